@@ -1,0 +1,41 @@
+"""MLIC++, a learned image codec, in JAX.
+
+codec = mlic_jax.load()
+data = codec.compress(image, quality=4)
+image = codec.decompress(data)
+"""
+
+import importlib
+from typing import TYPE_CHECKING, Any
+
+from mlic_jax.errors import BadFileError, MlicError
+
+if TYPE_CHECKING:
+    from mlic_jax.coding.codec import Codec, load
+    from mlic_jax.coding.pillow import register_pillow
+    from mlic_jax.model.config import ModelConfig
+    from mlic_jax.model.entropy import MEM
+    from mlic_jax.model.mlic import MLIC
+
+__version__ = "0.1.0"
+__all__ = ["MEM", "MLIC", "BadFileError", "Codec", "MlicError", "ModelConfig", "load", "register_pillow"]
+
+# Imported on first use, so that `mlic --help` and `mlic info` do not wait for JAX.
+_HOMES = {
+    "Codec": "coding.codec",
+    "load": "coding.codec",
+    "register_pillow": "coding.pillow",
+    "ModelConfig": "model.config",
+    "MEM": "model.entropy",
+    "MLIC": "model.mlic",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(importlib.import_module(f"{__name__}.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

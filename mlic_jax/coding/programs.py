@@ -1,0 +1,107 @@
+"""Compiled functions that are kept on disk.
+
+JAX's own persistent cache still traces and lowers a function to find its key, which takes longer than
+coding a picture. These are found by name and argument shapes, and leave JAX's global settings alone.
+"""
+
+import contextlib
+import functools
+import hashlib
+import inspect
+import os
+import pickle
+import platform
+import threading
+import zlib
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import flax
+import jax
+import jaxlib
+from jax.experimental import serialize_executable
+
+from mlic_jax import progress
+from mlic_jax.files import cache_folder, write_atomically
+
+CACHE_BYTES = 512 << 20
+
+
+def host() -> Any:
+    """The CPU, unless JAX was told to use an accelerator alone."""
+    try:
+        return jax.local_devices(backend="cpu")[0]
+    except RuntimeError:
+        return jax.local_devices()[0]
+
+
+@functools.cache
+def _environment() -> str:
+    """Everything but the function and the device that machine code depends on."""
+    sources = hashlib.sha256()
+    for path in sorted(Path(__file__).parents[1].rglob("*.py")):
+        if path.parent.name in ("ops", "model", "coding"):
+            sources.update(path.read_bytes())
+    processor = platform.node()
+    with contextlib.suppress(OSError, StopIteration), open("/proc/cpuinfo") as lines:
+        processor = next(line for line in lines if line.startswith(("flags", "Features")))
+    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
+    versions = jax.__version__, jaxlib.__version__, flax.__version__, platform.python_version()
+    return repr((sources.hexdigest(), processor, cores, versions, os.environ.get("XLA_FLAGS")))
+
+
+class Program:
+    """`jax.jit(function)` at full float32 precision. `name` must tell apart all that `function` closes over."""
+
+    def __init__(self, name: str, function: Callable[..., Any], on_host: bool = False) -> None:
+        self.name, self.function, self._on_host = name, function, on_host
+        self._executables: dict[Any, Any] = {}
+        self._lock = threading.Lock()
+
+    def __call__(self, *arguments: Any) -> Any:
+        shapes = tuple((leaf.shape, leaf.dtype) for leaf in jax.tree.leaves(arguments))
+        with self._lock:
+            if shapes not in self._executables:
+                self._executables[shapes] = self._find_or_compile(shapes, arguments)
+        return self._executables[shapes](*arguments)
+
+    def lower(self, device: Any, *arguments: Any) -> Any:
+        sharding = jax.sharding.SingleDeviceSharding(device)
+        shapes = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype, sharding=sharding), arguments)
+        with jax.default_matmul_precision("highest"):
+            return jax.jit(self.function, out_shardings=sharding).lower(*shapes)
+
+    def _find_or_compile(self, shapes: Any, arguments: tuple[Any, ...]) -> Any:
+        device = host() if self._on_host else jax.local_devices()[0]
+        key = _environment(), self.name, shapes, device.id, device.device_kind, device.client.platform_version
+        path = cache_folder() / "programs" / hashlib.sha256(repr(key).encode()).hexdigest()[:32]
+        with contextlib.suppress(Exception):  # a missing, damaged or unwritable cache costs time and nothing else
+            return _load(path, device)
+        with progress.saying("compiling (once for each size class)"):
+            executable = self.lower(device, *arguments).compile()
+        with contextlib.suppress(Exception):
+            path.parent.mkdir(0o700, parents=True, exist_ok=True)
+            write_atomically(path, zlib.compress(pickle.dumps(serialize_executable.serialize(executable)), 1))
+            _trim(path.parent)
+        return executable
+
+
+def _load(path: Path, device: Any) -> Any:
+    if hasattr(os, "getuid") and path.stat().st_uid != os.getuid():
+        raise PermissionError("this is machine code, so only the user's own is run")
+    load = serialize_executable.deserialize_and_load
+    where = {"execution_devices": [device]} if "execution_devices" in inspect.signature(load).parameters else {}
+    executable = load(*pickle.loads(zlib.decompress(path.read_bytes())), backend=device.client, **where)
+    with contextlib.suppress(OSError):
+        path.touch()
+    return executable
+
+
+def _trim(folder: Path) -> None:
+    """Removes the least recently used programs beyond CACHE_BYTES."""
+    total = 0
+    for status, path in sorted(((path.stat(), path) for path in folder.iterdir()), key=lambda e: -e[0].st_mtime):
+        total += status.st_size
+        if total > CACHE_BYTES:
+            path.unlink()

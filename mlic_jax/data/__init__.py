@@ -1,0 +1,1 @@
+"""Image files, test sets and the training pipeline."""

@@ -1,0 +1,82 @@
+"""Collections of images with random access: a folder, or a TensorFlow Datasets name."""
+
+import io
+from pathlib import Path
+from typing import Any, Protocol
+
+import numpy as np
+from PIL import Image
+
+from mlic_jax.data.images import is_image, walk
+from mlic_jax.errors import MlicError
+
+
+class Source(Protocol):
+    def __len__(self) -> int: ...
+
+    def __getitem__(self, index: int) -> bytes:
+        """An image file's bytes."""
+
+    def name(self, index: int) -> str: ...
+
+
+class Folder:
+    def __init__(self, folder: Path, paths: list[Path] | None = None) -> None:
+        if not folder.is_dir():
+            raise MlicError(f"{folder}: no such folder of images")
+        self._folder = folder
+        self._paths = [path for path in walk(folder) if is_image(path)] if paths is None else paths
+        if not self._paths:
+            raise MlicError(f"{folder}: there are no images in this folder")
+
+    def __len__(self) -> int:
+        return len(self._paths)
+
+    def __getitem__(self, index: int) -> bytes:
+        return self._paths[index].read_bytes()
+
+    def name(self, index: int) -> str:
+        return self._paths[index].relative_to(self._folder).as_posix()
+
+
+class Tfds:
+    """NAME or NAME:SPLIT, read without TensorFlow. Images stay encoded, so that JPEGs can be told apart."""
+
+    def __init__(self, name: str, splits: tuple[str, ...], data_dir: Path | None) -> None:
+        try:
+            import tensorflow_datasets as tfds
+        except ImportError as error:
+            raise MlicError(f'tfds:{name} needs TensorFlow Datasets: pip install ".[tfds]" ({error})') from error
+        self._name = name
+        name, _, split = name.partition(":")
+        try:
+            builder = tfds.builder(name, data_dir=data_dir)
+            if not builder.is_prepared():
+                builder.download_and_prepare(file_format="array_record")
+            features = builder.info.features
+            images = [key for key in features if isinstance(features[key], tfds.features.Image)]
+            if not images:
+                raise MlicError("it has no image feature")
+            self._key = next((key for key in ("image", "hr") if key in images), images[0])
+            split = split or next((s for s in splits if s in builder.info.splits), next(iter(builder.info.splits)))
+            self._records: Any = builder.as_data_source(split, decoders={self._key: tfds.decode.SkipDecoding()})
+        except Exception as error:  # TFDS has no common base class for its errors
+            raise MlicError(f"tfds:{name} cannot be read: {str(error).strip().splitlines()[0]}") from error
+
+    def __len__(self) -> int:
+        return len(self._records)
+
+    def __getitem__(self, index: int) -> bytes:
+        image = self._records[index][self._key]
+        if isinstance(image, np.ndarray) and image.ndim > 1:  # some releases decode even so
+            Image.fromarray(image.squeeze(2) if image.shape[2] == 1 else image).save(buffer := io.BytesIO(), "TIFF")
+            return buffer.getvalue()
+        return bytes(image)
+
+    def name(self, index: int) -> str:
+        return f"{self._name}[{index}]"
+
+
+def open_source(name: str, splits: tuple[str, ...] = ("train",), data_dir: Path | None = None) -> Source:
+    """`splits` are the TFDS splits to prefer, where the name gives none."""
+    return Tfds(name.removeprefix("tfds:"), splits, data_dir) if name.startswith("tfds:") else Folder(Path(name))

@@ -1,0 +1,49 @@
+"""Where files are cached, and how they are written without ever being seen half done."""
+
+import contextlib
+import os
+import secrets
+from collections.abc import Iterator
+from pathlib import Path
+from typing import BinaryIO
+
+import platformdirs
+
+from mlic_jax.errors import MlicError
+
+
+def cache_folder() -> Path:
+    """The user's cache, which may not exist or be writable."""
+    return Path(os.environ.get("MLIC_CACHE_DIR") or platformdirs.user_cache_dir("mlic-jax"))
+
+
+@contextlib.contextmanager
+def replacing(path: Path) -> Iterator[BinaryIO]:
+    """A file that takes the place of `path` once the block ends well, and vanishes otherwise."""
+    if path.is_dir():
+        raise MlicError(f"{path} is a folder, so no file can be written under that name")
+    if path.exists() and not path.is_file():  # /dev/null or a pipe must not be replaced
+        with open(path, "wb") as stream:
+            yield stream
+        return
+    path = path.resolve()  # write through a symbolic link
+    path.parent.mkdir(parents=True, exist_ok=True)
+    partial = path.with_name(f".{secrets.token_hex(8)}.partial")
+    try:
+        with open(partial, "xb") as file:
+            yield file
+            file.flush()
+            os.fsync(file.fileno())
+        if path.exists():
+            partial.chmod(path.stat().st_mode)
+        partial.replace(path)
+    except OSError as error:
+        raise OSError(error.errno, error.strerror or str(error), str(path)) from error
+    finally:
+        with contextlib.suppress(OSError):
+            partial.unlink()
+
+
+def write_atomically(path: Path, data: bytes) -> None:
+    with replacing(path) as file:
+        file.write(data)

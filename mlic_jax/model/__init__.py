@@ -1,0 +1,1 @@
+"""The Flax Linen modules of MLIC++."""

@@ -1,0 +1,95 @@
+"""What makes one model differ from another. The defaults are the authors' 2024 model.
+
+Stored weights and file ids rely on these defaults: a new field must default to today's behaviour.
+"""
+
+import dataclasses
+from typing import Any, Literal
+
+from mlic_jax.schema import require
+
+CELL = 16  # pixels along a side of one position of y
+HYPER_CELL = 4  # positions of y along a side of one position of z
+LOWEST_QUALITY, DEFAULT_QUALITY, HIGHEST_QUALITY = 1, 4, 6
+
+
+@dataclasses.dataclass(frozen=True)
+class ModelConfig:
+    """docs/architecture.md describes each field."""
+
+    # What the model is trained for: one λ, or those of quality 1 and 6 for a variable-rate model.
+    lambdas: tuple[float, ...] = (0.025,)
+    metric: Literal["mse", "ms-ssim"] = "mse"
+
+    transforms: Literal["residual", "lapped"] = "residual"
+    layout: Literal[2024, 2023] = 2024
+    channels: int = 192  # N
+    slices: tuple[int, ...] = (32,) * 10  # their sum is M
+
+    context_width: int = 32  # S
+    window: int = 5  # K
+    channel_context: bool = True
+    local_context: Literal["attention", "convolution", "both", "none"] = "attention"
+    intra_context: bool = True
+    inter_context: Literal["all", "previous", "none"] = "all"
+    global_attention: Literal["linear", "vanilla"] = "linear"
+    position_embedding: bool = True
+    depth_rb: bool = True
+    residual_prediction: bool = True
+    channel_widths: tuple[int, ...] = (192, 128)
+    parameter_widths: tuple[int, ...] = (320, 256, 128)
+    residual_widths: tuple[int, ...] = (224, 128)
+    distribution: Literal["normal", "logistic"] = "normal"
+
+    # Lapped transforms only.
+    latent_width: int = 96
+    pixel_width: int = 64
+    analysis_blocks: int = 1
+    synthesis_blocks: int = 4
+
+    def __post_init__(self) -> None:
+        def check(key: str, holds: object, rule: str) -> None:
+            require(holds, f"model.{key}", rule, getattr(self, key))
+
+        rising = len(self.lambdas) == 1 or (len(self.lambdas) == 2 and self.lambdas[0] < self.lambdas[1])
+        check("lambdas", rising and self.lambdas[0] > 0, "one positive λ, or a lower and a higher one")
+        for key in ("channels", "latent_width", "pixel_width"):
+            check(key, 4 <= getattr(self, key) <= 1024, "from 4 to 1024")
+        for key in ("analysis_blocks", "synthesis_blocks"):
+            check(key, 0 <= getattr(self, key) <= 32, "from 0 to 32")
+        for key in ("slices", "channel_widths", "parameter_widths", "residual_widths"):
+            widths = getattr(self, key)
+            check(key, 1 <= len(widths) <= 64 and all(1 <= w <= 1024 for w in widths), "1 to 64 widths up to 1024")
+        check("slices", self.latent_channels <= 768, "at most 768 channels in all")
+        check("window", self.window in (3, 5, 7), "3, 5 or 7")
+        even = self.context_width % 2 == 0
+        check("context_width", even and 2 <= self.context_width <= 80, "an even number from 2 to 80")
+        if self.lapped:
+            check("slices", self.slices[0] == 3, "a list that starts with 3, the mean colour, for lapped transforms")
+            check("residual_prediction", not self.residual_prediction, "false for lapped transforms")
+        else:
+            check("slices", set(self.slices) == {self.context_width}, "all equal to model.context_width")
+
+    @property
+    def latent_channels(self) -> int:
+        return sum(self.slices)
+
+    @property
+    def lapped(self) -> bool:
+        return self.transforms == "lapped"
+
+    @property
+    def variable_rate(self) -> bool:
+        return len(self.lambdas) == 2
+
+    def channels_of(self, index: int) -> slice:
+        return slice(sum(self.slices[:index]), sum(self.slices[: index + 1]))
+
+    def lambda_at(self, quality: Any) -> Any:
+        """λ for a quality (a number or an array). The paper's six λ are also evenly spaced in the logarithm."""
+        low, high = self.lambdas[0], self.lambdas[-1]
+        return low * (high / low) ** ((quality - LOWEST_QUALITY) / (HIGHEST_QUALITY - LOWEST_QUALITY))
+
+    def changes(self) -> dict[str, Any]:
+        """The fields that differ from the defaults."""
+        return {f.name: getattr(self, f.name) for f in dataclasses.fields(self) if getattr(self, f.name) != f.default}

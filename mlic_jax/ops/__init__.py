@@ -1,0 +1,1 @@
+"""Plain JAX and NumPy functions, with no Flax."""

@@ -1,0 +1,104 @@
+"""The attentions of MEM++. This file imports only JAX, so it can be copied out alone.
+
+Each is written over `attend` and `similarity`. The codec passes integer forms of those two.
+"""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+Attend = Callable[[Array, Array, Array | None], Array]
+Similarity = Callable[[Array, Array, float], Array]
+
+
+def attend(logits: Array, values: Array, where: Array | None = None) -> Array:
+    """softmax(logits) · values, for [..., m, n] and [..., n, d]. `where` [n] picks the rows of values that count."""
+    logits = logits.astype(jnp.promote_types(logits.dtype, jnp.float32))
+    if where is not None:
+        logits = jnp.where(where, logits, jnp.finfo(logits.dtype).min)
+        values = jnp.where(where[:, None], values, 0)
+    return jax.nn.softmax(logits).astype(values.dtype) @ values
+
+
+def similarity(queries: Array, keys: Array, scale: float) -> Array:
+    """scale · Q · Kᵀ, for [..., m, d] and [..., n, d]."""
+    return queries @ keys.mT * scale
+
+
+def split_heads(x: Array, heads: int) -> Array:
+    """[..., n, heads · d] to [..., heads, n, d]; a head is consecutive channels."""
+    return x.reshape(*x.shape[:-1], heads, -1).swapaxes(-2, -3)
+
+
+def join_heads(x: Array) -> Array:
+    x = x.swapaxes(-2, -3)
+    return x.reshape(*x.shape[:-2], -1)
+
+
+def linear_attention(
+    queries: Array, keys: Array, values: Array, heads: int = 1, where: Array | None = None, *, attend: Attend = attend
+) -> Array:
+    """softmax_channels(Q) · (softmax_positions(K)ᵀ · V) for each head, at a cost linear in positions.
+
+    Inputs are [..., positions, channels]. `where` [positions] picks the keys and values that count.
+    """
+    q, k, v = (split_heads(x, heads) for x in (queries, keys, values))
+    return join_heads(attend(q, attend(k.mT, v, where), None))
+
+
+def vanilla_attention(
+    queries: Array,
+    keys: Array,
+    values: Array,
+    heads: int = 1,
+    where: Array | None = None,
+    *,
+    scale: float,
+    attend: Attend = attend,
+    similarity: Similarity = similarity,
+) -> Array:
+    """softmax(scale · Q · Kᵀ) · V for each head: the quadratic form that `linear_attention` replaces."""
+    q, k, v = (split_heads(x, heads) for x in (queries, keys, values))
+    return join_heads(attend(similarity(q, k, scale), v, where))
+
+
+def windows(x: Array, size: int, centres: Callable[[Array], Array] = lambda x: x) -> Array:
+    """[b, h, w, c] to [b, h, w, size², c]: the cells around each position, row by row, zero outside.
+
+    `centres` picks positions from a [b, h, w, c] array, where not all of them need a window.
+    """
+    (height, width), reach = x.shape[1:3], size // 2
+    x = jnp.pad(x, ((0, 0), (reach, reach), (reach, reach), (0, 0)))
+    return jnp.stack([centres(x[:, i : i + height, j : j + width]) for i in range(size) for j in range(size)], axis=3)
+
+
+def window_attention(
+    queries: Array,
+    keys: Array,
+    values: Array,
+    anchors: Array,
+    position_table: Array,
+    *,
+    penalty: float = -100,
+    attend: Attend = attend,
+    similarity: Similarity = similarity,
+) -> Array:
+    """Masked checkerboard attention inside each window. Returns [..., size², channels].
+
+    Args:
+        queries, keys, values: [..., size², channels], from `windows`. As in the authors' model, a head
+            reads interleaved channels and writes consecutive ones.
+        anchors: [..., size²], true where a cell is an anchor inside the image.
+        position_table: [(2·size - 1)², heads], a bias for each offset between two cells.
+        penalty: added to a logit unless both cells are anchors. It is finite, so any other cell
+            attends to the whole window.
+    """
+    heads, size = position_table.shape[1], round(queries.shape[-2] ** 0.5)
+    q, k, v = (jnp.moveaxis(x.reshape(*x.shape[:-1], -1, heads), -1, -3) for x in (queries, keys, values))
+    row, column = jnp.divmod(jnp.arange(size * size), size)
+    offset = (row[:, None] - row + size - 1) * (2 * size - 1) + column[:, None] - column + size - 1
+    both = anchors[..., None, :, None] & anchors[..., None, None, :]
+    bias = position_table.T[:, offset] + jnp.where(both, 0, penalty)
+    return join_heads(attend(similarity(q, k, q.shape[-1] ** -0.5) + bias, v, None))

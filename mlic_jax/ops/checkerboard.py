@@ -1,0 +1,32 @@
+"""The two halves of a latent. A position is an anchor where row + column is odd.
+
+A half is packed as [b, h, ceil(w / 2), c], so that pointwise layers run only where they are needed.
+"""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+ANCHORS, NONANCHORS = 1, 0  # the parity of row + column
+
+
+def mask(height: int, width: int, half: int) -> np.ndarray:
+    """[h, w, 1], true on one half."""
+    return (np.add.outer(np.arange(height), np.arange(width)) % 2 == half)[..., None]
+
+
+def take(x: Array, half: int) -> Array:
+    """Packs one half of x. An odd width is first extended by a column of zeros."""
+    batch, height, width, channels = x.shape
+    pairs = jnp.pad(x, ((0, 0), (0, 0), (0, width % 2), (0, 0))).reshape(batch, height, -1, 2, channels)
+    return jnp.where(mask(height, 1, half), pairs[:, :, :, 0], pairs[:, :, :, 1])
+
+
+def put(packed: Array, half: int, width: int, rest: Array | int = 0) -> Array:
+    """The inverse of `take`, with `rest` on the other half."""
+    return jnp.where(mask(packed.shape[1], width, half), jnp.repeat(packed, 2, axis=2)[:, :, :width], rest)
+
+
+def keep(x: Array, half: int) -> Array:
+    """x on one half and zero on the other."""
+    return jnp.where(mask(x.shape[1], x.shape[2], half), x, 0)

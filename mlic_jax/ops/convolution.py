@@ -1,0 +1,59 @@
+"""Float convolutions on NHWC arrays, padded with zeros on both sides as PyTorch pads them."""
+
+import functools
+
+import jax.numpy as jnp
+from jax import Array, lax
+
+
+def plain_conv(x: Array, kernel: Array, stride: int = 1, groups: int = 1) -> Array:
+    """The formula, as XLA runs it. The kernel is [k, k, in / groups, out]."""
+    padding = [(len(kernel) // 2,) * 2] * 2
+    return lax.conv_general_dilated(
+        x, kernel, (stride, stride), padding, dimension_numbers=("NHWC", "HWIO", "NHWC"), feature_group_count=groups
+    )
+
+
+def conv(x: Array, kernel: Array, stride: int = 1) -> Array:
+    if len(kernel) == 1:
+        x = x[:, ::stride, ::stride]
+        return (x.reshape(-1, x.shape[-1]) @ kernel[0, 0]).reshape(*x.shape[:-1], -1)
+    return plain_conv(x, kernel, stride)
+
+
+def depthwise(x: Array, kernel: Array) -> Array:
+    """The kernel is [k, k, 1, c]. XLA's grouped convolution is slow on the CPU."""
+    grouped = functools.partial(plain_conv, groups=x.shape[-1])
+    return lax.platform_dependent(x, kernel, cpu=_shifted_products, default=grouped)
+
+
+def _shifted_products(x: Array, kernel: Array) -> Array:
+    (height, width), size = x.shape[1:3], len(kernel)
+    x = jnp.pad(x, ((0, 0), (size // 2,) * 2, (size // 2,) * 2, (0, 0)))
+    products = (x[:, i : i + height, j : j + width] * kernel[i, j, 0] for i in range(size) for j in range(size))
+    return functools.reduce(jnp.add, products)
+
+
+def pixel_shuffle(x: Array, factor: int = 2) -> Array:
+    """out[f·h + i, f·w + j, c] = x[h, w, f²·c + f·i + j]."""
+    batch, height, width, _ = x.shape
+    x = x.reshape(batch, height, width, -1, factor, factor).transpose(0, 1, 4, 2, 5, 3)
+    return x.reshape(batch, height * factor, width * factor, -1)
+
+
+def to_blocks(x: Array, size: int) -> Array:
+    """Each size × size block becomes one position, with channels ordered (row, column, channel)."""
+    batch, height, width, channels = x.shape
+    x = x.reshape(batch, height // size, size, width // size, size * channels).swapaxes(2, 3)
+    return x.reshape(batch, height // size, width // size, -1)
+
+
+def from_blocks(x: Array, size: int) -> Array:
+    batch, height, width, _ = x.shape
+    return x.reshape(batch, height, width, size, -1).swapaxes(2, 3).reshape(batch, height * size, width * size, -1)
+
+
+def extend(x: Array, multiple: int) -> Array:
+    """Repeats the last row and column until both sides divide by `multiple`."""
+    rows, columns = (-side % multiple for side in x.shape[1:3])
+    return jnp.pad(x, ((0, 0), (0, rows), (0, columns), (0, 0)), mode="edge") if rows or columns else x

@@ -1,0 +1,28 @@
+"""Functions whose gradient is not their derivative."""
+
+import functools
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+
+@jax.custom_jvp
+def round_through(x: Array) -> Array:
+    """Rounds half to even, with a gradient of 1."""
+    return jnp.round(x)
+
+
+round_through.defjvp(lambda primals, tangents: (jnp.round(primals[0]), tangents[0]))
+
+
+@functools.partial(jax.custom_vjp, nondiff_argnums=(1,))
+def floor(x: Array, bound: float) -> Array:
+    """max(x, bound). The gradient passes where x ≥ bound, or where descent would raise x."""
+    return jnp.maximum(x, bound)
+
+
+floor.defvjp(
+    lambda x, bound: (jnp.maximum(x, bound), x),
+    lambda bound, x, gradient: (jnp.where((x >= bound) | (gradient < 0), gradient, 0),),
+)

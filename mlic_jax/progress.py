@@ -1,0 +1,52 @@
+"""Progress bars for long work. They are off unless the command line turns them on for a terminal."""
+
+import contextlib
+import contextvars
+import sys
+from collections.abc import Collection, Iterable, Iterator
+from typing import TypeVar
+
+T = TypeVar("T")
+_SHOWN = contextvars.ContextVar("progress", default=False)
+
+
+@contextlib.contextmanager
+def on_terminal() -> Iterator[None]:
+    token = _SHOWN.set(sys.stderr.isatty())
+    try:
+        yield
+    finally:
+        _SHOWN.reset(token)
+
+
+def track(items: Collection[T], label: str, unit: str = "piece") -> Iterable[T]:
+    if not _SHOWN.get() or len(items) < 2:
+        return items
+    from tqdm import tqdm
+
+    return tqdm(items, label, unit=unit, leave=False)
+
+
+@contextlib.contextmanager
+def saying(words: str) -> Iterator[None]:
+    """Shows a line for as long as the block runs."""
+    if not _SHOWN.get():
+        yield
+        return
+    from tqdm import tqdm
+
+    with tqdm(desc=words, bar_format="{desc}", leave=False):
+        yield
+
+
+def say(line: str, *, error: bool = False) -> None:
+    """Prints a line clear of any bars. Control characters, as in a file's name, are shown as escapes."""
+    stream = sys.stderr if error else sys.stdout
+    line = "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in line)
+    line = line.encode(stream.encoding or "utf-8", "backslashreplace").decode(stream.encoding or "utf-8")
+    if _SHOWN.get():
+        from tqdm import tqdm
+
+        tqdm.write(line, stream)
+    else:
+        print(line, file=stream, flush=True)

@@ -1,0 +1,115 @@
+"""A training run's settings, from TOML. The defaults are the paper's recipe."""
+
+import codecs
+import dataclasses
+import itertools
+import tomllib
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any, Literal
+
+from mlic_jax import schema
+from mlic_jax.errors import MlicError
+from mlic_jax.model.config import CELL, ModelConfig
+from mlic_jax.ops.metrics import MS_SSIM_MIN_SIDE
+
+
+@dataclasses.dataclass(frozen=True)
+class TrainConfig:
+    """docs/training.md describes each key."""
+
+    model: ModelConfig = dataclasses.field(default_factory=ModelConfig)
+    init: str = ""
+    seed: int = 0
+    steps: int = 2_000_000
+
+    batch_size: int = 32
+    crop: int = 256
+    late_crop: int = 0
+    late_crop_step: int = 0
+    jpeg_short_side: tuple[int, ...] = (512, 584)
+    flips: bool = False
+    threads: int = 0
+
+    optimizer: Literal["adam", "muon"] = "adam"
+    learning_rate: float = 1e-4
+    warmup: int = 0
+    schedule: tuple[tuple[int, float], ...] = ()
+    clip: float = 1.0
+    average: float = 0.999
+    fit_scales_to: Literal["noise", "symbols"] = "noise"
+    max_skipped: int = 20
+
+    dtype: Literal["float32", "bfloat16"] = "float32"
+    remat: bool = False
+    accumulate: int = 1
+
+    checkpoint_every: int = 5000
+    log_every: int = 100
+    validation: str = ""
+    validate_every: int = 5000
+
+    def __post_init__(self) -> None:
+        def check(key: str, holds: object, rule: str) -> None:
+            schema.require(holds, key, rule, getattr(self, key))
+
+        counts = ("steps", "batch_size", "accumulate", "max_skipped", "checkpoint_every", "log_every", "validate_every")
+        for key in (*counts, "crop", "learning_rate", "clip"):
+            check(key, 0 < getattr(self, key) < 2**31, "positive and below 2³¹")
+        for key in ("seed", "late_crop", "late_crop_step", "threads", "warmup"):
+            check(key, 0 <= getattr(self, key) < 2**31, "0 or more, and below 2³¹")
+        for key in ("crop", "late_crop") if self.late_crop else ("crop",):
+            check(key, getattr(self, key) % CELL == 0, f"a multiple of {CELL}")
+            fits = self.model.metric == "mse" or getattr(self, key) >= MS_SSIM_MIN_SIDE
+            check(key, fits, f"at least {MS_SSIM_MIN_SIDE} for the five scales of MS-SSIM")
+        check("average", 0 <= self.average < 1, "from 0 to below 1")
+        sides = self.jpeg_short_side
+        check("jpeg_short_side", not sides or (len(sides) == 2 and 0 < sides[0] <= sides[1]), "[least, most] or []")
+        rising = all(a[0] < b[0] for a, b in itertools.pairwise(self.schedule))
+        check("schedule", rising and all(min(point) >= 0 for point in self.schedule), "[step, factor] by rising step")
+        check("batch_size", self.batch_size % self.accumulate == 0, f"divisible by accumulate ({self.accumulate})")
+
+    def crop_at(self, step: int) -> int:
+        """The crop size after `step` finished steps."""
+        return self.late_crop if self.late_crop and step >= self.late_crop_step else self.crop
+
+
+def read_config(path: Path, overrides: Sequence[str] = ()) -> TrainConfig:
+    """`overrides` are `key=value`, where a key may be dotted and a value is TOML or bare text."""
+    table = _read_table(path, ())
+    for override in overrides:
+        key, equals, text = (part.strip() for part in override.partition("="))
+        if not equals:
+            raise MlicError(f"--set takes key=value, not {override!r}")
+        try:
+            value = tomllib.loads(f"value = {text}")["value"]
+        except tomllib.TOMLDecodeError:
+            value = text
+        for part in reversed(key.split(".")):
+            value = {part: value}
+        table = _merge(table, value)
+    return schema.build(TrainConfig, table)
+
+
+def _read_table(path: Path, children: tuple[Path, ...]) -> dict[str, Any]:
+    if path.resolve() in children:
+        raise MlicError(f"{path} extends itself")
+    data = path.read_bytes()
+    try:
+        utf16 = data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
+        table = tomllib.loads(data.decode("utf-16" if utf16 else "utf-8-sig"))
+    except UnicodeDecodeError as error:
+        raise MlicError(f"{path} is not UTF-8 text (at byte {error.start}); save it as UTF-8") from None
+    except tomllib.TOMLDecodeError as error:
+        raise MlicError(f"{path} is not valid TOML: {error}") from None
+    if "extends" not in table:
+        return table
+    parent = table.pop("extends")
+    schema.require(isinstance(parent, str), "extends", "a file name", parent)
+    return _merge(_read_table(path.parent / parent, (*children, path.resolve())), table)
+
+
+def _merge(base: Any, changes: Any) -> Any:
+    if isinstance(base, dict) and isinstance(changes, dict):
+        return base | {key: _merge(base.get(key), value) for key, value in changes.items()}
+    return changes

@@ -1,0 +1,58 @@
+"""Rate plus λ · distortion."""
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+from jax.lax import stop_gradient
+
+from mlic_jax.model import mlic
+from mlic_jax.model.config import HIGHEST_QUALITY, LOWEST_QUALITY
+from mlic_jax.model.layers import Params
+from mlic_jax.model.priors import conditional_bits
+from mlic_jax.ops import metrics
+from mlic_jax.training.config import TrainConfig
+
+Scores = dict[str, Array]
+
+
+def rate_distortion(
+    config: TrainConfig, params: Params, x: Array, keys: Array | None = None
+) -> tuple[Array, tuple[Scores, Array]]:
+    """The loss on images x, then its parts and x̂.
+
+    With a random key for each image this is the training loss, and a variable-rate model draws a
+    quality for each. Without keys it is the evaluation loss at the default quality.
+    """
+    model, quality = config.model, None
+    if model.variable_rate and keys is not None:
+        draw = jax.vmap(lambda key: jax.random.uniform(jax.random.fold_in(key, 2), dtype=jnp.float32))(keys)
+        quality = LOWEST_QUALITY + (HIGHEST_QUALITY - LOWEST_QUALITY) * draw
+    network = mlic.MLIC(model, config.remat)
+    out = network.apply({"params": _cast_kernels(params, config.dtype)}, x, quality=quality, noise_keys=keys)
+    assert isinstance(out, mlic.Output)
+    y_bits = out.y_bits
+    if config.fit_scales_to == "symbols" and keys is not None:
+        y_bits = _symbol_bits(out, keys, model.distribution)
+
+    bpp = (y_bits.sum(axis=(1, 2, 3)) + out.z_bits.sum(axis=(1, 2, 3))) / (x.shape[1] * x.shape[2])
+    quality = mlic.DEFAULT_QUALITY if quality is None else quality
+    losses = bpp + model.lambda_at(quality) * metrics.distortion(model.metric, x, out.x_hat)
+    loss = jnp.mean(losses / mlic.gain_at(model, quality))  # or the high rates would drown the low ones
+    return loss, ({"loss": loss, "bpp": bpp.mean(), "psnr": metrics.psnr(x, out.x_hat).mean()}, out.x_hat)
+
+
+def _symbol_bits(out: mlic.Output, keys: Array, distribution: str) -> Array:
+    """The true cost of the rounded symbols, which trains σ, with the noisy cost's gradient for y and μ.
+
+    Noise overstates σ where nearly every symbol is zero, as most of a lapped transform's are.
+    """
+    offset = out.y - out.means
+    noisy = conditional_bits(offset + mlic.uniform_noise(keys, offset, 1), stop_gradient(out.scales), distribution)
+    return conditional_bits(jnp.round(offset), out.scales, distribution) + (noisy - stop_gradient(noisy))
+
+
+def _cast_kernels(params: Params, dtype: str) -> Params:
+    """A convolution computes in its kernel's dtype. Rounding, priors and norms stay in float32."""
+    return jax.tree_util.tree_map_with_path(
+        lambda path, value: value.astype(dtype) if path[-1].key in ("kernel", "taps") else value, params
+    )
