@@ -47,3 +47,22 @@ def replacing(path: Path) -> Iterator[BinaryIO]:
 def write_atomically(path: Path, data: bytes) -> None:
     with replacing(path) as file:
         file.write(data)
+
+
+def walk(folder: Path) -> list[Path]:
+    """The files below a folder in a fixed order, less hidden ones. Linked folders are visited once."""
+    files: list[Path] = []
+    seen = set()
+
+    def unreadable(error: OSError) -> None:
+        files.append(Path(error.filename))  # so that reading it reports the cause
+
+    for root, folders, names in os.walk(folder, followlinks=True, onerror=unreadable):
+        if (real := os.path.realpath(root)) in seen:
+            folders.clear()
+            continue
+        seen.add(real)
+        folders[:] = sorted(name for name in folders if not name.startswith("."))
+        paths = (Path(root, name) for name in names if not name.startswith("."))
+        files += [path for path in paths if path.is_file() or not path.exists()]  # no pipes or devices
+    return sorted(files)

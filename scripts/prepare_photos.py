@@ -36,9 +36,7 @@ def variations(photo: Image.Image, count: int, random: np.random.Generator) -> I
             span = min(short, SIDE if random.random() < 0.8 else int(SIDE * random.uniform(0.65, 1.3)))
         left, top = (int(random.integers(side - span + 1)) for side in photo.size)
         part = photo.crop((left, top, left + span, top + span))
-        if short > SIDE:
-            part = part.resize((SIDE, SIDE), Image.Resampling.LANCZOS)
-        elif random.random() < 0.3:  # these were scaled down, and are busier than most pictures
+        if short > SIDE or random.random() < 0.3:
             part = part.resize((SIDE, SIDE), Image.Resampling.LANCZOS)
         if random.random() < 0.08:
             part = ImageEnhance.Brightness(part).enhance(random.uniform(0.3, 0.7))

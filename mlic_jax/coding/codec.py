@@ -75,7 +75,9 @@ class Codec:
             tiles = search.best_tiles(self._engine, self._coder, rgb, quality, effort)
             return container.pack(file._replace(quality=quality if self.config.variable_rate else None, tiles=tiles))
 
-        return at(quality or DEFAULT_QUALITY, effort) if bpp is None else search.to_size(at, bpp, width * height, effort)
+        return (
+            at(quality or DEFAULT_QUALITY, effort) if bpp is None else search.to_size(at, bpp, width * height, effort)
+        )
 
     def decompress(self, data: bytes) -> np.ndarray:
         """The uint8 image, shaped as it was given. Raises `BadFileError`, a `ValueError`, on a bad file."""

@@ -33,6 +33,11 @@ class File(NamedTuple):
     tiles: tuple[Tile, ...] = ()
 
     @property
+    def mode(self) -> str:
+        """As Pillow names it."""
+        return ("L" if self.grey else "RGB") + "A" * bool(self.alpha)
+
+    @property
     def cells(self) -> tuple[int, int]:
         return -(-self.height // CELL), -(-self.width // CELL)
 

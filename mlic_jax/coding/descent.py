@@ -91,7 +91,9 @@ def descend(
             mean, square = np.zeros_like(latent), np.zeros_like(latent)
             for step in progress.track(range(steps), "descending", "step"):
                 temperature = HOT * (COLD / HOT) ** (step / (steps - 1))
-                settings = np.array([engine.gain(quality).item(), config.lambda_at(quality), temperature, step], np.float32)
+                settings = np.array(
+                    [engine.gain(quality).item(), config.lambda_at(quality), temperature, step], np.float32
+                )
                 gradient = np.nan_to_num(program(config)(params, latent, *fixed, settings))
                 mean, square = 0.9 * mean + 0.1 * gradient, 0.99 * square + 0.01 * gradient**2
                 size = RATE * (160 / steps) ** 0.5 * (1 - 0.99 ** (step + 1)) ** 0.5 / (1 - 0.9 ** (step + 1))

@@ -52,7 +52,9 @@ class Engine:
     def __init__(self, model: Model) -> None:
         self.config, self.params = model
         self.programs = programs(self.config)
-        self._exact = {name: exact_params(part) for name, part in (self.params["mem"] | {"h_s": self.params["h_s"]}).items()}
+        self._exact = {
+            name: exact_params(part) for name, part in (self.params["mem"] | {"h_s": self.params["h_s"]}).items()
+        }
         self._float = jax.device_put({name: self.params[name] for name in ("g_a", "g_s", "h_a")})
         self._medians = np.asarray(self.params["prior"]["medians"])
 

@@ -71,7 +71,9 @@ def overlapping(cells: tuple[int, ...], piece: int, reach: int) -> tuple[tuple[i
     return canvas_for(*cells) if len(boxes) == 1 else (sides[0], sides[1]), boxes
 
 
-def piecewise(run: Callable[[np.ndarray, np.ndarray], np.ndarray], x: np.ndarray, stage: "Stage", label: str) -> np.ndarray:
+def piecewise(
+    run: Callable[[np.ndarray, np.ndarray], np.ndarray], x: np.ndarray, stage: "Stage", label: str
+) -> np.ndarray:
     """What `run(x, extent)` would give on the whole of x [h, w, c]."""
     cells = tuple(side // stage.before for side in x.shape[:2])
     shape, boxes = overlapping(cells, stage.piece, stage.reach)

@@ -5,6 +5,7 @@ coding a picture. These are found by name and argument shapes, and leave JAX's g
 """
 
 import contextlib
+import contextvars
 import functools
 import hashlib
 import inspect
@@ -12,6 +13,7 @@ import os
 import pickle
 import platform
 import threading
+import time
 import zlib
 from collections.abc import Callable
 from pathlib import Path
@@ -26,6 +28,12 @@ from mlic_jax import progress
 from mlic_jax.files import cache_folder, write_atomically
 
 CACHE_BYTES = 512 << 20
+_PREPARATION = contextvars.ContextVar("preparation", default=0.0)
+
+
+def preparation_seconds() -> float:
+    """How long this thread has spent compiling or loading programs."""
+    return _PREPARATION.get()
 
 
 def host() -> Any:
@@ -63,7 +71,9 @@ class Program:
         shapes = tuple((leaf.shape, leaf.dtype) for leaf in jax.tree.leaves(arguments))
         with self._lock:
             if shapes not in self._executables:
+                start = time.perf_counter()
                 self._executables[shapes] = self._find_or_compile(shapes, arguments)
+                _PREPARATION.set(preparation_seconds() + time.perf_counter() - start)
         return self._executables[shapes](*arguments)
 
     def lower(self, device: Any, *arguments: Any) -> Any:

@@ -89,7 +89,9 @@ def _decode_chunk(state: _Decoder, words: Array, cdf: Array, tables: Array, coun
         place, _ = lax.while_loop(lambda bounds: bounds[0] < bounds[1], bisect, (low, high))
         state = consume(state, at(cdf, place), at(cdf, place + 1))
         escaped = place == escape
-        state, code, _ = lax.while_loop(lambda c: c[2] > 0, read_escape, (state, jnp.int32(0), escaped.astype(jnp.int32)))
+        state, code, _ = lax.while_loop(
+            lambda c: c[2] > 0, read_escape, (state, jnp.int32(0), escaped.astype(jnp.int32))
+        )
         beyond = jnp.where(code & 1, -(code >> 1), escape - start - 1 + (code >> 1))
         return state, lax.dynamic_update_index_in_dim(symbols, jnp.where(escaped, beyond, place - start), i, 0)
 

@@ -44,9 +44,8 @@ def best_tiles(engine: Engine, coder: tile.Coder, rgb: np.ndarray, quality: floa
 
 
 def _distortion(metric: str, original: np.ndarray, decoded: np.ndarray) -> float:
-    if metric == "mse":  # row by row, to bound memory
-        squares = sum(int(np.square(a.astype(np.int64) - b).sum()) for a, b in zip(original, decoded, strict=True))
-        return squares / original.size
+    if metric == "mse":
+        return metrics.mse_of_pixels(original, decoded)
     return float(metrics.distortion(metric, *(x[None].astype(np.float32) / 255 for x in (original, decoded)))[0])
 
 

@@ -42,7 +42,12 @@ class Tables(NamedTuple):
     def of(cls, rows: Sequence[tuple[int, Sequence[int] | np.ndarray]]) -> "Tables":
         """From each table's lowest value and CDF."""
         lengths = np.array([len(cdf) for _, cdf in rows])
-        parts = np.concatenate([cdf for _, cdf in rows]), np.cumsum(lengths) - lengths, lengths - 2, [r[0] for r in rows]
+        parts = (
+            np.concatenate([cdf for _, cdf in rows]),
+            np.cumsum(lengths) - lengths,
+            lengths - 2,
+            [r[0] for r in rows],
+        )
         return cls(*(np.asarray(part, np.int32) for part in parts))
 
     def locate(self, indexes: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

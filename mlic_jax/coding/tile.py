@@ -64,7 +64,9 @@ def _z_indexes(engine: Engine, extent: tuple[int, int]) -> np.ndarray:
 
 def _check_range(y: np.ndarray) -> None:
     if not -LARGEST_LATENT <= y.min() <= y.max() <= LARGEST_LATENT:
-        raise MlicError(f"the model's latents for this image are NaN or past ±{LARGEST_LATENT:,}; are its weights sound?")
+        raise MlicError(
+            f"the model's latents for this image are NaN or past ±{LARGEST_LATENT:,}; are its weights sound?"
+        )
 
 
 def z_symbols_of(engine: Engine, y: np.ndarray) -> np.ndarray:

@@ -2,7 +2,6 @@
 
 import contextlib
 import io
-import os
 import threading
 import warnings
 from collections.abc import Iterator
@@ -17,7 +16,9 @@ from mlic_jax.limits import check_size
 
 # Not every format that Pillow knows: some run other programs, or take any bytes for an image.
 FORMATS = ("PNG", "JPEG", "WEBP", "TIFF", "BMP", "GIF", "PPM", "AVIF", "JPEG2000", "QOI")
-_SUFFIXES = ".png .apng .jpg .jpeg .jfif .webp .tif .tiff .bmp .gif .ppm .pgm .pbm .pnm .avif .jp2 .qoi .heic .heif .jxl"
+_SUFFIXES = (
+    ".png .apng .jpg .jpeg .jfif .webp .tif .tiff .bmp .gif .ppm .pgm .pbm .pnm .avif .jp2 .qoi .heic .heif .jxl"
+)
 _METADATA = {"xmp": "XMP", "comment": "comments", "photoshop": "IPTC", "gamma": "gamma", "chromaticity": "primaries"}
 _UPRIGHT = {  # by EXIF orientation: transpose, then the steps along rows and columns
     2: (False, 1, -1), 3: (False, -1, -1), 4: (False, -1, 1),
@@ -66,25 +67,6 @@ class _OwnLimit:
 
 
 _own_limit = _OwnLimit()
-
-
-def walk(folder: Path) -> list[Path]:
-    """The files below a folder in a fixed order, less hidden ones. Linked folders are visited once."""
-    files: list[Path] = []
-    seen = set()
-
-    def unreadable(error: OSError) -> None:
-        files.append(Path(error.filename))  # so that reading it reports the cause
-
-    for root, folders, names in os.walk(folder, followlinks=True, onerror=unreadable):
-        if (real := os.path.realpath(root)) in seen:
-            folders.clear()
-            continue
-        seen.add(real)
-        folders[:] = sorted(name for name in folders if not name.startswith("."))
-        paths = (Path(root, name) for name in names if not name.startswith("."))
-        files += [path for path in paths if path.is_file() or not path.exists()]  # no pipes or devices
-    return sorted(files)
 
 
 def is_image(path: Path) -> bool:

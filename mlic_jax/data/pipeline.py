@@ -25,9 +25,7 @@ class Crops:
     jpeg_short_side: tuple[int, ...] = ()  # the range that larger JPEGs are scaled down to, to hide their artefacts
     flips: bool = False
 
-    def batches(
-        self, start: int, batch_size: int, share: slice = slice(None), threads: int = 0
-    ) -> Iterator[Batch]:
+    def batches(self, start: int, batch_size: int, share: slice = slice(None), threads: int = 0) -> Iterator[Batch]:
         """Endless batches from example `start` on. Only the rows in `share` of each are read."""
         order = grain.MapDataset.range(len(self.source)).shuffle(self.seed).repeat()
         rows = range(batch_size)[share]

@@ -7,8 +7,9 @@ from typing import Any, Protocol
 import numpy as np
 from PIL import Image
 
-from mlic_jax.data.images import is_image, walk
+from mlic_jax.data.images import is_image
 from mlic_jax.errors import MlicError
+from mlic_jax.files import walk
 
 
 class Source(Protocol):

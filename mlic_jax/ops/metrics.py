@@ -64,3 +64,9 @@ def _halve(x: Array) -> Array:
     """2×2 means. An odd side gains a leading zero that counts, as in PyTorch's pooling."""
     x = jnp.pad(x, ((0, 0), (x.shape[1] % 2, 0), (x.shape[2] % 2, 0), (0, 0)))
     return x.reshape(len(x), x.shape[1] // 2, 2, x.shape[2] // 2, 2, -1).mean(axis=(2, 4))
+
+
+def mse_of_pixels(a: np.ndarray, b: np.ndarray) -> float:
+    """Between two 8-bit images, exactly, and a few rows at a time to bound memory."""
+    bands = (a[i : i + 64].astype(np.int32) - b[i : i + 64] for i in range(0, len(a), 64))
+    return sum(int(np.square(band).sum(dtype=np.int64)) for band in bands) / a.size

@@ -1,0 +1,3 @@
+from mlic_jax.cli import main
+
+raise SystemExit(main())

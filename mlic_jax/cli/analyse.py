@@ -1,0 +1,111 @@
+"""`mlic complexity` and `mlic attention`."""
+
+import argparse
+import dataclasses
+import json
+from pathlib import Path
+from typing import Any
+
+from mlic_jax import progress
+from mlic_jax.cli import common
+from mlic_jax.errors import MlicError
+from mlic_jax.files import write_atomically
+from mlic_jax.model.config import CELL
+
+_PAPER_SIDES = [512, 768, 1024, 1536, 2048, 2560, 3072, 3584]
+
+
+def side(text: str) -> int:
+    if not 16 <= int(text) <= 16384:
+        raise argparse.ArgumentTypeError(f"{text} is not from 16 to 16384")
+    return int(text)
+
+
+def position(text: str) -> tuple[int, int]:
+    x, y = map(int, text.split(","))
+    return x, y
+
+
+def add_commands(commands: Any) -> None:
+    counting = common.add_command(
+        commands,
+        "complexity",
+        complexity,
+        "mlic complexity --config configs/mlicpp.toml",
+        "mlic complexity --config configs/mlicpp.toml --plot scaling.png",
+    )
+    which = counting.add_mutually_exclusive_group()
+    which.add_argument("--model", metavar="M", help=common.MODEL_HELP)
+    which.add_argument("--config", type=Path, metavar="TOML", help="a training config, in place of weights")
+    counting.add_argument(
+        "--plot", type=common.plot_path, metavar="PNG", help="also profile linear and vanilla attention"
+    )
+    counting.add_argument(
+        "--sides", type=side, nargs="+", default=_PAPER_SIDES, help="for --plot (default: 512 to 3584)"
+    )
+    counting.add_argument("--run-up-to", type=int, default=1536, metavar="SIDE", help="only compile larger ones (1536)")
+    counting.add_argument("--memory", type=common.positive, default=8, metavar="GB", help="or ones that need more (8)")
+    counting.add_argument("--out", type=Path, metavar="JSON")
+
+    drawing = common.add_command(
+        commands, "attention", attention, "mlic attention photo.png --slice 3 --query 400,200 -o maps.png"
+    )
+    drawing.add_argument("image", type=Path, metavar="IMAGE")
+    drawing.add_argument("--model", metavar="M", help=common.MODEL_HELP)
+    drawing.add_argument("--slice", type=int, default=1, help="counted from 0 (default: 1)")
+    drawing.add_argument("--query", type=position, metavar="X,Y", help="in pixels (default: the centre)")
+    drawing.add_argument("-q", "--quality", type=common.quality)
+    drawing.add_argument("-o", "--output", type=common.plot_path, required=True, metavar="PNG")
+    for parser in (counting, drawing):
+        parser.add_argument("-f", "--force", action="store_true", help="overwrite existing files")
+
+
+def complexity(arguments: argparse.Namespace) -> None:
+    """Count a model's parameters and MACs, and profile it against image size."""
+    common.check_outputs(arguments.force, arguments.out, arguments.plot)
+    from mlic_jax.evaluation.complexity import module_costs, scaling
+    from mlic_jax.training.config import read_config
+    from mlic_jax.weights.store import read_model
+
+    config = read_config(arguments.config).model if arguments.config else read_model(arguments.model).config
+    rows = [{"module": name} | dataclasses.asdict(cost) for name, cost in module_costs(config, 512, 768).items()]
+    columns = {"parameters": "parameters", "macs": "MACs at 768×512", "attention_macs": "and in attention"}
+    rows.append({"module": "total"} | {key: sum(row[key] for row in rows) for key in columns})
+    common.print_table(rows, {"module": ("module", "")} | {key: (title, ",") for key, title in columns.items()})
+    report = {"modules": rows}
+    if arguments.plot:
+        from mlic_jax.evaluation.plots import plot_scaling
+
+        report["scaling"] = scaling(config, arguments.sides, arguments.run_up_to, arguments.memory)
+        progress.say("")
+        common.print_table(
+            [row | {"from": "a run" if row["measured"] else "the compiler"} for row in report["scaling"]],
+            {key: (key, "") for key in ("attention", "side")}
+            | {
+                "gmacs": ("GMACs", ",.1f"),
+                "seconds": ("seconds", ".2f"),
+                "peak_gb": ("GB", ".2f"),
+                "from": ("from", ""),
+            },
+        )
+        plot_scaling(arguments.plot, report["scaling"])
+    if arguments.out:
+        write_atomically(arguments.out, json.dumps(report, indent=1).encode())
+
+
+def attention(arguments: argparse.Namespace) -> None:
+    """Draw the intra-slice and inter-slice attention of one position over a picture."""
+    common.check_outputs(arguments.force, arguments.output)
+    from mlic_jax.data.images import read_picture
+    from mlic_jax.evaluation.attention_maps import attention_maps
+    from mlic_jax.evaluation.plots import plot_attention
+    from mlic_jax.weights.store import read_model
+
+    try:
+        image = read_picture(arguments.image).rgb()
+    except MlicError as error:
+        raise MlicError(f"{arguments.image}: {error}") from error
+    query = arguments.query or (image.shape[1] // 2, image.shape[0] // 2)
+    maps = attention_maps(read_model(arguments.model), image, arguments.slice, query, arguments.quality)
+    plot_attention(arguments.output, image, maps, query, CELL)
+    progress.say(f"{arguments.output}: {' and '.join(maps)}")

@@ -1,0 +1,192 @@
+"""`mlic compress`, `decompress`, `info` and `demo`."""
+
+import argparse
+import contextlib
+import functools
+import json
+import sys
+from collections.abc import Callable
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from mlic_jax import progress
+from mlic_jax.cli import common, jobs
+from mlic_jax.errors import MlicError
+from mlic_jax.files import write_atomically
+
+if TYPE_CHECKING:
+    from mlic_jax.coding.codec import Codec
+    from mlic_jax.coding.container import File
+
+
+def add_commands(commands: Any) -> None:
+    compressing = common.add_command(
+        commands,
+        "compress",
+        compress,
+        "mlic compress photo.jpg                       writes photo.mlic at quality 4",
+        "mlic compress photo.jpg --bpp 0.5 --effort 3  at most 0.5 bits per pixel, as well as it can",
+        "mlic compress photos/ -o small/ -q 2          a whole tree",
+        "mlic compress photo.jpg --preview look.png    also shows where the bits went",
+        "cat photo.png | mlic compress - > photo.mlic",
+    )
+    decompressing = common.add_command(
+        commands,
+        "decompress",
+        decompress,
+        "mlic decompress photo.mlic                    writes photo.png",
+        "mlic decompress photo.mlic -o photo.tiff      OUT's ending picks the format",
+        "mlic decompress small/ -o restored/ --model runs/mine",
+    )
+    for parser in (compressing, decompressing):
+        parser.add_argument("inputs", nargs="+", metavar="IN", help="files or folders; - is standard input")
+        parser.add_argument(
+            "-o", "--output", metavar="OUT", help="a file, a folder, or - for standard output (default: beside IN)"
+        )
+        parser.add_argument("--model", metavar="M", help=common.MODEL_HELP)
+        parser.add_argument("--coder", choices=("lax", "tfc"), default="lax", help="both write the same bytes")
+        parser.add_argument("-f", "--force", action="store_true", help="overwrite existing files")
+    rate = compressing.add_mutually_exclusive_group()
+    rate.add_argument("-q", "--quality", type=common.quality, metavar="1..6", help="may be fractional (default: 4)")
+    rate.add_argument("--bpp", type=common.positive, metavar="B", help="the most bits per pixel; it comes within 3%%")
+    compressing.add_argument(
+        "--effort", type=int, choices=range(4), default=0, help="more encoder time for a better file (default: 0)"
+    )
+    compressing.add_argument(
+        "--preview", type=Path, metavar="PNG", help="also write the original, the result and a map of the bits"
+    )
+
+    parser = common.add_command(commands, "info", info, "mlic info photo.mlic --json")
+    parser.add_argument("file", metavar="FILE", help="- is standard input")
+    parser.add_argument("--json", action="store_true", help="print one JSON object")
+    parser = common.add_command(commands, "demo", demo, "mlic demo                  writes three files into demo/")
+    parser.add_argument("folder", nargs="?", type=Path, default=Path("demo"))
+
+
+def _loader(arguments: argparse.Namespace, check: Callable[["Codec"], None] = lambda _: None) -> Callable[[], "Codec"]:
+    """The model loads when the first sound input needs it, so that a bad one is refused without that wait."""
+
+    @functools.cache
+    def loaded() -> "Codec":
+        from mlic_jax.coding.codec import load
+
+        try:
+            check(codec := load(arguments.model, coder=arguments.coder))
+        except common.USER_ERRORS as error:
+            raise jobs.Fatal(error) from error
+        return codec
+
+    return loaded
+
+
+def _size(data: bytes, width: int, height: int) -> str:
+    return f"{width}×{height}, {len(data):,} bytes, {8 * len(data) / (width * height):.4f} bpp"
+
+
+def compress(arguments: argparse.Namespace) -> int:
+    """Compress pictures to .mlic files."""
+    from mlic_jax.data.images import is_image, read_picture
+
+    def check(codec: "Codec") -> None:
+        from mlic_jax.coding.codec import check_options
+
+        check_options(codec.config, arguments.quality, arguments.bpp, arguments.effort)
+
+    planned, codec = jobs.plan(arguments.inputs, arguments.output, ".mlic", is_image), _loader(arguments, check)
+    if preview := arguments.preview:
+        if len(planned) > 1 or preview.resolve() in [path.resolve() for path in planned[0] if path]:
+            raise common.UsageError("--preview takes one input, and a name of its own")
+        common.check_free(preview, arguments.force)
+
+    def convert(job: jobs.Job) -> str:
+        picture = read_picture(job.source or sys.stdin.buffer.read())
+        data = codec().compress(picture, arguments.quality, bpp=arguments.bpp, effort=arguments.effort)
+        job.write(data)
+        if picture.dropped:
+            progress.say(f"mlic: warning: {job.source or '-'}: dropped {', '.join(picture.dropped)}", error=True)
+        if preview:
+            from mlic_jax.evaluation.preview import draw_preview
+
+            write_atomically(preview, draw_preview(codec(), picture, data))
+        return _size(data, picture.pixels.shape[1], picture.pixels.shape[0])
+
+    return jobs.run_all(planned, arguments.force, convert)
+
+
+def _read(source: Path | None) -> tuple[bytes, "File"]:
+    from mlic_jax.coding import container
+
+    with open(source, "rb") if source else contextlib.nullcontext(sys.stdin.buffer) as file:
+        container.check_start(start := file.read(5))
+        data = start + file.read()
+    return data, container.unpack(data)
+
+
+def decompress(arguments: argparse.Namespace) -> int:
+    """Decompress .mlic files to pictures."""
+    from mlic_jax.coding.container import MAGIC
+    from mlic_jax.data import export
+
+    def is_mlic(path: Path) -> bool:
+        with contextlib.suppress(OSError), open(path, "rb") as file:
+            return path.suffix.lower() == ".mlic" or file.read(4) == MAGIC
+        return path.suffix.lower() == ".mlic"
+
+    codec = _loader(arguments)
+
+    def convert(job: jobs.Job) -> str:
+        data, file = _read(job.source)
+        kind = export.format_of(job.target)
+        from mlic_jax.coding.codec import decode
+
+        encoded, dropped = export.encode(decode(codec(), data), kind)
+        job.write(encoded)
+        if dropped:
+            progress.say(f"mlic: warning: {job.target}: dropped {', '.join(dropped)}; PNG keeps all", error=True)
+        return f"{file.width}×{file.height}"
+
+    return jobs.run_all(jobs.plan(arguments.inputs, arguments.output, ".png", is_mlic), arguments.force, convert)
+
+
+def info(arguments: argparse.Namespace) -> None:
+    """Check a .mlic file and describe it."""
+    from mlic_jax.coding.container import VERSION
+
+    try:
+        data, file = _read(None if arguments.file == "-" else Path(arguments.file))
+    except MlicError as error:
+        raise MlicError(f"{arguments.file}: {error}") from error
+    facts = {
+        "version": VERSION,
+        "width": file.width,
+        "height": file.height,
+        "mode": file.mode,
+        "quality": file.quality,
+        "model": file.model.hex(),
+        "bytes": len(data),
+        "bpp": 8 * len(data) / (file.width * file.height),
+        "tiles": len(file.tiles),
+        "alpha_bytes": len(file.alpha),
+        "icc_profile_bytes": len(file.profile),
+    }
+    readable = facts | {"quality": file.quality or "fixed by the model", "bpp": f"{facts['bpp']:.4f}"}
+    print(json.dumps(facts) if arguments.json else "\n".join(f"{key:18} {value}" for key, value in readable.items()))
+
+
+def demo(arguments: argparse.Namespace) -> None:
+    """Compress and decode a sample picture, and print its size and PSNR."""
+    from mlic_jax.coding.codec import load
+    from mlic_jax.data import export
+    from mlic_jax.data.images import Picture
+    from mlic_jax.evaluation.scores import psnr
+
+    try:
+        from skimage.data import astronaut  # NASA's portrait of Eileen Collins, in the public domain
+    except ImportError as error:
+        raise MlicError('the sample picture ships with scikit-image: pip install ".[demo]"') from error
+    codec, image, path = load(), astronaut(), arguments.folder / "astronaut.mlic"
+    write_atomically(path, codec.compress(image))
+    decoded = codec.decompress(data := path.read_bytes())
+    for name, pixels in (("astronaut.png", image), ("astronaut.decoded.png", decoded)):
+        write_atomically(arguments.folder / name, export.encode(Picture(pixels), "PNG")[0])
+    progress.say(f"{path}: {_size(data, image.shape[1], image.shape[0])}, PSNR {psnr(image, decoded):.2f} dB")

@@ -1,0 +1,101 @@
+"""From the IN... and OUT of a command line to pairs of files, and the loop that runs over them."""
+
+import collections
+import os
+import sys
+import unicodedata
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import NamedTuple
+
+from mlic_jax import progress
+from mlic_jax.cli.common import USER_ERRORS, UsageError, check_free, describe
+from mlic_jax.errors import MlicError
+from mlic_jax.files import walk, write_atomically
+
+
+class Job(NamedTuple):
+    source: Path | None  # None is standard input
+    target: Path | None  # None is standard output
+
+    def write(self, data: bytes) -> None:
+        if self.target:
+            write_atomically(self.target, data)
+        else:
+            sys.stdout.buffer.write(data)
+            sys.stdout.buffer.flush()
+
+
+def plan(inputs: Sequence[str], out: str | None, suffix: str, wanted: Callable[[Path], bool]) -> list[Job]:
+    """`wanted` picks files within folders. A file that is named is always tried."""
+    several = len(inputs) > 1 or (inputs[0] != "-" and Path(inputs[0]).is_dir())
+    into_folder = out not in (None, "-") and (several or Path(out or "").is_dir() or str(out).endswith(("/", os.sep)))
+    if (several and (out == "-" or "-" in inputs)) or (into_folder and "-" in inputs):
+        raise UsageError("- is one image: it cannot go with a folder or with other inputs")
+    if into_folder and Path(out or "").is_file():
+        raise UsageError(f"with several inputs OUT is a folder, and {out} is a file")
+    if not several and not into_folder and (out or inputs[0] == "-"):
+        job = Job(*(None if name in ("-", None) else Path(name or "") for name in (inputs[0], out)))
+        if job.target is None and sys.stdout.isatty():
+            raise UsageError("binary data will not be written to a terminal; give -o OUT or a pipe")
+        return [job]
+
+    found: dict[str, tuple[Path, Path]] = {}
+    for path in map(Path, inputs):
+        files = [file for file in walk(path) if wanted(file)] if path.is_dir() else [path]
+        if not files and len(inputs) == 1:
+            raise MlicError(f"{path}: there is nothing to convert in this folder")
+        for file in files:
+            relative = file.relative_to(path if path.is_dir() else path.parent)
+            found.setdefault(os.path.abspath(file), (file, Path(out, relative) if out else file))
+    return _distinct(list(found.values()), suffix)
+
+
+def _identity(path: Path) -> str:
+    """Equal for names that some file system takes for one file."""
+    return unicodedata.normalize("NFC", os.path.realpath(path)).casefold()
+
+
+def _distinct(pairs: list[tuple[Path, Path]], suffix: str) -> list[Job]:
+    """a.png becomes a.mlic; but beside a.jpg they become a.png.mlic and a.jpg.mlic, and failing that get numbers."""
+    plain = [place.with_suffix(suffix) for _, place in pairs]
+    counts = collections.Counter(map(_identity, plain))
+    taken, jobs = set(counts), []
+    for (source, place), target in zip(pairs, plain, strict=True):
+        if counts[_identity(target)] > 1:
+            target, number = place.with_name(place.name + suffix), 1
+            while _identity(target) in taken:
+                number += 1
+                target = place.with_name(f"{place.name}-{number}{suffix}")
+            taken.add(_identity(target))
+        jobs.append(Job(source, target))
+    return jobs
+
+
+class Fatal(Exception):
+    """Wraps an error that no later file could escape, such as a model that does not load."""
+
+
+def run_all(jobs: list[Job], force: bool, convert: Callable[[Job], str]) -> int:
+    """`convert` returns its result line. A file that fails is reported, and the rest are done."""
+    sources, failures = {os.path.realpath(job.source) for job in jobs if job.source}, 0
+    for job in progress.track(jobs, "images", "image"):
+        name = job.source or "standard input"
+        try:
+            if job.source:
+                job.source.stat()
+            if job.target and os.path.realpath(job.target) in sources:
+                raise MlicError(f"the output {job.target} is also an input; choose another with -o")
+            if job.target:
+                check_free(job.target, force)
+            progress.say(f"{name} -> {job.target or 'standard output'}: {convert(job)}", error=job.target is None)
+        except Fatal as fatal:
+            raise fatal.args[0] from None
+        except BrokenPipeError:
+            raise
+        except USER_ERRORS as error:
+            progress.say(f"mlic: {describe(error, name)}", error=True)
+            failures += 1
+    if failures and len(jobs) > 1:
+        progress.say(f"mlic: {failures} of {len(jobs)} files failed", error=True)
+    return int(failures > 0)

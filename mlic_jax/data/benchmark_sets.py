@@ -1,0 +1,150 @@
+"""Kodak, Tecnick and CLIC: fetched once, and checked every time, since a score means nothing on an altered set."""
+
+import contextlib
+import dataclasses
+import hashlib
+import json
+import zipfile
+import zlib
+from pathlib import Path, PurePosixPath
+
+import numpy as np
+
+from mlic_jax import progress
+from mlic_jax.data.download import download
+from mlic_jax.data.images import read_picture
+from mlic_jax.data.sources import Folder, Source, open_source
+from mlic_jax.errors import MlicError
+from mlic_jax.files import cache_folder, write_atomically
+
+KODAK_URL = "https://r0k.us/graphics/kodak/kodak/"
+# Of the pixels, because mirrors re-encode the PNGs.
+_KODAK_DIGESTS = """
+    f3f0309aa82da628 efb3a142b9fd1213 f382c9f19db1032d e8bc6d66578eedbe e0ca3db383cb31b2 59d983a73c75219e
+    913a2babd7ba1bc8 787d712e7dd5332b 711cfad450f4c003 8536a6eff5385ff1 a63d9315d4c9fbde dfd9eff8cb44974b
+    fa612a130b13e5a2 88dc670efb9ef12a 55e07516f03ccc4c 46f26938118cc230 b59939091397b954 6cfe860b5f410d67
+    be1ad9833b5eb9da 65a7dc4950dffc7b cb12e2a4186d58f1 7aa6307b6d32ebda 84278e4abfd7eb4a 3fa80499f14cf6d9
+"""
+KODAK = {f"kodim{i:02}.png": digest for i, digest in enumerate(_KODAK_DIGESTS.split(), 1)}
+_MANIFEST = ".digests.json"
+_LARGEST_MEMBER = 64 << 20
+
+
+@dataclasses.dataclass(frozen=True)
+class Archive:
+    url: str
+    count: int
+    folder: str = ""  # of the images, within the archive
+    sha256: str = ""  # where one is known
+    side: int = 0  # where all the images are one square size
+
+
+ARCHIVES = {
+    "tecnick": Archive(
+        "https://sourceforge.net/projects/testimages/files/OLD/OLD_SAMPLING/testimages.zip",
+        count=100,
+        folder="RGB_OR_1200x1200",
+        side=1200,
+    ),
+    "clic": Archive(
+        "https://data.vision.ee.ethz.ch/cvl/clic/professional_valid_2020.zip",
+        count=41,
+        sha256="00be38092ade2ab5163b65f7f6523d46c7bca147007f559adbb02c0afc236b7d",
+    ),
+}
+
+
+def pixel_digest(pixels: np.ndarray) -> str:
+    return hashlib.sha256(repr(pixels.shape).encode() + pixels.tobytes()).hexdigest()[:16]
+
+
+def open_dataset(name: str, data_dir: Path | None) -> tuple[str, Source]:
+    """The name to report, and the images. Only a verified set gets a standard name."""
+    if name != "kodak" and name not in ARCHIVES:
+        source = open_source(name, ("test", "validation"), data_dir)
+        return (name if name.startswith("tfds:") else f"{name.rstrip('/')}/"), source
+    folder = (data_dir or cache_folder() / "datasets") / name
+    if name == "kodak":
+        return name, _kodak(folder)
+    archive, manifest = ARCHIVES[name], folder / _MANIFEST
+    # An empty manifest marks an unpacking that was cut off.
+    if not any(folder.glob("*")) or (manifest.exists() and not manifest.stat().st_size):
+        _unpack(archive, folder)
+    if manifest.exists():
+        return name, _verified(folder, json.loads(manifest.read_text()))
+    source = Folder(folder)
+    _check_layout(archive, folder, [read_picture(source[i]).pixels.shape[:2] for i in range(len(source))])
+    return f"{name} (unverified)", source
+
+
+def _fetch(url: str, path: Path) -> None:
+    try:
+        download(url, path)
+    except OSError as error:
+        raise MlicError(
+            f"could not download {url} ({getattr(error, 'reason', error)}). Run again to carry on, "
+            f"or fetch the set elsewhere and put this file at {path}"
+        ) from error
+
+
+def _verified(folder: Path, digests: dict[str, str]) -> Source:
+    for name, digest in digests.items():
+        try:
+            if pixel_digest(read_picture(folder / name).rgb()) != digest:
+                raise MlicError("its pixels are not the original's")
+        except (MlicError, OSError) as error:
+            raise MlicError(
+                f"the {folder.name} set is incomplete or altered at {folder / name}: {error}. "
+                f"Remove the folder to fetch it again, or score it as it is with --dataset {folder}"
+            ) from error
+    return Folder(folder, [folder / name for name in digests])
+
+
+def _kodak(folder: Path) -> Source:
+    for name in progress.track([name for name in KODAK if not (folder / name).exists()], "kodak", "image"):
+        _fetch(KODAK_URL + name, folder / name)
+        try:
+            _verified(folder, {name: KODAK[name]})
+        except MlicError:
+            (folder / name).unlink()
+            raise MlicError(f"{KODAK_URL + name} is not the Kodak image; put the real one in {folder}") from None
+    return _verified(folder, KODAK)
+
+
+def _check_layout(archive: Archive, where: Path, shapes: list[tuple[int, ...]]) -> None:
+    if len(shapes) != archive.count:
+        raise MlicError(f"{where} has {len(shapes)} of the set's images, not {archive.count}")
+    if archive.side and set(shapes) != {(archive.side, archive.side)}:
+        raise MlicError(f"{where} has images that are not {archive.side}×{archive.side}")
+
+
+def _unpack(archive: Archive, folder: Path) -> None:
+    path = folder.parent / archive.url.rpartition("/")[2]
+    downloaded = not path.exists()
+    if downloaded:
+        _fetch(archive.url, path)
+    try:
+        with open(path, "rb") as file:
+            if archive.sha256 and hashlib.file_digest(file, "sha256").hexdigest() != archive.sha256:
+                raise MlicError("its SHA-256 is wrong")
+        write_atomically(folder / _MANIFEST, b"")
+        digests, shapes = {}, []
+        with zipfile.ZipFile(path) as members:
+            for member in sorted(members.infolist(), key=lambda member: member.filename):
+                # Only the last part of a name is used, so nothing can land outside the folder.
+                *parents, name = PurePosixPath("/", member.filename.replace("\\", "/")).parts
+                wanted = name.lower().endswith(".png") and not name.startswith(".") and ":" not in name
+                if wanted and archive.folder in ("", *parents) and member.file_size <= _LARGEST_MEMBER:
+                    pixels = read_picture(data := members.read(member)).rgb()
+                    write_atomically(folder / name, data)
+                    digests[name] = pixel_digest(pixels)
+                    shapes.append(pixels.shape[:2])
+        _check_layout(archive, path, shapes[: len(digests)])
+    except (MlicError, zipfile.BadZipFile, zlib.error) as error:
+        if downloaded:
+            path.unlink()
+        raise MlicError(f"{path} is not the {folder.name} archive ({error}); put the real one there") from error
+    write_atomically(folder / _MANIFEST, json.dumps(digests).encode())
+    if downloaded:
+        with contextlib.suppress(OSError):
+            path.unlink()

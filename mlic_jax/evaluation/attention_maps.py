@@ -1,0 +1,58 @@
+"""What one position reads in the global contexts: a single row of each attention matrix."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from mlic_jax.errors import MlicError
+from mlic_jax.model.config import CELL, ModelConfig
+from mlic_jax.model.contexts import HEADS, Embedding
+from mlic_jax.model.mlic import MLIC
+from mlic_jax.ops import attention, checkerboard
+from mlic_jax.weights.store import Model
+
+
+def attention_row(config: ModelConfig, query: Array, keys: Array, heads: int, where: Array) -> Array:
+    """The weights [n] that a query [c] gives to keys [n, c], averaged over the heads."""
+    q, k = attention.split_heads(query[None], heads), attention.split_heads(keys, heads)
+    if config.global_attention == "vanilla":
+        return jax.nn.softmax(attention.similarity(q, k, config.context_width**-0.5), where=where).mean(axis=(0, 1))
+    return (jax.nn.softmax(q) @ jax.nn.softmax(k.mT, where=where)).mean(axis=(0, 1))
+
+
+def attention_maps(
+    model: Model, image: np.ndarray, index: int, query: tuple[int, int], quality: float | None = None
+) -> dict[str, np.ndarray]:
+    """A map [h / 16, w / 16] for each global context of slice `index`, for the pixel `query` = (x, y)."""
+    config, (height, width, _) = model.config, image.shape
+    if not 1 <= index < len(config.slices):
+        raise MlicError(f"the slice must be from 1 to {len(config.slices) - 1}; slice 0 has no global context")
+    if not (0 <= query[0] < width and 0 <= query[1] < height):
+        raise MlicError(f"the query {query[0]},{query[1]} is outside the {width}×{height} image")
+    if not config.intra_context and config.inter_context == "none":
+        raise MlicError("this model has no global context")
+
+    @jax.jit
+    def embeddings(params: Any, x: Array) -> Any:
+        _, state = MLIC(config).apply(
+            {"params": params},
+            x,
+            quality=quality,
+            capture_intermediates=lambda module, _: isinstance(module, Embedding),
+        )
+        return state["intermediates"]["mem"][f"slices_{index}"]
+
+    maps = {}
+    for name, captured in embeddings(model.params, image[None].astype(np.float32) / 255).items():
+        queries, keys = (captured[part]["__call__"][0][0] for part in ("queries", "keys"))
+        row, column, shape = query[1] // CELL, query[0] // CELL, keys.shape[:2]
+        where, heads = np.ones(shape, bool), keys.shape[2] // config.context_width
+        if name == "intra":  # only non-anchors ask and only anchors answer, so an anchor's neighbour stands in for it
+            where, heads = checkerboard.mask(*shape, checkerboard.ANCHORS)[..., 0], HEADS
+            row, column = (row, column) if not where[row, column] else (row, column - 1) if column else (row - 1, 0)
+        weights = attention_row(config, queries[row, column], keys.reshape(where.size, -1), heads, jnp.ravel(where))
+        maps[f"{name}-slice context, slice {index}"] = np.asarray(weights).reshape(shape)
+    return maps

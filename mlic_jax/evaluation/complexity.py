@@ -1,0 +1,116 @@
+"""Parameters and multiply-accumulates for each module, and how time and memory grow with the image."""
+
+import collections
+import concurrent.futures
+import dataclasses
+import multiprocessing
+import sys
+import time
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import flax.linen as nn
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from mlic_jax import progress
+from mlic_jax.model import contexts, lapped, layers
+from mlic_jax.model.config import CELL, ModelConfig
+from mlic_jax.model.mlic import MLIC, param_shapes
+from mlic_jax.weights.store import flatten
+
+_PACKED = {"parameters_anchor", "parameters_nonanchor", "fusion", "proj", "slope"}
+
+
+@dataclasses.dataclass
+class Cost:
+    parameters: int = 0
+    macs: int = 0  # of convolutions and linear layers at every position, as the authors' model runs them
+    attention_macs: int = 0
+
+
+def _group(path: Sequence[str]) -> str:
+    return path[2].removesuffix("_anchor").removesuffix("_nonanchor") if path[0] == "mem" else path[0]
+
+
+def _attention_macs(module: nn.Module, config: ModelConfig, x: Any) -> int:
+    s, positions = config.context_width, x.shape[1] * x.shape[2]
+    if isinstance(module, contexts.LocalContext):
+        return 2 * positions * config.window**4 * s
+    if isinstance(module, contexts.IntraContext):
+        positions, width, head = positions // 2, s, s // contexts.HEADS
+    else:
+        width, head = s if config.lapped else x.shape[-1], s
+    return 2 * positions * width * (head if config.global_attention == "linear" else positions)
+
+
+def module_costs(config: ModelConfig, height: int, width: int) -> dict[str, Cost]:
+    costs: dict[str, Cost] = collections.defaultdict(Cost)
+    shapes = param_shapes(config)
+    for name, value in flatten(shapes).items():
+        costs[_group(name.split("/"))].parameters += value.size
+
+    def count(call: Callable[..., Any], arguments: Any, options: Any, context: Any) -> Any:
+        result, module = call(*arguments, **options), context.module
+        if context.method_name != "__call__":
+            return result
+        if isinstance(module, layers.Conv):
+            packed = _PACKED & set(module.path) or module.path[2:4] == ("local", "mlp")
+            costs[_group(module.path)].macs += (
+                result.size * module.size**2 * arguments[0].shape[-1] * (1 + bool(packed))
+            )
+        elif isinstance(module, layers.Depthwise | layers.GDN):
+            costs[_group(module.path)].macs += result.size * (result.shape[-1] if isinstance(module, layers.GDN) else 9)
+        elif isinstance(module, lapped.LappedAnalysis | lapped.LappedSynthesis):
+            costs[_group(module.path)].macs += 3 * height * width * (config.latent_channels + 2 * CELL)
+        elif isinstance(module, contexts.LocalContext | contexts.IntraContext | contexts.InterContext):
+            costs[_group(module.path)].attention_macs += _attention_macs(module, config, arguments[0])
+        return result
+
+    with nn.intercept_methods(count):
+        jax.eval_shape(MLIC(config).apply, {"params": shapes}, jax.ShapeDtypeStruct((1, height, width, 3), jnp.float32))
+    return dict(costs)
+
+
+def _profile(config: ModelConfig, side: int, run: bool, memory_gb: float) -> dict[str, Any]:
+    """One forward pass. It gets a process of its own, so that the peak memory is its own."""
+    shapes, x = param_shapes(config), jax.ShapeDtypeStruct((1, side, side, 3), jnp.float32)
+    compiled = jax.jit(lambda params, x: MLIC(config).apply({"params": params}, x)[:4]).lower(shapes, x).compile()
+    memory: Any = compiled.memory_analysis()
+    peak = memory.argument_size_in_bytes + memory.output_size_in_bytes + memory.temp_size_in_bytes
+    row = {"seconds": None, "peak_gb": peak / 1e9, "measured": run and peak / 1e9 <= memory_gb}
+    if row["measured"]:
+        random = np.random.default_rng(0)  # the cost does not depend on the values
+        inputs = jax.device_put(jax.tree.map(lambda s: 0.01 * random.random(s.shape, np.float32), (shapes, x)))
+        for _ in range(2):
+            start = time.perf_counter()
+            jax.block_until_ready(compiled(*inputs))
+        row |= {"seconds": time.perf_counter() - start, "peak_gb": peak_memory() / 1e9}
+    return row
+
+
+def peak_memory() -> int:
+    """In bytes: the accelerator's, or else this process's."""
+    if stats := jax.local_devices()[0].memory_stats():
+        return stats["peak_bytes_in_use"]
+    import resource
+
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
+
+
+def scaling(config: ModelConfig, sides: Sequence[int], run_up_to: int, memory_gb: float) -> list[dict[str, Any]]:
+    """Where a size is not run, its memory is the compiler's figure and its time is scaled by MACs from the last run."""
+    rows: list[dict[str, Any]] = []
+    cases: Any = [(kind, side) for kind in ("linear", "vanilla") for side in sorted(sides)]
+    spawn = multiprocessing.get_context("spawn")
+    with concurrent.futures.ProcessPoolExecutor(1, spawn, max_tasks_per_child=1) as pool:
+        for kind, side in progress.track(cases, "profiling", "size"):
+            variant = dataclasses.replace(config, global_attention=kind)
+            costs = pool.submit(module_costs, variant, side, side).result().values()
+            row = {"attention": kind, "side": side, "gmacs": sum(c.macs + c.attention_macs for c in costs) / 1e9}
+            row |= pool.submit(_profile, variant, side, side <= run_up_to, memory_gb).result()
+            if not row["measured"] and (run := [r for r in rows if r["measured"] and r["attention"] == kind]):
+                row["seconds"] = run[-1]["seconds"] * row["gmacs"] / run[-1]["gmacs"]
+            rows.append(row)
+    return rows
