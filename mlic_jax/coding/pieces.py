@@ -16,7 +16,7 @@ if TYPE_CHECKING:  # `mlic info` needs `tiles`, and should not wait for JAX
 
 TILE = 128
 Box = tuple[slice, slice]
-_CANVASES = ((8, 8), (16, 16), (32, 32), (32, 48), (48, 32), (48, 48), (64, 64))
+_CANVASES = ((8, 8), (24, 24), (32, 48), (48, 32), (48, 48), (64, 64))
 _LONG_SIDES = (8, 32, 64, 96, TILE)
 
 

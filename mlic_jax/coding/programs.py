@@ -28,6 +28,8 @@ from mlic_jax import progress
 from mlic_jax.files import cache_folder, write_atomically
 
 CACHE_BYTES = 512 << 20
+# Splitting each reduction in two makes a third more kernels to compile, and no sum here is long enough to need it.
+_CPU_OPTIONS = {"xla_disable_hlo_passes": "tree_reduction_rewriter"}
 _PREPARATION = contextvars.ContextVar("preparation", default=0.0)
 
 
@@ -89,7 +91,7 @@ class Program:
         with contextlib.suppress(Exception):  # a missing, damaged or unwritable cache costs time and nothing else
             return _load(path, device)
         with progress.saying("compiling (once for each size class)"):
-            executable = self.lower(device, *arguments).compile()
+            executable = self.lower(device, *arguments).compile(_CPU_OPTIONS if device.platform == "cpu" else None)
         with contextlib.suppress(Exception):
             path.parent.mkdir(0o700, parents=True, exist_ok=True)
             write_atomically(path, zlib.compress(pickle.dumps(serialize_executable.serialize(executable)), 1))

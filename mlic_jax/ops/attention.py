@@ -71,7 +71,9 @@ def windows(x: Array, size: int, centres: Callable[[Array], Array] = lambda x: x
     """
     (height, width), reach = x.shape[1:3], size // 2
     x = jnp.pad(x, ((0, 0), (reach, reach), (reach, reach), (0, 0)))
-    return jnp.stack([centres(x[:, i : i + height, j : j + width]) for i in range(size) for j in range(size)], axis=3)
+    cells = [x[:, i : i + height, j : j + width] for i in range(size) for j in range(size)]
+    picked = centres(jnp.concatenate(cells, axis=-1))
+    return picked.reshape(*picked.shape[:3], size * size, -1)
 
 
 def window_attention(
@@ -97,8 +99,8 @@ def window_attention(
     """
     heads, size = position_table.shape[1], round(queries.shape[-2] ** 0.5)
     q, k, v = (jnp.moveaxis(x.reshape(*x.shape[:-1], -1, heads), -1, -3) for x in (queries, keys, values))
-    row, column = jnp.divmod(jnp.arange(size * size), size)
-    offset = (row[:, None] - row + size - 1) * (2 * size - 1) + column[:, None] - column + size - 1
+    cells = [divmod(cell, size) for cell in range(size * size)]
+    offset = jnp.array([[(i - m + size - 1) * (2 * size - 1) + j - n + size - 1 for m, n in cells] for i, j in cells])
     both = anchors[..., None, :, None] & anchors[..., None, None, :]
     bias = position_table.T[:, offset] + jnp.where(both, 0, penalty)
     return join_heads(attend(similarity(q, k, q.shape[-1] ** -0.5) + bias, v, None))

@@ -1,8 +1,8 @@
 """Integer forms of the entropy model's primitives, which give the same bits on every backend.
 
 A number is an int32 with 15 fractional bits, saturated to ±LIMIT so that two can always be added.
-Before a matrix product each row is scaled by its own power of two, so that its length is at most 2¹⁵.
-Weight columns have length below 2¹⁶. By Cauchy-Schwarz no partial sum can then leave int32, in any order.
+Before a matrix product each row is scaled by its own power of two, to at most 2¹³. The magnitudes in
+a column of weights sum to less than 2¹⁸. So no partial sum can leave int32, in whatever order it is added.
 
 This arithmetic is the file format (docs/format.md). It must never change.
 """
@@ -22,7 +22,7 @@ from mlic_jax.ops import portable
 FRACTION = 15
 ONE = 1 << FRACTION
 LIMIT = (1 << 30) - 1
-MAX_CHANNELS = 4096  # inputs of one matrix product
+ROW_BITS = 13
 MAX_POSITIONS = 1 << 14  # keys of one softmax
 
 
@@ -38,24 +38,25 @@ def to_fixed(x: ArrayLike) -> np.ndarray:
 
 
 def dense_weights(kernel: np.ndarray) -> Weights:
-    """[k, k, in, out] to taps [k², in, out] whose columns have length below 2¹⁶ - 128."""
-    taps = kernel.reshape(-1, *kernel.shape[2:]).astype(np.float64)
-    peak = np.frexp(np.abs(taps).max(axis=1, keepdims=True))[1]
-    coarse = np.ceil(np.abs(taps) * np.ldexp(1.0, 16 - peak))
-    energy = (coarse * coarse).sum(axis=1, keepdims=True)  # whole numbers below 2⁵³: exact in any order
-    return _weights(taps, 32 - peak - (np.frexp(energy * (65 / 64))[1] + 1) // 2)
+    """[k, k, in, out] to [in, k² · out], with shifts [k², out]."""
+    mantissa, shift = _quantize(np.moveaxis(kernel, 2, 0).reshape(kernel.shape[2], -1), 31 - ROW_BITS)
+    return Weights(*jax.device_put((mantissa, shift.reshape(-1, kernel.shape[3]))))
 
 
 def channel_weights(kernel: np.ndarray) -> Weights:
-    """A depthwise kernel [k, k, 1, c] or gains [c] to taps [k², c] whose magnitudes sum to at most 1."""
-    taps = kernel.reshape(-1, kernel.shape[-1]).astype(np.float64)
-    total = functools.reduce(np.add, np.abs(taps))
-    return _weights(taps, FRACTION - np.frexp(total * (65 / 64))[1])
+    """A depthwise kernel [k, k, 1, c] or gains [c] to [k², c], with shifts [c]."""
+    return Weights(*jax.device_put(_quantize(kernel.reshape(-1, kernel.shape[-1]), FRACTION)))
 
 
-def _weights(taps: np.ndarray, shift: np.ndarray) -> Weights:
-    mantissa = np.rint(taps * np.ldexp(1.0, shift)).astype(np.int32)
-    return Weights(jax.device_put(mantissa), jax.device_put(shift.astype(np.int32)))
+def _quantize(columns: np.ndarray, bits: int) -> tuple[np.ndarray, np.ndarray]:
+    """Scales each column so that its magnitudes sum to below 2^bits. The margin of 1/64 covers the rounding."""
+    assert len(columns) < 1 << bits - 5
+    columns = columns.astype(np.float64)
+    size = np.abs(columns)
+    peak = np.frexp(size.max(axis=0))[1]
+    total = np.ceil(size * np.ldexp(1.0, 24 - peak)).sum(axis=0)  # whole numbers below 2⁵³: exact in any order
+    shift = (bits + 24 - peak - np.frexp(total * (65 / 64))[1]).astype(np.int32)
+    return np.rint(columns * np.ldexp(1.0, shift)).astype(np.int32), shift
 
 
 def saturate(x: Array) -> Array:
@@ -92,48 +93,42 @@ def _divide(x: Array, positive: Array) -> Array:
     return lax.div(x + jnp.sign(x) * (positive >> 1), jnp.broadcast_to(positive, x.shape))
 
 
-def _excess_length(x: Array) -> Array:
-    """The power of two that brings each row's length to at most 2¹⁵, from an upper bound on that length."""
-    assert x.shape[-1] <= MAX_CHANNELS
-    size = jnp.abs(x)
-    coarseness = jnp.maximum(_bit_length(size.max(-1, keepdims=True)) - 9, 0)
-    energy = jnp.square((size >> coarseness) + 1).sum(-1, keepdims=True, dtype=jnp.int32)
-    return coarseness + ((_bit_length(energy) + 1) >> 1) - 15
-
-
-def _shorten(x: Array) -> tuple[Array, Array]:
-    shift = jnp.maximum(_excess_length(x), 0)
+def _shorten(x: Array, bits: int, axis: int = -1) -> tuple[Array, Array]:
+    """Scales each row (or column) down by the least power of two that leaves it within ±2^bits, and returns both."""
+    shift = jnp.maximum(_bit_length(jnp.abs(x).max(axis, keepdims=True)) - bits, 0)
     return _shift_down(x, shift), shift
 
 
-def _shifted(x: Array, size: int) -> list[Array]:
-    """What each tap of a size × size kernel sees, row by row."""
-    (height, width), reach = x.shape[1:3], size // 2
-    x = jnp.pad(x, ((0, 0), (reach, reach), (reach, reach), (0, 0)))
-    return [x[:, i : i + height, j : j + width] for i in range(size) for j in range(size)]
+def _padded(x: Array, size: int) -> Array:
+    return jnp.pad(x, ((0, 0), (size // 2,) * 2, (size // 2,) * 2, (0, 0)))
 
 
 @jax.jit
 def conv(x: Array, kernel: Weights, bias: Array) -> Array:
     """A convolution at stride 1: one matrix product for each tap, added up with saturation."""
-    size = math.isqrt(len(kernel.mantissa))
-    rows, shifts = (_shifted(part, size) for part in _shorten(x))
+    (height, width), (taps, features) = x.shape[1:3], kernel.shift.shape
+    size = math.isqrt(taps)
+    rows, shift = _shorten(_padded(x, size), ROW_BITS)
+    products = (rows.reshape(-1, x.shape[-1]) @ kernel.mantissa).reshape(*rows.shape[:3], taps, features)
+    products = rescale(products, kernel.shift - shift[..., None])
     total = bias
-    for tap, (row, shift) in enumerate(zip(rows, shifts, strict=True)):
-        total = add(total, rescale(row @ kernel.mantissa[tap], kernel.shift[tap] - shift))
+    for tap, (i, j) in enumerate(np.ndindex(size, size)):
+        total = add(total, products[:, i : i + height, j : j + width, tap])
     return total
 
 
 @jax.jit
 def depthwise(x: Array, kernel: Weights, bias: Array) -> Array:
-    taps = zip(_shifted(x, math.isqrt(len(kernel.mantissa))), kernel.mantissa, strict=True)
-    total = functools.reduce(jnp.add, (_times_fraction(seen, weight) for seen, weight in taps))
+    (height, width), size = x.shape[1:3], math.isqrt(len(kernel.mantissa))
+    x, taps = _padded(x, size), zip(np.ndindex(size, size), kernel.mantissa, strict=True)
+    total = functools.reduce(jnp.add, (_times_fraction(x[:, i : i + height, j : j + width], w) for (i, j), w in taps))
     return add(rescale(total, kernel.shift - FRACTION), bias)
 
 
 @functools.partial(jax.jit, static_argnums=2)
 def similarity(queries: Array, keys: Array, scale: float) -> Array:
-    (q, q_shift), (k, k_shift) = _shorten(queries), _shorten(keys)
+    bits = (31 - queries.shape[-1].bit_length()) // 2
+    (q, q_shift), (k, k_shift) = _shorten(queries, bits), _shorten(keys, bits)
     logits = _times_fraction(rescale(q @ k.mT, FRACTION - q_shift - k_shift.mT), round(scale * ONE))
     return jnp.clip(logits, -(LIMIT >> 1), LIMIT >> 1)  # leaves room for a position bias and a mask
 
@@ -151,30 +146,22 @@ def attend(logits: Array, values: Array, where: Array | None = None) -> Array:
     total = weights.sum(-1, keepdims=True, dtype=jnp.int32)
     weights = _shift_down(weights, jnp.maximum(_bit_length(total) - 17, 0))
     total = jnp.maximum(weights.sum(-1, keepdims=True, dtype=jnp.int32), 1)
-    shift = jnp.maximum(_bit_length(jnp.abs(values).max(-2, keepdims=True)) - 13, 0)
-    return saturate(_divide(weights @ _shift_down(values, shift), total) << shift)
+    values, shift = _shorten(values, 13, axis=-2)
+    return saturate(_divide(weights @ values, total) << shift)
 
 
 @jax.jit
 def layer_norm(x: Array, scale: Weights, bias: Array) -> Array:
     width = x.shape[-1]
     total = functools.partial(jnp.sum, axis=-1, keepdims=True, dtype=jnp.int32)
-    centred = saturate(x - (total(x // width) + total(x % width) // width))
+    x, shift = _shorten(x, 19)
     # Epsilon enters as one more element of the row.
-    epsilon = jnp.full_like(x[..., :1], round(math.sqrt(width * 1e-5) * ONE))
-    row = jnp.concatenate([centred, epsilon], axis=-1)
-    row = rescale(row, _excess_length(row))
-    unit = _divide(row[..., :-1] << FRACTION, _square_root(total(row * row)))
-    normal = _times_fraction(unit << 6, round(math.sqrt(width) * (ONE >> 6)))
-    return depthwise(normal, scale, bias)
-
-
-def _square_root(x: Array) -> Array:
-    """floor(√x) for 2²⁴ ≤ x < 2³¹, by Newton's method from above."""
-    root = jnp.full_like(x, 46341)
-    for _ in range(8):
-        root = jnp.minimum(root, (root + lax.div(x, root)) >> 1)
-    return root
+    epsilon = round(math.sqrt(width * 1e-5) * ONE) >> shift
+    row = jnp.concatenate([x - lax.div(total(x), np.int32(width)), epsilon], axis=-1)
+    row = rescale(row, _bit_length(jnp.abs(row).max(-1, keepdims=True)) - FRACTION)
+    # 1 / √v is exp(-ln(v) / 2). The constant is ln(2¹⁵) / 2.
+    factor = exp(170348 - (log_magnitude(total(lax.div(row * row, np.int32(width))) - ONE) >> 1))
+    return depthwise(_times_fraction(factor, row[..., :-1]), scale, bias)
 
 
 _STEPS = np.arange(8 * 128 + 2) / 128  # 0 to 8, and one more entry to interpolate towards

@@ -1,0 +1,223 @@
+import concurrent.futures
+import io
+import itertools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from PIL import Image, ImageCms, ImageDraw
+
+import mlic_jax
+from mlic_jax import BadFileError, MlicError
+from mlic_jax.coding import container, pieces
+from mlic_jax.coding.codec import decode_latents
+from mlic_jax.evaluation.scores import psnr
+from mlic_jax.model.mlic import networks
+from mlic_jax.ops.metrics import mse_of_pixels
+from tests.helpers import SHARED, SMALL, forward, needs_shared, photo
+
+
+def assert_follows_the_float_model(codec, image, quality=None):
+    data = codec.compress(image, quality)
+    out, estimate, pixels = forward(codec, image, quality)
+    assert abs(len(data) - 24 - estimate) <= 0.005 * estimate + 3
+    assert psnr(image, codec.decompress(data)) == pytest.approx(psnr(image, pixels), abs=0.01)
+    assert np.median(np.abs(decode_latents(codec, container.unpack(data)) - out.y_hat[0])) < 2e-3
+
+
+@pytest.mark.parametrize("quality", [1.0, 6.0])
+def test_a_file_is_what_the_float_model_predicts(codec, quality):
+    assert_follows_the_float_model(codec, photo(107, 75), quality)  # odd in cells, and smaller than its canvas
+
+
+def test_so_is_a_file_from_the_papers_architecture(small_codec):
+    assert_follows_the_float_model(small_codec, photo(107, 75))
+
+
+@pytest.mark.slow
+@needs_shared
+@pytest.mark.parametrize("quality", [1.0, 6.0])
+def test_so_is_a_kodak_file(codec, quality):
+    assert_follows_the_float_model(codec, np.asarray(Image.open(SHARED / "kodak/kodim05.png")), quality)
+
+
+@pytest.mark.parametrize("factor", [1e-3, 1e3])
+@pytest.mark.parametrize("module, layer", [("g_a", "block6"), ("h_a", "conv4"), ("h_s", "conv4")])
+def test_activations_far_from_the_usual_still_round_trip(small_codec, module, layer, factor):
+    params = small_codec.params
+    scaled = jax.tree.map(lambda value: value * np.float32(factor), params[module][layer])
+    codec = mlic_jax.Codec(SMALL, params | {module: params[module] | {layer: scaled}})
+    image = photo(107, 75)
+    y_hat = decode_latents(codec, container.unpack(codec.compress(image)))
+    assert np.abs(y_hat - forward(codec, image)[0].y[0]).max() <= 1.01  # ½ from rounding and ½ from the lrp
+
+
+def test_latents_that_are_not_finite_are_refused(small_codec):
+    broken = small_codec.params | {"g_a": jax.tree.map(lambda value: value * np.nan, small_codec.params["g_a"])}
+    with pytest.raises(MlicError, match="NaN"):
+        mlic_jax.Codec(SMALL, broken).compress(photo())
+
+
+def test_size_and_psnr_rise_with_quality(codec):
+    image = photo()
+    files = [codec.compress(image, quality) for quality in (1, 2, 3, 3.5, 4, 5, 6)]
+    points = [(len(data), psnr(image, codec.decompress(data))) for data in files]
+    assert all(a[0] < b[0] and a[1] < b[1] for a, b in itertools.pairwise(points))
+    assert codec.compress(image) == files[4]
+
+
+@pytest.mark.parametrize("shape", [(1, 1), (65, 63), (1, 128), (128, 2)])
+def test_any_size_comes_back(codec, shape):
+    decoded = codec.decompress(codec.compress(photo(*shape), 6))
+    assert decoded.shape == (*shape, 3) and decoded.dtype == np.uint8 and decoded.flags.writeable
+    assert psnr(photo(*shape), decoded) > 30
+
+
+@pytest.mark.slow
+def test_one_more_row_and_column_cost_little(codec):
+    assert len(codec.compress(photo(513, 513))) <= 1.12 * len(codec.compress(photo(512, 512)))
+
+
+@pytest.mark.slow
+def test_tiles_leave_no_seam(codec):
+    image = photo(17, 3000)
+    data = codec.compress(image)
+    assert len(container.unpack(data).tiles) == 2
+    decoded = codec.decompress(data)
+    # The picture repeats every 384 pixels, and the tiles meet at 1536.
+    assert psnr(image[:, 1520:1552], decoded[:, 1520:1552]) > psnr(image[:, 1136:1168], decoded[:, 1136:1168]) - 1.5
+
+
+@pytest.mark.parametrize("which", ["small_codec", pytest.param("codec", marks=pytest.mark.slow)])
+def test_transforms_in_pieces_equal_the_whole(which, request):
+    codec = request.getfixturevalue(which)
+    x, gain = photo(16 * 19, 16 * 21) / np.float32(255), np.ones((1, 1, 1, 1), "f4")
+    for name in ("g_a", "g_s"):
+        module = getattr(networks(codec.config), name)
+        for index, stage in enumerate(module.stages):
+            program = codec._engine.programs[name, index]
+
+            def run(piece, extent, program=program, name=name):
+                return program(codec.params[name], extent, piece, gain)
+
+            whole = np.asarray(run(x[None], np.array([19, 21], np.int32)))[0]
+            cut = pieces.piecewise(run, x, stage._replace(piece=7), "")
+            np.testing.assert_allclose(cut.astype("f4"), whole, atol=1 if whole.dtype == np.uint8 else 1e-3)
+            x = whole
+
+
+def screenshot():
+    image = Image.new("RGB", (128, 128), "white")
+    ImageDraw.Draw(image).multiline_text((2, 2), "File Edit View Help\n" * 9, "black")
+    return np.asarray(image)
+
+
+@pytest.mark.parametrize(
+    "image, most_bpp, least_psnr",
+    [
+        (np.zeros((128, 128, 3), "u1"), 0.1, 40),
+        (np.full((128, 128, 3), 255, "u1"), 0.1, 40),
+        (np.random.default_rng(0).integers(0, 256, (128, 128, 3), "u1"), 12, 11),
+        (np.dstack([np.indices((128, 128)).sum(0) % 2 * 255] * 3).astype("u1"), 8, 20),
+        (screenshot(), 5, 28),
+    ],
+    ids=["black", "white", "noise", "checkerboard", "screenshot"],
+)
+def test_extreme_pictures_do_not_blow_up(codec, image, most_bpp, least_psnr):
+    data = codec.compress(image)
+    assert 8 * len(data) / 128**2 <= most_bpp and psnr(image, codec.decompress(data)) >= least_psnr
+
+
+def test_grey_comes_back_grey_and_alpha_exactly(codec):
+    alpha = np.random.default_rng(0).integers(0, 256, (128, 96), "u1")
+    grey = photo()[..., 1]
+    assert psnr(grey, codec.decompress(codec.compress(grey))) > 30
+    for colour in (photo(), grey):
+        image = np.dstack([colour, alpha])
+        decoded = codec.decompress(codec.compress(image))
+        assert (decoded[..., -1] == alpha).all() and psnr(image[..., :-1], decoded[..., :-1]) > 30
+
+
+def test_the_same_picture_gives_the_same_bytes_in_any_form_and_thread(codec):
+    image = photo()
+    forms = [image, jnp.asarray(image), Image.fromarray(image), np.asfortranarray(image)] * 2
+    with concurrent.futures.ThreadPoolExecutor(4) as pool:
+        files = set(pool.map(mlic_jax.load().compress, forms))
+        decoded = {pixels.tobytes() for pixels in pool.map(codec.decompress, [*files] * 4)}
+    assert files == {codec.compress(image)} and len(decoded) == 1
+
+
+@pytest.mark.parametrize(
+    "image, options, complaint",
+    [
+        (np.zeros((9, 9, 3)), {}, "uint8.*255"),
+        (np.zeros((3, 9, 9), "u1"), {}, "channels must come last"),
+        (np.zeros((0, 9, 3), "u1"), {}, "empty"),
+        (np.zeros((1, 9, 9, 3), "u1"), {}, "H×W×3"),
+        (np.broadcast_to(np.uint8(0), (20000, 20000, 3)), {}, "250 megapixels"),
+        ("photo.png", {}, "not str"),
+        (photo(), {"quality": 0}, "from 1 to 6"),
+        (photo(), {"quality": float("nan")}, "from 1 to 6"),
+        (photo(), {"quality": 2, "bpp": 1}, "not both"),
+        (photo(), {"bpp": -1}, "positive"),
+        (photo(), {"effort": 4}, "0, 1, 2 or 3"),
+        (photo(), {"bpp": 0.001}, "range does not reach"),
+        (photo(), {"bpp": 20}, "range does not reach"),
+    ],
+)
+def test_bad_arguments_say_what_was_expected(codec, image, options, complaint):
+    with pytest.raises(MlicError, match=complaint):
+        codec.compress(image, **options)
+
+
+def test_other_weights_are_refused_by_name(codec, small_codec):
+    with pytest.raises(BadFileError, match=f"needs model {small_codec.model_id}"):
+        codec.decompress(small_codec.compress(photo()))
+    with pytest.raises(MlicError, match="fixed rate"):
+        small_codec.compress(photo(), quality=4)
+
+
+def test_a_stream_that_decodes_wrongly_says_so(codec):
+    file = container.unpack(codec.compress(photo()))
+    (check, stream), random = file.tiles[0], np.random.default_rng(0)
+    for wrong in (b"", stream[: len(stream) // 2], b"\xff" * 99, random.bytes(len(stream))):
+        with pytest.raises(BadFileError, match="not those that were encoded"):
+            codec.decompress(container.pack(file._replace(tiles=(container.Tile(check, wrong),))))
+
+
+@pytest.mark.parametrize("bpp, effort", [(0.5, 0), (0.8, 0), (1.1, 1)])
+def test_a_size_target_is_met_from_below(codec, bpp, effort):
+    assert 0.97 * bpp <= 8 * len(codec.compress(photo(), bpp=bpp, effort=effort)) / (128 * 96) <= bpp
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("which, quality", [("codec", 3), ("small_codec", None)])
+def test_more_effort_lowers_the_cost(which, quality, request):
+    codec, image, costs = request.getfixturevalue(which), photo(107, 75), []
+    for effort in range(4):
+        data = codec.compress(image, quality, effort=effort)
+        error = mse_of_pixels(image, codec.decompress(data))
+        costs.append(8 * len(data) / (107 * 75) + codec.config.lambda_at(quality or 4) * error)
+    assert costs[3] < costs[2] < costs[1] <= costs[0]
+
+
+def test_pillow_opens_and_saves(codec, tmp_path):
+    mlic_jax.register_pillow()
+    profile = ImageCms.ImageCmsProfile(ImageCms.createProfile("sRGB")).tobytes()
+    for mode in ("RGB", "RGBA", "L", "LA"):
+        image = Image.fromarray(photo()).convert(mode)
+        image.info["icc_profile"] = profile
+        image.save(tmp_path / "a.mlic", quality=2)
+        assert (data := (tmp_path / "a.mlic").read_bytes()) == codec.compress(image, 2)
+        with Image.open(tmp_path / "a.mlic") as opened:
+            assert (opened.format, opened.mode, opened.info["icc_profile"]) == ("MLIC", mode, profile)
+            assert (np.asarray(opened) == codec.decompress(data)).all()
+    with pytest.raises(OSError, match="checksum"):
+        Image.open(io.BytesIO(data[:-1]))
+
+
+@pytest.mark.tfc
+def test_both_coders_agree_on_an_image(codec):
+    tfc, data = mlic_jax.load(coder="tfc"), codec.compress(photo(), 6)
+    assert tfc.compress(photo(), 6) == data and (tfc.decompress(data) == codec.decompress(data)).all()

@@ -1,0 +1,50 @@
+import re
+
+import jax
+import numpy as np
+import pytest
+
+from benchmarks.common import codec_calls
+from mlic_jax.coding import programs
+from mlic_jax.coding.programs import Program
+from tests.helpers import photo
+
+
+@pytest.mark.parametrize("which", ["codec", "small_codec"])
+def test_the_entropy_path_holds_no_float_and_everything_lowers_for_accelerators(which, request):
+    codec = request.getfixturevalue(which)
+    calls = codec_calls(codec, photo())
+    assert calls.keys() == codec._engine.programs.keys()
+    for key, (program, arguments) in calls.items():
+        exported = jax.export.export(jax.jit(program.function), platforms=["cuda", "tpu"])(*arguments)
+        has_floats = bool(re.search(r"[<x]b?f\d\d>", exported.mlir_module()))
+        assert has_floats == (key[0] in ("g_a", "g_s", "h_a")), key
+
+
+def counting_program(name, traces):
+    return Program(name, lambda x: (traces.append(name), x + 1)[1])
+
+
+def test_a_program_is_traced_once_and_survives_a_damaged_cache(tmp_path, monkeypatch):
+    monkeypatch.setenv("MLIC_CACHE_DIR", str(tmp_path))
+    traces, x = [], np.arange(3, dtype=np.int32)
+    assert [counting_program("a", traces)(x).tolist() for _ in range(2)] == [[1, 2, 3]] * 2 and traces == ["a"]
+    (path,) = (tmp_path / "programs").iterdir()
+    path.write_bytes(path.read_bytes()[:-9])
+    assert counting_program("a", traces)(x).tolist() == [1, 2, 3] and traces == ["a", "a"]
+
+
+def test_a_cache_that_cannot_be_written_only_costs_time(tmp_path, monkeypatch):
+    (tmp_path / "file").touch()
+    monkeypatch.setenv("MLIC_CACHE_DIR", str(tmp_path / "file" / "below"))
+    assert counting_program("a", [])(np.int32(1)) == 2
+
+
+def test_the_cache_is_bounded(tmp_path, monkeypatch):
+    monkeypatch.setenv("MLIC_CACHE_DIR", str(tmp_path))
+    counting_program("first", [])(np.int32(1))
+    (first,) = (tmp_path / "programs").iterdir()
+    monkeypatch.setattr(programs, "CACHE_BYTES", 2.5 * first.stat().st_size)
+    for name in "abc":
+        counting_program(name, [])(np.int32(1))
+    assert len(list((tmp_path / "programs").iterdir())) == 2 and not first.exists()

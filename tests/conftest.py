@@ -1,0 +1,26 @@
+import os
+import tempfile
+
+import pytest
+
+# Before JAX loads. Programs are compiled once for the whole run, and never into the user's own cache.
+if "MLIC_CACHE_DIR" not in os.environ:
+    _cache = tempfile.TemporaryDirectory()
+    os.environ["MLIC_CACHE_DIR"] = _cache.name
+os.environ.setdefault("JAX_PLATFORMS", "cpu")
+
+
+@pytest.fixture(scope="session")
+def codec():
+    import mlic_jax
+
+    return mlic_jax.load()
+
+
+@pytest.fixture(scope="session")
+def small_codec():
+    """The paper's architecture at a small width, with random weights and a fixed rate."""
+    import mlic_jax
+    from tests.helpers import SMALL, random_params
+
+    return mlic_jax.Codec(SMALL, random_params(SMALL))

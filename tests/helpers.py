@@ -1,0 +1,96 @@
+import functools
+import io
+import os
+import subprocess
+import sys
+from pathlib import Path
+
+import jax
+import numpy as np
+import pytest
+from PIL import Image
+
+from mlic_jax.model.config import ModelConfig
+from mlic_jax.model.mlic import MLIC, param_shapes
+
+ROOT = Path(__file__).parents[1]
+SHARED = ROOT.parent / "shared" / "data"
+needs_shared = pytest.mark.skipif(not SHARED.exists(), reason="the test images in ../shared/data are absent")
+
+SMALL_WIDTHS = {
+    "channels": 8,
+    "slices": (4, 4),
+    "context_width": 4,
+    "window": 3,
+    "channel_widths": (8,),
+    "parameter_widths": (16,),
+    "residual_widths": (8,),
+}
+SMALL = ModelConfig(**SMALL_WIDTHS)
+SMALL_SETTINGS = [f"model.{k}={list(v) if isinstance(v, tuple) else v}" for k, v in SMALL_WIDTHS.items()]
+# For tests that compile much and compute little.
+QUICK_COMPILE = "--xla_backend_optimization_level=0"
+
+
+@functools.cache
+def astronaut():
+    """NASA's public-domain portrait, 128×192."""
+    return np.load(ROOT / "tests/reference/expected_2024.npz")["image"]
+
+
+def photo(height=128, width=96):
+    """The portrait, mirrored to any size."""
+    return np.pad(astronaut(), ((0, height), (0, width), (0, 0)), "symmetric")[:height, :width].copy()
+
+
+def saved(image, kind="PNG", **options):
+    image = Image.fromarray(image) if isinstance(image, np.ndarray) else image
+    image.save(buffer := io.BytesIO(), kind, **options)
+    return buffer.getvalue()
+
+
+def random_params(config, seed=0):
+    """Weights under which every context matters and y spans several integers."""
+    random = np.random.default_rng(seed)
+
+    def draw(path, like):
+        name, value = path[-1].key, random.uniform(-1, 1, like.shape)
+        if name in ("kernel", "taps"):
+            value *= 2.2 / np.sqrt(np.prod(like.shape[:-1]))
+        elif name == "basis":
+            value *= 0.1
+        elif name in ("scale", "beta", "exponent"):
+            value = 1 + value / 4
+        else:
+            value *= 0.3
+        if name == "bias" and path[-2].key == f"conv{len(config.parameter_widths)}" and "parameters" in path[-3].key:
+            value[: len(value) // 2] += 1.5  # σ
+        return value.astype(np.float32)
+
+    return jax.tree_util.tree_map_with_path(draw, param_shapes(config))
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def _apply(config, params, image, quality):
+    return MLIC(config).apply({"params": params}, image[None] / np.float32(255), quality=quality)
+
+
+def forward(codec, image, quality=None):
+    """The float model's outputs, its estimate in bytes and its 8-bit picture."""
+    out = jax.device_get(_apply(codec.config, codec.params, image, quality))
+    return out, (out.y_bits.sum() + out.z_bits.sum()) / 8, np.round(out.x_hat[0].clip(0, 1) * 255).astype(np.uint8)
+
+
+def command(*arguments):
+    return [sys.executable, *map(str, arguments)]
+
+
+def environment(**variables):
+    return os.environ | {"PYTHONPATH": str(ROOT)} | variables
+
+
+def run(*arguments, check=True, stdin=None, **variables):
+    """Python in a process of its own."""
+    result = subprocess.run(command(*arguments), input=stdin, capture_output=True, env=environment(**variables))
+    assert not check or result.returncode == 0, result.stderr.decode()
+    return result

@@ -1,0 +1,101 @@
+import functools
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy import stats
+
+from mlic_jax import MEM, MLIC, MlicError
+from mlic_jax.model import lapped
+from mlic_jax.model.layers import GDN, LayerNorm
+from mlic_jax.model.mlic import initial_params
+from mlic_jax.model.priors import FactorizedPrior, conditional_bits, find_medians, prior_logits
+from mlic_jax.ops import checkerboard
+from mlic_jax.weights.store import flatten
+from tests.helpers import SMALL, photo
+
+random = np.random.default_rng(0)
+
+
+@pytest.mark.parametrize("which", ["small_codec", "codec"])
+def test_nothing_undecoded_leaks_into_a_context(which, request):
+    codec = request.getfixturevalue(which)
+    config = codec.config
+    y = 3 * random.normal(size=(1, 5, 6, config.latent_channels)).astype("f4")
+    hyper = random.normal(size=(1, 5, 6, 2 * config.latent_width // 3 + 3 if config.lapped else 16)).astype("f4")
+    apply = jax.jit(functools.partial(MEM(config).apply, {"params": codec.params["mem"]}))
+    order = 2 * np.repeat(np.arange(len(config.slices)), config.slices) + checkerboard.mask(5, 6, 0)  # of the passes
+    before = apply(y, hyper)
+    for now in range(order.max() + 1):
+        after = apply(y + 7 * (order >= now), hyper)
+        for a, b in ((before.means, after.means), (before.scales, after.scales)):
+            changed = np.asarray(a != b)[0]
+            assert not changed[order <= now].any()
+            assert now == order.max() or changed[order == now + 1].any()
+
+
+def test_apply_works_under_vmap_pmap_and_grad(small_codec):
+    x = np.stack([photo(40, 72), photo(40, 72)[::-1]]) / np.float32(255)
+    apply = functools.partial(MLIC(SMALL).apply, {"params": small_codec.params})
+    whole = jax.jit(apply)(x)
+    assert whole.x_hat.shape == x.shape and whole.y_bits.shape == (2, 3, 5, 8) and whole.z_bits.shape == (2, 1, 2, 8)
+    mapped = jax.pmap(jax.vmap(lambda x: apply(x).x_hat))(x[None, :, None])
+    np.testing.assert_allclose(mapped[0, :, 0], whole.x_hat, atol=1e-4)
+    gradient = jax.jit(jax.grad(lambda x: apply(x).x_hat.sum()))(x)
+    assert np.isfinite(gradient).all() and np.abs(gradient).max() > 0
+
+
+def test_apply_says_what_it_expects(small_codec):
+    apply = functools.partial(MLIC(SMALL).apply, {"params": small_codec.params})
+    with pytest.raises(MlicError, match="fixed rate"):
+        apply(np.zeros((1, 64, 64, 3), "f4"), quality=3)
+    for bad in (np.zeros((1, 64, 64, 3), "u1"), np.zeros((1, 3, 64, 64), "f4"), np.zeros((64, 64, 3), "f4")):
+        with pytest.raises(MlicError, match="float images"):
+            apply(bad)
+
+
+def test_initial_values_follow_the_recipe():
+    params = flatten(initial_params(SMALL, jax.random.key(0)))
+    assert np.abs(params["g_a/block1/conv1/kernel"]).max() == pytest.approx(72**-0.5, rel=0.02)
+    np.testing.assert_allclose(params["g_a/block0/gdn/gamma"] ** 2, 0.1 * np.eye(8), atol=1e-7)
+    np.testing.assert_allclose(jax.nn.softplus(params["prior/matrix1"]), 10**-0.2 / 3, rtol=1e-6)
+
+
+def test_gdn_floors_its_parameters_and_removes_the_pedestal():
+    x = np.array([3.0, 1e5], "f4").reshape(1, 1, 1, 2)
+    params = {"params": {"beta": np.array([-1, 2], "f4"), "gamma": np.array([[0, -5], [0.5, 0]], "f4")}}
+    norms = np.sqrt([1e-6, 4 + 0.25 * 9])
+    np.testing.assert_allclose(GDN().apply(params, x), x / norms, rtol=1e-5)
+    np.testing.assert_allclose(GDN(inverse=True).apply(params, x), x * norms, rtol=1e-5)
+
+
+def test_layer_norm_has_pytorchs_epsilon():
+    got = LayerNorm().apply({"params": {"scale": np.ones(2), "bias": np.zeros(2)}}, jnp.array([1e-3, -1e-3]))
+    assert got[0] == pytest.approx(1e-3 / np.sqrt(1e-6 + 1e-5), rel=1e-5)
+
+
+@pytest.mark.parametrize("name, law", [("normal", stats.norm()), ("logistic", stats.logistic(scale=0.4))])
+def test_bits_are_right_in_far_tails_and_at_large_scales(name, law):
+    offset, scale = np.meshgrid([0, 1, -3, 5, 40, -1000], [-1, 0.05, 0.3, 1, 4.4, 30, 256])
+    s = np.maximum(scale, 0.11)
+    wanted = -np.log2(np.maximum(law.sf((abs(offset) - 0.5) / s) - law.sf((abs(offset) + 0.5) / s), 1e-9))
+    np.testing.assert_allclose(conditional_bits(offset.astype("f4"), scale.astype("f4"), name), wanted, atol=1e-3)
+
+
+def test_the_prior_sums_to_one_and_its_median_is_found(small_codec):
+    params = small_codec.params["prior"]
+    z = np.arange(-300, 301, dtype="f4")[:, None].repeat(8, 1)
+    _, bits = jax.jit(FactorizedPrior(SMALL).apply)({"params": params}, z)
+    np.testing.assert_allclose(np.exp2(-bits).sum(axis=0), 1, atol=1e-4)
+    np.testing.assert_allclose(prior_logits(params, find_medians(params)), 0, atol=2e-2)
+
+
+def test_the_lapped_transform_starts_orthonormal_invertible_and_blind_to_flat_areas():
+    basis = lapped.block_basis(768)
+    np.testing.assert_allclose(basis.T @ basis, np.eye(768), atol=1e-12)
+    assert np.flatnonzero(np.abs(np.tile([1, 2, 5], 256) @ basis) > 1e-9).tolist() == [0, 1, 2]
+    x, matrix = random.normal(size=(1, 48, 32, 3)).astype("f4"), jnp.asarray(lapped.edge_filter())
+    filtered = lapped.filter_edges(x, matrix)
+    assert np.abs(filtered - x).max() > 0.5
+    np.testing.assert_allclose(lapped.filter_edges(filtered, jnp.linalg.inv(matrix)), x, atol=1e-5)
