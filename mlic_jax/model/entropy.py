@@ -40,12 +40,12 @@ Quantizer = Callable[[int, int, Prediction], Array]  # (slice, half, prediction)
 
 def rebuild(steps: Sequence[Any], hyper: Array, quantize: Quantizer) -> tuple[list[Array], list[Prediction]]:
     """The slices of ŷ, and each pass's prediction. `steps` are `Slice` modules, or the codec's compiled ones."""
-    done: list[Latent] = []
+    done: tuple[Latent, ...] = ()
     predictions = []
     for i, step in enumerate(steps):
         shared, first = step.predict_anchors(hyper, done)
         anchors, second = step.predict_nonanchors(hyper, done, shared, first, quantize(i, ANCHORS, first))
-        done.append(step.finish(hyper, done, anchors, second, quantize(i, NONANCHORS, second)))
+        done += (step.finish(hyper, done, anchors, second, quantize(i, NONANCHORS, second)),)
         predictions += [first, second]
     return [latent.value for latent in done], predictions
 

@@ -102,5 +102,5 @@ def window_attention(
     cells = [divmod(cell, size) for cell in range(size * size)]
     offset = jnp.array([[(i - m + size - 1) * (2 * size - 1) + j - n + size - 1 for m, n in cells] for i, j in cells])
     both = anchors[..., None, :, None] & anchors[..., None, None, :]
-    bias = position_table.T[:, offset] + jnp.where(both, 0, penalty)
+    bias = jnp.take(position_table.T, offset, axis=1) + jnp.where(both, 0, penalty)
     return join_heads(attend(similarity(q, k, q.shape[-1] ** -0.5) + bias, v, None))

@@ -2,8 +2,11 @@
 
 import functools
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
+
+from mlic_jax.ops import winograd
 
 
 def plain_conv(x: Array, kernel: Array, stride: int = 1, groups: int = 1) -> Array:
@@ -18,7 +21,18 @@ def conv(x: Array, kernel: Array, stride: int = 1) -> Array:
     if len(kernel) == 1:
         x = x[:, ::stride, ::stride]
         return (x.reshape(-1, x.shape[-1]) @ kernel[0, 0]).reshape(*x.shape[:-1], -1)
+    worthwhile = min(kernel.shape[2:]) >= 128 and x.shape[1] * x.shape[2] >= 4096
+    if len(kernel) == 3 and stride == 1 and x.dtype == jnp.float32 and worthwhile:
+        return _wide_conv(x, kernel)
     return plain_conv(x, kernel, stride)
+
+
+@jax.custom_jvp
+def _wide_conv(x: Array, kernel: Array) -> Array:
+    return lax.platform_dependent(x, kernel, cpu=winograd.conv3x3, default=plain_conv)
+
+
+_wide_conv.defjvp(lambda inputs, tangents: (_wide_conv(*inputs), jax.jvp(plain_conv, inputs, tangents)[1]))
 
 
 def depthwise(x: Array, kernel: Array) -> Array:

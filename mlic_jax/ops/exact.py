@@ -38,7 +38,14 @@ def to_fixed(x: ArrayLike) -> np.ndarray:
 
 
 def dense_weights(kernel: np.ndarray) -> Weights:
-    """[k, k, in, out] to [in, k² · out], with shifts [k², out]."""
+    """[k, k, in, out] to [in, k² · out] with shifts [k², out]; or for k = 3, to [16, in, out] and [16, out]."""
+    if len(kernel) == 3:
+        kernel = kernel.astype(np.float64)
+        for _ in range(2):  # G·kernel·Gᵀ: down, then across
+            a, b, c = kernel
+            kernel = np.stack([a, (a + b + c) / 2, (a - b + c) / 2, c], axis=1)
+        parts = zip(*(_quantize(part, 31 - ROW_BITS) for column in kernel.swapaxes(0, 1) for part in column), strict=True)
+        return Weights(*jax.device_put(tuple(map(np.stack, parts))))
     mantissa, shift = _quantize(np.moveaxis(kernel, 2, 0).reshape(kernel.shape[2], -1), 31 - ROW_BITS)
     return Weights(*jax.device_put((mantissa, shift.reshape(-1, kernel.shape[3]))))
 
@@ -79,7 +86,7 @@ def _shift_down(x: Array, shift: Array | int) -> Array:
 def rescale(x: Array, shift: Array | int) -> Array:
     """x · 2^-shift for any shift, rounded half up and saturated."""
     down = ((x >> jnp.clip(shift - 1, 0, 31)) + 1) >> 1
-    up = jnp.clip(-shift, 0, 30)
+    up = jnp.clip(-shift, 0, 29)
     return jnp.where(shift > 0, down, jnp.clip(x, -(LIMIT >> up), LIMIT >> up) << up)
 
 
@@ -106,6 +113,8 @@ def _padded(x: Array, size: int) -> Array:
 @jax.jit
 def conv(x: Array, kernel: Weights, bias: Array) -> Array:
     """A convolution at stride 1: one matrix product for each tap, added up with saturation."""
+    if kernel.mantissa.ndim == 3:
+        return add(_winograd(x, kernel), bias)
     (height, width), (taps, features) = x.shape[1:3], kernel.shift.shape
     size = math.isqrt(taps)
     rows, shift = _shorten(_padded(x, size), ROW_BITS)
@@ -115,6 +124,26 @@ def conv(x: Array, kernel: Weights, bias: Array) -> Array:
     for tap, (i, j) in enumerate(np.ndindex(size, size)):
         total = add(total, products[:, i : i + height, j : j + width, tap])
     return total
+
+
+def _winograd(x: Array, kernel: Weights) -> Array:
+    """A 3×3 convolution as Winograd's F(2×2, 3×3): 16 products for each 2×2 outputs, in place of 36."""
+    batch, height, width, channels = x.shape
+    rows, columns = (height + 1) // 2, (width + 1) // 2
+    x = jnp.pad(x, ((0, 0), (1, 1 + height % 2), (1, 1 + width % 2), (0, 0))).reshape(batch, rows + 1, 2, -1, 2, channels)
+
+    def split(a: Array, b: Array, c: Array, d: Array) -> list[Array]:
+        return [add(a, -c), add(b, c), add(c, -b), add(b, -d)]
+
+    def merge(a: Array, b: Array, c: Array, d: Array) -> list[Array]:
+        return [add(add(a, b), c), add(add(b, -c), -d)]
+
+    down = jnp.concatenate(split(*(x[:, i // 2 : i // 2 + rows, i % 2] for i in range(4))))
+    parts = jnp.concatenate(split(*(down[:, :, j // 2 : j // 2 + columns, j % 2] for j in range(4))))
+    parts, shift = _shorten(parts.reshape(16, -1, channels), ROW_BITS)  # by column, then by row
+    products = rescale(parts @ kernel.mantissa, kernel.shift[:, None] - shift)
+    across = jnp.concatenate(merge(*products.reshape(4, 4, batch, rows, 1, columns, -1)), axis=-1)
+    return jnp.concatenate(merge(*across), axis=2).reshape(batch, 2 * rows, 2 * columns, -1)[:, :height, :width]
 
 
 @jax.jit

@@ -41,7 +41,7 @@ def widen(x: Array) -> Array:
 
 add = _or_exactly(exact.add)(jnp.add)
 exp = _or_exactly(exact.exp)(lambda x: jnp.exp(jnp.minimum(x, 10)))
-gelu = _or_exactly(exact.gelu)(functools.partial(jax.nn.gelu, approximate=False))
+gelu = _or_exactly(exact.gelu)(lambda x: x / 2 * (1 + jax.lax.erf(x * 0.5**0.5)))
 half_tanh = _or_exactly(exact.half_tanh)(lambda x: 0.5 * jnp.tanh(x))
 attend = _or_exactly(exact.attend)(attention.attend)
 similarity = _or_exactly(exact.similarity)(attention.similarity)

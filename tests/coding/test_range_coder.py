@@ -70,7 +70,7 @@ def test_without_the_extra_the_tfc_coder_says_what_to_install(monkeypatch):
         TfcCoder(KNOWN)
 
 
-@pytest.mark.parametrize("distribution, digest", [("normal", "@NORMAL@"), ("logistic", "@LOGISTIC@")])
+@pytest.mark.parametrize("distribution, digest", [("normal", "bf3622b1590a9c02"), ("logistic", "65afb729563dde04")])
 def test_the_tables_never_change(distribution, digest, small_codec):
     prior = {
         name: np.arange(value.size).reshape(value.shape) % 7 / 4 - 1

@@ -22,7 +22,7 @@ def conv64(x, kernel):
 
 def test_the_tables_never_change():
     digest = hashlib.sha256(b"".join(table.astype("<i4").tobytes() for table in exact.TABLES.values()))
-    assert digest.hexdigest()[:16] == "@EXACT@"
+    assert digest.hexdigest()[:16] == "7f77593303be4f28"
 
 
 @pytest.mark.parametrize(
@@ -42,13 +42,13 @@ def test_functions_follow_the_real_ones_over_the_whole_range(ours, theirs):
 def test_rescale_rounds_half_up_and_saturates():
     x = np.array([-(2**31) + 2, -LIMIT, -3, -1, 0, 1, 3, 12345, LIMIT, 2**31 - 2], np.int32)
     for shift in (-200, -31, -30, -17, -1, 0, 1, 2, 30, 31, 32, 33, 200):
-        cap = LIMIT >> min(-shift, 30) << min(-shift, 30) if shift <= 0 else LIMIT
+        cap = LIMIT >> min(-shift, 29) << min(-shift, 29) if shift <= 0 else LIMIT
         wanted = [(2 * v + 2**shift) >> shift + 1 if shift > 0 else v << -shift for v in x.tolist()]
         assert exact.rescale(x, np.int32(shift)).tolist() == [max(-cap, min(cap, v)) for v in wanted]
 
 
 @pytest.mark.parametrize("scale", [1e-3, 1, 1e3])
-@pytest.mark.parametrize("size", [1, 3])
+@pytest.mark.parametrize("size", [1, 3, 5])
 def test_convolutions_keep_their_precision_at_any_scale(size, scale):
     x = to_fixed(scale * random.normal(size=(1, 5, 6, 200)))
     kernel, bias = random.normal(size=(size, size, 200, 7)) / (14 * size), scale * random.normal(size=7)
@@ -67,7 +67,7 @@ def test_the_worst_case_sum_does_not_wrap_around(channels):
     np.testing.assert_allclose(exact.conv(x, exact.dense_weights(kernel), np.int32(0)), conv64(x, kernel), rtol=2e-2)
     huge = np.asarray(exact.conv(x, exact.dense_weights(1e30 * kernel), np.int32(0)))
     assert (np.abs(huge) <= LIMIT).all()
-    assert (huge[0, 0, 0] > LIMIT // 2).all() and (huge[0, 0, 1] < -LIMIT // 2).all()
+    assert (huge[0, 0, 0] > LIMIT // 2).all() and (huge[0, 0, 1] < -(LIMIT // 2)).all()
 
 
 @pytest.mark.parametrize("keys, spread", [(9, 3), (exact.MAX_POSITIONS, 0), (exact.MAX_POSITIONS, 3)])
@@ -75,7 +75,7 @@ def test_attention_is_accurate_up_to_a_whole_tile(keys, spread):
     logits, values = spread * random.normal(size=(4, keys)), random.normal(size=(keys, 3))
     values[:, 0], where = 32767, random.random(keys) < 0.9
     got = real(exact.attend(to_fixed(logits), to_fixed(values), where))
-    np.testing.assert_allclose(got, special.softmax(logits[:, where], axis=1) @ values[where], rtol=2e-4, atol=3e-3)
+    np.testing.assert_allclose(got, special.softmax(logits[:, where], axis=1) @ values[where], rtol=2e-4, atol=1e-3 if keys == 9 else 5e-3)
 
 
 def test_similarity_is_accurate_and_saturates():

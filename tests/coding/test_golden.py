@@ -1,0 +1,5 @@
+from tests import golden
+
+
+def test_the_golden_files_still_open():
+    assert golden.check(golden.HERE / "format1") == 5

@@ -1,0 +1,99 @@
+import dataclasses
+import json
+
+import numpy as np
+import pytest
+from PIL import Image
+from skimage.metrics import peak_signal_noise_ratio
+
+from mlic_jax import MlicError, ModelConfig
+from mlic_jax.cli import main
+from mlic_jax.evaluation import curves
+from mlic_jax.evaluation.attention_maps import attention_maps, attention_row
+from mlic_jax.evaluation.complexity import module_costs
+from mlic_jax.ops import attention, checkerboard
+from mlic_jax.weights import store
+from tests.helpers import SMALL, photo, saved
+
+
+@pytest.mark.parametrize("name, percent", [("MLIC", -8.79), ("MLIC+", -12.56), ("MLIC++", -13.09)])
+def test_bd_rates_match_the_known_answers(name, percent):
+    clic = curves.published("clic")
+    result = curves.bd_rate(clic[name], clic["VTM-17.0"])
+    assert result.percent == pytest.approx(percent, abs=0.005)
+    assert "VTM-17.0" in str(result) and f"{clic[name].psnr[0]:.2f} to {clic[name].psnr[-1]:.2f} dB" in str(result)
+
+
+def test_bd_rate_does_not_extrapolate():
+    anchor = curves.Curve("anchor", [1, 2, 3, 4], [30, 31, 32, 33])
+    with pytest.raises(MlicError, match="four distinct points"):
+        curves.bd_rate(curves.Curve("few", [1, 2, 3], [30, 31, 32]), anchor)
+    with pytest.raises(MlicError, match="do not overlap"):
+        curves.bd_rate(curves.Curve("far", [1, 2, 3, 4], [40, 41, 42, 43]), anchor)
+
+
+def test_eval_scores_real_files_and_compares_them(codec, tmp_path, capsys):
+    images = [photo(), photo(100, 128)]
+    (folder := tmp_path / "$x^$ photos").mkdir()  # matplotlib would take this for mathematics
+    for i, image in enumerate(images):
+        (folder / f"{i}.png").write_bytes(saved(image))
+    outputs = ["--out", str(tmp_path / "r.json"), "--plot", str(tmp_path / "r.png")]
+    assert main(["eval", "--dataset", str(folder), "--measure", "webp", "--measure", "avif", "--per-image", *outputs]) == 0
+    results, files = json.loads((tmp_path / "r.json").read_text())["results"], [codec.compress(x, 2) for x in images]
+    assert results["bpp"][1] == pytest.approx(np.mean([8 * len(files[0]) / 128 / 96, 8 * len(files[1]) / 12800]))
+    psnrs = [peak_signal_noise_ratio(x, codec.decompress(data)) for x, data in zip(images, files, strict=True)]
+    assert results["psnr-rgb"][1] == pytest.approx(np.mean(psnrs))
+    assert results["ms-ssim-rgb"] == [None] * 6 and len(results["encoding_time"]) == len(results["decoding_time"]) == 6
+    printed = capsys.readouterr().out
+    assert "1.png" in printed and "BD-rate against webp (measured): -" in printed
+    assert Image.open(tmp_path / "r.png").width > 500
+    assert main(["eval", "--dataset", str(folder), *outputs]) == 1 and "already exists" in capsys.readouterr().err
+
+
+def test_estimates_are_labelled_and_several_models_make_a_curve(small_codec, tmp_path, capsys):
+    (tmp_path / "a.png").write_bytes(saved(image := photo(176, 176)))
+    (model := tmp_path / "m.safetensors").write_bytes(store.to_bytes(store.Model(SMALL, small_codec.params)))
+    arguments = ["--dataset", tmp_path, "--model", model, "--model", model, "--estimate", "--out", tmp_path / "r.json"]
+    assert main(["eval", *map(str, arguments)]) == 0
+    report = json.loads((tmp_path / "r.json").read_text())
+    assert "estimated" in report["name"] and "estimated bpp" in capsys.readouterr().out
+    assert report["results"]["bpp"] == pytest.approx([8 * (len(small_codec.compress(image)) - 24) / 176**2] * 2, rel=0.01)
+    assert 0 <= report["results"]["ms-ssim-rgb"][0] < 1
+
+
+@pytest.mark.parametrize("layout, gmacs", [(2024, 443.1), pytest.param(2023, 494.1, marks=pytest.mark.slow)])
+def test_parameters_and_macs_match_the_paper(layout, gmacs):
+    costs = module_costs(ModelConfig(layout=layout), 512, 768)
+    assert [costs[n].parameters for n in ("channel", "local", "intra", "inter")] == [5810112, 755220, 659232, 4633344]
+    assert sum(cost.macs for cost in costs.values()) / 1e9 == pytest.approx(gmacs, abs=0.05)
+
+
+@pytest.mark.slow
+def test_scaling_marks_what_it_did_not_run(small_codec, tmp_path):
+    (model := tmp_path / "m.safetensors").write_bytes(store.to_bytes(store.Model(SMALL, small_codec.params)))
+    arguments = ["--model", model, "--sides", 128, 1024, "--run-up-to", 128, "--plot", tmp_path / "s.png"]
+    assert main(["complexity", *map(str, arguments), "--out", str(tmp_path / "s.json")]) == 0
+    rows = json.loads((tmp_path / "s.json").read_text())["scaling"]
+    assert [row["measured"] for row in rows] == [True, False, True, False]
+    assert rows[1]["gmacs"] == pytest.approx(64 * rows[0]["gmacs"]) and rows[3]["gmacs"] > 1.05 * rows[1]["gmacs"]
+
+
+@pytest.mark.parametrize("kind", ["linear", "vanilla"])
+def test_an_attention_row_is_what_the_attention_applies(kind):
+    q, k = np.random.default_rng(0).normal(size=(2, 7, 4)).astype("f4")
+    where, identity = np.arange(7) % 2 == 0, np.tile(np.eye(7, dtype="f4"), 2)
+    options = {"scale": 0.5} if kind == "vanilla" else {}
+    matrix = getattr(attention, f"{kind}_attention")(q, k, identity, 2, where, **options).reshape(7, 2, 7).mean(axis=1)
+    row = attention_row(dataclasses.replace(SMALL, global_attention=kind), q[3], k, 2, where)
+    np.testing.assert_allclose(row, matrix[3], atol=1e-6)
+
+
+def test_attention_maps_are_drawn(small_codec, tmp_path):
+    inter, intra = attention_maps(model := store.Model(SMALL, small_codec.params), photo(), 1, (20, 5)).values()
+    assert inter.sum() == pytest.approx(1) == intra.sum() and inter.min() > 0
+    assert ((intra > 0) == checkerboard.mask(8, 6, checkerboard.ANCHORS)[..., 0]).all()
+    (tmp_path / "a.png").write_bytes(saved(photo()))
+    (tmp_path / "m").write_bytes(store.to_bytes(model))
+    arguments = ["attention", str(tmp_path / "a.png"), "--model", str(tmp_path / "m"), "-o", str(tmp_path / "maps.png")]
+    assert main([*arguments, "--slice", "0"]) == main([*arguments, "--query", "96,0"]) == 1
+    assert main(arguments) == 0 and Image.open(tmp_path / "maps.png").width > 500

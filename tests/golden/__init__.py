@@ -1,0 +1,54 @@
+"""Files that every later release must open, and the exchange of such files between environments.
+
+    python -m tests.golden write FOLDER [CODER]
+    python -m tests.golden check FOLDER... 
+"""
+
+import hashlib
+import json
+from pathlib import Path
+
+import numpy as np
+from PIL import Image
+
+import mlic_jax
+from mlic_jax.coding import container
+from mlic_jax.coding.codec import decode, decode_latents
+from mlic_jax.data.images import Picture
+from tests.helpers import photo
+
+HERE = Path(__file__).parent
+MODELS = {"embedded": None, "small": HERE / "small.safetensors"}  # the second is the paper's architecture
+CASES = {
+    "low": ("embedded", Picture(photo(107, 75)), 1),
+    "high": ("embedded", Picture(photo(64, 128)), 6),
+    "grey_alpha_profile": ("embedded", Picture(photo(33, 50)[..., :2], b"any bytes will do"), 3.1416),
+    "paper": ("small", Picture(photo(107, 75)), None),
+    "two_tiles": ("small", Picture(photo(3, 2100)), None),
+}
+
+
+def _facts(codec, data):
+    y_hat = decode_latents(codec, container.unpack(data))
+    return {"y_hat": hashlib.sha256(y_hat.astype("<f4").tobytes()).hexdigest(), "profile": decode(codec, data).profile.hex()}
+
+
+def write(folder, coder="lax"):
+    folder.mkdir(parents=True, exist_ok=True)
+    codecs, facts = {name: mlic_jax.load(path, coder=coder) for name, path in MODELS.items()}, {}
+    for name, (model, picture, quality) in CASES.items():
+        (folder / f"{name}.mlic").write_bytes(data := codecs[model].compress(picture, quality))
+        Image.fromarray(codecs[model].decompress(data)).save(folder / f"{name}.png")
+        facts[name] = {"model": model} | _facts(codecs[model], data)
+    (folder / "facts.json").write_text(json.dumps(facts, indent=1) + "\n")
+
+
+def check(folder):
+    """ŷ is identical, and pixels are within ±1."""
+    codecs = {name: mlic_jax.load(path) for name, path in MODELS.items()}
+    files = json.loads((folder / "facts.json").read_text())
+    for name, facts in files.items():
+        codec, data = codecs[facts.pop("model")], (folder / f"{name}.mlic").read_bytes()
+        assert _facts(codec, data) == facts, name
+        assert np.abs(codec.decompress(data).astype(int) - np.asarray(Image.open(folder / f"{name}.png"))).max() <= 1
+    return len(files)

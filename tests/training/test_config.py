@@ -1,0 +1,90 @@
+import dataclasses
+
+import jax
+import numpy as np
+import pytest
+
+import mlic_jax
+from mlic_jax import MlicError
+from mlic_jax.coding import container
+from mlic_jax.coding.codec import decode_latents
+from mlic_jax.training.config import read_config
+from mlic_jax.training.loss import rate_distortion
+from mlic_jax.training.step import learning_rate
+from mlic_jax.weights.store import flatten
+from tests.helpers import ROOT, SMALL_SETTINGS, photo, random_params
+
+CONFIGS = ROOT / "configs"
+
+
+def test_the_recipe_is_the_papers():
+    config = read_config(CONFIGS / "mlicpp_mse_5.toml")
+    assert (config.model, config.batch_size, config.steps, config.clip) == (mlic_jax.ModelConfig(), 32, 2_000_000, 1)
+    rates = learning_rate(config, np.array([5000, 1_499_999, 1_500_000, 1_800_000, 1_900_000, 1_999_999]))
+    np.testing.assert_allclose(rates, [1e-4, 1e-4, 3e-5, 1e-5, 3e-6, 1e-6], rtol=1e-5)
+    assert (config.crop_at(1_199_999), config.crop_at(1_200_000)) == (256, 512)
+    lambdas = [read_config(path).model.lambdas[0] for path in sorted(CONFIGS.glob("mlicpp_ms*.toml"))]
+    assert lambdas == [0.0018, 0.0035, 0.0067, 0.013, 0.025, 0.0483, 2.4, 4.58, 8.73, 16.64, 31.73, 60.5]
+
+
+@pytest.mark.parametrize(
+    "setting, complaint",
+    [
+        ("stepz=3", "unknown key 'stepz'; did you mean 'steps'"),
+        ("model.widht=3", "unknown key 'model.widht'"),
+        ("steps=many", "steps must be a whole number"),
+        ("steps=true", "steps must be"),
+        ("batch_size=0", "batch_size must be positive"),
+        ("learning_rate=nan", "learning_rate must be"),
+        ("crop=100", "crop must be a multiple of 16"),
+        ("accumulate=5", "batch_size must be divisible"),
+        ("model.window=4", "model.window must be"),
+        ("model.local_context=sideways", "model.local_context must be one of"),
+        ("model=3", "model must be a table"),
+        ("crop=128", "crop must be at least 161 for the five scales"),
+        ("steps", "key=value"),
+    ],
+)
+def test_a_bad_key_or_value_is_refused_by_name(setting, complaint):
+    with pytest.raises(MlicError, match=complaint):
+        read_config(CONFIGS / "mlicpp_msssim_1.toml", [setting])
+
+
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
+def test_a_config_saved_on_windows_reads_the_same(tmp_path, encoding):
+    text = (CONFIGS / "tiny.toml").read_text(encoding="utf-8")
+    (tmp_path / "a.toml").write_bytes(text.replace("\n", "\r\n").encode(encoding))
+    assert read_config(tmp_path / "a.toml") == read_config(CONFIGS / "tiny.toml")
+
+
+def test_a_config_that_extends_itself_is_refused(tmp_path):
+    (tmp_path / "a.toml").write_text('extends = "a.toml"')
+    with pytest.raises(MlicError, match="extends itself"):
+        read_config(tmp_path / "a.toml")
+
+
+VARIANTS = [*(f"ablation_{i}" for i in range(1, 9)), "vanilla", "mlicplus", "mlicpp_variable", "mlicpp_msssim_3"]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name, settings", [*((name, []) for name in VARIANTS), ("mlicpp", ["model.layout=2023"])])
+def test_each_variant_trains_and_round_trips(name, settings):
+    config = read_config(CONFIGS / f"{name}.toml", SMALL_SETTINGS + settings)
+    if name == "mlicplus":  # its third slice is the first to differ
+        config = dataclasses.replace(config, model=dataclasses.replace(config.model, slices=(4, 4, 4)))
+    side, params = 176 if "msssim" in name else 64, random_params(config.model)
+    if "msssim" in name:  # random output can be so unlike the picture that MS-SSIM is a flat zero
+        params["g_s"]["block7"] = {"kernel": params["g_s"]["block7"]["kernel"] / 300, "bias": np.full(12, 0.5, "f4")}
+    x, keys = photo(side, side)[None] / np.float32(255), jax.random.split(jax.random.key(0), 1)
+    lowered = jax.jit(jax.value_and_grad(lambda p: rate_distortion(config, p, x, keys)[0])).lower(params)
+    step = lowered.compile({"xla_backend_optimization_level": 0})
+    loss, gradients = jax.device_get(step(params))
+    assert [name for name, g in flatten(gradients).items() if not g.any() and name.endswith("kernel")] == []
+    norm = np.sqrt(sum(np.square(g).sum() for g in jax.tree.leaves(gradients)))
+    params = jax.tree.map(lambda p, g: p - 0.01 * g / norm, params, gradients)
+    assert step(params)[0] < loss
+
+    codec = mlic_jax.Codec(config.model, params)
+    data = codec.compress(image := photo(107, 75))
+    error = decode_latents(codec, container.unpack(data)) - codec._engine.analyse(image, 4)
+    assert np.abs(error).max() <= 1.01 and codec.decompress(data).shape == image.shape

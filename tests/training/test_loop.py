@@ -1,0 +1,119 @@
+"""train.py as users run it. The runs share compiled steps through JAX's persistent cache."""
+
+import json
+import signal
+import socket
+import subprocess
+import time
+
+import numpy as np
+import pytest
+
+import mlic_jax
+from tests.helpers import QUICK_COMPILE, ROOT, SMALL_SETTINGS, command, environment, photo, saved
+
+pytestmark = pytest.mark.slow
+STEPS = 30
+SETTINGS = [*SMALL_SETTINGS, "model.slices=[4]", f"steps={STEPS}", "batch_size=4", "crop=32", "warmup=0"]
+SETTINGS += ["learning_rate=2e-3", "log_every=1", "checkpoint_every=4", "late_crop=0"]
+
+
+@pytest.fixture(scope="module")
+def train(tmp_path_factory):
+    folder = tmp_path_factory.mktemp("training")
+    (data := folder / "data").mkdir()
+    for i in range(5):
+        (data / f"{i}.png").write_bytes(saved(photo(60 + 9 * i, 150)))
+    (data / "corrupt.png").write_bytes(b"\x89PNG")
+    cache = {"JAX_COMPILATION_CACHE_DIR": str(folder / "cache"), "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0"}
+
+    def start(workdir, *settings, devices=1, flags=()):
+        arguments = ["--config", ROOT / "configs/mlicpp.toml", "--data", data, "--workdir", workdir, *flags]
+        arguments += [f"--set={setting}" for setting in (*SETTINGS, f"validation={data}", *settings)]
+        variables = environment(XLA_FLAGS=f"{QUICK_COMPILE} --xla_force_host_platform_device_count={devices}", **cache)
+        return subprocess.Popen(command(ROOT / "train.py", *arguments), env=variables, stderr=subprocess.PIPE, text=True)
+
+    return start
+
+
+def finish(process, status=0):
+    errors = process.communicate(timeout=600)[1]
+    assert process.returncode == status and "Traceback" not in errors, errors
+    return errors
+
+
+def lines(workdir):
+    text = (workdir / "metrics.jsonl").read_text() if (workdir / "metrics.jsonl").exists() else ""
+    return [json.loads(line) for line in text.splitlines(keepends=True) if line.endswith("\n")]
+
+
+def losses(workdir):
+    return [(line["step"], line["loss"]) for line in lines(workdir) if "loss" in line]
+
+
+def wait_for(process, workdir, step):
+    while len(losses(workdir)) < step:
+        assert process.poll() is None, process.stderr.read()
+        time.sleep(0.005)
+    return process
+
+
+@pytest.fixture(scope="module")
+def unbroken(train, tmp_path_factory):
+    workdir = tmp_path_factory.mktemp("unbroken")
+    errors = finish(train(workdir))
+    assert "step/s" in errors and "left" in errors
+    return workdir
+
+
+def test_a_run_learns_logs_and_leaves_a_model(unbroken):
+    *_, last, validation = lines(unbroken)
+    assert last["loss"] < losses(unbroken)[0][1] / 2 and last["bad_files"] > 0 and {"bpp", "psnr"} < last.keys()
+    assert validation["step"] == STEPS and validation["validation_psnr"] > 5
+    events = b"".join(path.read_bytes() for path in (unbroken / "tensorboard").iterdir())
+    assert b"psnr" in events and b"\x89PNG" in events
+    codec = mlic_jax.load(unbroken)
+    assert codec.decompress(codec.compress(photo())).shape == (128, 96, 3)
+
+
+def test_kill_and_sigterm_lose_nothing(train, unbroken, tmp_path):
+    for step in (2, 8, 14):  # before any checkpoint, as one is being written, and between two
+        wait_for(process := train(tmp_path), tmp_path, step).kill()
+        process.communicate()
+    wait_for(process := train(tmp_path), tmp_path, 17).send_signal(signal.SIGTERM)
+    finish(process, 143)
+    stopped_at = losses(tmp_path)[-1][0]
+    assert f"resuming at step {stopped_at};" in finish(train(tmp_path))
+    assert losses(tmp_path) == losses(unbroken)
+    assert mlic_jax.load(tmp_path).model_id == mlic_jax.load(unbroken).model_id
+
+
+def test_two_hosts_match_one_and_their_run_resumes_on_other_devices(train, unbroken, tmp_path):
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        cluster = [f"--coordinator=127.0.0.1:{probe.getsockname()[1]}", "--processes=2"]
+    hosts = [train(tmp_path, flags=[*cluster, f"--process-id={i}"]) for i in range(2)]
+    try:
+        wait_for(hosts[0], tmp_path, 2)
+        hosts[1].send_signal(signal.SIGTERM)  # one host is told, and both stop
+        assert ["step/s" in finish(host, 143) for host in hosts] == [True, False]
+    finally:
+        for host in hosts:
+            host.kill()
+    steps = len(losses(tmp_path)) + 2
+    finish(train(tmp_path, f"steps={steps}", devices=4))
+    np.testing.assert_allclose(losses(tmp_path), losses(unbroken)[:steps], rtol=2e-3)
+
+
+def test_mistakes_are_refused_before_any_step(train, unbroken, tmp_path):
+    assert "model.channels was 8 and is now 12" in finish(train(unbroken, "model.channels=12"), 1)
+    assert "batch_size 4 does not divide among 3 devices" in finish(train(tmp_path, devices=3), 1)
+    assert "does not fit" in finish(train(tmp_path, "init=embedded"), 1)
+    assert len(losses(unbroken)) == STEPS and not losses(tmp_path)
+
+
+def test_fine_tuning_starts_from_a_model_and_a_run_of_nans_stops_it(train, unbroken, tmp_path):
+    settings = [f"init={unbroken}", "model.lambdas=[0.006,0.06]", "max_skipped=6", "schedule=[[4,1],[5,1e30]]"]
+    assert "checkpoint (step 4) is intact" in finish(train(tmp_path, *settings), 1)
+    assert lines(tmp_path)[0]["psnr"] > lines(unbroken)[0]["psnr"] + 2
+    assert mlic_jax.load(tmp_path).config.variable_rate

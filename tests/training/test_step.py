@@ -1,0 +1,88 @@
+import dataclasses
+import functools
+
+import jax
+import numpy as np
+import optax
+import pytest
+
+from mlic_jax.training.config import TrainConfig, read_config
+from mlic_jax.training.step import initial_state, train_step
+from tests.helpers import QUICK_COMPILE, ROOT, SMALL, photo, random_params, run
+
+CONFIG = TrainConfig(dataclasses.replace(SMALL, lambdas=(0.0018, 0.0483)), batch_size=8, crop=32, learning_rate=1e-3)
+BATCH = {
+    "image": photo(32, 256).reshape(32, 8, 32, 3).swapaxes(0, 1),
+    "number": np.arange(8, dtype="i4"),
+    "bad_files": np.ones(8, "i4"),
+}
+
+
+def start(config=CONFIG, params=None):
+    return jax.jit(functools.partial(initial_state, config))(params or random_params(config.model))
+
+
+@functools.cache
+def stepper(config=CONFIG):
+    lowered = jax.jit(functools.partial(train_step, config)).lower(start(config), BATCH)
+    return lowered.compile({"xla_backend_optimization_level": 0})
+
+
+def test_nan_and_huge_gradients_are_skipped_and_counted():
+    good, _ = stepper()(start(), BATCH)
+    assert (good.step, good.examples, good.skipped, good.bad_files) == (1, 8, 0, 8)
+    poisoned = good._replace(params=jax.tree.map(lambda x: x * np.inf, good.params))
+    for before in (poisoned, good._replace(usual_norm=good.usual_norm / 1e6)):
+        after, _ = stepper()(before, BATCH)
+        assert (after.step, after.skipped, after.skipped_in_a_row) == (2, 1, 1)
+        jax.tree.map(np.testing.assert_array_equal, after[:3], before[:3])
+    assert stepper()(good._replace(skipped_in_a_row=np.int32(3)), BATCH)[0].skipped_in_a_row == 0
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("options, tolerance", [({"accumulate": 2, "remat": True}, 1e-4), ({"dtype": "bfloat16"}, 5e-2)])
+def test_options_keep_the_loss_and_gradient(options, tolerance):
+    config = dataclasses.replace(CONFIG, **options)
+    (state, got), (_, wanted) = stepper(config)(start(config), BATCH), stepper()(start(), BATCH)
+    for key in ("loss", "bpp", "gradient_norm"):
+        assert got[key].dtype == np.float32 and got[key] == pytest.approx(float(wanted[key]), rel=tolerance)
+    assert {leaf.dtype for leaf in jax.tree.leaves(state.params)} == {np.dtype("f4")}
+
+
+def compare_devices():
+    from mlic_jax.training.loop import sharded_step
+
+    def two_steps(step, state, batch):
+        state, first = step(state, batch)
+        state, second = step(state, batch)
+        return [np.ravel(x)[0] for x in (first["loss"], first["gradient_norm"], second["loss"], state.bad_files)]
+
+    assert jax.device_count() == 8
+    single = two_steps(stepper(), start(), BATCH)
+    sharded = two_steps(sharded_step(CONFIG, jax.devices()), jax.device_get(start()), BATCH | {"stop": np.zeros(8, bool)})
+    mapped = two_steps(
+        jax.pmap(functools.partial(train_step, CONFIG, axis_name="batch"), "batch"),
+        jax.tree.map(lambda x: np.stack([x] * 8), start()),
+        jax.tree.map(lambda x: x[:, None], BATCH),
+    )
+    np.testing.assert_allclose([sharded, mapped], [single, single], rtol=1e-4)
+
+
+@pytest.mark.slow
+def test_one_device_eight_and_pmap_give_the_same_loss():
+    flags = f"--xla_force_host_platform_device_count=8 {QUICK_COMPILE}"
+    run("-c", "from tests.training.test_step import compare_devices; compare_devices()", XLA_FLAGS=flags)
+
+
+@pytest.mark.slow
+def test_the_embedded_recipe_learns_and_lowers_for_accelerators():
+    from mlic_jax.model.mlic import initial_params
+
+    config = read_config(ROOT / "configs/tiny.toml", [*("model.slices=[3,45]", "warmup=0", "model.synthesis_blocks=1")])
+    state, losses = start(config, initial_params(config.model, jax.random.key(0))), []
+    exported = jax.export.export(jax.jit(functools.partial(train_step, config)), platforms=["cuda", "tpu"])
+    assert "feature_group_count = 16" in exported(state, BATCH).mlir_module()  # no CPU trick there
+    for _ in range(12):
+        state, scores = stepper(config)(state, BATCH)
+        losses.append(scores["loss"])
+    assert losses[-1] < 0.9 * losses[0] and np.isfinite(optax.tree.norm(state.average))
