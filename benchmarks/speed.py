@@ -1,6 +1,6 @@
 """Speed and memory against their targets. Each figure comes from a process of its own.
 
-    python -m benchmarks.speed --image kodim07.png --checkpoint full.pth.tar --floor "python torch_floor.py" [NAME...]
+python -m benchmarks.speed --image kodim07.png --checkpoint full.pth.tar --floor "python torch_floor.py" [NAME...]
 """
 
 import argparse
@@ -59,7 +59,9 @@ def full(options: argparse.Namespace) -> None:
     ours = apart(round_trip, options.checkpoint, options.image, None, 3)
     floor = json.loads(subprocess.run(shlex.split(options.floor), capture_output=True, check=True).stdout)
     for step in ("encode", "decode"):
-        report(f"full model: {step} ({ours[step]:.2f} s) / PyTorch ({floor[step]:.2f} s)", ours[step] / floor[step], "×", 1)
+        report(
+            f"full model: {step} ({ours[step]:.2f} s) / PyTorch ({floor[step]:.2f} s)", ours[step] / floor[step], "×", 1
+        )
     if not options.quick:
         large = apart(round_trip, options.checkpoint, options.image, (2048, 2048), 1)
         compare_sizes("full model, 2048² / 768×512", ours, large, 1.15)

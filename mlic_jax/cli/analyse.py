@@ -68,7 +68,9 @@ def complexity(arguments: argparse.Namespace) -> None:
     from mlic_jax.weights.store import read_model
 
     config = read_config(arguments.config).model if arguments.config else read_model(arguments.model).config
-    rows = [{"module": name} | dataclasses.asdict(cost) for name, cost in module_costs(config, 512, 768).items()]
+    rows: list[dict[str, Any]] = [
+        {"module": name} | dataclasses.asdict(cost) for name, cost in module_costs(config, 512, 768).items()
+    ]
     columns = {"parameters": "parameters", "macs": "MACs at 768×512", "attention_macs": "and in attention"}
     rows.append({"module": "total"} | {key: sum(row[key] for row in rows) for key in columns})
     common.print_table(rows, {"module": ("module", "")} | {key: (title, ",") for key, title in columns.items()})

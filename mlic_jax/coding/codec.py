@@ -114,7 +114,9 @@ def decode(codec: Codec, data: bytes, bits: np.ndarray | None = None) -> Picture
     pixels = pixels[: file.height, : file.width]
     if file.grey:
         pixels = ((pixels.sum(axis=2, dtype=np.uint16) + 1) // 3).astype(np.uint8)
-    return Picture(np.require(pixels, requirements="CW") if alpha is None else np.dstack([pixels, alpha]), file.profile)
+    return Picture(
+        np.require(pixels, requirements=["C", "W"]) if alpha is None else np.dstack([pixels, alpha]), file.profile
+    )
 
 
 def check_options(config: ModelConfig, quality: Any, bpp: Any, effort: Any) -> None:

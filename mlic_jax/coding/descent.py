@@ -6,6 +6,7 @@ mix of its two neighbouring integers, and the mix hardens as the temperature fal
 
 import functools
 from collections.abc import Sequence
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -49,9 +50,9 @@ def _gradient(
             symbols.append(_soft_round(offset, jax.random.logistic(key, offset.shape, jnp.float32), temperature))
             return symbols[-1]
 
-        latents = MEM(config).apply({"params": params["mem"]}, y, hyper, rounding)
+        latents: Any = MEM(config).apply({"params": params["mem"]}, y, hyper, rounding)
         g_s = networks(config, remat=not config.lapped).g_s
-        x_hat = g_s.apply({"params": params["g_s"]}, latents.y_hat, gain)
+        x_hat: Any = g_s.apply({"params": params["g_s"]}, latents.y_hat, gain)
         offsets = unpack(symbols, y.shape[2])
         # The cost of a mix of two symbols is the mix of their costs.
         below = jnp.floor(offsets)
@@ -82,7 +83,7 @@ def descend(
     params = jax.device_put({name: engine.params[name] for name in ("mem", "g_s")})
     for box, z_symbols in progress.track(sides, "optimising", "tile"):
         hyper = np.asarray(engine.hyper(z_symbols))[0].astype(np.float32) / exact.ONE
-        shape, parts = pieces.overlapping(pieces.extent_of(box), 64 if config.lapped else 48, _MARGIN)
+        shape, parts = pieces.overlapping(pieces.extent_of(box), 64 if config.lapped else 48, _MARGIN, engine.canvases)
         for core, seen, inner in progress.track(parts, "optimising"):
             pixels = rgb[pieces.scaled(box, CELL)][pieces.scaled(seen, CELL)]
             fixed = pieces.on_canvas(hyper[seen], shape), pieces.on_canvas(pixels, tuple(n * CELL for n in shape))

@@ -1,7 +1,6 @@
 """A model's networks, compiled, for images of any size: the transforms in float and the entropy model exactly."""
 
 import functools
-from collections.abc import Callable
 from types import SimpleNamespace
 from typing import Any
 
@@ -11,9 +10,9 @@ import numpy as np
 from jax import Array
 
 from mlic_jax.coding import pieces
-from mlic_jax.coding.programs import Program, preparing
+from mlic_jax.coding.programs import Program
 from mlic_jax.model.config import CELL, HYPER_CELL, ModelConfig
-from mlic_jax.model.entropy import Quantizer, Slice, rebuild
+from mlic_jax.model.entropy import Slice
 from mlic_jax.model.layers import Params, exact_params
 from mlic_jax.model.mlic import gain_at, networks
 from mlic_jax.ops import canvas, exact
@@ -58,7 +57,8 @@ class Engine:
         }
         self._float = jax.device_put({name: self.params[name] for name in ("g_a", "g_s", "h_a")})
         self._medians = np.asarray(self.params["prior"]["medians"])
-        self._prepared: set[tuple[int, ...]] = set()
+        # The light model takes longer to compile than to run a hundred times, so it has fewer canvases.
+        self.canvases = pieces.FEW_CANVASES if self.config.lapped else pieces.CANVASES
 
     def gain(self, quality: float) -> np.ndarray:
         return np.full((1, 1, 1, 1), gain_at(self.config, quality), np.float32)
@@ -77,36 +77,29 @@ class Engine:
             def run(piece: np.ndarray, extent: np.ndarray, program: Program = self.programs[name, index]) -> np.ndarray:
                 return program(self._float[name], extent, piece, self.gain(quality))
 
-            x = pieces.piecewise(run, x, stage, label)
+            x = pieces.piecewise(run, x, stage, self.canvases, label)
         return x
 
     def side_information(self, y: np.ndarray) -> np.ndarray:
         """z - medians for one tile, not yet rounded."""
-        y, shape = extend(y, HYPER_CELL), pieces.canvas_for(*y.shape[:2])
+        y, shape = extend(y, HYPER_CELL), pieces.canvas_for(y.shape[:2], self.canvases)
         z = self.programs["h_a",](self._float["h_a"], np.array(y.shape[:2], np.int32), pieces.on_canvas(y, shape))
         return np.asarray(z)[0, : y.shape[0] // HYPER_CELL, : y.shape[1] // HYPER_CELL] - self._medians
 
     def hyper(self, z_symbols: np.ndarray) -> Array:
         """Φh in fixed point, on the tile's canvas."""
         extent = np.array(z_symbols.shape[:2], np.int32) * HYPER_CELL
-        shape = tuple(side // HYPER_CELL for side in pieces.canvas_for(*extent))
+        shape = tuple(side // HYPER_CELL for side in pieces.canvas_for(extent.tolist(), self.canvases))
         z_hat = dequantize(z_symbols, exact.to_fixed(self._medians))
         return self.programs["h_s",](self._exact["h_s"], extent, pieces.on_canvas(z_hat, shape))
 
-    def rebuild(self, hyper: Array, extent: tuple[int, int], quantize: Quantizer) -> list[Array]:
-        """The slice loop in fixed point. The first time, it runs on shapes alone, to find what to compile."""
+    def steps(self, extent: tuple[int, int]) -> list[SimpleNamespace]:
+        """What `entropy.rebuild` takes in place of its `Slice` modules."""
 
-        def steps(run: Callable[..., Any]) -> list[SimpleNamespace]:
-            def bound(i: int, method: str) -> Any:
-                return functools.partial(run, self.programs[i, method], self._exact[f"slices_{i}"], np.array(extent, np.int32))
+        def bound(i: int, method: str) -> Any:
+            return functools.partial(self.programs[i, method], self._exact[f"slices_{i}"], np.array(extent, np.int32))
 
-            return [SimpleNamespace(**{m: bound(i, m) for m in _SLICE_METHODS}) for i in range(len(self.config.slices))]
-
-        if hyper.shape not in self._prepared:
-            with preparing() as prepare:
-                rebuild(steps(prepare), hyper, lambda index, half, prediction: prediction.mean)
-            self._prepared.add(hyper.shape)
-        return rebuild(steps(Program.__call__), hyper, quantize)[0]
+        return [SimpleNamespace(**{m: bound(i, m) for m in _SLICE_METHODS}) for i in range(len(self.config.slices))]
 
 
 def extend(x: np.ndarray, multiple: int) -> np.ndarray:

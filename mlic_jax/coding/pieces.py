@@ -4,7 +4,8 @@ Only `tiles` is part of the file format. The rest changes no result.
 """
 
 import itertools
-from collections.abc import Callable
+import math
+from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -16,8 +17,9 @@ if TYPE_CHECKING:  # `mlic info` needs `tiles`, and should not wait for JAX
 
 TILE = 128
 Box = tuple[slice, slice]
-_CANVASES = ((8, 8), (24, 24), (32, 48), (48, 32), (48, 48), (64, 64))
-_LONG_SIDES = (8, 32, 64, 96, TILE)
+Canvases = Sequence[tuple[int, ...]]
+CANVASES = ((8, 8), (24, 24), (32, 48), (48, 32), (48, 48), (64, 64), *itertools.product((8, 64, 96, TILE), repeat=2))
+FEW_CANVASES = tuple(shape for shape in CANVASES if shape not in ((24, 24), (48, 32)))
 
 
 def round_up(n: int, multiple: int) -> int:
@@ -35,10 +37,9 @@ def tiles(height: int, width: int) -> list[Box]:
     return list(itertools.product(spans(height, TILE, 4), spans(width, TILE, 4)))
 
 
-def canvas_for(height: int, width: int) -> tuple[int, int]:
-    """The smallest of a few shapes that holds a tile."""
-    shapes = (*_CANVASES, *itertools.product(_LONG_SIDES, repeat=2))
-    return next(shape for shape in shapes if shape[0] >= height and shape[1] >= width)
+def canvas_for(cells: Sequence[int], canvases: Canvases) -> tuple[int, ...]:
+    """The smallest that holds a tile."""
+    return min((shape for shape in canvases if shape[0] >= cells[0] and shape[1] >= cells[1]), key=math.prod)
 
 
 def on_canvas(x: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
@@ -59,7 +60,9 @@ def extent_of(box: Box) -> tuple[int, int]:
     return box[0].stop - box[0].start, box[1].stop - box[1].start
 
 
-def overlapping(cells: tuple[int, ...], piece: int, reach: int) -> tuple[tuple[int, int], list[tuple[Box, Box, Box]]]:
+def overlapping(
+    cells: tuple[int, ...], piece: int, reach: int, canvases: Canvases
+) -> tuple[tuple[int, ...], list[tuple[Box, Box, Box]]]:
     """One canvas for all pieces, and for each: its box, that box with its margin, and the first within the second."""
     axes, sides = [], []
     for length in cells:
@@ -68,15 +71,15 @@ def overlapping(cells: tuple[int, ...], piece: int, reach: int) -> tuple[tuple[i
         axes.append([(c, s, slice(c.start - s.start, c.stop - s.start)) for c, s in zip(cores, seen, strict=True)])
         sides.append(round_up(cores[0].stop, 16) + reach * min(len(cores) - 1, 2))
     boxes = [((r[0], c[0]), (r[1], c[1]), (r[2], c[2])) for r, c in itertools.product(*axes)]
-    return canvas_for(*cells) if len(boxes) == 1 else (sides[0], sides[1]), boxes
+    return canvas_for(cells, canvases) if len(boxes) == 1 else tuple(sides), boxes
 
 
 def piecewise(
-    run: Callable[[np.ndarray, np.ndarray], np.ndarray], x: np.ndarray, stage: "Stage", label: str
+    run: Callable[[np.ndarray, np.ndarray], np.ndarray], x: np.ndarray, stage: "Stage", canvases: Canvases, label: str
 ) -> np.ndarray:
     """What `run(x, extent)` would give on the whole of x [h, w, c]."""
     cells = tuple(side // stage.before for side in x.shape[:2])
-    shape, boxes = overlapping(cells, stage.piece, stage.reach)
+    shape, boxes = overlapping(cells, stage.piece, stage.reach, canvases)
     result = None
     for core, seen, inner in progress.track(boxes, label):
         piece = on_canvas(x[scaled(seen, stage.before)], tuple(side * stage.before for side in shape))

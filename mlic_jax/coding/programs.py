@@ -15,8 +15,7 @@ import platform
 import threading
 import time
 import zlib
-from collections.abc import Callable, Iterator
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -31,7 +30,6 @@ from mlic_jax.files import cache_folder, write_atomically
 CACHE_BYTES = 512 << 20
 # Splitting each reduction in two makes a third more kernels to compile, and no sum here is long enough to need it.
 _CPU_OPTIONS = {"xla_disable_hlo_passes": "tree_reduction_rewriter"}
-_PREPARING = threading.Lock()  # so that threads do not compile the same program twice
 _PREPARATION = contextvars.ContextVar("preparation", default=0.0)
 
 
@@ -69,12 +67,16 @@ class Program:
     def __init__(self, name: str, function: Callable[..., Any], on_host: bool = False) -> None:
         self.name, self.function, self._on_host = name, function, on_host
         self._executables: dict[Any, Any] = {}
+        self._lock = threading.Lock()
 
     def __call__(self, *arguments: Any) -> Any:
-        if (shapes := _shapes(arguments)) not in self._executables:
-            with preparing() as prepare:
-                prepare(self, *arguments)
-        return self._executables[shapes][0](*arguments)
+        shapes = tuple((leaf.shape, leaf.dtype) for leaf in jax.tree.leaves(arguments))
+        with self._lock:
+            if shapes not in self._executables:
+                start = time.perf_counter()
+                self._executables[shapes] = self._find_or_compile(shapes, arguments)
+                _PREPARATION.set(preparation_seconds() + time.perf_counter() - start)
+        return self._executables[shapes](*arguments)
 
     def lower(self, device: Any, *arguments: Any) -> Any:
         sharding = jax.sharding.NamedSharding(jax.sharding.Mesh([device], "one"), jax.sharding.PartitionSpec())
@@ -82,62 +84,30 @@ class Program:
         with jax.default_matmul_precision("highest"):
             return jax.jit(self.function, out_shardings=sharding).lower(*shapes)
 
-    def prepare(self, submit: Callable[[Callable[[], None]], None], *arguments: Any) -> Any:
-        """Loads the program, or submits its compilation. Returns the shapes of its results."""
-        if (shapes := _shapes(arguments)) in self._executables:
-            return self._executables[shapes][1]
+    def _find_or_compile(self, shapes: Any, arguments: tuple[Any, ...]) -> Any:
         device = host() if self._on_host else jax.local_devices()[0]
         key = _environment(), self.name, shapes, device.id, device.device_kind, device.client.platform_version
         path = cache_folder() / "programs" / hashlib.sha256(repr(key).encode()).hexdigest()[:32]
         with contextlib.suppress(Exception):  # a missing, damaged or unwritable cache costs time and nothing else
-            self._executables[shapes] = _load(path, device)
-            return self._executables[shapes][1]
-        lowered = self.lower(device, *arguments)
-        results = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype), lowered.out_info)
-
-        def compile_and_keep() -> None:
-            executable = lowered.compile(_CPU_OPTIONS if device.platform == "cpu" else None)
-            self._executables[shapes] = executable, results
-            with contextlib.suppress(Exception):
-                path.parent.mkdir(0o700, parents=True, exist_ok=True)
-                write_atomically(path, zlib.compress(pickle.dumps((serialize_executable.serialize(executable), results)), 1))
-                _trim(path.parent)
-
-        submit(compile_and_keep)
-        return results
+            return _load(path, device)
+        with progress.saying("compiling (only the first time, for each class of image size)"):
+            executable = self.lower(device, *arguments).compile(_CPU_OPTIONS if device.platform == "cpu" else None)
+        with contextlib.suppress(Exception):
+            path.parent.mkdir(0o700, parents=True, exist_ok=True)
+            write_atomically(path, zlib.compress(pickle.dumps(serialize_executable.serialize(executable)), 1))
+            _trim(path.parent)
+        return executable
 
 
-@contextlib.contextmanager
-def preparing() -> Iterator[Callable[..., Any]]:
-    """Gives `prepare(program, *arguments)`, which works on shapes. Programs compile side by side until the block ends."""
-    start, pool, jobs = time.perf_counter(), ThreadPoolExecutor(min(os.cpu_count() or 1, 6)), []
-    with _PREPARING, contextlib.ExitStack() as stack:
-        stack.callback(pool.shutdown, cancel_futures=True)
-
-        def submit(job: Callable[[], None]) -> None:
-            if not jobs:
-                stack.enter_context(progress.saying("compiling (once for each class of image size)"))
-            jobs.append(pool.submit(job))
-
-        yield lambda program, *arguments: program.prepare(submit, *arguments)
-        for job in jobs:
-            job.result()
-    _PREPARATION.set(preparation_seconds() + time.perf_counter() - start)
-
-
-def _shapes(arguments: Any) -> tuple[Any, ...]:
-    return tuple((leaf.shape, leaf.dtype) for leaf in jax.tree.leaves(arguments))
-
-
-def _load(path: Path, device: Any) -> tuple[Any, Any]:
+def _load(path: Path, device: Any) -> Any:
     if hasattr(os, "getuid") and path.stat().st_uid != os.getuid():
         raise PermissionError("this is machine code, so only the user's own is run")
-    load = serialize_executable.deserialize_and_load
+    load: Any = serialize_executable.deserialize_and_load
     where = {"execution_devices": [device]} if "execution_devices" in inspect.signature(load).parameters else {}
-    stored, results = pickle.loads(zlib.decompress(path.read_bytes()))
+    executable = load(*pickle.loads(zlib.decompress(path.read_bytes())), backend=device.client, **where)
     with contextlib.suppress(OSError):
         path.touch()
-    return load(*stored, backend=device.client, **where), results
+    return executable
 
 
 def _trim(folder: Path) -> None:

@@ -53,7 +53,7 @@ def _decode_chunk(state: _Decoder, words: Array, cdf: Array, tables: Array, coun
     """`tables` holds, for each symbol, where in `cdf` its table starts, has the value 0, and has the escape."""
 
     def at(array: Array, index: Any) -> Array:
-        return array.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+        return lax.dynamic_index_in_dim(array, index.astype(jnp.uint32), keepdims=False)
 
     def consume(state: _Decoder, lower: Array, upper: Array) -> _Decoder:
         step, span, widened = _narrow(state.span, lower, upper)
@@ -74,7 +74,7 @@ def _decode_chunk(state: _Decoder, words: Array, cdf: Array, tables: Array, coun
 
     def decode(i: Array, carry: tuple[_Decoder, Array]) -> tuple[_Decoder, Array]:
         state, symbols = carry
-        start, likely, escape = (at(tables, (row, i)) for row in range(3))
+        start, likely, escape = (at(tables.ravel(), row * _CHUNK + i) for row in range(3))
 
         def reached(place: Array) -> Array:
             return _scaled(state.span, at(cdf, place)) <= state.offset

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 
+import jax.numpy as jnp
 import numpy as np
 
 from mlic_jax import progress
@@ -19,7 +20,7 @@ _DESCENT_STEPS = {2: 30, 3: 160}
 
 
 def best_tiles(engine: Engine, coder: tile.Coder, rgb: np.ndarray, quality: float, effort: int) -> tuple[Tile, ...]:
-    """Plain rounding is always a candidate, and each is scored from its real bytes and pixels, so effort never loses."""
+    """Plain rounding is always a candidate, and all are scored from real bytes and pixels, so effort never loses."""
     y = engine.analyse(rgb, quality)
     boxes = pieces.tiles(*y.shape[:2])
     sides = [(box, tile.z_symbols_of(engine, y[box])) for box in boxes]
@@ -46,7 +47,7 @@ def best_tiles(engine: Engine, coder: tile.Coder, rgb: np.ndarray, quality: floa
 def _distortion(metric: str, original: np.ndarray, decoded: np.ndarray) -> float:
     if metric == "mse":
         return metrics.mse_of_pixels(original, decoded)
-    return float(metrics.distortion(metric, *(x[None].astype(np.float32) / 255 for x in (original, decoded)))[0])
+    return float(metrics.distortion(metric, *(jnp.asarray(x[None], jnp.float32) / 255 for x in (original, decoded)))[0])
 
 
 def to_size(compress: Callable[[float, int], bytes], bpp: float, pixels: int, effort: int) -> bytes:

@@ -96,7 +96,8 @@ def _prior_rows(prior: Params) -> list[tuple[int, np.ndarray]]:
     # Each channel reaches to the first power of two past which both its tails are negligible.
     powers = 2 ** np.arange(_Z_REACH.bit_length())[:, None]
     enough = (cdf(-powers - 0.5) < _RAREST) & (1 - cdf(powers + 0.5) < _RAREST) | (powers == _Z_REACH)
-    reaches, rows = powers[enough.argmax(axis=0), 0], {}
+    reaches = powers[enough.argmax(axis=0), 0]
+    rows: dict[int, tuple[int, np.ndarray]] = {}
     for reach in np.unique(reaches):
         channels = np.flatnonzero(reaches == reach)
         edges = cdf(np.arange(-reach - 0.5, reach + 1)[:, None], channels).T

@@ -16,7 +16,7 @@ from mlic_jax.coding.range_coder import Reader
 from mlic_jax.coding.tables import SCALE_COUNT, Tables, scale_indexes
 from mlic_jax.errors import BadFileError, MlicError
 from mlic_jax.model.config import HYPER_CELL
-from mlic_jax.model.entropy import Prediction
+from mlic_jax.model.entropy import Prediction, rebuild
 from mlic_jax.ops import checkerboard, exact
 
 LARGEST_LATENT = 32_000  # a little inside the range of the fixed-point numbers
@@ -51,7 +51,7 @@ def _rebuild(
         rounded[0, rows, columns // 2] = dequantize(symbols, means)
         return rounded
 
-    slices = engine.rebuild(engine.hyper(z_symbols), extent, quantize)  # type: ignore[arg-type]
+    slices, _ = rebuild(engine.steps(extent), engine.hyper(z_symbols), quantize)  # type: ignore[arg-type]
     y_hat = np.concatenate([np.asarray(part)[0, : extent[0], : extent[1]] for part in slices], axis=-1)
     check = zlib.crc32(np.ascontiguousarray(y_hat, "<i4").data) & 0xFFFF
     return y_hat.astype(np.float32) * np.float32(1 / exact.ONE), check

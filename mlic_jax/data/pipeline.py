@@ -55,7 +55,7 @@ class Crops:
         if 4 * short < self.size:
             raise MlicError(f"a side of {short} pixels is too small for crops of {self.size}")
         if self.jpeg_short_side and data.startswith(b"\xff\xd8"):
-            target = max(self.size, int(random.integers(*self.jpeg_short_side, endpoint=True)))
+            target = max(self.size, int(random.integers(self.jpeg_short_side[0], self.jpeg_short_side[1] + 1)))
             if target < short:
                 size = (round(pixels.shape[1] * target / short), round(pixels.shape[0] * target / short))
                 pixels = np.asarray(Image.fromarray(pixels).resize(size, Image.Resampling.BICUBIC))

@@ -51,7 +51,7 @@ def attention_maps(
         row, column, shape = query[1] // CELL, query[0] // CELL, keys.shape[:2]
         where, heads = np.ones(shape, bool), keys.shape[2] // config.context_width
         if name == "intra":  # only non-anchors ask and only anchors answer, so an anchor's neighbour stands in for it
-            where, heads = checkerboard.mask(*shape, checkerboard.ANCHORS)[..., 0], HEADS
+            where, heads = checkerboard.mask(shape[0], shape[1], checkerboard.ANCHORS)[..., 0], HEADS
             row, column = (row, column) if not where[row, column] else (row, column - 1) if column else (row - 1, 0)
         weights = attention_row(config, queries[row, column], keys.reshape(where.size, -1), heads, jnp.ravel(where))
         maps[f"{name}-slice context, slice {index}"] = np.asarray(weights).reshape(shape)

@@ -33,7 +33,7 @@ def starting_at(values: Any) -> Initializer:
 
 def weight(module: nn.Module, name: str, initializer: Initializer, *shape: int) -> Any:
     """`module.param`, except that the stored value may be in its exact form."""
-    stored = module.get_variable("params", name)
+    stored: Any = module.get_variable("params", name)
     return stored if isinstance(stored, exact.Weights) else module.param(name, initializer, shape)
 
 

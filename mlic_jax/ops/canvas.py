@@ -11,11 +11,11 @@ from collections.abc import Iterator
 import jax.numpy as jnp
 from jax import Array
 
-_OCCUPIED: contextvars.ContextVar[tuple[Array, tuple[int, int]] | None] = contextvars.ContextVar("canvas", default=None)
+_OCCUPIED: contextvars.ContextVar[tuple[Array, tuple[int, ...]] | None] = contextvars.ContextVar("canvas", default=None)
 
 
 @contextlib.contextmanager
-def occupied(extent: Array, shape: tuple[int, int]) -> Iterator[None]:
+def occupied(extent: Array, shape: tuple[int, ...]) -> Iterator[None]:
     """While tracing: the image takes `extent` (rows, columns; may be traced) of a canvas of `shape`."""
     token = _OCCUPIED.set((extent, shape))
     try:

@@ -44,7 +44,9 @@ def dense_weights(kernel: np.ndarray) -> Weights:
         for _ in range(2):  # G·kernel·Gᵀ: down, then across
             a, b, c = kernel
             kernel = np.stack([a, (a + b + c) / 2, (a - b + c) / 2, c], axis=1)
-        parts = zip(*(_quantize(part, 31 - ROW_BITS) for column in kernel.swapaxes(0, 1) for part in column), strict=True)
+        parts = zip(
+            *(_quantize(part, 31 - ROW_BITS) for column in kernel.swapaxes(0, 1) for part in column), strict=True
+        )
         return Weights(*jax.device_put(tuple(map(np.stack, parts))))
     mantissa, shift = _quantize(np.moveaxis(kernel, 2, 0).reshape(kernel.shape[2], -1), 31 - ROW_BITS)
     return Weights(*jax.device_put((mantissa, shift.reshape(-1, kernel.shape[3]))))
@@ -107,19 +109,19 @@ def _shorten(x: Array, bits: int, axis: int = -1) -> tuple[Array, Array]:
 
 
 def _padded(x: Array, size: int) -> Array:
-    return jnp.pad(x, ((0, 0), (size // 2,) * 2, (size // 2,) * 2, (0, 0)))
+    return jnp.pad(x, [(size // 2,) * 2 if axis in (1, 2) else (0, 0) for axis in range(x.ndim)])
 
 
 @jax.jit
 def conv(x: Array, kernel: Weights, bias: Array) -> Array:
-    """A convolution at stride 1: one matrix product for each tap, added up with saturation."""
+    """A convolution at stride 1: each tap is a matrix product, and they are added up with saturation."""
     if kernel.mantissa.ndim == 3:
         return add(_winograd(x, kernel), bias)
     (height, width), (taps, features) = x.shape[1:3], kernel.shift.shape
     size = math.isqrt(taps)
-    rows, shift = _shorten(_padded(x, size), ROW_BITS)
+    rows, shift = _shorten(x, ROW_BITS)
     products = (rows.reshape(-1, x.shape[-1]) @ kernel.mantissa).reshape(*rows.shape[:3], taps, features)
-    products = rescale(products, kernel.shift - shift[..., None])
+    products = _padded(rescale(products, kernel.shift - shift[..., None]), size)
     total = bias
     for tap, (i, j) in enumerate(np.ndindex(size, size)):
         total = add(total, products[:, i : i + height, j : j + width, tap])
@@ -130,7 +132,9 @@ def _winograd(x: Array, kernel: Weights) -> Array:
     """A 3×3 convolution as Winograd's F(2×2, 3×3): 16 products for each 2×2 outputs, in place of 36."""
     batch, height, width, channels = x.shape
     rows, columns = (height + 1) // 2, (width + 1) // 2
-    x = jnp.pad(x, ((0, 0), (1, 1 + height % 2), (1, 1 + width % 2), (0, 0))).reshape(batch, rows + 1, 2, -1, 2, channels)
+    x = jnp.pad(x, ((0, 0), (1, 1 + height % 2), (1, 1 + width % 2), (0, 0))).reshape(
+        batch, rows + 1, 2, -1, 2, channels
+    )
 
     def split(a: Array, b: Array, c: Array, d: Array) -> list[Array]:
         return [add(a, -c), add(b, c), add(c, -b), add(b, -d)]
@@ -206,7 +210,8 @@ def _look_up(name: str, x: Array) -> Array:
     """Interpolates a table at 0 ≤ x ≤ its end. An entry and its slope share a word, to need one gather."""
     table = TABLES[name]
     packed = jnp.asarray(table[:-1] << 10 | np.diff(table) + 512)
-    word = packed.at[x >> 8].get(mode="clip")
+    x = lax.optimization_barrier(x)  # or all that leads to x is fused into the gather, which is not vectorised
+    word = packed.at[(x >> 8).astype(jnp.uint32)].get(mode="promise_in_bounds")
     return (word >> 10) + ((((word & 1023) - 512) * (x & 255) + 128) >> 8)
 
 

@@ -24,14 +24,16 @@ def conv3x3(x: Array, kernel: Array) -> Array:
     down = -(-height // (4 * count))  # tiles in a strip
     count = -(-height // (4 * down))
     x = jnp.pad(x, ((0, 0), (1, 4 * down * count - height + 3), (1, 4 * across - width + 3), (0, 0)))
-    kernel = (_KERNEL @ kernel.reshape(9, -1)).reshape(6, 6, channels, -1).swapaxes(0, 1).reshape(36, channels, -1)
+    kernel = (
+        jnp.dot(_KERNEL, kernel.reshape(9, -1)).reshape(6, 6, channels, -1).swapaxes(0, 1).reshape(36, channels, -1)
+    )
 
     def strip(index: Array) -> Array:
         t = lax.dynamic_slice_in_dim(x, 4 * down * index, 4 * down + 4, axis=1).reshape(batch, down + 1, 4, -1)
         t = jnp.tensordot(_INPUT, jnp.stack([t[:, i // 4 : i // 4 + down, i % 4] for i in range(6)]), 1)
         t = t.reshape(-1, across + 1, 4, channels)
         t = jnp.tensordot(_INPUT, jnp.stack([t[:, j // 4 : j // 4 + across, j % 4] for j in range(6)]), 1)
-        t = _OUTPUT @ (t.reshape(36, -1, channels) @ kernel).reshape(36, -1)  # tiles go by column, then by row
+        t = jnp.dot(_OUTPUT, (t.reshape(36, -1, channels) @ kernel).reshape(36, -1))  # by column, then by row
         return t.reshape(4, 4, batch, down, across, -1).transpose(2, 3, 1, 4, 0, 5)
 
     strips = lax.map(strip, jnp.arange(count)).swapaxes(0, 1)

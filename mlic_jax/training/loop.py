@@ -120,7 +120,7 @@ def _fine_tuned_params(config: TrainConfig) -> Params:
         store.check_tensors(store.flatten(params), shapes)
     except MlicError as error:
         raise MlicError(
-            f"init {config.init} does not fit this config's model: {error}. Its own settings are {model.config.changes()}"
+            f"init {config.init} does not fit this config's model: {error}. Its settings are {model.config.changes()}"
         ) from error
     return params
 

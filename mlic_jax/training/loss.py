@@ -6,7 +6,7 @@ from jax import Array
 from jax.lax import stop_gradient
 
 from mlic_jax.model import mlic
-from mlic_jax.model.config import HIGHEST_QUALITY, LOWEST_QUALITY
+from mlic_jax.model.config import DEFAULT_QUALITY, HIGHEST_QUALITY, LOWEST_QUALITY
 from mlic_jax.model.layers import Params
 from mlic_jax.model.priors import conditional_bits
 from mlic_jax.ops import metrics
@@ -35,9 +35,9 @@ def rate_distortion(
         y_bits = _symbol_bits(out, keys, model.distribution)
 
     bpp = (y_bits.sum(axis=(1, 2, 3)) + out.z_bits.sum(axis=(1, 2, 3))) / (x.shape[1] * x.shape[2])
-    quality = mlic.DEFAULT_QUALITY if quality is None else quality
-    losses = bpp + model.lambda_at(quality) * metrics.distortion(model.metric, x, out.x_hat)
-    loss = jnp.mean(losses / mlic.gain_at(model, quality))  # or the high rates would drown the low ones
+    level = DEFAULT_QUALITY if quality is None else quality
+    losses = bpp + model.lambda_at(level) * metrics.distortion(model.metric, x, out.x_hat)
+    loss = jnp.mean(losses / mlic.gain_at(model, level))  # or the high rates would drown the low ones
     return loss, ({"loss": loss, "bpp": bpp.mean(), "psnr": metrics.psnr(x, out.x_hat).mean()}, out.x_hat)
 
 

@@ -102,11 +102,17 @@ def test_pipes_work_in_separate_processes(codec):
 def test_a_bad_file_is_refused_in_one_line_without_jax_or_memory(codec):
     data = codec.compress(photo())
     giant = data[:12] + struct.pack(">HH", 60000, 60000) + data[16:-4]
-    cases = {"empty": b"", "cut": data[:-1], "png": saved(photo()), "giant": giant + struct.pack("<I", zlib.crc32(giant))}
+    cases = {
+        "empty": b"",
+        "cut": data[:-1],
+        "png": saved(photo()),
+        "giant": giant + struct.pack("<I", zlib.crc32(giant)),
+    }
     for name, content in cases.items():
         Path(f"{name}.mlic").write_bytes(content)
     script = (
-        "import resource, sys; resource.setrlimit(resource.RLIMIT_AS, (2 << 30, 2 << 30)); from mlic_jax.cli import main;"
+        "import resource, sys; resource.setrlimit(resource.RLIMIT_AS, (2 << 30, 2 << 30));"
+        "from mlic_jax.cli import main;"
         "print(main(['decompress', '.', '-o', 'out']), 'jax' in sys.modules)"
     )
     result = run("-c", script)
@@ -115,7 +121,9 @@ def test_a_bad_file_is_refused_in_one_line_without_jax_or_memory(codec):
 
 def test_imports_stay_light():
     heavy = "{'grain', 'tensorflow', 'matplotlib', 'torch', 'orbax'}"
-    script = f"import sys, mlic_jax.cli; assert 'jax' not in sys.modules; mlic_jax.load(); print({heavy} & set(sys.modules))"
+    script = (
+        f"import sys, mlic_jax.cli; assert 'jax' not in sys.modules; mlic_jax.load(); print({heavy} & set(sys.modules))"
+    )
     assert run("-c", script).stdout == b"set()\n"
     assert b"examples:" in run("-m", "mlic_jax", "compress", "--help").stdout
 

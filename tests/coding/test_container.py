@@ -92,5 +92,5 @@ def test_tiles_cover_the_latent_once_and_fit_a_canvas(height, width):
     for box in pieces.tiles(height, width):
         covered[box] += 1
         assert box[0].start % 4 == box[1].start % 4 == 0
-        assert max(pieces.canvas_for(*pieces.extent_of(box))) <= pieces.TILE
+        assert max(pieces.canvas_for(pieces.extent_of(box), pieces.FEW_CANVASES)) <= pieces.TILE
     assert (covered == 1).all()

@@ -38,7 +38,9 @@ def test_eval_scores_real_files_and_compares_them(codec, tmp_path, capsys):
     for i, image in enumerate(images):
         (folder / f"{i}.png").write_bytes(saved(image))
     outputs = ["--out", str(tmp_path / "r.json"), "--plot", str(tmp_path / "r.png")]
-    assert main(["eval", "--dataset", str(folder), "--measure", "webp", "--measure", "avif", "--per-image", *outputs]) == 0
+    assert (
+        main(["eval", "--dataset", str(folder), "--measure", "webp", "--measure", "avif", "--per-image", *outputs]) == 0
+    )
     results, files = json.loads((tmp_path / "r.json").read_text())["results"], [codec.compress(x, 2) for x in images]
     assert results["bpp"][1] == pytest.approx(np.mean([8 * len(files[0]) / 128 / 96, 8 * len(files[1]) / 12800]))
     psnrs = [peak_signal_noise_ratio(x, codec.decompress(data)) for x, data in zip(images, files, strict=True)]
@@ -57,7 +59,9 @@ def test_estimates_are_labelled_and_several_models_make_a_curve(small_codec, tmp
     assert main(["eval", *map(str, arguments)]) == 0
     report = json.loads((tmp_path / "r.json").read_text())
     assert "estimated" in report["name"] and "estimated bpp" in capsys.readouterr().out
-    assert report["results"]["bpp"] == pytest.approx([8 * (len(small_codec.compress(image)) - 24) / 176**2] * 2, rel=0.01)
+    assert report["results"]["bpp"] == pytest.approx(
+        [8 * (len(small_codec.compress(image)) - 24) / 176**2] * 2, rel=0.01
+    )
     assert 0 <= report["results"]["ms-ssim-rgb"][0] < 1
 
 

@@ -1,7 +1,7 @@
 """Files that every later release must open, and the exchange of such files between environments.
 
-    python -m tests.golden write FOLDER [CODER]
-    python -m tests.golden check FOLDER... 
+python -m tests.golden write FOLDER [CODER]
+python -m tests.golden check FOLDER...
 """
 
 import hashlib
@@ -30,7 +30,10 @@ CASES = {
 
 def _facts(codec, data):
     y_hat = decode_latents(codec, container.unpack(data))
-    return {"y_hat": hashlib.sha256(y_hat.astype("<f4").tobytes()).hexdigest(), "profile": decode(codec, data).profile.hex()}
+    return {
+        "y_hat": hashlib.sha256(y_hat.astype("<f4").tobytes()).hexdigest(),
+        "profile": decode(codec, data).profile.hex(),
+    }
 
 
 def write(folder, coder="lax"):

@@ -29,7 +29,9 @@ def reference(layout):
 
 def slice3_outputs(model, out, captured):
     """Each module's output at every position, though the model runs some on half of them."""
-    calls = {name: module["__call__"][0] for name, module in captured["mem"]["slices_3"].items() if "__call__" in module}
+    calls = {
+        name: module["__call__"][0] for name, module in captured["mem"]["slices_3"].items() if "__call__" in module
+    }
     outputs = {"channel_context": calls["channel"]}
     outputs |= {f"global_{name}_context": calls[name] for name in ("inter", "intra")}
     outputs |= {name: np.tanh(calls[name]) / 2 for name in ("lrp_anchor", "lrp_nonanchor")}
@@ -40,7 +42,9 @@ def slice3_outputs(model, out, captured):
     return {f"slice3_{name}": value for name, value in outputs.items()}
 
 
-@pytest.mark.parametrize("layout, count", [pytest.param("2023", 116_716_928, marks=pytest.mark.slow), ("2024", 83_501_408)])
+@pytest.mark.parametrize(
+    "layout, count", [pytest.param("2023", 116_716_928, marks=pytest.mark.slow), ("2024", 83_501_408)]
+)
 def test_every_array_matches(layout, count):
     model, x, expected = reference(layout)
     assert model.config.layout == int(layout)

@@ -75,7 +75,9 @@ def test_attention_is_accurate_up_to_a_whole_tile(keys, spread):
     logits, values = spread * random.normal(size=(4, keys)), random.normal(size=(keys, 3))
     values[:, 0], where = 32767, random.random(keys) < 0.9
     got = real(exact.attend(to_fixed(logits), to_fixed(values), where))
-    np.testing.assert_allclose(got, special.softmax(logits[:, where], axis=1) @ values[where], rtol=2e-4, atol=1e-3 if keys == 9 else 5e-3)
+    np.testing.assert_allclose(
+        got, special.softmax(logits[:, where], axis=1) @ values[where], rtol=2e-4, atol=1e-3 if keys == 9 else 5e-3
+    )
 
 
 def test_similarity_is_accurate_and_saturates():

@@ -31,7 +31,9 @@ def train(tmp_path_factory):
         arguments = ["--config", ROOT / "configs/mlicpp.toml", "--data", data, "--workdir", workdir, *flags]
         arguments += [f"--set={setting}" for setting in (*SETTINGS, f"validation={data}", *settings)]
         variables = environment(XLA_FLAGS=f"{QUICK_COMPILE} --xla_force_host_platform_device_count={devices}", **cache)
-        return subprocess.Popen(command(ROOT / "train.py", *arguments), env=variables, stderr=subprocess.PIPE, text=True)
+        return subprocess.Popen(
+            command(ROOT / "train.py", *arguments), env=variables, stderr=subprocess.PIPE, text=True
+        )
 
     return start
 

@@ -40,7 +40,9 @@ def test_nan_and_huge_gradients_are_skipped_and_counted():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("options, tolerance", [({"accumulate": 2, "remat": True}, 1e-4), ({"dtype": "bfloat16"}, 5e-2)])
+@pytest.mark.parametrize(
+    "options, tolerance", [({"accumulate": 2, "remat": True}, 1e-4), ({"dtype": "bfloat16"}, 5e-2)]
+)
 def test_options_keep_the_loss_and_gradient(options, tolerance):
     config = dataclasses.replace(CONFIG, **options)
     (state, got), (_, wanted) = stepper(config)(start(config), BATCH), stepper()(start(), BATCH)
@@ -59,7 +61,9 @@ def compare_devices():
 
     assert jax.device_count() == 8
     single = two_steps(stepper(), start(), BATCH)
-    sharded = two_steps(sharded_step(CONFIG, jax.devices()), jax.device_get(start()), BATCH | {"stop": np.zeros(8, bool)})
+    sharded = two_steps(
+        sharded_step(CONFIG, jax.devices()), jax.device_get(start()), BATCH | {"stop": np.zeros(8, bool)}
+    )
     mapped = two_steps(
         jax.pmap(functools.partial(train_step, CONFIG, axis_name="batch"), "batch"),
         jax.tree.map(lambda x: np.stack([x] * 8), start()),
