@@ -63,8 +63,9 @@ def random_params(config, seed=0):
             value = 1 + value / 4
         else:
             value *= 0.3
-        if name == "bias" and path[-2].key == f"conv{len(config.parameter_widths)}" and "parameters" in path[-3].key:
-            value[: len(value) // 2] += 1.5  # σ
+        if path[-2].key == f"conv{len(config.parameter_widths)}" and "parameters" in path[-3].key:
+            scales = value[..., : value.shape[-1] // 2]  # kept wide enough for y, as a trained model's are
+            scales[:] = scales / 8 + 3 * (name == "bias")
         return value.astype(np.float32)
 
     return jax.tree_util.tree_map_with_path(draw, param_shapes(config))

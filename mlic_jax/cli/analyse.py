@@ -71,7 +71,7 @@ def complexity(arguments: argparse.Namespace) -> None:
     rows: list[dict[str, Any]] = [
         {"module": name} | dataclasses.asdict(cost) for name, cost in module_costs(config, 512, 768).items()
     ]
-    columns = {"parameters": "parameters", "macs": "MACs at 768×512", "attention_macs": "and in attention"}
+    columns = {"parameters": "parameters", "macs": "MACs at 768×512", "other_macs": "in attention and GDN"}
     rows.append({"module": "total"} | {key: sum(row[key] for row in rows) for key in columns})
     common.print_table(rows, {"module": ("module", "")} | {key: (title, ",") for key, title in columns.items()})
     report = {"modules": rows}

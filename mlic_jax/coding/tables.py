@@ -101,7 +101,7 @@ def _prior_rows(prior: Params) -> list[tuple[int, np.ndarray]]:
     for reach in np.unique(reaches):
         channels = np.flatnonzero(reaches == reach)
         edges = cdf(np.arange(-reach - 0.5, reach + 1)[:, None], channels).T
-        rows |= {channel: _row(-reach, row) for channel, row in zip(channels, edges, strict=True)}
+        rows |= {int(channel): _row(-reach, row) for channel, row in zip(channels, edges, strict=True)}
     return [rows[channel] for channel in sorted(rows)]
 
 

@@ -26,8 +26,8 @@ _UPRIGHT = {  # by EXIF orientation: transpose, then the steps along rows and co
 }  # fmt: skip
 
 
-class NotAnImageError(MlicError):
-    """A file that, by its content, is in none of `FORMATS`."""
+class UnreadableError(MlicError):
+    """A file that is in none of `FORMATS`, or is damaged."""
 
 
 class Picture(NamedTuple):
@@ -76,7 +76,7 @@ def is_image(path: Path) -> bool:
     try:
         with _opened(path):
             return True
-    except NotAnImageError:
+    except UnreadableError:
         return False
     except (MlicError, OSError):
         return True
@@ -91,11 +91,11 @@ def _opened(source: Path | bytes) -> Iterator[Image.Image]:
                 check_size(*image.size)
                 yield image
         except Image.UnidentifiedImageError:
-            raise NotAnImageError(f"not a readable image; the known formats are {', '.join(FORMATS)}") from None
+            raise UnreadableError(f"not a readable image; the known formats are {', '.join(FORMATS)}") from None
         except (MlicError, MemoryError):
             raise
         except Exception as error:  # Pillow's decoders raise many kinds
-            raise MlicError(f"the image is damaged ({error})") from error
+            raise UnreadableError(f"the image is damaged ({error})") from error
 
 
 def read_picture(source: Path | bytes) -> Picture:

@@ -27,7 +27,7 @@ _PACKED = {"parameters_anchor", "parameters_nonanchor", "fusion", "proj", "slope
 class Cost:
     parameters: int = 0
     macs: int = 0  # of convolutions and linear layers at every position, as the authors' model runs them
-    attention_macs: int = 0
+    other_macs: int = 0  # of attention and GDN
 
 
 def _group(path: Sequence[str]) -> str:
@@ -60,12 +60,14 @@ def module_costs(config: ModelConfig, height: int, width: int) -> dict[str, Cost
             costs[_group(module.path)].macs += (
                 result.size * module.size**2 * arguments[0].shape[-1] * (1 + bool(packed))
             )
-        elif isinstance(module, layers.Depthwise | layers.GDN):
-            costs[_group(module.path)].macs += result.size * (result.shape[-1] if isinstance(module, layers.GDN) else 9)
+        elif isinstance(module, layers.Depthwise):
+            costs[_group(module.path)].macs += result.size * 9
+        elif isinstance(module, layers.GDN):
+            costs[_group(module.path)].other_macs += result.size * result.shape[-1]
         elif isinstance(module, lapped.LappedAnalysis | lapped.LappedSynthesis):
             costs[_group(module.path)].macs += 3 * height * width * (config.latent_channels + 2 * CELL)
         elif isinstance(module, contexts.LocalContext | contexts.IntraContext | contexts.InterContext):
-            costs[_group(module.path)].attention_macs += _attention_macs(module, config, arguments[0])
+            costs[_group(module.path)].other_macs += _attention_macs(module, config, arguments[0])
         return result
 
     with nn.intercept_methods(count):
@@ -108,7 +110,7 @@ def scaling(config: ModelConfig, sides: Sequence[int], run_up_to: int, memory_gb
         for kind, side in progress.track(cases, "profiling", "size"):
             variant = dataclasses.replace(config, global_attention=kind)
             costs = pool.submit(module_costs, variant, side, side).result().values()
-            row = {"attention": kind, "side": side, "gmacs": sum(c.macs + c.attention_macs for c in costs) / 1e9}
+            row = {"attention": kind, "side": side, "gmacs": sum(c.macs + c.other_macs for c in costs) / 1e9}
             row |= pool.submit(_profile, variant, side, side <= run_up_to, memory_gb).result()
             if not row["measured"] and (run := [r for r in rows if r["measured"] and r["attention"] == kind]):
                 row["seconds"] = run[-1]["seconds"] * row["gmacs"] / run[-1]["gmacs"]

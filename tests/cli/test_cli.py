@@ -34,7 +34,8 @@ def test_a_picture_goes_to_a_file_and_back(codec, capsys):
     assert compressed.startswith(f"b.png -> b.mlic: 96×128, {Path('b.mlic').stat().st_size:,} bytes")
     assert json.loads(facts).items() >= {"width": 96, "height": 128, "quality": 2.5, "model": codec.model_id}.items()
     with Image.open("new/c.tiff") as result:
-        assert result.info["icc_profile"] == profile and (result == codec.decompress(codec.compress(image, 2.5))).all()
+        assert result.info["icc_profile"] == profile
+        assert (np.asarray(result) == codec.decompress(codec.compress(image, 2.5))).all()
     assert Image.open("look.png").width > 3 * 96
 
 

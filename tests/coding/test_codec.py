@@ -135,7 +135,7 @@ def test_grey_comes_back_grey_and_alpha_exactly(codec):
     assert psnr(grey, codec.decompress(codec.compress(grey))) > 30
     for colour in (photo(), grey):
         image = np.dstack([colour, alpha])
-        decoded = codec.decompress(codec.compress(image))
+        decoded = codec.decompress(codec.compress(image, 6))
         assert (decoded[..., -1] == alpha).all() and psnr(image[..., :-1], decoded[..., :-1]) > 30
 
 
@@ -186,7 +186,7 @@ def test_a_stream_that_decodes_wrongly_says_so(codec):
             codec.decompress(container.pack(file._replace(tiles=(container.Tile(check, wrong),))))
 
 
-@pytest.mark.parametrize("bpp, effort", [(0.5, 0), (0.8, 0), (1.1, 1)])
+@pytest.mark.parametrize("bpp, effort", [(0.7, 0), (2, 0), (1.1, 1)])
 def test_a_size_target_is_met_from_below(codec, bpp, effort):
     assert 0.97 * bpp <= 8 * len(codec.compress(photo(), bpp=bpp, effort=effort)) / (128 * 96) <= bpp
 

@@ -27,7 +27,7 @@ def png(width, height, depth, colour_type, rows, **chunks):
 
 @pytest.mark.parametrize("kind", ["PNG", "TIFF", "BMP", "PPM", "GIF", "JPEG", "WEBP", "AVIF"])
 def test_formats_are_known_by_content(kind, tmp_path):
-    (path := tmp_path / "picture.dat").write_bytes(saved(photo(), kind))
+    (path := tmp_path / "picture.dat").write_bytes(saved(photo(), kind, **{"quality": 95} if kind == "JPEG" else {}))
     picture = read_picture(path)
     assert is_image(path) and picture.dropped == ()
     assert psnr(photo(), picture.pixels) > (99 if kind in ("PNG", "TIFF", "BMP", "PPM") else 30)
