@@ -29,7 +29,8 @@ from mlic_jax.files import cache_folder, write_atomically
 
 CACHE_BYTES = 512 << 20
 # Splitting each reduction in two makes a third more kernels to compile, and no sum here is long enough to need it.
-_CPU_OPTIONS = {"xla_disable_hlo_passes": "tree_reduction_rewriter"}
+# Older releases of JAX cannot take this option.
+_CPU_OPTIONS: Any = {"xla_disable_hlo_passes": "tree_reduction_rewriter"} if jax.__version_info__ >= (0, 10) else {}
 _PREPARATION = contextvars.ContextVar("preparation", default=0.0)
 
 

@@ -12,9 +12,11 @@ import safetensors.numpy
 
 import mlic_jax
 from mlic_jax import MlicError
+from mlic_jax.data.images import read_picture
+from mlic_jax.evaluation.scores import psnr
 from mlic_jax.weights import store, torch_import
 from mlic_jax.weights.torch_reader import read_state_dict
-from tests.helpers import ROOT, SMALL
+from tests.helpers import ROOT, SMALL, astronaut, run, saved
 from tests.reference import synthetic
 
 SAVED = ROOT / "tests/weights/saved"  # written by torch.save: see make_saved.py
@@ -123,3 +125,21 @@ def test_the_embedded_model_is_sound_small_and_matches_its_config():
 
     assert store.read_model(store.EMBEDDED).config == read_config(ROOT / "configs/tiny.toml").model
     assert store.EMBEDDED.stat().st_size <= 8_000_000
+
+
+@pytest.mark.torch
+def test_the_full_model_goes_from_torch_save_to_a_file_and_back(tmp_path):
+    checkpoint, model, data = tmp_path / "full.pth.tar", tmp_path / "full.safetensors", tmp_path / "a.mlic"
+    synthetic.save_checkpoint("2024", checkpoint, prefix="module.")
+    (tmp_path / "a.png").write_bytes(saved(astronaut()))
+    without_torch = "import sys; sys.modules['torch'] = None; from mlic_jax.cli import main; sys.exit(main())"
+    run("-c", without_torch, "import-torch", checkpoint, "-o", model)
+    run("-c", without_torch, "compress", tmp_path / "a.png", "--model", model)
+    run("-c", without_torch, "decompress", data, "-o", tmp_path / "b.png", "--model", checkpoint)
+
+    expected = np.load(ROOT / "tests/reference/expected_2024.npz")
+    estimate = (expected["y_bits"].sum() + expected["z_bits"].sum()) / 8
+    assert data.stat().st_size - 24 == pytest.approx(estimate, rel=0.005)
+    theirs = np.round(expected["x_hat"][0].clip(0, 1) * 255).astype(np.uint8)
+    ours = read_picture(tmp_path / "b.png").pixels
+    assert psnr(astronaut(), ours) == pytest.approx(psnr(astronaut(), theirs), abs=0.01) and psnr(ours, theirs) > 30

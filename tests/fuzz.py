@@ -1,0 +1,71 @@
+"""Mutates sound files at random. Anything but a clean result or a quick MlicError is a fault.
+
+python -m tests.fuzz container|checkpoint SECONDS
+"""
+
+import contextlib
+import io
+import random
+import resource
+import sys
+import time
+import zipfile
+import zlib
+
+import numpy as np
+
+from mlic_jax.coding import container
+from mlic_jax.errors import MlicError
+from mlic_jax.weights.torch_reader import read_state_dict
+from tests.helpers import ROOT
+
+
+def mutate(data, rng):
+    data = bytearray(data)
+    for _ in range(rng.choice([1, 1, 2, 8])):
+        at, source = rng.randrange(len(data) + 1), rng.randrange(len(data) + 1)
+        piece = rng.choice([rng.randbytes(1), b"\0", b"\xff" * 4, b"\xff\xff\xff\x7f", data[source : source + 12], b""])
+        data[at : at + rng.choice([len(piece), len(piece), 0, 1, 30])] = piece
+    return bytes(data)
+
+
+def try_container(rng):
+    alpha = container.pack_alpha(np.eye(5, 2100, dtype=np.uint8))
+    file = container.File(b"abcdef", 2100, 5, 2.5, False, alpha, b"profile" * 9, (container.Tile(7, b"stream"),) * 2)
+    body = mutate(container.pack(file)[:-4], rng)
+    file = container.unpack(body + zlib.crc32(body).to_bytes(4, "little"))  # sealed again, to get past the checksum
+    if file.alpha:
+        assert container.unpack_alpha(file).shape == (file.height, file.width)
+
+
+def try_checkpoint(rng):
+    data = (
+        ROOT / "tests/weights/saved" / rng.choice(["archive.pth.tar", "bare.pth.tar", "legacy.pth.tar"])
+    ).read_bytes()
+    if data.startswith(b"PK") and rng.random() < 0.7:  # the pickle, inside a sound archive
+        with zipfile.ZipFile(io.BytesIO(data)) as old, zipfile.ZipFile(buffer := io.BytesIO(), "w") as new:
+            for name in old.namelist():
+                new.writestr(name, mutate(old.read(name), rng) if name.endswith(".pkl") else old.read(name))
+        data = buffer.getvalue()
+    else:
+        data = mutate(data, rng)
+    assert all(tensor.dtype == np.float32 for tensor in read_state_dict(io.BytesIO(data)).values())
+
+
+TARGETS = {"container": try_container, "checkpoint": try_checkpoint}
+
+
+def attempt(target, seed):
+    with contextlib.suppress(MlicError):
+        TARGETS[target](random.Random(seed))
+        return True
+    return False
+
+
+if __name__ == "__main__":
+    end, seed = time.process_time() + float(sys.argv[2]), 0
+    while (start := time.process_time()) < end:
+        attempt(sys.argv[1], seed := seed + 1)
+        assert time.process_time() - start < 1, f"seed {seed} is slow"
+        assert resource.getrusage(resource.RUSAGE_SELF).ru_maxrss < 1 << 20, f"seed {seed} takes a gigabyte"
+    print(f"{seed} cases")

@@ -1,0 +1,8 @@
+import pytest
+
+from tests import fuzz
+
+
+@pytest.mark.parametrize("target", fuzz.TARGETS)
+def test_mutated_files_are_read_or_refused(target):
+    assert {fuzz.attempt(target, seed) for seed in range(1500)} == {True, False}
