@@ -61,6 +61,8 @@ def random_params(config, seed=0):
             value *= 0.1
         elif name in ("scale", "beta", "exponent"):
             value = 1 + value / 4
+        elif name.startswith("matrix"):  # z's prior, wide enough for z
+            value = 0.3 * value - 0.7
         else:
             value *= 0.3
         if path[-2].key == f"conv{len(config.parameter_widths)}" and "parameters" in path[-3].key:

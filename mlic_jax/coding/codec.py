@@ -4,7 +4,7 @@ import functools
 import math
 import numbers
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -42,8 +42,7 @@ class Codec:
     def __init__(self, config: ModelConfig, params: Params, *, coder: str = "lax") -> None:
         require(coder in _CODERS, "coder", '"lax" or "tfc"', coder)
         self.config, self.params = config, params
-        self._tables = model_tables(config.distribution, params["prior"])
-        self._coder = _CODERS[coder](self._tables)
+        self._coder = _CODERS[coder](model_tables(config.distribution, params["prior"]))
 
     @functools.cached_property
     def model_id(self) -> str:
@@ -70,14 +69,15 @@ class Codec:
         alpha = b"" if channels % 2 else container.pack_alpha(planes[..., -1])
         file = container.File(bytes.fromhex(self.model_id), width, height, None, channels < 3, alpha, picture.profile)
 
-        def at(quality: float, effort: int) -> bytes:
+        def at(quality: float, methods: Sequence[search.Method]) -> tuple[search.Method, bytes]:
             quality = round(float(quality) * container.QUALITY_STEPS) / container.QUALITY_STEPS
-            tiles = search.best_tiles(self._engine, self._coder, rgb, quality, effort)
-            return container.pack(file._replace(quality=quality if self.config.variable_rate else None, tiles=tiles))
+            best, tiles = search.best_tiles(self._engine, self._coder, rgb, quality, methods)
+            stored = quality if self.config.variable_rate else None
+            return best, container.pack(file._replace(quality=stored, tiles=tiles))
 
-        return (
-            at(quality or DEFAULT_QUALITY, effort) if bpp is None else search.to_size(at, bpp, width * height, effort)
-        )
+        if bpp is not None:
+            return search.to_size(at, float(bpp), width * height, effort)
+        return at(quality or DEFAULT_QUALITY, search.EFFORTS[effort])[1]
 
     def decompress(self, data: bytes) -> np.ndarray:
         """The uint8 image, shaped as it was given. Raises `BadFileError`, a `ValueError`, on a bad file."""
@@ -95,7 +95,7 @@ def decode_latents(codec: Codec, file: container.File, bits: np.ndarray | None =
         raise BadFileError("the file is malformed: its quality does not suit its model")
     y_hat = None
     for box, coded in progress.track(list(zip(file.boxes, file.tiles, strict=True)), "decoding", "tile"):
-        tally = None if bits is None else (codec._tables, bits[box])
+        tally = None if bits is None else bits[box]
         part = tile.decode(codec._engine, codec._coder, coded, pieces.extent_of(box), tally)
         if y_hat is None:  # only once a tile has passed its check
             y_hat = np.empty((*file.cells, part.shape[2]), np.float32)

@@ -104,7 +104,7 @@ _decode = Program("decode", _decode_chunk, on_host=True)
 
 class LaxCoder:
     def __init__(self, tables: Tables) -> None:
-        self._tables = tables
+        self.tables = tables
         size = max(1 << len(tables.cdf).bit_length(), 1 << 17)
         self._cdf = jax.device_put(np.pad(tables.cdf, (0, size - len(tables.cdf))).astype(np.uint32), host())
         likely = np.clip(-tables.lowest, 0, tables.sizes - 1)
@@ -126,8 +126,8 @@ class LaxCoder:
         return _finish(np.array(sums, np.uint32), int(span))
 
     def _intervals(self, indexes: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        places, escaped, beyond = self._tables.locate(indexes, values)
-        lower, upper = self._tables.cdf.take(places), self._tables.cdf.take(places + 1)
+        places, escaped, beyond = self.tables.locate(indexes, values)
+        lower, upper = self.tables.cdf.take(places), self.tables.cdf.take(places + 1)
         # n - 1 zeros, the distance's n bits and the sign are the number 2·distance + sign, written in 2n bits.
         codes, lengths = 2 * np.abs(beyond).astype(np.int64) + (beyond < 0), 2 * np.frexp(beyond)[1]
         shifts = np.cumsum(lengths).repeat(lengths) - 1 - np.arange(lengths.sum())
@@ -149,7 +149,7 @@ class LaxCoder:
                 state, decoded = _decode(state, window, self._cdf, places, np.int32(len(chunk)))
                 symbols[start : start + _CHUNK] = np.asarray(decoded)[: len(chunk)]
                 position, state = position + int(state.position), state._replace(position=np.int32(0))
-            return symbols + self._tables.lowest.take(indexes)
+            return symbols + self.tables.lowest.take(indexes)
 
         return read
 

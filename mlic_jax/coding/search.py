@@ -1,7 +1,8 @@
 """The encoder's choices: which latents to code, and which quality meets a size. The decoder knows of neither."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -15,33 +16,43 @@ from mlic_jax.errors import MlicError
 from mlic_jax.model.config import DEFAULT_QUALITY, HIGHEST_QUALITY, LOWEST_QUALITY
 from mlic_jax.ops import metrics
 
-_DEAD_ZONES = (0.5, 0.55, 0.62)
-_DESCENT_STEPS = {2: 30, 3: 160}
+
+class Method(NamedTuple):
+    """A way to choose latents."""
+
+    dead_zone: float = 0  # how far rounding leans towards μ, in steps for each bit saved
+    steps: int = 0  # of gradient descent
 
 
-def best_tiles(engine: Engine, coder: tile.Coder, rgb: np.ndarray, quality: float, effort: int) -> tuple[Tile, ...]:
-    """Plain rounding is always a candidate, and all are scored from real bytes and pixels, so effort never loses."""
+ROUNDING = Method()
+_DEAD_ZONES = (ROUNDING, Method(0.015), Method(0.035))
+EFFORTS = ((ROUNDING,), _DEAD_ZONES, (*_DEAD_ZONES, Method(steps=30)), (*_DEAD_ZONES, Method(steps=160)))
+
+
+def best_tiles(
+    engine: Engine, coder: tile.Coder, rgb: np.ndarray, quality: float, methods: Sequence[Method]
+) -> tuple[Method, tuple[Tile, ...]]:
+    """Methods are scored from real bytes and pixels, so an effort that includes rounding never loses to it."""
+    if engine.config.metric == "ms-ssim" and len(methods) > 1 and min(rgb.shape[:2]) < metrics.MS_SSIM_MIN_SIDE:
+        raise MlicError(f"with an MS-SSIM model, effort needs sides of at least {metrics.MS_SSIM_MIN_SIDE} pixels")
     y = engine.analyse(rgb, quality)
-    boxes = pieces.tiles(*y.shape[:2])
-    sides = [(box, tile.z_symbols_of(engine, y[box])) for box in boxes]
-    if effort == 0:
-        return tuple(tile.encode(engine, coder, y[box], z)[0] for box, z in progress.track(sides, "encoding", "tile"))
+    sides = [(box, tile.z_symbols_of(engine, y[box])) for box in pieces.tiles(*y.shape[:2])]
 
-    def scored(y: np.ndarray, dead_zone: float) -> tuple[float, tuple[Tile, ...]]:
-        tiles, y_hat = [], np.empty_like(y)
+    def attempt(method: Method) -> tuple[float, Method, tuple[Tile, ...]]:
+        target = descend(engine, rgb, y, sides, quality, method.steps) if method.steps else y
+        tiles, y_hat = [], np.empty_like(y) if len(methods) > 1 else None
         for box, z in progress.track(sides, "encoding", "tile"):
-            coded, y_hat[box] = tile.encode(engine, coder, y[box], z, dead_zone)
+            coded, part = tile.encode(engine, coder, target[box], z, method.dead_zone)
             tiles.append(coded)
+            if y_hat is not None:
+                y_hat[box] = part
+        if y_hat is None:  # there is nothing to compare it with
+            return 0, method, tuple(tiles)
         error = _distortion(engine.config.metric, rgb, engine.synthesise(y_hat, quality)[: len(rgb), : rgb.shape[1]])
         bpp = 8 * sum(len(coded.stream) for coded in tiles) / (rgb.size // 3)
-        return bpp + engine.config.lambda_at(quality) * error, tuple(tiles)
+        return bpp + engine.config.lambda_at(quality) * error, method, tuple(tiles)
 
-    if engine.config.metric == "ms-ssim" and min(rgb.shape[:2]) < metrics.MS_SSIM_MIN_SIDE:
-        raise MlicError(f"with an MS-SSIM model, effort needs sides of at least {metrics.MS_SSIM_MIN_SIDE} pixels")
-    candidates = [scored(y, dead_zone) for dead_zone in _DEAD_ZONES]
-    if effort in _DESCENT_STEPS:
-        candidates.append(scored(descend(engine, rgb, y, sides, quality, _DESCENT_STEPS[effort]), 0.5))
-    return min(candidates, key=lambda candidate: candidate[0])[1]
+    return min(map(attempt, methods))[1:]
 
 
 def _distortion(metric: str, original: np.ndarray, decoded: np.ndarray) -> float:
@@ -50,17 +61,20 @@ def _distortion(metric: str, original: np.ndarray, decoded: np.ndarray) -> float
     return float(metrics.distortion(metric, *(jnp.asarray(x[None], jnp.float32) / 255 for x in (original, decoded)))[0])
 
 
-def to_size(compress: Callable[[float, int], bytes], bpp: float, pixels: int, effort: int) -> bytes:
-    """`compress(quality, effort)` at a quality that gives from 97% to 100% of the target."""
+def to_size(
+    compress: Callable[[float, Sequence[Method]], tuple[Method, bytes]], bpp: float, pixels: int, effort: int
+) -> bytes:
+    """`compress(quality, methods)` at a quality that gives from 97% to 100% of the target."""
     target = bpp * pixels / 8
     quality: float = DEFAULT_QUALITY
     for level in sorted({0, effort}):  # the cheap search gives the dear one its start
         sizes: dict[float, int] = {}
+        methods: Sequence[Method] = EFFORTS[level]
         while quality not in sizes and len(sizes) < 40:
-            data = compress(quality, level)
+            best, data = compress(quality, methods)
             if 0.97 * target <= len(data) <= target:
                 break
-            sizes[quality] = len(data)
+            sizes[quality], methods = len(data), [best]  # a change of method could jump over the target
             quality = _next_quality(sizes, 0.99 * target)
     if not 0.97 * target <= len(data) <= target:
         nearest = min(sizes, key=lambda quality: abs(sizes[quality] - target))

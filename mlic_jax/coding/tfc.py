@@ -28,13 +28,13 @@ def _ops() -> Any:
 
 class TfcCoder:
     def __init__(self, tables: Tables) -> None:
-        self._ops, self._lowest = _ops(), tables.lowest
+        self._ops, self.tables = _ops(), tables
         self._lookup = np.insert(tables.cdf, tables.starts, -16)  # a negative precision turns the escape on
 
     def encode(self, indexes: np.ndarray, values: np.ndarray) -> bytes:
         handle = self._ops.create_range_encoder([], self._lookup)
         if len(indexes):
-            symbols = (values - self._lowest[indexes]).astype(np.int32)
+            symbols = (values - self.tables.lowest[indexes]).astype(np.int32)
             handle = self._ops.entropy_encode_index(handle, indexes.astype(np.int32), symbols)
         return bytes(self._ops.entropy_encode_finalize(handle).numpy())
 
@@ -45,6 +45,6 @@ class TfcCoder:
             if not len(indexes):
                 return np.zeros(0, np.int32)
             _, symbols = self._ops.entropy_decode_index(handle, indexes.astype(np.int32), [len(indexes)], np.int32)
-            return symbols.numpy() + self._lowest[indexes]
+            return symbols.numpy() + self.tables.lowest[indexes]
 
         return read

@@ -23,6 +23,8 @@ LARGEST_LATENT = 32_000  # a little inside the range of the fixed-point numbers
 
 
 class Coder(Protocol):
+    tables: Tables
+
     def encode(self, indexes: np.ndarray, values: np.ndarray) -> bytes: ...
 
     def reader(self, stream: bytes) -> Reader: ...
@@ -75,19 +77,28 @@ def z_symbols_of(engine: Engine, y: np.ndarray) -> np.ndarray:
     return np.rint(z.clip(-LARGEST_LATENT, LARGEST_LATENT)).astype(np.int32)
 
 
+def _round(tables: Tables, indexes: np.ndarray, offsets: np.ndarray, dead_zone: float) -> np.ndarray:
+    """Each threshold of rounding moves away from zero by `dead_zone` for every bit that the smaller symbol saves."""
+    symbols = np.rint(offsets).astype(np.int32)
+    if dead_zone:
+        some = np.nonzero(symbols)
+        nearest, smaller = symbols[some], symbols[some] - np.sign(symbols[some])
+        saved = tables.bits(indexes[some], nearest) - tables.bits(indexes[some], smaller)
+        symbols[some] = np.where(np.abs(offsets[some] - smaller) < 0.5 + dead_zone * saved, smaller, nearest)
+    return symbols
+
+
 def encode(
-    engine: Engine, coder: Coder, y: np.ndarray, z_symbols: np.ndarray, dead_zone: float = 0.5
+    engine: Engine, coder: Coder, y: np.ndarray, z_symbols: np.ndarray, dead_zone: float = 0
 ) -> tuple[Tile, np.ndarray]:
-    """The coded tile and its ŷ. Values within `dead_zone` of μ become zero."""
+    """The coded tile and its ŷ."""
     _check_range(y)
     extent = y.shape[0], y.shape[1]
     indexes, values = [_z_indexes(engine, extent).ravel()], [z_symbols.ravel()]
 
     def round_and_record(now: _Pass) -> np.ndarray:
         offsets = y[now.rows, now.columns, now.channels] - now.means.astype(np.float32) * np.float32(1 / exact.ONE)
-        symbols = np.rint(offsets).astype(np.int32)
-        if dead_zone > 0.5:
-            symbols[np.abs(offsets) < dead_zone] = 0
+        symbols = _round(coder.tables, now.indexes, offsets, dead_zone)
         indexes.append(now.indexes.ravel())
         values.append(symbols.ravel())
         return symbols
@@ -97,16 +108,16 @@ def encode(
 
 
 def decode(
-    engine: Engine, coder: Coder, tile: Tile, extent: tuple[int, int], tally: tuple[Tables, np.ndarray] | None = None
+    engine: Engine, coder: Coder, tile: Tile, extent: tuple[int, int], tally: np.ndarray | None = None
 ) -> np.ndarray:
-    """ŷ. `tally` is the tables, and an array [h, w] to which each position's bits for y are added."""
+    """ŷ. Each position's bits for y are added to `tally` [h, w]."""
     read, z_indexes = coder.reader(tile.stream), _z_indexes(engine, extent)
 
     def from_stream(now: _Pass) -> np.ndarray:
         symbols = read(now.indexes.ravel())
-        if tally:
-            bits = tally[0].bits(now.indexes.ravel(), symbols)
-            tally[1][now.rows, now.columns] += bits.reshape(now.indexes.shape).sum(axis=1)
+        if tally is not None:
+            bits = coder.tables.bits(now.indexes.ravel(), symbols)
+            tally[now.rows, now.columns] += bits.reshape(now.indexes.shape).sum(axis=1)
         return symbols.reshape(now.indexes.shape)
 
     y_hat, check = _rebuild(engine, extent, read(z_indexes.ravel()).reshape(z_indexes.shape), from_stream)

@@ -186,9 +186,10 @@ def test_a_stream_that_decodes_wrongly_says_so(codec):
             codec.decompress(container.pack(file._replace(tiles=(container.Tile(check, wrong),))))
 
 
-@pytest.mark.parametrize("bpp, effort", [(0.7, 0), (2, 0), (1.1, 1)])
-def test_a_size_target_is_met_from_below(codec, bpp, effort):
-    assert 0.97 * bpp <= 8 * len(codec.compress(photo(), bpp=bpp, effort=effort)) / (128 * 96) <= bpp
+@pytest.mark.parametrize("effort", [0, 1])
+def test_a_size_target_is_met_from_below(codec, effort):
+    for bpp in np.geomspace(0.7, 2, 24):  # closely spaced, since the size may jump where another dead zone wins
+        assert 0.97 * bpp <= 8 * len(codec.compress(photo(), bpp=bpp, effort=effort)) / (128 * 96) <= bpp
 
 
 @pytest.mark.slow
