@@ -20,6 +20,8 @@ def plain_conv(x: Array, kernel: Array, stride: int = 1, groups: int = 1) -> Arr
 def conv(x: Array, kernel: Array, stride: int = 1) -> Array:
     if len(kernel) == 1:
         x = x[:, ::stride, ::stride]
+        if x.shape[-1] <= 3:  # too thin for a matrix unit, and this way it fuses with what follows
+            return functools.reduce(jnp.add, (x[..., i, None] * row for i, row in enumerate(kernel[0, 0])))
         return (x.reshape(-1, x.shape[-1]) @ kernel[0, 0]).reshape(*x.shape[:-1], -1)
     worthwhile = min(kernel.shape[2:]) >= 128 and x.shape[1] * x.shape[2] >= 4096
     if len(kernel) == 3 and stride == 1 and x.dtype == jnp.float32 and worthwhile:

@@ -1,15 +1,15 @@
 """Integer forms of the entropy model's primitives, which give the same bits on every backend.
 
 A number is an int32 with 15 fractional bits, saturated to ±LIMIT so that two can always be added.
-Before a matrix product each row is scaled by its own power of two, to at most 2¹³. The magnitudes in
-a column of weights sum to less than 2¹⁸. So no partial sum can leave int32, in whatever order it is added.
+Before a matrix product each row is scaled by its own power of two, to at most 2¹³. No weight is larger,
+and the magnitudes in a column sum to less than 2¹⁸. So no sum can leave int32, in whatever order it is added.
 
 This arithmetic is the file format (docs/format.md). It must never change.
 """
 
 import functools
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -17,19 +17,18 @@ import numpy as np
 from jax import Array, lax
 from numpy.typing import ArrayLike
 
-from mlic_jax.ops import portable
+from mlic_jax.ops import portable, products
 
 FRACTION = 15
 ONE = 1 << FRACTION
 LIMIT = (1 << 30) - 1
-ROW_BITS = 13
 MAX_POSITIONS = 1 << 14  # keys of one softmax
 
 
 class Weights(NamedTuple):
     """mantissa · 2^-shift, with one shift for each output channel (and each tap of a dense kernel)."""
 
-    mantissa: Array
+    mantissa: Any  # for a dense kernel, a `products.Matrix`
     shift: Array
 
 
@@ -38,33 +37,31 @@ def to_fixed(x: ArrayLike) -> np.ndarray:
 
 
 def dense_weights(kernel: np.ndarray) -> Weights:
-    """[k, k, in, out] to [in, k² · out] with shifts [k², out]; or for k = 3, to [16, in, out] and [16, out]."""
+    """[k, k, in, out] to [taps, in, out] with shifts [taps, out]. A 3×3 kernel becomes Winograd's 16 taps."""
     if len(kernel) == 3:
         kernel = kernel.astype(np.float64)
         for _ in range(2):  # G·kernel·Gᵀ: down, then across
             a, b, c = kernel
             kernel = np.stack([a, (a + b + c) / 2, (a - b + c) / 2, c], axis=1)
-        parts = zip(
-            *(_quantize(part, 31 - ROW_BITS) for column in kernel.swapaxes(0, 1) for part in column), strict=True
-        )
-        return Weights(*jax.device_put(tuple(map(np.stack, parts))))
-    mantissa, shift = _quantize(np.moveaxis(kernel, 2, 0).reshape(kernel.shape[2], -1), 31 - ROW_BITS)
-    return Weights(*jax.device_put((mantissa, shift.reshape(-1, kernel.shape[3]))))
+        kernel = kernel.swapaxes(0, 1)
+    taps = [_quantize(tap, 31 - products.BITS, products.BITS) for row in kernel for tap in row]
+    mantissa, shift = map(np.stack, zip(*taps, strict=True))
+    return Weights(products.prepare(mantissa), jax.device_put(shift))
 
 
 def channel_weights(kernel: np.ndarray) -> Weights:
     """A depthwise kernel [k, k, 1, c] or gains [c] to [k², c], with shifts [c]."""
-    return Weights(*jax.device_put(_quantize(kernel.reshape(-1, kernel.shape[-1]), FRACTION)))
+    return Weights(*jax.device_put(_quantize(kernel.reshape(-1, kernel.shape[-1]), FRACTION, FRACTION)))
 
 
-def _quantize(columns: np.ndarray, bits: int) -> tuple[np.ndarray, np.ndarray]:
-    """Scales each column so that its magnitudes sum to below 2^bits. The margin of 1/64 covers the rounding."""
-    assert len(columns) < 1 << bits - 5
+def _quantize(columns: np.ndarray, sum_bits: int, peak_bits: int) -> tuple[np.ndarray, np.ndarray]:
+    """Scales each column so that its magnitudes sum to below 2^sum_bits, and none is past 2^peak_bits."""
+    assert len(columns) < 1 << sum_bits - 5  # so that a margin of 1/64 covers the rounding
     columns = columns.astype(np.float64)
     size = np.abs(columns)
     peak = np.frexp(size.max(axis=0))[1]
     total = np.ceil(size * np.ldexp(1.0, 24 - peak)).sum(axis=0)  # whole numbers below 2⁵³: exact in any order
-    shift = (bits + 24 - peak - np.frexp(total * (65 / 64))[1]).astype(np.int32)
+    shift = (np.minimum(sum_bits + 24 - np.frexp(total * (65 / 64))[1], peak_bits) - peak).astype(np.int32)
     return np.rint(columns * np.ldexp(1.0, shift)).astype(np.int32), shift
 
 
@@ -104,6 +101,7 @@ def _divide(x: Array, positive: Array) -> Array:
 
 def _shorten(x: Array, bits: int, axis: int = -1) -> tuple[Array, Array]:
     """Scales each row (or column) down by the least power of two that leaves it within ±2^bits, and returns both."""
+    x = lax.optimization_barrier(x)  # or all that leads to x is computed twice, once in a scalar loop
     shift = jnp.maximum(_bit_length(jnp.abs(x).max(axis, keepdims=True)) - bits, 0)
     return _shift_down(x, shift), shift
 
@@ -112,20 +110,28 @@ def _padded(x: Array, size: int) -> Array:
     return jnp.pad(x, [(size // 2,) * 2 if axis in (1, 2) else (0, 0) for axis in range(x.ndim)])
 
 
+def _product(rows: Array, shift: Array, tap: Weights) -> Array:
+    """Shortened rows [n, in], times one tap of a kernel."""
+    return rescale(products.multiply(rows, tap.mantissa), tap.shift - shift)
+
+
 @jax.jit
 def conv(x: Array, kernel: Weights, bias: Array) -> Array:
     """A convolution at stride 1: each tap is a matrix product, and they are added up with saturation."""
-    if kernel.mantissa.ndim == 3:
+    size = math.isqrt(len(kernel.shift))
+    if size == 4:
         return add(_winograd(x, kernel), bias)
-    (height, width), (taps, features) = x.shape[1:3], kernel.shift.shape
-    size = math.isqrt(taps)
-    rows, shift = _shorten(x, ROW_BITS)
-    products = (rows.reshape(-1, x.shape[-1]) @ kernel.mantissa).reshape(*rows.shape[:3], taps, features)
-    products = _padded(rescale(products, kernel.shift - shift[..., None]), size)
-    total = bias
-    for tap, (i, j) in enumerate(np.ndindex(size, size)):
-        total = add(total, products[:, i : i + height, j : j + width, tap])
-    return total
+    shortened = _shorten(_padded(x, size), products.BITS)
+
+    def add_tap(tap: Array | int, total: Array) -> Array:
+        corner = (0, tap // size, tap % size, 0)
+        seen = (lax.dynamic_slice(part, corner, (*x.shape[:3], part.shape[3])) for part in shortened)
+        rows, shift = (part.reshape(len(total), -1) for part in seen)
+        return add(total, _product(rows, shift, jax.tree.map(lambda part: part[tap], kernel)))
+
+    total = jnp.broadcast_to(bias, (x.size // x.shape[3], kernel.shift.shape[1]))
+    total = add_tap(0, total) if size == 1 else lax.fori_loop(0, size * size, add_tap, total)
+    return total.reshape(*x.shape[:3], -1)
 
 
 def _winograd(x: Array, kernel: Weights) -> Array:
@@ -144,9 +150,9 @@ def _winograd(x: Array, kernel: Weights) -> Array:
 
     down = jnp.concatenate(split(*(x[:, i // 2 : i // 2 + rows, i % 2] for i in range(4))))
     parts = jnp.concatenate(split(*(down[:, :, j // 2 : j // 2 + columns, j % 2] for j in range(4))))
-    parts, shift = _shorten(parts.reshape(16, -1, channels), ROW_BITS)  # by column, then by row
-    products = rescale(parts @ kernel.mantissa, kernel.shift[:, None] - shift)
-    across = jnp.concatenate(merge(*products.reshape(4, 4, batch, rows, 1, columns, -1)), axis=-1)
+    rows_and_shifts = _shorten(parts.reshape(16, -1, channels), products.BITS)  # by column, then by row
+    terms = jax.vmap(_product)(*rows_and_shifts, kernel)
+    across = jnp.concatenate(merge(*terms.reshape(4, 4, batch, rows, 1, columns, -1)), axis=-1)
     return jnp.concatenate(merge(*across), axis=2).reshape(batch, 2 * rows, 2 * columns, -1)[:, :height, :width]
 
 
@@ -173,11 +179,13 @@ def attend(logits: Array, values: Array, where: Array | None = None) -> Array:
     logits = saturate(logits)
     if where is not None:
         logits, values = jnp.where(where, logits, -LIMIT), jnp.where(where[:, None], values, 0)
+    logits = lax.optimization_barrier(logits)
     weights = exp(logits - logits.max(-1, keepdims=True))
     if where is not None:
         weights = jnp.where(where, weights, 0)
+    weights = lax.optimization_barrier(weights)
     total = weights.sum(-1, keepdims=True, dtype=jnp.int32)
-    weights = _shift_down(weights, jnp.maximum(_bit_length(total) - 17, 0))
+    weights = lax.optimization_barrier(_shift_down(weights, jnp.maximum(_bit_length(total) - 17, 0)))
     total = jnp.maximum(weights.sum(-1, keepdims=True, dtype=jnp.int32), 1)
     values, shift = _shorten(values, 13, axis=-2)
     return saturate(_divide(weights @ values, total) << shift)

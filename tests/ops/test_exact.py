@@ -1,10 +1,11 @@
 import hashlib
 
+import jax
 import numpy as np
 import pytest
 from scipy import special
 
-from mlic_jax.ops import exact
+from mlic_jax.ops import exact, products
 from mlic_jax.ops.exact import LIMIT, ONE, to_fixed
 
 random = np.random.default_rng(0)
@@ -57,6 +58,18 @@ def test_convolutions_keep_their_precision_at_any_scale(size, scale):
     taps = random.normal(size=(3, 3, 1, 200)) / 3
     got = real(exact.depthwise(x, exact.channel_weights(taps), np.int32(0)))
     np.testing.assert_allclose(got, conv64(real(x), taps * np.eye(200)), atol=1e-3 * scale + 1e-3)
+
+
+@pytest.mark.parametrize("int8", [False, True])
+def test_both_forms_of_a_product_are_exact_for_every_value(int8, monkeypatch):
+    monkeypatch.setattr(products, "int8_is_fast", lambda: int8)
+    every = np.arange(-(2**13), 2**13 + 1, dtype=np.int32)
+    few = random.choice([-(2**13), -8129, -8128, 8127, 2**13], (8, 64)) * (np.arange(64) < 31)
+    many = np.stack([random.permutation(every) for _ in range(64)], axis=1)
+    for a, b in ((many, few.T), (few, many.T)):
+        matrix = products.prepare(b.astype(np.int32))
+        assert isinstance(matrix, tuple) == int8
+        np.testing.assert_array_equal(jax.jit(products.multiply)(a.astype(np.int32), matrix), a.astype("i8") @ b)
 
 
 @pytest.mark.parametrize("channels", [1, 511, 4096])
