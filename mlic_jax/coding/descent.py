@@ -25,7 +25,7 @@ from mlic_jax.model.priors import conditional_bits
 from mlic_jax.ops import canvas, exact, metrics
 
 _MARGIN = 4  # cells around a piece that are optimised with it and then dropped
-RATE, HOT, COLD = 0.04, 0.5, 0.08
+_HOT, _COLD = 0.5, 0.25  # the first and last temperature
 
 
 def _soft_round(x: Array, noise: Array, temperature: Array) -> Array:
@@ -70,6 +70,19 @@ def program(config: ModelConfig) -> Program:
     return Program(f"descent {config}", functools.partial(_gradient, config))
 
 
+def _anneal(engine: Engine, params: Params, y: np.ndarray, fixed: Any, quality: float, steps: int) -> np.ndarray:
+    """Adam on one piece, with little momentum and a falling rate. The constants were tuned on validation photos."""
+    config, mean, square = engine.config, np.zeros_like(y), np.zeros_like(y)
+    for step in progress.track(range(steps), "descending", "step"):
+        temperature = _HOT * (_COLD / _HOT) ** (step / (steps - 1))
+        settings = np.array([engine.gain(quality).item(), config.lambda_at(quality), temperature, step], np.float32)
+        gradient = np.nan_to_num(program(config)(params, y, *fixed, settings))
+        mean, square = 0.6 * mean + 0.4 * gradient, 0.99 * square + 0.01 * gradient**2
+        rate = 0.22 / steps ** (1 / 3) * (1 - 0.9 * step / steps)
+        y = y - rate * (1 - 0.99 ** (step + 1)) ** 0.5 / (1 - 0.6 ** (step + 1)) * mean / (np.sqrt(square) + 0.5)
+    return y
+
+
 def descend(
     engine: Engine,
     rgb: np.ndarray,
@@ -88,16 +101,6 @@ def descend(
             pixels = rgb[pieces.scaled(box, CELL)][pieces.scaled(seen, CELL)]
             fixed = pieces.on_canvas(hyper[seen], shape), pieces.on_canvas(pixels, tuple(n * CELL for n in shape))
             fixed = jax.device_put((*fixed, np.array(pieces.extent_of(seen), np.int32)))
-            latent = pieces.on_canvas(y[box][seen], shape)
-            mean, square = np.zeros_like(latent), np.zeros_like(latent)
-            for step in progress.track(range(steps), "descending", "step"):
-                temperature = HOT * (COLD / HOT) ** (step / (steps - 1))
-                settings = np.array(
-                    [engine.gain(quality).item(), config.lambda_at(quality), temperature, step], np.float32
-                )
-                gradient = np.nan_to_num(program(config)(params, latent, *fixed, settings))
-                mean, square = 0.9 * mean + 0.1 * gradient, 0.99 * square + 0.01 * gradient**2
-                size = RATE * (160 / steps) ** 0.5 * (1 - 0.99 ** (step + 1)) ** 0.5 / (1 - 0.9 ** (step + 1))
-                latent = latent - size * mean / (np.sqrt(square) + 1e-3)
+            latent = _anneal(engine, params, pieces.on_canvas(y[box][seen], shape), fixed, quality, steps)
             better[box][core] = latent[0][inner]
     return better

@@ -25,7 +25,7 @@ class Method(NamedTuple):
 
 
 ROUNDING = Method()
-_DEAD_ZONES = (ROUNDING, Method(0.015), Method(0.035))
+_DEAD_ZONES = (ROUNDING, Method(0.005), Method(0.02), Method(0.05))
 EFFORTS = ((ROUNDING,), _DEAD_ZONES, (*_DEAD_ZONES, Method(steps=30)), (*_DEAD_ZONES, Method(steps=160)))
 
 
