@@ -67,7 +67,7 @@ def random_params(config, seed=0):
             value *= 0.3
         if path[-2].key == f"conv{len(config.parameter_widths)}" and "parameters" in path[-3].key:
             scales = value[..., : value.shape[-1] // 2]  # kept wide enough for y, as a trained model's are
-            scales[:] = scales / 8 + 3 * (name == "bias")
+            scales[:] = scales / 8 + 6 * (name == "bias")
         return value.astype(np.float32)
 
     return jax.tree_util.tree_map_with_path(draw, param_shapes(config))
