@@ -58,7 +58,7 @@ def _gradient(
         below = jnp.floor(offsets)
         low, high = (conditional_bits(below + up, latents.scales, config.distribution) for up in (0, 1))
         bits = canvas.clear(low + (offsets - below) * (high - low)).sum()
-        error = metrics.distortion(config.metric, canvas.clear(x), canvas.clear(x_hat))[0]
+        error = metrics.distortion(config.metric, canvas.clear(x), canvas.clear(x_hat.clip(0, 1)))[0]
         return bits + lmbda * error * (x.size // 3)
 
     with canvas.occupied(extent, (y.shape[1], y.shape[2])):

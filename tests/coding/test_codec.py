@@ -42,13 +42,15 @@ def test_so_is_a_kodak_file(codec, quality):
     assert_follows_the_float_model(codec, np.asarray(Image.open(SHARED / "kodak/kodim05.png")), quality)
 
 
+def with_scaled_layer(codec, module, layer, factor):
+    scaled = jax.tree.map(lambda value: value * np.float32(factor), codec.params[module][layer])
+    return mlic_jax.Codec(codec.config, codec.params | {module: codec.params[module] | {layer: scaled}})
+
+
 @pytest.mark.parametrize("factor", [1e-3, 1e3])
 @pytest.mark.parametrize("module, layer", [("g_a", "block6"), ("h_a", "conv4"), ("h_s", "conv4")])
 def test_activations_far_from_the_usual_still_round_trip(small_codec, module, layer, factor):
-    params = small_codec.params
-    scaled = jax.tree.map(lambda value: value * np.float32(factor), params[module][layer])
-    codec = mlic_jax.Codec(SMALL, params | {module: params[module] | {layer: scaled}})
-    image = photo(107, 75)
+    codec, image = with_scaled_layer(small_codec, module, layer, factor), photo(107, 75)
     y_hat = decode_latents(codec, container.unpack(codec.compress(image)))
     assert np.abs(y_hat - forward(codec, image)[0].y[0]).max() <= 1.01  # ½ from rounding and ½ from the lrp
 
@@ -192,8 +194,14 @@ def test_a_size_target_is_met_from_below(codec, effort):
         assert 0.97 * bpp <= 8 * len(codec.compress(photo(), bpp=bpp, effort=effort)) / (128 * 96) <= bpp
 
 
+@pytest.fixture
+def unsaturated_codec(small_codec):
+    """Random weights draw pixels near ±10⁴, which all clip, and so leave nothing to descend on."""
+    return with_scaled_layer(small_codec, "g_s", "block7", 2e-5)
+
+
 @pytest.mark.slow
-@pytest.mark.parametrize("which, quality", [("codec", 3), ("small_codec", None)])
+@pytest.mark.parametrize("which, quality", [("codec", 3), ("unsaturated_codec", None)])
 def test_more_effort_lowers_the_cost(which, quality, request):
     codec, image, costs = request.getfixturevalue(which), photo(107, 75), []
     for effort in range(4):
