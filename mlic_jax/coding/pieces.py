@@ -79,7 +79,8 @@ def piecewise(
 ) -> np.ndarray:
     """What `run(x, extent)` would give on the whole of x [h, w, c]."""
     cells = tuple(side // stage.before for side in x.shape[:2])
-    shape, boxes = overlapping(cells, stage.piece, stage.reach, canvases)
+    side = stage.uncut if max(cells) <= stage.uncut else stage.piece
+    shape, boxes = overlapping(cells, side, stage.reach, canvases)
     result = None
     for core, seen, inner in progress.track(boxes, label):
         piece = on_canvas(x[scaled(seen, stage.before)], tuple(side * stage.before for side in shape))

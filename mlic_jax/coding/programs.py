@@ -6,6 +6,7 @@ coding a picture. These are found by name and argument shapes, and leave JAX's g
 
 import contextlib
 import contextvars
+import ctypes
 import functools
 import hashlib
 import inspect
@@ -97,6 +98,8 @@ class Program:
             path.parent.mkdir(0o700, parents=True, exist_ok=True)
             write_atomically(path, zlib.compress(pickle.dumps(serialize_executable.serialize(executable)), 1))
             _trim(path.parent)
+        with contextlib.suppress(Exception):  # glibc would keep what the compiler has freed, up to a gigabyte
+            ctypes.CDLL(None).malloc_trim(0)
         return executable
 
 

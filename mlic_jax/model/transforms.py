@@ -17,7 +17,8 @@ class Stage(NamedTuple):
     before: int  # positions along a cell's side, going in
     after: int  # and coming out
     reach: int  # how far an output looks
-    piece: int  # the largest side that fits in memory
+    piece: int  # the largest side of a piece, which bounds the memory
+    uncut: int = 0  # an image with no side longer than this is one piece all the same
 
 
 class Transform(nn.Module):
@@ -81,7 +82,7 @@ class ChannelGains(nn.Module):
 class Analysis(Transform):
     @property
     def stages(self) -> tuple[Stage, ...]:
-        return Stage(CELL, 4, reach=1, piece=64), Stage(4, 1, reach=3, piece=128)
+        return Stage(CELL, 4, reach=1, piece=32, uncut=48), Stage(4, 1, reach=3, piece=64)
 
     @nn.compact
     def stage(self, index: int, x: Array, gain: Array) -> Array:
@@ -96,14 +97,14 @@ class Analysis(Transform):
 class Synthesis(Transform):
     @property
     def stages(self) -> tuple[Stage, ...]:
-        return Stage(1, 4, reach=6, piece=128), Stage(4, CELL, reach=2, piece=64)
+        return Stage(1, 4, reach=6, piece=64), Stage(4, CELL, reach=1, piece=32, uncut=48)
 
     @nn.compact
     def stage(self, index: int, x: Array, gain: Array) -> Array:
         config = self.config
         if index == 0 and config.variable_rate:
             x = x / ChannelGains(name="gains")(gain, x.shape[-1])
-        for i in (0, 1, 2, 3) if index == 0 else (4, 5, 6):
+        for i in (0, 1, 2, 3, 4) if index == 0 else (5, 6):
             width = config.latent_channels if i == 0 and config.layout == 2024 else config.channels
             x = self.block(Rise if i % 2 else Residual, width, i)(x)
         return x if index == 0 else up(x, 3, "block7")

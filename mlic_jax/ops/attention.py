@@ -71,8 +71,8 @@ def windows(x: Array, size: int, centres: Callable[[Array], Array] = lambda x: x
     """
     (height, width), reach = x.shape[1:3], size // 2
     x = jnp.pad(x, ((0, 0), (reach, reach), (reach, reach), (0, 0)))
-    cells = [x[:, i : i + height, j : j + width] for i in range(size) for j in range(size)]
-    picked = centres(jnp.concatenate(cells, axis=-1))
+    rows = jnp.concatenate([x[:, :, j : j + width] for j in range(size)], axis=-1)
+    picked = jnp.concatenate([centres(rows[:, i : i + height]) for i in range(size)], axis=-1)
     return picked.reshape(*picked.shape[:3], size * size, -1)
 
 

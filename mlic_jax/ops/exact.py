@@ -23,6 +23,7 @@ FRACTION = 15
 ONE = 1 << FRACTION
 LIMIT = (1 << 30) - 1
 MAX_POSITIONS = 1 << 14  # keys of one softmax
+_STRIP = 2304  # positions at a time, to bound a convolution's memory. It changes no result
 
 
 class Weights(NamedTuple):
@@ -136,11 +137,21 @@ def conv(x: Array, kernel: Weights, bias: Array) -> Array:
 
 def _winograd(x: Array, kernel: Weights) -> Array:
     """A 3×3 convolution as Winograd's F(2×2, 3×3): 16 products for each 2×2 outputs, in place of 36."""
-    batch, height, width, channels = x.shape
-    rows, columns = (height + 1) // 2, (width + 1) // 2
-    x = jnp.pad(x, ((0, 0), (1, 1 + height % 2), (1, 1 + width % 2), (0, 0))).reshape(
-        batch, rows + 1, 2, -1, 2, channels
-    )
+    batch, height, width, _ = x.shape
+    count = min(-(-height * width // _STRIP), (height + 1) // 2)
+    span = 2 * -(-height // (2 * count))
+    x = jnp.pad(x, ((0, 0), (1, 1 + count * span - height), (1, 1 + width % 2), (0, 0)))
+    if count == 1:
+        return _winograd_strip(x, kernel)[:, :height, :width]
+    starts = span * jnp.arange(count, dtype=jnp.int32)
+    strips = lax.map(lambda start: _winograd_strip(lax.dynamic_slice_in_dim(x, start, span + 2, 1), kernel), starts)
+    return strips.swapaxes(0, 1).reshape(batch, count * span, *strips.shape[3:])[:, :height, :width]
+
+
+def _winograd_strip(x: Array, kernel: Weights) -> Array:
+    """x is already padded, and its sides are even."""
+    batch, rows, columns, channels = len(x), x.shape[1] // 2 - 1, x.shape[2] // 2 - 1, x.shape[3]
+    x = x.reshape(batch, rows + 1, 2, -1, 2, channels)
 
     def split(a: Array, b: Array, c: Array, d: Array) -> list[Array]:
         return [add(a, -c), add(b, c), add(c, -b), add(b, -d)]
@@ -153,7 +164,7 @@ def _winograd(x: Array, kernel: Weights) -> Array:
     rows_and_shifts = _shorten(parts.reshape(16, -1, channels), products.BITS)  # by column, then by row
     terms = jax.vmap(_product)(*rows_and_shifts, kernel)
     across = jnp.concatenate(merge(*terms.reshape(4, 4, batch, rows, 1, columns, -1)), axis=-1)
-    return jnp.concatenate(merge(*across), axis=2).reshape(batch, 2 * rows, 2 * columns, -1)[:, :height, :width]
+    return jnp.concatenate(merge(*across), axis=2).reshape(batch, 2 * rows, 2 * columns, -1)
 
 
 @jax.jit

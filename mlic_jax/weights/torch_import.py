@@ -89,6 +89,7 @@ def convert(state: Mapping[str, np.ndarray]) -> Model:
             raise MlicError(f"tensor {usual!r} is there twice, under two spellings")
         if not _BUFFER.search(usual):
             tensors[usual] = tensor
+    del state  # so that each tensor is freed as it is converted
     # A vote, so that one missing or extra tensor is reported as that and not as the other layout.
     fourth_layers = sum(".lrp_transform.6.weight" in name for name in tensors)
     config = ModelConfig(layout=2023 if fourth_layers > 10 else 2024)

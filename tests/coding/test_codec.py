@@ -104,7 +104,7 @@ def test_transforms_in_pieces_equal_the_whole(which, request):
                 return program(codec.params[name], extent, piece, gain)
 
             whole = np.asarray(run(x[None], np.array([19, 21], np.int32)))[0]
-            cut = pieces.piecewise(run, x, stage._replace(piece=7), pieces.CANVASES, "")
+            cut = pieces.piecewise(run, x, stage._replace(piece=7, uncut=0), pieces.CANVASES, "")
             np.testing.assert_allclose(cut.astype("f4"), whole, atol=1 if whole.dtype == np.uint8 else 1e-3)
             x = whole
 

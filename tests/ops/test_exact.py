@@ -60,6 +60,16 @@ def test_convolutions_keep_their_precision_at_any_scale(size, scale):
     np.testing.assert_allclose(got, conv64(real(x), taps * np.eye(200)), atol=1e-3 * scale + 1e-3)
 
 
+def test_a_convolution_in_strips_gives_the_same_bits():
+    x, weights = to_fixed(random.normal(size=(2, 101, 49, 3))), random.normal(size=(3, 3, 3, 2)) / 5
+    kernel = exact.dense_weights(weights)
+    assert 44 * 49 <= exact._STRIP < 101 * 49 / 2
+    whole = exact.conv(x, kernel, np.int32(0))
+    # Rows 28 to 71 are few enough for one strip, and hold both seams.
+    assert (exact.conv(x[:, 28:72], kernel, np.int32(0))[:, 2:-2] == whole[:, 30:70]).all()
+    np.testing.assert_allclose(real(whole), conv64(real(x), weights), atol=5e-3)
+
+
 @pytest.mark.parametrize("int8", [False, True])
 def test_both_forms_of_a_product_are_exact_for_every_value(int8, monkeypatch):
     monkeypatch.setattr(products, "int8_is_fast", lambda: int8)
