@@ -1,11 +1,12 @@
 """Where files are cached, and how they are written without ever being seen half done."""
 
 import contextlib
+import importlib.util
 import os
 import secrets
 from collections.abc import Iterator
 from pathlib import Path
-from typing import BinaryIO
+from typing import Any, BinaryIO
 
 import platformdirs
 
@@ -15,6 +16,20 @@ from mlic_jax.errors import MlicError
 def cache_folder() -> Path:
     """The user's cache, which may not exist or be writable."""
     return Path(os.environ.get("MLIC_CACHE_DIR") or platformdirs.user_cache_dir("mlic-jax"))
+
+
+def bucket_path(url: str) -> Any:
+    """A `gs://` address, with the methods of a `Path`."""
+    if not url.startswith("gs://"):
+        raise MlicError(f"{url}: only local paths and gs:// paths are supported")
+    if not importlib.util.find_spec("gcsfs"):
+        raise MlicError(f'{url}: a gs:// path needs pip install ".[gcs]"')
+    import fsspec
+    from etils import epath
+
+    # gcsfs would remember each listing for ever, while TensorStore and other hosts change the bucket.
+    fsspec.config.conf.setdefault("gcs", {}).setdefault("use_listings_cache", False)
+    return epath.Path(url)
 
 
 @contextlib.contextmanager

@@ -17,12 +17,11 @@ from typing import Any
 import jax
 import numpy as np
 import orbax.checkpoint as ocp
-from etils import epath
 from tensorboardX import SummaryWriter
 
 from mlic_jax import schema
 from mlic_jax.errors import MlicError
-from mlic_jax.files import write_atomically
+from mlic_jax.files import bucket_path, write_atomically
 from mlic_jax.training.config import TrainConfig
 from mlic_jax.training.step import State
 from mlic_jax.weights import store
@@ -37,9 +36,11 @@ class Folder:
 
     def __init__(self, name: str, config: TrainConfig) -> None:
         self._remote = "://" in name
-        self._path = epath.Path(name if self._remote else Path(name).expanduser().resolve())
+        self._path = bucket_path(name) if self._remote else Path(name).expanduser().resolve()
         self._config, self._leads = config, jax.process_index() == 0
         logging.getLogger("absl").setLevel(logging.ERROR)  # Orbax warns about its own defaults
+        if self._remote and self._leads:  # or the folder could vanish under Orbax, as it clears a broken checkpoint
+            self._write("checkpoints/.keep", b"")
         options = ocp.CheckpointManagerOptions(
             max_to_keep=2, enable_async_checkpointing=False, cleanup_tmp_directories=True
         )
@@ -71,7 +72,7 @@ class Folder:
         if self._remote:
             (self._path / name).write_bytes(data)  # an object appears whole or not at all
         else:
-            write_atomically(Path(self._path, name), data)
+            write_atomically(self._path / name, data)
 
     def start_logs(self) -> None:
         """Drops what was logged after the last checkpoint, since those steps will be run again."""

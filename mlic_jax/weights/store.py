@@ -14,6 +14,7 @@ from flax.traverse_util import flatten_dict, unflatten_dict
 
 from mlic_jax import schema
 from mlic_jax.errors import MlicError
+from mlic_jax.files import bucket_path
 from mlic_jax.model.config import ModelConfig
 from mlic_jax.model.layers import Params
 from mlic_jax.model.mlic import param_shapes
@@ -84,11 +85,7 @@ def read_model(source: str | Path | None = None) -> Model:
     """From a `.safetensors` file, a training folder or the authors' checkpoint; by default, the embedded model."""
     if source is None:
         return _from_safetensors(EMBEDDED.read_bytes(), check=False)  # the tests check it; tracing takes seconds
-    path: Any = Path(source).expanduser()
-    if "://" in str(source):
-        from etils import epath
-
-        path = epath.Path(source)
+    path = bucket_path(str(source)) if "://" in str(source) else Path(source).expanduser()
     try:
         if path.is_dir():
             path /= FOLDER_MODEL

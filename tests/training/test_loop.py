@@ -1,5 +1,6 @@
 """train.py as users run it. The runs share compiled steps through JAX's persistent cache."""
 
+import contextlib
 import json
 import signal
 import socket
@@ -10,7 +11,8 @@ import numpy as np
 import pytest
 
 import mlic_jax
-from tests.helpers import QUICK_COMPILE, ROOT, SMALL_SETTINGS, command, environment, photo, saved
+from tests import bucket
+from tests.helpers import QUICK_COMPILE, ROOT, SMALL_SETTINGS, command, environment, photo, run, saved
 
 pytestmark = pytest.mark.slow
 STEPS = 30
@@ -27,12 +29,12 @@ def train(tmp_path_factory):
     (data / "corrupt.png").write_bytes(b"\x89PNG")
     cache = {"JAX_COMPILATION_CACHE_DIR": str(folder / "cache"), "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0"}
 
-    def start(workdir, *settings, devices=1, flags=()):
+    def start(workdir, *settings, devices=1, flags=(), **extra):
         arguments = ["--config", ROOT / "configs/mlicpp.toml", "--data", data, "--workdir", workdir, *flags]
         arguments += [f"--set={setting}" for setting in (*SETTINGS, f"validation={data}", *settings)]
         variables = environment(XLA_FLAGS=f"{QUICK_COMPILE} --xla_force_host_platform_device_count={devices}", **cache)
         return subprocess.Popen(
-            command(ROOT / "train.py", *arguments), env=variables, stderr=subprocess.PIPE, text=True
+            command(ROOT / "train.py", *arguments), env=variables | extra, stderr=subprocess.PIPE, text=True
         )
 
     return start
@@ -58,6 +60,19 @@ def wait_for(process, workdir, step):
         assert process.poll() is None, process.stderr.read()
         time.sleep(0.005)
     return process
+
+
+@contextlib.contextmanager
+def two_hosts(train, *arguments, **variables):
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        cluster = [f"--coordinator=127.0.0.1:{probe.getsockname()[1]}", "--processes=2"]
+    hosts = [train(*arguments, flags=[*cluster, f"--process-id={i}"], **variables) for i in range(2)]
+    try:
+        yield hosts
+    finally:
+        for host in hosts:
+            host.kill()
 
 
 @pytest.fixture(scope="module")
@@ -91,25 +106,36 @@ def test_kill_and_sigterm_lose_nothing(train, unbroken, tmp_path):
 
 
 def test_two_hosts_match_one_and_their_run_resumes_on_other_devices(train, unbroken, tmp_path):
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        cluster = [f"--coordinator=127.0.0.1:{probe.getsockname()[1]}", "--processes=2"]
-    hosts = [train(tmp_path, flags=[*cluster, f"--process-id={i}"]) for i in range(2)]
-    try:
+    with two_hosts(train, tmp_path) as hosts:
         wait_for(hosts[0], tmp_path, 2)
         hosts[1].send_signal(signal.SIGTERM)  # one host is told, and both stop
         assert ["step/s" in finish(host, 143) for host in hosts] == [True, False]
-    finally:
-        for host in hosts:
-            host.kill()
     steps = len(losses(tmp_path)) + 2
     finish(train(tmp_path, f"steps={steps}", devices=4))
     np.testing.assert_allclose(losses(tmp_path), losses(unbroken)[:steps], rtol=2e-3)
 
 
+def test_a_bucket_is_a_training_folder(train, unbroken):
+    pytest.importorskip("gcsfs")
+    url = "gs://bucket/run"
+    with bucket.serving() as server:
+        server.put("run/checkpoints/4/default/_sharding", b"")  # as a kill during the first checkpoint leaves it
+        with two_hosts(train, url, "steps=9", **server.variables) as hosts:
+            for host in hosts:
+                finish(host)
+        assert "resuming at step 9;" in finish(train(url, "steps=11", **server.variables))
+        loaded = run("-c", f"import mlic_jax; print(mlic_jax.load({url!r}).config.channels)", **server.variables)
+    logged = map(json.loads, server.objects["run/metrics.jsonl"][1].splitlines())
+    logged = [(line["step"], line["loss"]) for line in logged if "loss" in line]
+    np.testing.assert_allclose(logged, losses(unbroken)[:11], rtol=2e-3)
+    assert {name.split("/")[2] for name in server.objects if "/checkpoints/" in name} == {".keep", "9", "11"}
+    assert any("/tensorboard/" in name for name in server.objects) and int(loaded.stdout) == 8
+
+
 def test_mistakes_are_refused_before_any_step(train, unbroken, tmp_path):
     assert "model.channels was 8 and is now 12" in finish(train(unbroken, "model.channels=12"), 1)
     assert "batch_size 4 does not divide among 3 devices" in finish(train(tmp_path, devices=3), 1)
+    assert "only local paths and gs://" in finish(train("s3://bucket/run"), 1)
     assert "does not fit" in finish(train(tmp_path, "init=embedded"), 1)
     assert len(losses(unbroken)) == STEPS and not losses(tmp_path)
 
