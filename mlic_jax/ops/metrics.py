@@ -9,7 +9,7 @@ from jax import Array
 
 from mlic_jax.errors import MlicError
 
-_SCALE_WEIGHTS = (0.0448, 0.2856, 0.3001, 0.2363, 0.1333)  # Wang, Simoncelli and Bovik, 2003
+_SCALE_WEIGHTS = np.array([0.0448, 0.2856, 0.3001, 0.2363, 0.1333], np.float32)  # Wang, Simoncelli and Bovik, 2003
 _WINDOW = np.exp(-((np.arange(11) - 5) ** 2) / (2 * 1.5**2))
 _WINDOW = (_WINDOW / _WINDOW.sum()).astype(np.float32)
 MS_SSIM_MIN_SIDE = 161  # the window must fit after four halvings
@@ -25,16 +25,32 @@ def psnr(a: Array, b: Array) -> Array:
 
 def distortion(metric: str, a: Array, b: Array) -> Array:
     """What λ multiplies in the paper's loss."""
-    return 255**2 * mse(a, b) if metric == "mse" else 1 - ms_ssim(a, b)
+    if metric == "mse":
+        return 255**2 * mse(a, b)
+    # One negative term makes MS-SSIM a flat zero, as random weights can. Its shortfall gives a way out.
+    terms = _scale_terms(a, b)
+    return 1 - _weighted_product(terms) + jnp.maximum(-terms, 0).mean(axis=(0, 2))
 
 
 @jax.jit
 def ms_ssim(a: Array, b: Array) -> Array:
     """Five-scale SSIM as `pytorch-msssim` defines it: for each channel, then averaged."""
+    return _weighted_product(_scale_terms(a, b))
+
+
+def _weighted_product(terms: Array) -> Array:
+    """A negative term counts as 0. The power's gradient is infinite there, so it is kept out."""
+    powers = jnp.where(terms > 1e-8, jnp.maximum(terms, 1e-8) ** _SCALE_WEIGHTS[:, None, None], 0)
+    return powers.prod(axis=0).mean(axis=-1)
+
+
+@jax.jit
+def _scale_terms(a: Array, b: Array) -> Array:
+    """[scales, batch, channels]."""
     if min(a.shape[1:3]) < MS_SSIM_MIN_SIDE:
         raise MlicError(f"MS-SSIM needs sides of at least {MS_SSIM_MIN_SIDE} pixels, not {a.shape[2]}×{a.shape[1]}")
-    product = jnp.ones((len(a), a.shape[-1]))
-    for scale, weight in enumerate(_SCALE_WEIGHTS):
+    terms = []
+    for scale in range(len(_SCALE_WEIGHTS)):
         # Variances do not depend on the offset, and float32 cancels less around zero.
         u, v = a - 0.5, b - 0.5
         mean_u, mean_v = _blur(u), _blur(v)
@@ -44,11 +60,9 @@ def ms_ssim(a: Array, b: Array) -> Array:
         if scale == len(_SCALE_WEIGHTS) - 1:
             mean_a, mean_b = mean_u + 0.5, mean_v + 0.5
             term *= (2 * mean_a * mean_b + 0.01**2) / (mean_a**2 + mean_b**2 + 0.01**2)
-        term = term.mean(axis=(1, 2))
-        # A negative term counts as 0. The power's gradient is infinite there, so it is kept out.
-        product *= jnp.where(term > 1e-8, jnp.maximum(term, 1e-8) ** weight, 0)
+        terms.append(term.mean(axis=(1, 2)))
         a, b = _halve(a), _halve(b)
-    return product.mean(axis=-1)
+    return jnp.stack(terms)
 
 
 def _blur(x: Array) -> Array:

@@ -32,6 +32,14 @@ def test_ms_ssim_has_a_finite_gradient_even_on_an_inverted_picture():
         assert low <= value <= high and np.isfinite(gradient).all()
 
 
+def test_the_ms_ssim_loss_leads_out_of_a_flat_zero_and_is_the_papers_elsewhere():
+    a, b = pair(176, 176, 0.05)
+    np.testing.assert_allclose(metrics.distortion("ms-ssim", a, b), 1 - metrics.ms_ssim(a, b), atol=1e-6)
+    value_and_gradient = jax.jit(jax.value_and_grad(lambda b: metrics.distortion("ms-ssim", a, b).sum()))
+    loss, gradient = value_and_gradient(1 - a)
+    assert metrics.ms_ssim(a, 1 - a).item() == 0 and value_and_gradient(1 - a - gradient)[0] < loss
+
+
 def test_ms_ssim_refuses_an_image_too_small_for_five_scales():
     with pytest.raises(MlicError, match="161"):
         metrics.ms_ssim(*pair(160, 200, 0))

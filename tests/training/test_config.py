@@ -73,8 +73,6 @@ def test_each_variant_trains_and_round_trips(name, settings):
     if name == "mlicplus":  # its third slice is the first to differ
         config = dataclasses.replace(config, model=dataclasses.replace(config.model, slices=(4, 4, 4)))
     side, params = 176 if "msssim" in name else 64, random_params(config.model)
-    if "msssim" in name:  # random output can be so unlike the picture that MS-SSIM is a flat zero
-        params["g_s"]["block7"] = {"kernel": params["g_s"]["block7"]["kernel"] / 300, "bias": np.full(12, 0.5, "f4")}
     x, keys = photo(side, side)[None] / np.float32(255), jax.random.split(jax.random.key(0), 1)
     lowered = jax.jit(jax.value_and_grad(lambda p: rate_distortion(config, p, x, keys)[0])).lower(params)
     step = lowered.compile({"xla_backend_optimization_level": 0})
