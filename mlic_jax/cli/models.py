@@ -61,13 +61,16 @@ def train(arguments: argparse.Namespace) -> int:
     from mlic_jax.training.config import read_config
 
     config = read_config(arguments.config, arguments.set)
-    if arguments.distributed or arguments.coordinator:
-        import jax
+    import jax
 
+    if arguments.distributed or arguments.coordinator:
         try:
             jax.distributed.initialize(*cluster)
         except (ValueError, RuntimeError) as error:
             raise MlicError(f"the other hosts were not found ({error}); see --coordinator") from error
+    if jax.default_backend() == "cpu" and jax.device_count() > 1:
+        # In JAX 0.12, CPU collectives deadlock in a program that was loaded from the persistent cache.
+        jax.config.update("jax_enable_compilation_cache", False)
     from mlic_jax.training import loop
 
     if loop.train(config, arguments.data, arguments.workdir, arguments.data_dir):
