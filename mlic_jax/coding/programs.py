@@ -9,7 +9,6 @@ import contextvars
 import ctypes
 import functools
 import hashlib
-import inspect
 import os
 import pickle
 import platform
@@ -29,9 +28,10 @@ from mlic_jax import progress
 from mlic_jax.files import cache_folder, write_atomically
 
 CACHE_BYTES = 512 << 20
+# Older releases cannot take the option below, and with 0.5.3 a reloaded range decoder gives wrong symbols.
+_RECENT_JAX = jax.__version_info__ >= (0, 10)
 # Splitting each reduction in two makes a third more kernels to compile, and no sum here is long enough to need it.
-# Older releases of JAX cannot take this option.
-_CPU_OPTIONS: Any = {"xla_disable_hlo_passes": "tree_reduction_rewriter"} if jax.__version_info__ >= (0, 10) else {}
+_CPU_OPTIONS: Any = {"xla_disable_hlo_passes": "tree_reduction_rewriter"} if _RECENT_JAX else {}
 _PREPARATION = contextvars.ContextVar("preparation", default=0.0)
 
 
@@ -94,21 +94,25 @@ class Program:
             return _load(path, device)
         with progress.saying("compiling (only the first time, for each class of image size)"):
             executable = self.lower(device, *arguments).compile(_CPU_OPTIONS if device.platform == "cpu" else None)
-        with contextlib.suppress(Exception):
-            path.parent.mkdir(0o700, parents=True, exist_ok=True)
-            write_atomically(path, zlib.compress(pickle.dumps(serialize_executable.serialize(executable)), 1))
-            _trim(path.parent)
+        if _RECENT_JAX:
+            with contextlib.suppress(Exception):
+                _store(path, executable)
         with contextlib.suppress(Exception):  # glibc would keep what the compiler has freed, up to a gigabyte
             ctypes.CDLL(None).malloc_trim(0)
         return executable
 
 
+def _store(path: Path, executable: Any) -> None:
+    path.parent.mkdir(0o700, parents=True, exist_ok=True)
+    write_atomically(path, zlib.compress(pickle.dumps(serialize_executable.serialize(executable)), 1))
+    _trim(path.parent)
+
+
 def _load(path: Path, device: Any) -> Any:
     if hasattr(os, "getuid") and path.stat().st_uid != os.getuid():
         raise PermissionError("this is machine code, so only the user's own is run")
-    load: Any = serialize_executable.deserialize_and_load
-    where = {"execution_devices": [device]} if "execution_devices" in inspect.signature(load).parameters else {}
-    executable = load(*pickle.loads(zlib.decompress(path.read_bytes())), backend=device.client, **where)
+    code, inputs, outputs = pickle.loads(zlib.decompress(path.read_bytes()))
+    executable = serialize_executable.deserialize_and_load(code, inputs, outputs, device.client, [device])
     with contextlib.suppress(OSError):
         path.touch()
     return executable

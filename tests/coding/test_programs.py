@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from benchmarks.common import codec_calls
-from mlic_jax.coding import programs
+from mlic_jax.coding import programs, range_coder
 from mlic_jax.coding.programs import Program
 from tests.helpers import photo
 
@@ -25,6 +25,10 @@ def counting_program(name, traces):
     return Program(name, lambda x: (traces.append(name), x + 1)[1])
 
 
+needs_cache = pytest.mark.skipif(jax.__version_info__ < (0, 10), reason="programs are not stored with this JAX")
+
+
+@needs_cache
 def test_a_program_is_traced_once_and_survives_a_damaged_cache(tmp_path, monkeypatch):
     monkeypatch.setenv("MLIC_CACHE_DIR", str(tmp_path))
     traces, x = [], np.arange(3, dtype=np.int32)
@@ -34,12 +38,23 @@ def test_a_program_is_traced_once_and_survives_a_damaged_cache(tmp_path, monkeyp
     assert counting_program("a", traces)(x).tolist() == [1, 2, 3] and traces == ["a", "a"]
 
 
+@pytest.mark.parametrize("environment", ["default", pytest.param("oldest JAX", marks=pytest.mark.tfc)])
+def test_the_range_coder_still_works_in_a_later_process(environment, small_codec, tmp_path, monkeypatch):
+    monkeypatch.setenv("MLIC_CACHE_DIR", str(tmp_path))
+    coder, indexes, values = small_codec._coder, np.arange(100, dtype=np.int32), np.arange(-50, 50, dtype=np.int32)
+    for _ in range(2):
+        for program in (range_coder._encode, range_coder._decode):
+            monkeypatch.setattr(program, "_executables", {})
+        np.testing.assert_array_equal(coder.reader(coder.encode(indexes, values))(indexes), values)
+
+
 def test_a_cache_that_cannot_be_written_only_costs_time(tmp_path, monkeypatch):
     (tmp_path / "file").touch()
     monkeypatch.setenv("MLIC_CACHE_DIR", str(tmp_path / "file" / "below"))
     assert counting_program("a", [])(np.int32(1)) == 2
 
 
+@needs_cache
 def test_the_cache_is_bounded(tmp_path, monkeypatch):
     monkeypatch.setenv("MLIC_CACHE_DIR", str(tmp_path))
     counting_program("first", [])(np.int32(1))
