@@ -50,7 +50,7 @@ def saved(image, kind="PNG", **options):
 
 
 def random_params(config, seed=0):
-    """Weights under which every context matters and y spans several integers."""
+    """Weights under which every context matters and y spans several integers and x̂ stays near [0, 1]."""
     random = np.random.default_rng(seed)
 
     def draw(path, like):
@@ -68,6 +68,8 @@ def random_params(config, seed=0):
         if path[-2].key == f"conv{len(config.parameter_widths)}" and "parameters" in path[-3].key:
             scales = value[..., : value.shape[-1] // 2]  # kept wide enough for y, as a trained model's are
             scales[:] = scales / 8 + 6 * (name == "bias")
+        if path[0].key == "g_s":  # or IGDN takes pixels to ±10⁴, where all of them clip
+            value = value * 0.3 if name == "kernel" else value + 0.5 * (path[1].key == "block7")
         return value.astype(np.float32)
 
     return jax.tree_util.tree_map_with_path(draw, param_shapes(config))

@@ -194,14 +194,8 @@ def test_a_size_target_is_met_from_below(codec, effort):
         assert 0.97 * bpp <= 8 * len(codec.compress(photo(), bpp=bpp, effort=effort)) / (128 * 96) <= bpp
 
 
-@pytest.fixture
-def unsaturated_codec(small_codec):
-    """Random weights draw pixels near ±10⁴, which all clip, and so leave nothing to descend on."""
-    return with_scaled_layer(small_codec, "g_s", "block7", 2e-5)
-
-
 @pytest.mark.slow
-@pytest.mark.parametrize("which, quality", [("codec", 3), ("unsaturated_codec", None)])
+@pytest.mark.parametrize("which, quality", [("codec", 3), ("small_codec", None)])
 def test_more_effort_lowers_the_cost(which, quality, request):
     codec, image, costs = request.getfixturevalue(which), photo(107, 75), []
     for effort in range(4):

@@ -53,5 +53,7 @@ def check(folder):
     for name, facts in files.items():
         codec, data = codecs[facts.pop("model")], (folder / f"{name}.mlic").read_bytes()
         assert _facts(codec, data) == facts, name
-        assert np.abs(codec.decompress(data).astype(int) - np.asarray(Image.open(folder / f"{name}.png"))).max() <= 1
+        pixels = np.asarray(Image.open(folder / f"{name}.png"))
+        assert np.abs(codec.decompress(data).astype(int) - pixels).max() <= 1, name
+        assert np.isin(pixels, (0, 255)).mean() < 0.5, f"{name} is too saturated to show a difference"
     return len(files)
