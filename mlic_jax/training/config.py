@@ -102,6 +102,8 @@ def _read_table(path: Path, children: tuple[Path, ...]) -> dict[str, Any]:
         raise MlicError(f"{path} is not UTF-8 text (at byte {error.start}); save it as UTF-8") from None
     except tomllib.TOMLDecodeError as error:
         raise MlicError(f"{path} is not valid TOML: {error}") from None
+    if not table:
+        raise MlicError(f"{path} is empty: it has no settings")
     if "extends" not in table:
         return table
     parent = table.pop("extends")

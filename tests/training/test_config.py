@@ -57,9 +57,10 @@ def test_a_config_saved_on_windows_reads_the_same(tmp_path, encoding):
     assert read_config(tmp_path / "a.toml") == read_config(CONFIGS / "tiny.toml")
 
 
-def test_a_config_that_extends_itself_is_refused(tmp_path):
-    (tmp_path / "a.toml").write_text('extends = "a.toml"')
-    with pytest.raises(MlicError, match="extends itself"):
+@pytest.mark.parametrize("text, complaint", [('extends = "a.toml"', "extends itself"), ("# nothing", "is empty")])
+def test_a_config_that_is_empty_or_extends_itself_is_refused(tmp_path, text, complaint):
+    (tmp_path / "a.toml").write_text(text)
+    with pytest.raises(MlicError, match=complaint):
         read_config(tmp_path / "a.toml")
 
 
