@@ -7,15 +7,18 @@ import jax
 import numpy as np
 import pytest
 
-from mlic_jax import MLIC
+from mlic_jax import MLIC, Codec
+from mlic_jax.coding.tables import scale_indexes
+from mlic_jax.evaluation.scores import psnr
 from mlic_jax.model import mlic
 from mlic_jax.model.contexts import LocalContext
 from mlic_jax.ops import checkerboard
+from mlic_jax.ops.exact import to_fixed
 from mlic_jax.training.config import TrainConfig
 from mlic_jax.training.loss import rate_distortion
 from mlic_jax.weights.store import flatten
 from mlic_jax.weights.torch_import import convert, torch_name
-from tests.helpers import ROOT
+from tests.helpers import ROOT, astronaut
 from tests.reference.synthetic import state_dict
 
 TOLERANCES = {"x_hat": 1e-5, "y_bits": 2e-3, "z_bits": 2e-5}
@@ -74,3 +77,18 @@ def test_the_training_loss_and_every_gradient_norm_match(monkeypatch):
     with open(ROOT / "tests/reference/weights_2024.tsv") as table:
         names = [row["name"] for row in csv.DictReader(table, delimiter="\t")]
     np.testing.assert_allclose([norms[name] for name in names], expected["grad_norms"], rtol=1e-3, atol=1e-8)
+
+
+@pytest.mark.slow
+def test_a_file_from_the_full_model_follows_the_authors_floats():
+    """Stand-in weights put many latents at the likelihood's floor of 30 bits, and an escape costs less than that."""
+    model, _, expected = reference("2024")
+    codec = Codec(*model)
+    data = codec.compress(astronaut())
+    indexes = scale_indexes(to_fixed(expected["scales"]).ravel())
+    symbols = np.rint(expected["y"] - expected["means"]).astype(np.int32).ravel()
+    y_bits, z_bits = codec._coder.tables.bits(indexes, symbols).sum(), expected["z_bits"].sum()
+    assert len(data) - 24 == pytest.approx((y_bits + z_bits) / 8, rel=0.005)
+    assert len(data) - 24 <= 1.005 * (expected["y_bits"].sum() + z_bits) / 8
+    theirs = np.round(expected["x_hat"][0].clip(0, 1) * 255).astype(np.uint8)
+    assert psnr(astronaut(), codec.decompress(data)) == pytest.approx(psnr(astronaut(), theirs), abs=0.01)
