@@ -18,7 +18,7 @@ from PIL import Image, ImageDraw, ImageEnhance, ImageFilter, ImageFont
 SIDE = 384
 COPIES = {"nips17_flickr": 1, "cid22": 4, "cq100": 8, "gb82": 10, "quantette_unsplash": 50}
 HELD_OUT = {"cid22": 20, "cq100": 12, "gb82": 6}  # every n-th photo is for validation
-SCREENS = 260
+SCREENS, PATTERNS = 260, 30
 FONTS = sorted(
     path
     for path in Path(matplotlib.get_data_path(), "fonts", "ttf").glob("*.ttf")
@@ -91,6 +91,17 @@ def screen(photos: list[Path], random: np.random.Generator, side: int = SIDE) ->
     return image
 
 
+def pattern(random: np.random.Generator) -> Image.Image:
+    """A panel of ordered dither. Photos hold so little at the highest frequencies that the model would forget them."""
+    motif = np.eye(2, dtype=int) if random.random() < 0.6 else random.integers(0, 2, random.integers(2, 5, 2))
+    channels = 1 if random.random() < 0.8 else 3
+    colours = np.stack([random.integers(-60, 120, channels), random.integers(136, 316, channels)]).clip(0, 255)
+    pixels = np.full((SIDE, SIDE, 3), random.integers(256), np.uint8)
+    top, left = random.integers(0, SIDE // 4, 2)
+    pixels[top:, left:] = colours[np.tile(motif, (SIDE, SIDE))[: SIDE - top, : SIDE - left]]
+    return Image.fromarray(pixels)
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("photos", type=Path)
@@ -112,6 +123,8 @@ def main() -> None:
         screen(used, random).save(arguments.out / "train" / f"screen_{i}.ppm")
     for i in range(6):
         screen(used, random, 512).save(arguments.out / "validation_screens" / f"screen_{i}.png")
+    for i in range(PATTERNS):
+        pattern(random).save(arguments.out / "train" / f"pattern_{i}.ppm")
 
 
 if __name__ == "__main__":
