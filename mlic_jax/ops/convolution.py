@@ -1,6 +1,7 @@
 """Float convolutions on NHWC arrays, padded with zeros on both sides as PyTorch pads them."""
 
 import functools
+from collections.abc import Iterable
 
 import jax
 import jax.numpy as jnp
@@ -21,7 +22,7 @@ def conv(x: Array, kernel: Array, stride: int = 1) -> Array:
     if len(kernel) == 1:
         x = x[:, ::stride, ::stride]
         if x.shape[-1] <= 3:  # too thin for a matrix unit, and this way it fuses with what follows
-            return functools.reduce(jnp.add, (x[..., i, None] * row for i, row in enumerate(kernel[0, 0])))
+            return _weighted_sum((x[..., i, None], row) for i, row in enumerate(kernel[0, 0])).astype(x.dtype)
         return (x.reshape(-1, x.shape[-1]) @ kernel[0, 0]).reshape(*x.shape[:-1], -1)
     worthwhile = min(kernel.shape[2:]) >= 128 and x.shape[1] * x.shape[2] >= 4096
     if len(kernel) == 3 and stride == 1 and x.dtype == jnp.float32 and worthwhile:
@@ -46,8 +47,13 @@ def depthwise(x: Array, kernel: Array) -> Array:
 def _shifted_products(x: Array, kernel: Array) -> Array:
     (height, width), size = x.shape[1:3], len(kernel)
     x = jnp.pad(x, ((0, 0), (size // 2,) * 2, (size // 2,) * 2, (0, 0)))
-    products = (x[:, i : i + height, j : j + width] * kernel[i, j, 0] for i in range(size) for j in range(size))
-    return functools.reduce(jnp.add, products)
+    pairs = ((x[:, i : i + height, j : j + width], kernel[i, j, 0]) for i in range(size) for j in range(size))
+    return _weighted_sum(pairs).astype(x.dtype)
+
+
+def _weighted_sum(pairs: Iterable[tuple[Array, Array]]) -> Array:
+    """In float32 at least: a weight's gradient is a sum over all positions, which stalls in bfloat16."""
+    return functools.reduce(jnp.add, (x * w.astype(jnp.promote_types(w.dtype, jnp.float32)) for x, w in pairs))
 
 
 def pixel_shuffle(x: Array, factor: int = 2) -> Array:

@@ -49,13 +49,13 @@ similarity = _or_exactly(exact.similarity)(attention.similarity)
 
 @_or_exactly(exact.conv)
 def conv(x: Array, kernel: Array, bias: Array, stride: int = 1) -> Array:
-    """Computes in the kernel's dtype."""
-    return convolution.conv(x.astype(kernel.dtype), kernel, stride) + bias.astype(kernel.dtype)
+    """Computes in the kernel's dtype. The bias is added in its own, since its gradient is a sum over all positions."""
+    return (convolution.conv(x.astype(kernel.dtype), kernel, stride) + bias).astype(kernel.dtype)
 
 
 @_or_exactly(exact.depthwise)
 def depthwise(x: Array, kernel: Array, bias: Array) -> Array:
-    return convolution.depthwise(x.astype(kernel.dtype), kernel) + bias.astype(kernel.dtype)
+    return (convolution.depthwise(x.astype(kernel.dtype), kernel) + bias).astype(kernel.dtype)
 
 
 @_or_exactly(exact.layer_norm)

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import special
 
-from mlic_jax.ops import checkerboard, convolution, portable
+from mlic_jax.ops import checkerboard, convolution, portable, primitives
 from mlic_jax.ops.gradients import floor, round_through
 
 random = np.random.default_rng(0)
@@ -61,3 +61,16 @@ def test_fast_convolutions_equal_the_plain_one_with_their_gradients(size, stride
 
     for fast, plain in zip(outputs(convolution.conv), outputs(convolution.plain_conv), strict=True):
         np.testing.assert_allclose(fast, plain, atol=2e-5 * np.abs(plain).max())
+
+
+@pytest.mark.parametrize(
+    "layer, shape",
+    [(primitives.conv, (1, 1, 3, 3)), (primitives.conv, (3, 3, 3, 3)), (primitives.depthwise, (3, 3, 1, 3))],
+)
+def test_bfloat16_gradients_add_up_over_many_positions(layer, shape):
+    def total(kernel, bias):
+        return layer(jnp.ones((1, 50, 60, 3)), kernel.astype(jnp.bfloat16), bias).astype(jnp.float32).sum()
+
+    kernel, bias = jax.jit(jax.grad(total, (0, 1)))(jnp.ones(shape), jnp.zeros(3))
+    np.testing.assert_allclose(bias, 3000, rtol=0.01)
+    np.testing.assert_allclose(kernel[shape[0] // 2, shape[1] // 2], 3000, rtol=0.01)
