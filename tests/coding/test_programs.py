@@ -25,7 +25,7 @@ def counting_program(name, traces):
     return Program(name, lambda x: (traces.append(name), x + 1)[1])
 
 
-needs_cache = pytest.mark.skipif(jax.__version_info__ < (0, 10), reason="programs are not stored with this JAX")
+needs_cache = pytest.mark.skipif(not programs._RECENT_JAX, reason="programs are not stored with this JAX")
 
 
 @needs_cache

@@ -115,7 +115,7 @@ def test_two_hosts_match_one_and_their_run_resumes_on_other_devices(train, unbro
     np.testing.assert_allclose(losses(tmp_path), losses(unbroken)[:steps], rtol=2e-3)
 
 
-def test_a_bucket_is_a_training_folder(train, unbroken):
+def test_a_bucket_is_a_training_folder(train, unbroken, tmp_path):
     pytest.importorskip("gcsfs")
     url = "gs://bucket/run"
     with bucket.serving() as server:
@@ -125,9 +125,8 @@ def test_a_bucket_is_a_training_folder(train, unbroken):
                 finish(host)
         assert "resuming at step 9;" in finish(train(url, "steps=11", **server.variables))
         loaded = run("-c", f"import mlic_jax; print(mlic_jax.load({url!r}).config.channels)", **server.variables)
-    logged = map(json.loads, server.objects["run/metrics.jsonl"][1].splitlines())
-    logged = [(line["step"], line["loss"]) for line in logged if "loss" in line]
-    np.testing.assert_allclose(logged, losses(unbroken)[:11], rtol=2e-3)
+    (tmp_path / "metrics.jsonl").write_bytes(server.objects["run/metrics.jsonl"][1])
+    np.testing.assert_allclose(losses(tmp_path), losses(unbroken)[:11], rtol=2e-3)
     assert {name.split("/")[2] for name in server.objects if "/checkpoints/" in name} == {".keep", "9", "11"}
     assert any("/tensorboard/" in name for name in server.objects) and int(loaded.stdout) == 8
 
