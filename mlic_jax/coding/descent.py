@@ -20,7 +20,7 @@ from mlic_jax.coding.programs import Program
 from mlic_jax.model.config import CELL, ModelConfig
 from mlic_jax.model.entropy import MEM, unpack
 from mlic_jax.model.layers import Params
-from mlic_jax.model.mlic import networks
+from mlic_jax.model.mlic import networks, transform_params
 from mlic_jax.model.priors import conditional_bits
 from mlic_jax.ops import canvas, exact, metrics
 
@@ -93,7 +93,7 @@ def descend(
 ) -> np.ndarray:
     """A better y. `sides` holds each tile's box and z symbols."""
     config, rgb, better = engine.config, extend(rgb, CELL), np.empty_like(y)
-    params = jax.device_put({name: engine.params[name] for name in ("mem", "g_s")})
+    params = jax.device_put({"mem": engine.params["mem"], "g_s": transform_params(engine.params, "g_s")})
     for box, z_symbols in progress.track(sides, "optimising", "tile"):
         hyper = np.asarray(engine.hyper(z_symbols))[0].astype(np.float32) / exact.ONE
         shape, parts = pieces.overlapping(pieces.extent_of(box), 64 if config.lapped else 48, _MARGIN, engine.canvases)

@@ -14,7 +14,7 @@ from mlic_jax.coding.programs import Program
 from mlic_jax.model.config import CELL, HYPER_CELL, ModelConfig
 from mlic_jax.model.entropy import Slice
 from mlic_jax.model.layers import Params, exact_params
-from mlic_jax.model.mlic import gain_at, networks
+from mlic_jax.model.mlic import gain_at, networks, transform_params
 from mlic_jax.ops import canvas, exact
 from mlic_jax.weights.store import Model
 
@@ -55,7 +55,8 @@ class Engine:
         self._exact = {
             name: exact_params(part) for name, part in (self.params["mem"] | {"h_s": self.params["h_s"]}).items()
         }
-        self._float = jax.device_put({name: self.params[name] for name in ("g_a", "g_s", "h_a")})
+        transforms = {name: transform_params(self.params, name) for name in ("g_a", "g_s")}
+        self._float = jax.device_put(transforms | {"h_a": self.params["h_a"]})
         self._medians = np.asarray(self.params["prior"]["medians"])
         # The light model takes longer to compile than to run a hundred times, so it has fewer canvases.
         self.canvases = pieces.FEW_CANVASES if self.config.lapped else pieces.CANVASES

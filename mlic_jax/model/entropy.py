@@ -160,7 +160,7 @@ class Trend(nn.Module):
         ranks = np.arange(self.config.latent_channels)[self.config.channels_of(self.index)]
         spectrum = weight(self, "spectrum", starting_at(2.5 - 0.85 * np.log(ranks + 1)), len(ranks))
         scale = add(primitives.exp(add(log_scale, spectrum)), primitives.constant(LOWEST_SCALE, mean))
-        if self.index < 2:
+        if self.index < 3:
             mean = add(mean, widen(Conv(len(ranks), 1, gain=0, name="slope")(slopes)))
         if self.index == 0:
             mean = add(mean, checkerboard.take(colour, half))

@@ -15,6 +15,7 @@ from mlic_jax.errors import MlicError
 from mlic_jax.model import lapped, transforms
 from mlic_jax.model.config import CELL, DEFAULT_QUALITY, HYPER_CELL, ModelConfig
 from mlic_jax.model.entropy import MEM
+from mlic_jax.model.filterbank import FilterBank
 from mlic_jax.model.layers import Params
 from mlic_jax.model.priors import FactorizedPrior, conditional_bits
 from mlic_jax.ops.convolution import extend
@@ -41,12 +42,18 @@ class Networks(NamedTuple):
     h_s: nn.Module
 
 
-def networks(config: ModelConfig, remat: bool = False) -> Networks:
+def networks(config: ModelConfig, remat: bool = False, bank: FilterBank | None = None) -> Networks:
     if config.lapped:
-        g = lapped.LappedAnalysis(config, remat), lapped.LappedSynthesis(config, remat)
+        bank = bank or FilterBank(config)
+        g = lapped.LappedAnalysis(config, remat, bank=bank), lapped.LappedSynthesis(config, remat, bank=bank)
         return Networks(*g, lapped.LappedHyperAnalysis(config), lapped.LappedHyperSynthesis(config))
     g_a, g_s = transforms.Analysis(config, remat), transforms.Synthesis(config, remat)
     return Networks(g_a, g_s, transforms.HyperAnalysis(config), transforms.HyperSynthesis(config))
+
+
+def transform_params(params: Params, name: str) -> Params:
+    """What g_a or g_s needs to run alone. Lapped ones share their filter bank."""
+    return {**params[name], "bank": params["bank"]} if "bank" in params else params[name]
 
 
 def gain_at(config: ModelConfig, quality: Any) -> Any:
@@ -67,7 +74,8 @@ class MLIC(nn.Module):
     remat: bool = False
 
     def setup(self) -> None:
-        self.g_a, self.g_s, self.h_a, self.h_s = networks(self.config, self.remat)
+        self.bank = FilterBank(self.config) if self.config.lapped else None
+        self.g_a, self.g_s, self.h_a, self.h_s = networks(self.config, self.remat, self.bank)
         self.prior = FactorizedPrior(self.config)
         self.mem = MEM(self.config, self.remat)
 

@@ -33,6 +33,7 @@ class TrainConfig:
 
     optimizer: Literal["adam", "muon"] = "adam"
     learning_rate: float = 1e-4
+    rotation_rate: float = 1.0
     warmup: int = 0
     schedule: tuple[tuple[int, float], ...] = ()
     clip: float = 1.0
@@ -56,7 +57,7 @@ class TrainConfig:
         counts = ("steps", "batch_size", "accumulate", "max_skipped", "checkpoint_every", "log_every", "validate_every")
         for key in (*counts, "crop", "learning_rate", "clip"):
             check(key, 0 < getattr(self, key) < 2**31, "positive and below 2³¹")
-        for key in ("seed", "late_crop", "late_crop_step", "threads", "warmup"):
+        for key in ("seed", "late_crop", "late_crop_step", "threads", "warmup", "rotation_rate"):
             check(key, 0 <= getattr(self, key) < 2**31, "0 or more, and below 2³¹")
         for key in ("crop", "late_crop") if self.late_crop else ("crop",):
             check(key, getattr(self, key) % CELL == 0, f"a multiple of {CELL}")

@@ -10,6 +10,7 @@ from jax import Array
 
 from mlic_jax.model.layers import Params
 from mlic_jax.model.priors import find_medians
+from mlic_jax.training import rotations
 from mlic_jax.training.config import TrainConfig
 from mlic_jax.training.loss import Scores, rate_distortion
 
@@ -42,7 +43,9 @@ def optimizer(config: TrainConfig) -> optax.GradientTransformation:
 
     def group(path: tuple[Any, ...], _: Array) -> str:
         names = [key.key for key in path]
-        if names[-1] in ("basis", "edge_filter") or "slope" in names:
+        if rotations.is_rotation(path):
+            return "rotations"
+        if "slope" in names:
             return "linear"  # these start near their optimum and multiply large values
         return "kernels" if names[-1] == "kernel" else "prior" if names[0] == "prior" else "rest"
 
@@ -55,7 +58,8 @@ def optimizer(config: TrainConfig) -> optax.GradientTransformation:
         muon_weight_dimension_numbers=lambda params: jax.tree.map(lambda _: as_matrix, params),
     )
     adams = {name: optax.adam(rate, b2=0.99) for name, rate in (("linear", 0.05), ("prior", 3.0), ("rest", 1.0))}
-    return optax.partition({"kernels": muon, **adams}, lambda params: jax.tree_util.tree_map_with_path(group, params))
+    groups = {"kernels": muon, "rotations": rotations.turning(optax.adam(config.rotation_rate, b2=0.99)), **adams}
+    return optax.partition(groups, lambda params: jax.tree_util.tree_map_with_path(group, params))
 
 
 def initial_state(config: TrainConfig, params: Params) -> State:
@@ -93,13 +97,13 @@ def train_step(
     norm, rate = optax.tree.norm(gradients), learning_rate(config, state.step)
     gradients = optax.tree.scale(jnp.minimum(1, config.clip / norm), gradients)
     updates, moments = optimizer(config).update(gradients, state.optimizer, state.params)
-    params = optax.tree.add_scale(state.params, rate, updates)
+    params = rotations.orthonormal(optax.tree.add_scale(state.params, rate, updates))
     params = {**params, "prior": {**params["prior"], "medians": find_medians(params["prior"])}}
     decay = jnp.minimum(config.average, state.step / (state.step + 9))
     first = state.usual_norm == 0
     taken = state._replace(
         params=params,
-        average=optax.incremental_update(params, state.average, 1 - decay),
+        average=rotations.orthonormal(optax.incremental_update(params, state.average, 1 - decay)),
         optimizer=moments,
         usual_norm=jnp.where(first, norm, 0.95 * state.usual_norm + 0.05 * norm),
     )

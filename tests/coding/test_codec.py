@@ -13,7 +13,7 @@ from mlic_jax import BadFileError, MlicError
 from mlic_jax.coding import container, pieces
 from mlic_jax.coding.codec import decode_latents
 from mlic_jax.evaluation.scores import psnr
-from mlic_jax.model.mlic import networks
+from mlic_jax.model.mlic import networks, transform_params
 from mlic_jax.ops.metrics import mse_of_pixels
 from tests.helpers import SHARED, SMALL, forward, needs_shared, photo
 
@@ -101,7 +101,7 @@ def test_transforms_in_pieces_equal_the_whole(which, request):
             program = codec._engine.programs[name, index]
 
             def run(piece, extent, program=program, name=name):
-                return program(codec.params[name], extent, piece, gain)
+                return program(transform_params(codec.params, name), extent, piece, gain)
 
             whole = np.asarray(run(x[None], np.array([19, 21], np.int32)))[0]
             cut = pieces.piecewise(run, x, stage._replace(piece=7, uncut=0), pieces.CANVASES, "")

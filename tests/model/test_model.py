@@ -7,7 +7,6 @@ import pytest
 from scipy import stats
 
 from mlic_jax import MEM, MLIC, MlicError
-from mlic_jax.model import lapped
 from mlic_jax.model.layers import GDN, LayerNorm
 from mlic_jax.model.mlic import initial_params
 from mlic_jax.model.priors import FactorizedPrior, conditional_bits, find_medians, prior_logits
@@ -23,7 +22,7 @@ def test_nothing_undecoded_leaks_into_a_context(which, request):
     codec = request.getfixturevalue(which)
     config = codec.config
     y = 3 * random.normal(size=(1, 5, 6, config.latent_channels)).astype("f4")
-    hyper = random.normal(size=(1, 5, 6, 2 * config.latent_width // 3 + 3 if config.lapped else 16)).astype("f4")
+    hyper = random.normal(size=(1, 5, 6, 2 * config.channels + 3 if config.lapped else 16)).astype("f4")
     apply = jax.jit(functools.partial(MEM(config).apply, {"params": codec.params["mem"]}))
     order = 2 * np.repeat(np.arange(len(config.slices)), config.slices) + checkerboard.mask(5, 6, 0)  # of the passes
     before = apply(y, hyper)
@@ -89,13 +88,3 @@ def test_the_prior_sums_to_one_and_its_median_is_found(small_codec):
     _, bits = jax.jit(FactorizedPrior(SMALL).apply)({"params": params}, z)
     np.testing.assert_allclose(np.exp2(-bits).sum(axis=0), 1, atol=1e-4)
     np.testing.assert_allclose(prior_logits(params, find_medians(params)), 0, atol=2e-2)
-
-
-def test_the_lapped_transform_starts_orthonormal_invertible_and_blind_to_flat_areas():
-    basis = lapped.block_basis(768)
-    np.testing.assert_allclose(basis.T @ basis, np.eye(768), atol=1e-12)
-    assert np.flatnonzero(np.abs(np.tile([1, 2, 5], 256) @ basis) > 1e-9).tolist() == [0, 1, 2]
-    x, matrix = random.normal(size=(1, 48, 32, 3)).astype("f4"), jnp.asarray(lapped.edge_filter())
-    filtered = lapped.filter_edges(x, matrix)
-    assert np.abs(filtered - x).max() > 0.5
-    np.testing.assert_allclose(lapped.filter_edges(filtered, jnp.linalg.inv(matrix)), x, atol=1e-5)

@@ -1,0 +1,37 @@
+import jax
+import numpy as np
+from scipy.fft import dctn
+from scipy.stats import ortho_group
+
+from mlic_jax.model.config import ModelConfig
+from mlic_jax.model.filterbank import FilterBank
+
+BANK = FilterBank(ModelConfig(transforms="lapped", slices=(3, 765), residual_prediction=False))
+random = np.random.default_rng(0)
+
+
+def turned():
+    return {
+        "block_rotations": ortho_group.rvs(255, 3, random).astype("f4"),
+        "edge_rotations": ortho_group.rvs(8, 2, random).astype("f4"),
+        "log_stretch": random.uniform(-0.5, 0.5, 8).astype("f4"),
+    }
+
+
+def test_one_block_starts_as_the_dct():
+    grey = random.normal(size=(16, 16))
+    x = np.tile(grey[None, :, :, None], 3).astype("f4")
+    y, _ = BANK.init_with_output(jax.random.key(0), x, method="analyse")
+    wanted = np.append(dctn(grey, norm="ortho") * np.sqrt(3), np.zeros(512))
+    np.testing.assert_allclose(np.sort(y.ravel()), np.sort(wanted), atol=1e-5)
+
+
+def test_synthesis_undoes_analysis_at_any_rotation():
+    variables, x = {"params": turned()}, random.normal(size=(2, 48, 32, 3)).astype("f4")
+    y = BANK.apply(variables, x, method="analyse")
+    np.testing.assert_allclose(BANK.apply(variables, y, method="synthesise"), x, atol=1e-4)
+
+
+def test_a_flat_area_has_three_coefficients_at_any_rotation():
+    y = BANK.apply({"params": turned()}, np.full((1, 48, 32, 3), [1, 2, 5], "f4"), method="analyse")
+    assert np.flatnonzero(np.abs(y).max(axis=(0, 1, 2)) > 1e-3).tolist() == [0, 1, 2]
