@@ -28,8 +28,6 @@ SMALL_WIDTHS = {
 }
 SMALL = ModelConfig(**SMALL_WIDTHS)
 SMALL_SETTINGS = [f"model.{k}={list(v) if isinstance(v, tuple) else v}" for k, v in SMALL_WIDTHS.items()]
-# For tests that compile much and compute little.
-QUICK_COMPILE = "--xla_backend_optimization_level=0"
 
 
 @functools.cache
@@ -57,8 +55,6 @@ def random_params(config, seed=0):
         name, value = path[-1].key, random.uniform(-1, 1, like.shape)
         if name in ("kernel", "taps"):
             value *= 2.2 / np.sqrt(np.prod(like.shape[:-1]))
-        elif name == "basis":
-            value *= 0.1
         elif name in ("scale", "beta", "exponent"):
             value = 1 + value / 4
         elif name.startswith("matrix"):  # z's prior, wide enough for z
@@ -92,6 +88,10 @@ def command(*arguments):
 
 def environment(**variables):
     return os.environ | {"PYTHONPATH": str(ROOT)} | variables
+
+
+def with_devices(count):
+    return {"XLA_FLAGS": f"{os.environ['XLA_FLAGS']} --xla_force_host_platform_device_count={count}"}
 
 
 def run(*arguments, check=True, stdin=None, **variables):

@@ -1,8 +1,4 @@
-"""Files that every later release must open, and the exchange of such files between environments.
-
-python -m tests.golden write FOLDER [CODER]
-python -m tests.golden check FOLDER...
-"""
+"""Files that every later release must open, and the exchange of such files between environments."""
 
 import hashlib
 import json
@@ -28,12 +24,11 @@ CASES = {
 }
 
 
-def _facts(codec, data):
-    y_hat = decode_latents(codec, container.unpack(data))
-    return {
-        "y_hat": hashlib.sha256(y_hat.astype("<f4").tobytes()).hexdigest(),
-        "profile": decode(codec, data).profile.hex(),
-    }
+def _decoded(codec, data):
+    """The pixels, and the facts that must hold exactly."""
+    y_hat, picture = decode_latents(codec, container.unpack(data)), decode(codec, data)
+    digest = hashlib.sha256(y_hat.astype("<f4").tobytes()).hexdigest()
+    return picture.pixels, {"y_hat": digest, "profile": picture.profile.hex()}
 
 
 def write(folder, coder="lax"):
@@ -41,8 +36,9 @@ def write(folder, coder="lax"):
     codecs, facts = {name: mlic_jax.load(path, coder=coder) for name, path in MODELS.items()}, {}
     for name, (model, picture, quality) in CASES.items():
         (folder / f"{name}.mlic").write_bytes(data := codecs[model].compress(picture, quality))
-        Image.fromarray(codecs[model].decompress(data)).save(folder / f"{name}.png")
-        facts[name] = {"model": model} | _facts(codecs[model], data)
+        pixels, exact = _decoded(codecs[model], data)
+        Image.fromarray(pixels).save(folder / f"{name}.png")
+        facts[name] = {"model": model} | exact
     (folder / "facts.json").write_text(json.dumps(facts, indent=1) + "\n")
 
 
@@ -52,8 +48,9 @@ def check(folder):
     files = json.loads((folder / "facts.json").read_text())
     for name, facts in files.items():
         codec, data = codecs[facts.pop("model")], (folder / f"{name}.mlic").read_bytes()
-        assert _facts(codec, data) == facts, name
+        decoded, exact = _decoded(codec, data)
+        assert exact == facts, name
         pixels = np.asarray(Image.open(folder / f"{name}.png"))
-        assert np.abs(codec.decompress(data).astype(int) - pixels).max() <= 1, name
+        assert np.abs(decoded.astype(int) - pixels).max() <= 1, name
         assert np.isin(pixels, (0, 255)).mean() < 0.5, f"{name} is too saturated to show a difference"
     return len(files)

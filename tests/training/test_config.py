@@ -75,8 +75,7 @@ def test_each_variant_trains_and_round_trips(name, settings):
         config = dataclasses.replace(config, model=dataclasses.replace(config.model, slices=(4, 4, 4)))
     side, params = 176 if "msssim" in name else 64, random_params(config.model)
     x, keys = photo(side, side)[None] / np.float32(255), jax.random.split(jax.random.key(0), 1)
-    lowered = jax.jit(jax.value_and_grad(lambda p: rate_distortion(config, p, x, keys)[0])).lower(params)
-    step = lowered.compile({"xla_backend_optimization_level": 0})
+    step = jax.jit(jax.value_and_grad(lambda p: rate_distortion(config, p, x, keys)[0]))
     loss, gradients = jax.device_get(step(params))
     assert [name for name, g in flatten(gradients).items() if not g.any() and name.endswith("kernel")] == []
     norm = np.sqrt(sum(np.square(g).sum() for g in jax.tree.leaves(gradients)))

@@ -12,7 +12,7 @@ import pytest
 
 import mlic_jax
 from tests import bucket
-from tests.helpers import QUICK_COMPILE, ROOT, SMALL_SETTINGS, command, environment, photo, run, saved
+from tests.helpers import ROOT, SMALL_SETTINGS, command, environment, photo, run, saved, with_devices
 
 pytestmark = pytest.mark.slow
 STEPS = 30
@@ -32,7 +32,7 @@ def train(tmp_path_factory):
     def start(workdir, *settings, devices=1, flags=(), **extra):
         arguments = ["--config", ROOT / "configs/mlicpp.toml", "--data", data, "--workdir", workdir, *flags]
         arguments += [f"--set={setting}" for setting in (*SETTINGS, f"validation={data}", *settings)]
-        variables = environment(XLA_FLAGS=f"{QUICK_COMPILE} --xla_force_host_platform_device_count={devices}", **cache)
+        variables = environment(**with_devices(devices), **cache)
         return subprocess.Popen(
             command(ROOT / "train.py", *arguments), env=variables | extra, stderr=subprocess.PIPE, text=True
         )

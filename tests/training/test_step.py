@@ -8,7 +8,7 @@ import pytest
 
 from mlic_jax.training.config import TrainConfig, read_config
 from mlic_jax.training.step import initial_state, train_step
-from tests.helpers import QUICK_COMPILE, ROOT, SMALL, photo, random_params, run
+from tests.helpers import ROOT, SMALL, photo, random_params, run, with_devices
 
 CONFIG = TrainConfig(dataclasses.replace(SMALL, lambdas=(0.0018, 0.0483)), batch_size=8, crop=32, learning_rate=1e-3)
 BATCH = {
@@ -24,8 +24,7 @@ def start(config=CONFIG, params=None):
 
 @functools.cache
 def stepper(config=CONFIG):
-    lowered = jax.jit(functools.partial(train_step, config)).lower(start(config), BATCH)
-    return lowered.compile({"xla_backend_optimization_level": 0})
+    return jax.jit(functools.partial(train_step, config)).lower(start(config), BATCH).compile()
 
 
 def test_nan_and_huge_gradients_are_skipped_and_counted():
@@ -74,15 +73,15 @@ def compare_devices():
 
 @pytest.mark.slow
 def test_one_device_eight_and_pmap_give_the_same_loss():
-    flags = f"--xla_force_host_platform_device_count=8 {QUICK_COMPILE}"
-    run("-c", "from tests.training.test_step import compare_devices; compare_devices()", XLA_FLAGS=flags)
+    run("-c", "from tests.training.test_step import compare_devices; compare_devices()", **with_devices(8))
 
 
 @pytest.mark.slow
 def test_the_embedded_recipe_learns_and_lowers_for_accelerators():
     from mlic_jax.model.mlic import initial_params
 
-    config = read_config(ROOT / "configs/tiny.toml", [*("model.slices=[3,45]", "warmup=0", "model.synthesis_blocks=1")])
+    smaller = ["model.slices=[3,45]", "model.analysis_blocks=1", "model.synthesis_blocks=1"]
+    config = read_config(ROOT / "configs/tiny.toml", ["warmup=0", *smaller])
     state, losses = start(config, initial_params(config.model, jax.random.key(0))), []
     exported = jax.export.export(jax.jit(functools.partial(train_step, config)), platforms=["cuda", "tpu"])
     assert "feature_group_count = 16" in exported(state, BATCH).mlir_module()  # no CPU trick there
@@ -90,3 +89,6 @@ def test_the_embedded_recipe_learns_and_lowers_for_accelerators():
         state, scores = stepper(config)(state, BATCH)
         losses.append(scores["loss"])
     assert losses[-1] < 0.9 * losses[0] and np.isfinite(optax.tree.norm(state.average))
+    for params in (state.params, state.average):
+        turned = params["bank"]["block_rotations"][0]
+        assert np.abs(turned - np.eye(255)).max() > 0.01 and np.abs(turned @ turned.T - np.eye(255)).max() < 1e-3
