@@ -35,3 +35,14 @@ def test_synthesis_undoes_analysis_at_any_rotation():
 def test_a_flat_area_has_three_coefficients_at_any_rotation():
     y = BANK.apply({"params": turned()}, np.full((1, 48, 32, 3), [1, 2, 5], "f4"), method="analyse")
     assert np.flatnonzero(np.abs(y).max(axis=(0, 1, 2)) > 1e-3).tolist() == [0, 1, 2]
+
+
+def test_one_block_is_orthonormal_at_any_rotation():
+    basis = BANK.apply({"params": turned()}, np.eye(768, dtype="f4").reshape(768, 16, 16, 3), method="analyse")[:, 0, 0]
+    np.testing.assert_allclose(basis.T @ basis, np.eye(768), atol=1e-5)
+
+
+def test_blocks_overlap_from_the_start():
+    x = random.normal(size=(1, 48, 32, 3)).astype("f4")
+    y, variables = BANK.init_with_output(jax.random.key(0), x, method="analyse")
+    assert np.abs(y[:, :1, :1] - BANK.apply(variables, x[:, :16, :16], method="analyse")).max() > 0.5
