@@ -1,6 +1,7 @@
 """A model's networks, compiled, for images of any size: the transforms in float and the entropy model exactly."""
 
 import functools
+import itertools
 from types import SimpleNamespace
 from typing import Any
 
@@ -42,10 +43,15 @@ def programs(config: ModelConfig) -> dict[tuple[Any, ...], Program]:
         with canvas.occupied(extent, hyper.shape[1:3]):
             return Slice(config, index).apply({"params": params}, hyper, *inputs, method=method)
 
+    def canvas_of(params: Params, extent: Array, hyper: Array, *inputs: Any) -> tuple[int, ...]:
+        return hyper.shape[1:3]
+
     functions: dict[tuple[Any, ...], Any] = {(name,): hyper for name in ("h_a", "h_s")}
     functions |= {(name, i): transform for name in ("g_a", "g_s") for i in range(len(getattr(nets, name).stages))}
-    functions |= {(i, method): step for i in range(len(config.slices)) for method in _SLICE_METHODS}
-    return {key: Program(f"{key} {config}", functools.partial(function, *key)) for key, function in functions.items()}
+    steps = itertools.product(range(len(config.slices)), _SLICE_METHODS)
+    return {key: Program(f"{key} {config}", functools.partial(f, *key)) for key, f in functions.items()} | {
+        key: Program(f"{key} {config}", functools.partial(step, *key), canvas_of) for key in steps
+    }
 
 
 class Engine:
@@ -98,6 +104,7 @@ class Engine:
         """What `entropy.rebuild` takes in place of its `Slice` modules."""
 
         def bound(i: int, method: str) -> Any:
+            self.programs[i, method].load_ahead(pieces.canvas_for(extent, self.canvases))
             return functools.partial(self.programs[i, method], self._exact[f"slices_{i}"], np.array(extent, np.int32))
 
         return [SimpleNamespace(**{m: bound(i, m) for m in _SLICE_METHODS}) for i in range(len(self.config.slices))]

@@ -4,6 +4,7 @@ JAX's own persistent cache still traces and lowers a function to find its key, w
 coding a picture. These are found by name and argument shapes, and leave JAX's global settings alone.
 """
 
+import concurrent.futures
 import contextlib
 import contextvars
 import ctypes
@@ -15,7 +16,7 @@ import platform
 import threading
 import time
 import zlib
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from pathlib import Path
 from typing import Any
 
@@ -33,6 +34,7 @@ _RECENT_JAX = jax.__version_info__ >= (0, 10)
 # Splitting each reduction in two makes a third more kernels to compile, and no sum here is long enough to need it.
 _CPU_OPTIONS: Any = {"xla_disable_hlo_passes": "tree_reduction_rewriter"} if _RECENT_JAX else {}
 _PREPARATION = contextvars.ContextVar("preparation", default=0.0)
+_LOADERS = concurrent.futures.ThreadPoolExecutor(4)
 
 
 def preparation_seconds() -> float:
@@ -63,22 +65,40 @@ def _environment() -> str:
     return repr((sources.hexdigest(), processor, cores, versions, os.environ.get("XLA_FLAGS")))
 
 
-class Program:
-    """`jax.jit(function)` at full float32 precision. `name` must tell apart all that `function` closes over."""
+def _shapes(*arguments: Any) -> Hashable:
+    return tuple((leaf.shape, leaf.dtype) for leaf in jax.tree.leaves(arguments))
 
-    def __init__(self, name: str, function: Callable[..., Any], on_host: bool = False) -> None:
-        self.name, self.function, self._on_host = name, function, on_host
-        self._executables: dict[Any, Any] = {}
+
+class Program:
+    """`jax.jit(function)` at full float32 precision.
+
+    `name` must tell apart all that `function` closes over, and `variant_of(*arguments)` all shapes of its arguments.
+    """
+
+    def __init__(
+        self,
+        name: str,
+        function: Callable[..., Any],
+        variant_of: Callable[..., Hashable] = _shapes,
+        on_host: bool = False,
+    ) -> None:
+        self.name, self.function, self._variant_of, self._on_host = name, function, variant_of, on_host
+        self._executables: dict[Hashable, Any] = {}
         self._lock = threading.Lock()
 
     def __call__(self, *arguments: Any) -> Any:
-        shapes = tuple((leaf.shape, leaf.dtype) for leaf in jax.tree.leaves(arguments))
-        with self._lock:
-            if shapes not in self._executables:
-                start = time.perf_counter()
-                self._executables[shapes] = self._find_or_compile(shapes, arguments)
-                _PREPARATION.set(preparation_seconds() + time.perf_counter() - start)
-        return self._executables[shapes](*arguments)
+        variant = self._variant_of(*arguments)
+        if variant not in self._executables:
+            start = time.perf_counter()
+            self._prepare(variant, arguments)
+            _PREPARATION.set(preparation_seconds() + time.perf_counter() - start)
+        return self._executables[variant](*arguments)
+
+    def load_ahead(self, variant: Hashable) -> None:
+        """Starts to load a variant, if it is stored. Loading takes longer than running, and uses one core."""
+        if variant not in self._executables:
+            with contextlib.suppress(RuntimeError):  # no thread can start, as when Python is exiting
+                _LOADERS.submit(self._prepare, variant, None)
 
     def lower(self, device: Any, *arguments: Any) -> Any:
         sharding = jax.sharding.NamedSharding(jax.sharding.Mesh([device], "one"), jax.sharding.PartitionSpec())
@@ -86,12 +106,18 @@ class Program:
         with jax.default_matmul_precision("highest"):
             return jax.jit(self.function, out_shardings=sharding).lower(*shapes)
 
-    def _find_or_compile(self, shapes: Any, arguments: tuple[Any, ...]) -> Any:
+    def _prepare(self, variant: Hashable, arguments: tuple[Any, ...] | None) -> None:
         device = host() if self._on_host else jax.local_devices()[0]
-        key = _environment(), self.name, shapes, device.id, device.device_kind, device.client.platform_version
+        key = _environment(), self.name, variant, device.id, device.device_kind, device.client.platform_version
         path = cache_folder() / "programs" / hashlib.sha256(repr(key).encode()).hexdigest()[:32]
-        with contextlib.suppress(Exception):  # a missing, damaged or unwritable cache costs time and nothing else
-            return _load(path, device)
+        with self._lock:
+            if variant not in self._executables:
+                with contextlib.suppress(Exception):  # a missing or damaged cache costs time and nothing else
+                    self._executables[variant] = _load(path, device)
+            if variant not in self._executables and arguments is not None:
+                self._executables[variant] = self._compile(device, arguments, path)
+
+    def _compile(self, device: Any, arguments: tuple[Any, ...], path: Path) -> Any:
         with progress.saying("compiling (only the first time, for each class of image size)"):
             executable = self.lower(device, *arguments).compile(_CPU_OPTIONS if device.platform == "cpu" else None)
         if _RECENT_JAX:

@@ -1,3 +1,4 @@
+import concurrent.futures
 import re
 
 import jax
@@ -36,6 +37,20 @@ def test_a_program_is_traced_once_and_survives_a_damaged_cache(tmp_path, monkeyp
     (path,) = (tmp_path / "programs").iterdir()
     path.write_bytes(path.read_bytes()[:-9])
     assert counting_program("a", traces)(x).tolist() == [1, 2, 3] and traces == ["a", "a"]
+
+
+@needs_cache
+def test_loading_ahead_takes_a_stored_program_and_compiles_no_other(tmp_path, monkeypatch):
+    monkeypatch.setenv("MLIC_CACHE_DIR", str(tmp_path))
+    Program("a", lambda x: x + 1, len)(np.arange(3, dtype=np.int32))
+    program = Program("a", lambda x: x + 2, len)
+    with concurrent.futures.ThreadPoolExecutor() as loaders:
+        monkeypatch.setattr(programs, "_LOADERS", loaders)
+        program.load_ahead(3), program.load_ahead(2)
+    (path,) = (tmp_path / "programs").iterdir()
+    path.unlink()
+    assert program(np.arange(3, dtype=np.int32)).tolist() == [1, 2, 3]
+    assert program(np.arange(2, dtype=np.int32)).tolist() == [2, 3]
 
 
 @pytest.mark.parametrize("environment", ["default", pytest.param("oldest JAX", marks=pytest.mark.tfc)])
