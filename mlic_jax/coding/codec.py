@@ -75,9 +75,12 @@ class Codec:
             stored = quality if self.config.variable_rate else None
             return best, container.pack(file._replace(quality=stored, tiles=tiles))
 
-        if bpp is not None:
-            return search.to_size(at, float(bpp), width * height, effort)
-        return at(quality or DEFAULT_QUALITY, search.EFFORTS[effort])[1]
+        if bpp is None:
+            return at(quality or DEFAULT_QUALITY, search.EFFORTS[effort])[1]
+        files = search.to_size(at, float(bpp), width * height, effort)
+        if len(files) == 1:
+            return files[0]
+        return min(files, key=lambda data: search.distortion(self.config.metric, rgb, decode(self, data).rgb()))
 
     def decompress(self, data: bytes) -> np.ndarray:
         """The uint8 image, shaped as it was given. Raises `BadFileError`, a `ValueError`, on a bad file."""

@@ -48,14 +48,14 @@ def best_tiles(
                 y_hat[box] = part
         if y_hat is None:  # there is nothing to compare it with
             return 0, method, tuple(tiles)
-        error = _distortion(engine.config.metric, rgb, engine.synthesise(y_hat, quality)[: len(rgb), : rgb.shape[1]])
+        error = distortion(engine.config.metric, rgb, engine.synthesise(y_hat, quality)[: len(rgb), : rgb.shape[1]])
         bpp = 8 * sum(len(coded.stream) for coded in tiles) / (rgb.size // 3)
         return bpp + engine.config.lambda_at(quality) * error, method, tuple(tiles)
 
     return min(map(attempt, methods))[1:]
 
 
-def _distortion(metric: str, original: np.ndarray, decoded: np.ndarray) -> float:
+def distortion(metric: str, original: np.ndarray, decoded: np.ndarray) -> float:
     if metric == "mse":
         return metrics.mse_of_pixels(original, decoded)
     return float(metrics.distortion(metric, *(jnp.asarray(x[None], jnp.float32) / 255 for x in (original, decoded)))[0])
@@ -63,9 +63,12 @@ def _distortion(metric: str, original: np.ndarray, decoded: np.ndarray) -> float
 
 def to_size(
     compress: Callable[[float, Sequence[Method]], tuple[Method, bytes]], bpp: float, pixels: int, effort: int
-) -> bytes:
-    """`compress(quality, methods)` at a quality that gives from 97% to 100% of the target."""
-    target = bpp * pixels / 8
+) -> list[bytes]:
+    """Files of 97% to 100% of the target, from `compress(quality, methods)`: at effort 0 and at `effort`.
+
+    Either may be the closer to the picture. A method that wins at one quality can lose at one size.
+    """
+    target, files = bpp * pixels / 8, []
     quality: float = DEFAULT_QUALITY
     for level in sorted({0, effort}):  # the cheap search gives the dear one its start
         sizes: dict[float, int] = {}
@@ -73,16 +76,17 @@ def to_size(
         while quality not in sizes and len(sizes) < 40:
             best, data = compress(quality, methods)
             if 0.97 * target <= len(data) <= target:
+                files.append(data)
                 break
             sizes[quality], methods = len(data), [best]  # a change of method could jump over the target
             quality = _next_quality(sizes, 0.99 * target)
-    if not 0.97 * target <= len(data) <= target:
+    if not files:
         nearest = min(sizes, key=lambda quality: abs(sizes[quality] - target))
         raise MlicError(
             f"the model's range does not reach {bpp:g} bits per pixel for this image; "
             f"the nearest is {8 * sizes[nearest] / pixels:.4g}, at quality {nearest:g}"
         )
-    return data
+    return files
 
 
 def _next_quality(sizes: dict[float, int], target: float) -> float:

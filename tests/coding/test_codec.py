@@ -193,10 +193,11 @@ def test_a_stream_that_decodes_wrongly_says_so(codec):
             codec.decompress(container.pack(file._replace(tiles=(container.Tile(check, wrong),))))
 
 
-@pytest.mark.parametrize("effort", [0, 1])
-def test_a_size_target_is_met_from_below(codec, effort):
+def test_a_size_target_is_met_from_below_and_effort_never_costs_psnr(codec):
     for bpp in np.geomspace(0.7, 2, 24):  # closely spaced, since the size may jump where another dead zone wins
-        assert 0.97 * bpp <= 8 * len(codec.compress(photo(), bpp=bpp, effort=effort)) / (128 * 96) <= bpp
+        plain, searched = (codec.compress(photo(), bpp=bpp, effort=effort) for effort in (0, 1))
+        assert all(0.97 * bpp <= 8 * len(data) / (128 * 96) <= bpp for data in (plain, searched))
+        assert psnr(photo(), codec.decompress(searched)) >= psnr(photo(), codec.decompress(plain))
 
 
 @pytest.mark.slow
