@@ -63,6 +63,9 @@ def add_commands(commands: Any) -> None:
 def complexity(arguments: argparse.Namespace) -> None:
     """Count a model's parameters and MACs, and profile it against image size."""
     common.check_outputs(arguments.force, arguments.out, arguments.plot)
+    import jax
+
+    jax.config.update("jax_platforms", "cpu")  # an accelerator serves one process, and those that profile need it
     from mlic_jax.evaluation.complexity import module_costs, scaling
     from mlic_jax.training.config import read_config
     from mlic_jax.weights.store import read_model

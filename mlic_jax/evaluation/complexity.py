@@ -65,7 +65,7 @@ def module_costs(config: ModelConfig, height: int, width: int) -> dict[str, Cost
         elif isinstance(module, layers.GDN):
             costs[_group(module.path)].other_macs += result.size * result.shape[-1]
         elif isinstance(module, lapped.LappedAnalysis | lapped.LappedSynthesis):
-            costs[_group(module.path)].macs += 3 * height * width * (config.latent_channels + 2 * CELL)
+            costs["bank"].macs += 3 * height * width * (config.latent_channels + 2 * CELL)
         elif isinstance(module, contexts.LocalContext | contexts.IntraContext | contexts.InterContext):
             costs[_group(module.path)].other_macs += _attention_macs(module, config, arguments[0])
         return result
