@@ -7,3 +7,8 @@ class MlicError(ValueError):
 
 class BadFileError(MlicError):
     """Bytes that are not a `.mlic` file which this release and this model can decode."""
+
+
+def first_line(error: Exception) -> str:
+    """The gist of a library's error, which may be pages long or empty."""
+    return str(error).strip().partition("\n")[0] or type(error).__name__

@@ -8,7 +8,7 @@ import numpy as np
 from PIL import Image
 
 from mlic_jax.data.images import is_image
-from mlic_jax.errors import MlicError
+from mlic_jax.errors import MlicError, first_line
 from mlic_jax.files import walk
 
 
@@ -62,7 +62,7 @@ class Tfds:
             split = split or next((s for s in splits if s in builder.info.splits), next(iter(builder.info.splits)))
             self._records: Any = builder.as_data_source(split, decoders={self._key: tfds.decode.SkipDecoding()})
         except Exception as error:  # TFDS has no common base class for its errors
-            raise MlicError(f"tfds:{name} cannot be read: {str(error).strip().splitlines()[0]}") from error
+            raise MlicError(f"tfds:{name} cannot be read: {first_line(error)}") from error
 
     def __len__(self) -> int:
         return len(self._records)

@@ -20,7 +20,7 @@ import orbax.checkpoint as ocp
 from tensorboardX import SummaryWriter
 
 from mlic_jax import schema
-from mlic_jax.errors import MlicError
+from mlic_jax.errors import MlicError, first_line
 from mlic_jax.files import bucket_path, write_atomically
 from mlic_jax.training.config import TrainConfig
 from mlic_jax.training.step import State
@@ -112,7 +112,7 @@ class Folder:
             leaves = self._checkpoints.restore(self.saved_step, args=ocp.args.StandardRestore(wanted))
         except Exception as error:  # Orbax and TensorStore raise many kinds
             raise MlicError(
-                f"checkpoint {self.saved_step} in {self._path} cannot be read ({str(error).splitlines()[0]}); "
+                f"checkpoint {self.saved_step} in {self._path} cannot be read ({first_line(error)}); "
                 "move it away to resume from the one before"
             ) from error
         return jax.tree.unflatten(jax.tree.structure(like), [leaves[name] for name in wanted])
