@@ -22,6 +22,12 @@ def build(kind: type[T], table: Any, prefix: str = "") -> T:
     return kind(**{key: _convert(hints[key], value, prefix + key) for key, value in table.items()})
 
 
+def conform(config: Any, prefix: str) -> None:
+    """Holds a frozen dataclass that was built in Python to the same types. Lists and arrays become tuples."""
+    for key, hint in get_type_hints(type(config)).items():
+        object.__setattr__(config, key, _convert(hint, getattr(config, key), prefix + key))
+
+
 def require(holds: object, key: str, rule: str, value: object) -> None:
     if not holds:
         raise MlicError(f"{key} must be {rule}, not {value!r}")
@@ -30,6 +36,7 @@ def require(holds: object, key: str, rule: str, value: object) -> None:
 def _convert(hint: Any, value: Any, key: str) -> Any:
     if isinstance(hint, type) and dataclasses.is_dataclass(hint):
         return build(hint, value, key + ".")
+    value = value.tolist() if hasattr(value, "tolist") else value  # NumPy's arrays and scalars
     options = get_args(hint)
     if get_origin(hint) is Literal:
         require(value in options, key, "one of " + ", ".join(map(repr, options)), value)

@@ -6,7 +6,7 @@ Stored weights and file ids rely on these defaults: a new field must default to 
 import dataclasses
 from typing import Any, Literal
 
-from mlic_jax.schema import require
+from mlic_jax.schema import conform, require
 
 CELL = 16  # pixels along a side of one position of y
 HYPER_CELL = 4  # positions of y along a side of one position of z
@@ -51,6 +51,7 @@ class ModelConfig:
         def check(key: str, holds: object, rule: str) -> None:
             require(holds, f"model.{key}", rule, getattr(self, key))
 
+        conform(self, "model.")
         rising = len(self.lambdas) == 1 or (len(self.lambdas) == 2 and self.lambdas[0] < self.lambdas[1])
         check("lambdas", rising and self.lambdas[0] > 0, "one positive λ, or a lower and a higher one")
         for key in ("channels", "latent_width", "pixel_width"):

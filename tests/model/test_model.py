@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from mlic_jax import MEM, MLIC, MlicError
+from mlic_jax import MEM, MLIC, MlicError, ModelConfig
 from mlic_jax.model.layers import GDN, LayerNorm
 from mlic_jax.model.mlic import initial_params
 from mlic_jax.model.priors import FactorizedPrior, conditional_bits, find_medians, prior_logits
@@ -88,3 +88,11 @@ def test_the_prior_sums_to_one_and_its_median_is_found(small_codec):
     _, bits = jax.jit(FactorizedPrior(SMALL).apply)({"params": params}, z)
     np.testing.assert_allclose(np.exp2(-bits).sum(axis=0), 1, atol=1e-4)
     np.testing.assert_allclose(prior_logits(params, find_medians(params)), 0, atol=2e-2)
+
+
+def test_a_config_built_in_python_is_checked_as_one_from_a_file_is():
+    loose = ModelConfig(lambdas=[1], slices=np.full(10, 32), channels=np.int64(192))
+    assert repr(loose) == repr(ModelConfig(lambdas=(1.0,))) and hash(loose) == hash(ModelConfig(lambdas=(1.0,)))
+    for key, value in {"local_context": "atention", "layout": 2022, "depth_rb": "false", "lambdas": 0.01}.items():
+        with pytest.raises(MlicError, match=f"model.{key} must be"):
+            ModelConfig(**{key: value})
