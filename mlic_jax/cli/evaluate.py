@@ -16,7 +16,11 @@ if TYPE_CHECKING:
     from mlic_jax.data.sources import Source
     from mlic_jax.evaluation.curves import Curve
 
-_USUAL_ANCHORS = {"kodak": ["JPEG", "WebP", "AVIF 4:4:4", "VTM-18.0"], "tecnick": ["VTM-18.0"], "clic": ["VTM-17.0"]}
+_USUAL_ANCHORS = {
+    "kodak": ["JPEG", "WebP", "AVIF 4:4:4", "BPG 4:4:4", "VTM-18.0"],
+    "tecnick": ["VTM-18.0"],
+    "clic": ["VTM-17.0"],
+}
 _COLUMNS = {
     "psnr-rgb": ("PSNR", ".3f"),
     "ms-ssim-rgb": ("MS-SSIM", ".5f"),

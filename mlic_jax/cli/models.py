@@ -88,7 +88,7 @@ def import_torch(arguments: argparse.Namespace) -> None:
 
 
 def export(arguments: argparse.Namespace) -> None:
-    """Write any model as one .safetensors file."""
+    """Write a training folder or a checkpoint as one .safetensors file."""
     _convert(arguments, "float16" if arguments.half else "float32", {})
 
 

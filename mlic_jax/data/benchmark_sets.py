@@ -77,13 +77,13 @@ def open_dataset(name: str, data_dir: Path | None) -> tuple[str, Source]:
     return f"{name} (unverified)", source
 
 
-def _fetch(url: str, path: Path) -> None:
+def _fetch(url: str, path: Path, by_hand: str) -> None:
     try:
         download(url, path)
     except OSError as error:
         raise MlicError(
             f"could not download {url} ({getattr(error, 'reason', error)}). Run again to carry on, "
-            f"or fetch the set elsewhere and put this file at {path}"
+            f"or fetch the set elsewhere and put {by_hand}"
         ) from error
 
 
@@ -102,7 +102,7 @@ def _verified(folder: Path, digests: dict[str, str]) -> Source:
 
 def _kodak(folder: Path) -> Source:
     for name in progress.track([name for name in KODAK if not (folder / name).exists()], "kodak", "image"):
-        _fetch(KODAK_URL + name, folder / name)
+        _fetch(KODAK_URL + name, folder / name, f"{min(KODAK)} to {max(KODAK)} in {folder}")
         try:
             _verified(folder, {name: KODAK[name]})
         except MlicError:
@@ -122,7 +122,7 @@ def _unpack(archive: Archive, folder: Path) -> None:
     path = folder.parent / archive.url.rpartition("/")[2]
     downloaded = not path.exists()
     if downloaded:
-        _fetch(archive.url, path)
+        _fetch(archive.url, path, f"this file at {path}")
     try:
         with open(path, "rb") as file:
             if archive.sha256 and hashlib.file_digest(file, "sha256").hexdigest() != archive.sha256:

@@ -174,7 +174,10 @@ class Latents(NamedTuple):
 
 
 class MEM(nn.Module):
-    """MEM++ in float, on any latent y [b, h, w, M] with side information Φh [b, h, w, 2M]."""
+    """MEM++ in float, on any latent y [b, h, w, M] with side information Φh [b, h, w, 2M].
+
+    With lapped transforms, Φh is what their h_s gives: 2N + 3 channels.
+    """
 
     config: ModelConfig
     remat: bool = False

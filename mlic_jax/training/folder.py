@@ -65,7 +65,7 @@ class Folder:
         if changes := [f"{key} was {then[key]!r} and is now {now[key]!r}" for key in now if now[key] != then[key]]:
             raise MlicError(
                 f"{self._path} holds a run with a different model config: {'; '.join(changes)}. "
-                "Use a new --workdir; to start from these weights, add --set init=THAT_FOLDER"
+                "Use a new --workdir. If no layer changes shape, --set init=THAT_FOLDER starts it from these weights"
             )
 
     def _write(self, name: str, data: bytes) -> None:
