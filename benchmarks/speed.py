@@ -103,7 +103,8 @@ def startup(options: argparse.Namespace) -> None:
 
 
 def first(options: argparse.Namespace) -> None:
-    for label, model in (("embedded", []), ("full model", ["--model", options.checkpoint])):
+    models = {"embedded": []} | ({"full model": ["--model", options.checkpoint]} if options.checkpoint else {})
+    for label, model in models.items():
         with tempfile.TemporaryDirectory() as name:
             seconds = _run("-m", "mlic_jax", "compress", options.image, "-o", name, *model, cache=Path(name))
         report(f"{label}: mlic compress on an empty cache", seconds, "s")
@@ -118,5 +119,10 @@ if __name__ == "__main__":
     parser.add_argument("--floor", help="the command that times PyTorch")
     parser.add_argument("--quick", action="store_true", help="leave out the full model at 2048×2048")
     arguments = parser.parse_args()
-    for chosen in arguments.names or benchmarks:
+    names = arguments.names or list(benchmarks)
+    if unknown := set(names) - set(benchmarks):
+        parser.error(f"there is no benchmark {min(unknown)!r}")
+    if "full" in names and not (arguments.checkpoint and arguments.floor):
+        parser.error("the benchmark `full` needs --checkpoint and --floor")
+    for chosen in names:
         benchmarks[chosen](arguments)
