@@ -18,33 +18,28 @@ from mlic_jax.ops.metrics import mse_of_pixels
 from tests.helpers import SHARED, SMALL, forward, needs_shared, photo
 
 
-def assert_follows_the_float_model(codec, images, quality=None):
-    gaps = []
-    for image in images:
-        data = codec.compress(image, quality)
-        out, estimate, pixels = forward(codec, image, quality)
-        assert abs(len(data) - 24 - estimate) <= 0.005 * estimate + 3
-        assert np.median(np.abs(decode_latents(codec, container.unpack(data)) - out.y_hat[0])) < 2e-3
-        gaps.append(abs(psnr(image, codec.decompress(data)) - psnr(image, pixels)))
-    assert np.mean(gaps) <= 0.01
+def assert_follows_the_float_model(codec, image, quality=None):
+    data = codec.compress(image, quality)
+    out, estimate, pixels = forward(codec, image, quality)
+    assert abs(len(data) - 24 - estimate) <= 0.005 * estimate + 3
+    assert psnr(image, codec.decompress(data)) == pytest.approx(psnr(image, pixels), abs=0.01)
+    assert np.median(np.abs(decode_latents(codec, container.unpack(data)) - out.y_hat[0])) < 2e-3
 
 
 @pytest.mark.parametrize("quality", [1.0, 6.0])
 def test_a_file_is_what_the_float_model_predicts(codec, quality):
-    # Odd in cells, and smaller than its canvas. In so few cells, one tie that rounds the other way is worth 0.02 dB.
-    mirrored = [photo(107, 75)[::down, ::across] for down in (1, -1) for across in (1, -1)]
-    assert_follows_the_float_model(codec, mirrored, quality)
+    assert_follows_the_float_model(codec, photo(107, 75), quality)  # odd in cells, and smaller than its canvas
 
 
 def test_so_is_a_file_from_the_papers_architecture(small_codec):
-    assert_follows_the_float_model(small_codec, [photo(107, 75)])
+    assert_follows_the_float_model(small_codec, photo(107, 75))
 
 
 @pytest.mark.slow
 @needs_shared
 @pytest.mark.parametrize("quality", [1.0, 6.0])
 def test_so_is_a_kodak_file(codec, quality):
-    assert_follows_the_float_model(codec, [np.asarray(Image.open(SHARED / "kodak/kodim05.png"))], quality)
+    assert_follows_the_float_model(codec, np.asarray(Image.open(SHARED / "kodak/kodim05.png")), quality)
 
 
 def with_scaled_layer(codec, module, layer, factor):
