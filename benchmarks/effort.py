@@ -1,0 +1,70 @@
+"""What an effort saves against effort 0, from real files.
+
+python -m benchmarks.effort FOLDER [--effort 3] [--per-image 2]
+
+Whole curves at effort 3 take hours on a CPU. So each image is coded at a few qualities, which take turns over the
+images, and each file is set against that image's effort 0 curve at equal PSNR. The mean estimates their BD-rate.
+"""
+
+import argparse
+import functools
+import itertools
+from pathlib import Path
+
+import numpy as np
+
+import mlic_jax
+from benchmarks.common import report
+from mlic_jax.data.images import is_image
+from mlic_jax.data.sources import Folder
+from mlic_jax.evaluation import scores
+
+CURVE = (1, 2, 3, 4, 5, 6)
+TURNS = (1.5, 3.5, 5.5, 2.5, 4.5)  # the middles of the curve's spans, so that a change in PSNR stays on the curve
+
+
+def point(codec: mlic_jax.Codec, path: Path, quality: float, effort: int = 0) -> scores.Row:
+    compress = functools.partial(codec.compress, quality=quality, effort=effort)
+    (row,) = scores.measure(Folder(path.parent, [path]), compress, codec.decompress, path.name)
+    return row | {"cost": row["bpp"] + codec.config.lambda_at(quality) * 255**2 / 10 ** (row["psnr-rgb"] / 10)}
+
+
+def log_rate_change(row: scores.Row, curve: list[scores.Row]) -> float:
+    psnr, log_rate = [each["psnr-rgb"] for each in curve], np.log([each["bpp"] for each in curve])
+    if not min(psnr) <= row["psnr-rgb"] <= max(psnr):
+        raise SystemExit(f"{row['image']}: {row['psnr-rgb']:.2f} dB is outside its effort 0 curve")
+    return float(np.log(row["bpp"]) - np.polynomial.Polynomial.fit(psnr, log_rate, 3)(row["psnr-rgb"]))
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser("python -m benchmarks.effort")
+    parser.add_argument("folder", type=Path)
+    parser.add_argument("--effort", type=int, choices=(1, 2, 3), default=3)
+    parser.add_argument("--per-image", type=int, choices=range(1, len(TURNS) + 1), default=2)
+    arguments = parser.parse_args()
+    codec, turns, files = mlic_jax.load(), itertools.cycle(TURNS), []
+    paths = sorted(filter(is_image, arguments.folder.glob("*")))
+    if not paths:
+        parser.error(f"there are no images in {arguments.folder}")
+
+    for path in paths:
+        curve = [point(codec, path, quality) for quality in CURVE]
+        for quality in itertools.islice(turns, arguments.per_image):
+            plain, row = point(codec, path, quality), point(codec, path, quality, arguments.effort)
+            change, seconds = log_rate_change(row, curve), row["encoding_time"]
+            files.append((quality, change, seconds, row["cost"] / plain["cost"]))
+            report(f"{path.name} at quality {quality}, in {seconds:.0f} s", 100 * np.expm1(change), "%")
+
+    qualities, changes, times, costs = np.array(files).T
+    means = {quality: changes[qualities == quality].mean() for quality in np.unique(qualities)}
+    for quality, mean in means.items():
+        report(f"rate at equal PSNR, quality {quality}", 100 * np.expm1(mean), "%")
+    overall, target = 100 * np.expm1(np.mean(list(means.values()))), -8 if arguments.effort == 3 else None
+    report(f"rate at equal PSNR, over {len(files)} files", overall, "%", at_most=target)
+    report("mean encoding time, less compilation", times.mean(), "s")
+    report("longest encoding time, less compilation", times.max(), "s", at_most=120)
+    report("highest rate + λ·distortion, against effort 0", costs.max(), "×", at_most=1)
+
+
+if __name__ == "__main__":
+    main()
