@@ -96,7 +96,8 @@ def descend(
     params = jax.device_put({"mem": engine.params["mem"], "g_s": transform_params(engine.params, "g_s")})
     for box, z_symbols in progress.track(sides, "optimising", "tile"):
         hyper = np.asarray(engine.hyper(z_symbols))[0].astype(np.float32) / exact.ONE
-        shape, parts = pieces.overlapping(pieces.extent_of(box), 64 if config.lapped else 48, _MARGIN, engine.canvases)
+        # Every step pays for the padding, so the closest canvas is worth compiling for any model.
+        shape, parts = pieces.overlapping(pieces.extent_of(box), 64 if config.lapped else 48, _MARGIN, pieces.CANVASES)
         for core, seen, inner in progress.track(parts, "optimising"):
             pixels = rgb[pieces.scaled(box, CELL)][pieces.scaled(seen, CELL)]
             fixed = pieces.on_canvas(hyper[seen], shape), pieces.on_canvas(pixels, tuple(n * CELL for n in shape))

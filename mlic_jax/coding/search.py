@@ -26,7 +26,7 @@ class Method(NamedTuple):
 
 ROUNDING = Method()
 _DEAD_ZONES = (ROUNDING, Method(0.005), Method(0.02), Method(0.05))
-EFFORTS = ((ROUNDING,), _DEAD_ZONES, (*_DEAD_ZONES, Method(steps=30)), (*_DEAD_ZONES, Method(steps=160)))
+EFFORTS = ((ROUNDING,), _DEAD_ZONES, (*_DEAD_ZONES, Method(steps=30)), (*_DEAD_ZONES, Method(steps=100)))
 
 
 def best_tiles(

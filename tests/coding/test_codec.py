@@ -1,6 +1,7 @@
 import concurrent.futures
 import io
 import itertools
+from types import SimpleNamespace
 
 import jax
 import jax.numpy as jnp
@@ -10,7 +11,7 @@ from PIL import Image, ImageCms, ImageDraw
 
 import mlic_jax
 from mlic_jax import BadFileError, MlicError
-from mlic_jax.coding import container, pieces
+from mlic_jax.coding import container, descent, pieces
 from mlic_jax.coding.codec import decode_latents
 from mlic_jax.evaluation.scores import psnr
 from mlic_jax.model.mlic import networks, transform_params
@@ -204,6 +205,15 @@ def test_more_effort_lowers_the_cost(which, quality, request):
         error = mse_of_pixels(image, codec.decompress(data))
         costs.append(8 * len(data) / (107 * 75) + codec.config.lambda_at(quality or 4) * error)
     assert costs[3] < costs[2] < costs[1] <= costs[0]
+
+
+@pytest.mark.parametrize("cells", [(32, 48), (48, 32), (24, 24)])
+def test_descent_does_not_pad_common_sizes(codec, cells, monkeypatch):
+    y, shapes = np.zeros((*cells, 1), np.float32), []
+    engine = SimpleNamespace(**vars(codec._engine), hyper=lambda z_symbols: y[None])
+    monkeypatch.setattr(descent, "_anneal", lambda engine, params, y, *rest: shapes.append(y.shape[1:3]) or y)
+    descent.descend(engine, photo(16 * cells[0], 16 * cells[1]), y, [(pieces.tiles(*cells)[0], None)], 4, 1)
+    assert shapes == [cells]
 
 
 def test_pillow_opens_and_saves(codec, tmp_path):
