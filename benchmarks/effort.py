@@ -52,15 +52,16 @@ def main() -> None:
         for quality in itertools.islice(turns, arguments.per_image):
             plain, row = point(codec, path, quality), point(codec, path, quality, arguments.effort)
             change, seconds = log_rate_change(row, curve), row["encoding_time"]
-            files.append((quality, change, seconds, row["cost"] / plain["cost"]))
+            files.append((quality, change, seconds, plain["encoding_time"], row["cost"] / plain["cost"]))
             report(f"{path.name} at quality {quality}, in {seconds:.0f} s", 100 * np.expm1(change), "%")
 
-    qualities, changes, times, costs = np.array(files).T
+    qualities, changes, times, plain_times, costs = np.array(files).T
     means = {quality: changes[qualities == quality].mean() for quality in np.unique(qualities)}
     for quality, mean in means.items():
         report(f"rate at equal PSNR, quality {quality}", 100 * np.expm1(mean), "%")
     overall, target = 100 * np.expm1(np.mean(list(means.values()))), -8 if arguments.effort == 3 else None
     report(f"rate at equal PSNR, over {len(files)} files", overall, "%", at_most=target)
+    report("median encoding time, against effort 0", np.median(times / plain_times), "×")
     report("mean encoding time, less compilation", times.mean(), "s")
     report("longest encoding time, less compilation", times.max(), "s", at_most=120)
     report("highest rate + λ·distortion, against effort 0", costs.max(), "×", at_most=1)
