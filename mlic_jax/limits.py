@@ -4,7 +4,7 @@ from mlic_jax.errors import MlicError
 
 MAX_PIXELS = 250_000_000
 MAX_SIDE = 65_535
-MAX_PROFILE_BYTES = 16 << 20
+MAX_TAG_BYTES = 16 << 20  # of an ICC profile, of EXIF and of XMP
 
 
 def check_size(width: int, height: int, error: type[MlicError] = MlicError) -> None:

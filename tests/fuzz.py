@@ -14,7 +14,9 @@ import zlib
 
 import numpy as np
 
+from mlic_jax import tags
 from mlic_jax.coding import container
+from mlic_jax.data import colour, metadata
 from mlic_jax.errors import MlicError
 from mlic_jax.weights.torch_reader import read_state_dict
 from tests.helpers import ROOT
@@ -32,10 +34,13 @@ def mutate(data, rng):
 def try_container(rng):
     alpha = container.pack_alpha(np.eye(5, 2100, dtype=np.uint8))
     file = container.File(b"abcdef", 2100, 5, 2.5, False, alpha, b"profile" * 9, (container.Tile(7, b"stream"),) * 2)
+    if rng.random() < 0.5:
+        file = file._replace(tags={name: bytes(range(1, 1 + (tag.size or 9))) for name, tag in tags.ALL.items()})
     body = mutate(container.pack(file)[:-4], rng)
     file = container.unpack(body + zlib.crc32(body).to_bytes(4, "little"))  # sealed again, to get past the checksum
     if file.alpha:
         assert container.unpack_alpha(file).shape == (file.height, file.width)
+    colour.describe(file.tags), colour.as_profile(file.tags, file.grey), metadata.dpi_of(file.tags)
 
 
 def try_checkpoint(rng):

@@ -1,8 +1,10 @@
 import functools
 import io
 import os
+import struct
 import subprocess
 import sys
+import zlib
 from pathlib import Path
 
 import jax
@@ -14,6 +16,7 @@ from mlic_jax.model.config import ModelConfig
 from mlic_jax.model.mlic import MLIC, param_shapes
 
 ROOT = Path(__file__).parents[1]
+CASES = ROOT / "tests/data/cases"  # one picture, saved in many ways
 SHARED = ROOT.parent / "shared" / "data"
 needs_shared = pytest.mark.skipif(not SHARED.exists(), reason="the test images in ../shared/data are absent")
 
@@ -45,6 +48,17 @@ def saved(image, kind="PNG", **options):
     image = Image.fromarray(image) if isinstance(image, np.ndarray) else image
     image.save(buffer := io.BytesIO(), kind, **options)
     return buffer.getvalue()
+
+
+def png_chunk(name, body):
+    return struct.pack(">I4s", len(body), name.encode()) + body + struct.pack(">I", zlib.crc32(name.encode() + body))
+
+
+def png(width, height, depth, colour_type, rows, **chunks):
+    """Written by hand, since Pillow cannot write most of these."""
+    header = struct.pack(">IIBBBBB", width, height, depth, colour_type, 0, 0, 0)
+    parts = {"IHDR": header, **chunks, "IDAT": zlib.compress(b"".join(b"\0" + row for row in rows)), "IEND": b""}
+    return b"\x89PNG\r\n\x1a\n" + b"".join(png_chunk(*part) for part in parts.items())
 
 
 def random_params(config, seed=0):

@@ -2,8 +2,10 @@
 
 import argparse
 import contextlib
+import datetime
 import functools
 import json
+import os
 import sys
 from collections.abc import Callable
 from pathlib import Path
@@ -11,12 +13,15 @@ from typing import TYPE_CHECKING, Any
 
 from mlic_jax import progress
 from mlic_jax.cli import common, jobs
+from mlic_jax.data.findings import Findings
 from mlic_jax.errors import MlicError
 from mlic_jax.files import write_atomically
 
 if TYPE_CHECKING:
     from mlic_jax.coding.codec import Codec
     from mlic_jax.coding.container import File
+
+_EPOCH = datetime.datetime(1970, 1, 1, tzinfo=datetime.UTC)
 
 
 def add_commands(commands: Any) -> None:
@@ -53,6 +58,9 @@ def add_commands(commands: Any) -> None:
         "--effort", type=int, choices=range(4), default=0, help="more encoder time for a better file (default: 0)"
     )
     compressing.add_argument(
+        "--keep-metadata", action="store_true", help="also store EXIF, XMP, the print resolution and the file's time"
+    )
+    compressing.add_argument(
         "--preview", type=Path, metavar="PNG", help="also write the original, the result and a map of the bits"
     )
 
@@ -85,6 +93,7 @@ def _size(data: bytes, width: int, height: int) -> str:
 
 def compress(arguments: argparse.Namespace) -> int:
     """Compress pictures to .mlic files."""
+    from mlic_jax.data import metadata
     from mlic_jax.data.images import is_image, read_picture
 
     def check(codec: "Codec") -> None:
@@ -98,19 +107,28 @@ def compress(arguments: argparse.Namespace) -> int:
             raise common.UsageError("--preview takes one input, and a name of its own")
         common.check_free(preview, arguments.force)
 
+    dropped = Findings()
+
     def convert(job: jobs.Job) -> str:
         picture = read_picture(job.source or sys.stdin.buffer.read())
-        data = codec().compress(picture, arguments.quality, bpp=arguments.bpp, effort=arguments.effort)
+        picture = metadata.with_time_of(picture, job.source) if job.source else picture
+        picture = picture if arguments.keep_metadata else metadata.stripped(picture)
+        data = codec().compress(
+            picture, arguments.quality, bpp=arguments.bpp, effort=arguments.effort, keep_metadata=True
+        )
         job.write(data)
-        if picture.dropped:
-            progress.say(f"mlic: warning: {job.source or '-'}: dropped {', '.join(picture.dropped)}", error=True)
+        dropped.add(job.name, *picture.dropped)
         if preview:
             from mlic_jax.evaluation.preview import draw_preview
 
             write_atomically(preview, draw_preview(codec(), picture, data))
         return _size(data, picture.pixels.shape[1], picture.pixels.shape[0])
 
-    return jobs.run_all(planned, arguments.force, convert)
+    try:
+        return jobs.run_all(planned, arguments.force, convert)
+    finally:
+        can_keep = "EXIF" in dropped or "XMP" in dropped
+        jobs.warn_of(dropped, planned, "; --keep-metadata keeps EXIF and XMP" if can_keep else "")
 
 
 def _read(source: Path | None) -> tuple[bytes, "File"]:
@@ -125,39 +143,46 @@ def _read(source: Path | None) -> tuple[bytes, "File"]:
 def decompress(arguments: argparse.Namespace) -> int:
     """Decompress .mlic files to pictures."""
     from mlic_jax.coding.container import MAGIC
-    from mlic_jax.data import export
+    from mlic_jax.data import export, metadata
 
     def is_mlic(path: Path) -> bool:
         with contextlib.suppress(OSError), open(path, "rb") as file:
             return path.suffix.lower() == ".mlic" or file.read(4) == MAGIC
         return path.suffix.lower() == ".mlic"
 
-    codec = _loader(arguments)
+    planned = jobs.plan(arguments.inputs, arguments.output, ".png", is_mlic)
+    codec, dropped = _loader(arguments), Findings()
 
     def convert(job: jobs.Job) -> str:
         data, file = _read(job.source)
         kind = export.format_of(job.target)
         from mlic_jax.coding.codec import decode
 
-        encoded, dropped = export.encode(decode(codec(), data), kind)
+        encoded, lost = export.encode(decode(codec(), data), kind)
         job.write(encoded)
-        if dropped:
-            progress.say(f"mlic: warning: {job.target}: dropped {', '.join(dropped)}; PNG keeps all", error=True)
+        dropped.add(job.name, *lost)
+        if job.target and job.target.is_file() and (time := metadata.time_of(file.tags)) is not None:
+            with contextlib.suppress(OSError, OverflowError):  # some file systems keep no times
+                os.utime(job.target, ns=(time, time))
         return f"{file.width}×{file.height}"
 
-    return jobs.run_all(jobs.plan(arguments.inputs, arguments.output, ".png", is_mlic), arguments.force, convert)
+    try:
+        return jobs.run_all(planned, arguments.force, convert)
+    finally:
+        jobs.warn_of(dropped, planned, "; PNG keeps all")
 
 
 def info(arguments: argparse.Namespace) -> None:
     """Check a .mlic file and describe it."""
-    from mlic_jax.coding.container import VERSION
+    from mlic_jax.data import colour, metadata
 
     try:
         data, file = _read(None if arguments.file == "-" else Path(arguments.file))
     except MlicError as error:
         raise MlicError(f"{arguments.file}: {error}") from error
+    time = metadata.time_of(file.tags)
     facts = {
-        "version": VERSION,
+        "version": data[4],
         "width": file.width,
         "height": file.height,
         "mode": file.mode,
@@ -168,8 +193,17 @@ def info(arguments: argparse.Namespace) -> None:
         "tiles": len(file.tiles),
         "alpha_bytes": len(file.alpha),
         "icc_profile_bytes": len(file.profile),
+        "colour_tags": colour.describe(file.tags),
+        "exif_bytes": len(file.tags.get("exif", b"")),
+        "xmp_bytes": len(file.tags.get("xmp", b"")),
+        "dpi": metadata.dpi_of(file.tags),
+        "file_time": None if time is None else (_EPOCH + datetime.timedelta(seconds=time // 10**9)).isoformat(),
     }
-    readable = facts | {"quality": file.quality or "fixed by the model", "bpp": f"{facts['bpp']:.4f}"}
+    readable = {key: "none" if value is None else value for key, value in facts.items()}
+    readable |= {
+        "quality": "fixed by the model" if file.quality is None else file.quality,
+        "bpp": f"{facts['bpp']:.4f}",
+    }
     print(json.dumps(facts) if arguments.json else "\n".join(f"{key:18} {value}" for key, value in readable.items()))
 
 
@@ -177,7 +211,7 @@ def demo(arguments: argparse.Namespace) -> None:
     """Compress and decode a sample picture, and print its size and PSNR."""
     from mlic_jax.coding.codec import load
     from mlic_jax.data import export
-    from mlic_jax.data.images import Picture
+    from mlic_jax.data.picture import Picture
     from mlic_jax.evaluation.scores import psnr
 
     try:

@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 from mlic_jax import progress
 from mlic_jax.cli.common import USER_ERRORS, UsageError, check_free, describe
+from mlic_jax.data.findings import Findings
 from mlic_jax.errors import MlicError
 from mlic_jax.files import walk, write_atomically
 
@@ -17,6 +18,10 @@ from mlic_jax.files import walk, write_atomically
 class Job(NamedTuple):
     source: Path | None  # None is standard input
     target: Path | None  # None is standard output
+
+    @property
+    def name(self) -> str:
+        return str(self.source or "standard input")
 
     def write(self, data: bytes) -> None:
         if self.target:
@@ -76,11 +81,17 @@ class Fatal(Exception):
     """Wraps an error that no later file could escape, such as a model that does not load."""
 
 
+def warn_of(dropped: Findings, jobs: list[Job], remedy: str) -> None:
+    """One line, however many files there were."""
+    if dropped:
+        what = f"dropped {dropped.counts()}" if len(jobs) > 1 else f"{jobs[0].name}: dropped {dropped.causes()}"
+        progress.say(f"mlic: warning: {what}{remedy}", error=True)
+
+
 def run_all(jobs: list[Job], force: bool, convert: Callable[[Job], str]) -> int:
     """`convert` returns its result line. A file that fails is reported, and the rest are done."""
     sources, failures = {os.path.realpath(job.source) for job in jobs if job.source}, 0
     for job in progress.track(jobs, "images", "image"):
-        name = job.source or "standard input"
         try:
             if job.source:
                 job.source.stat()
@@ -88,13 +99,13 @@ def run_all(jobs: list[Job], force: bool, convert: Callable[[Job], str]) -> int:
                 raise MlicError(f"the output {job.target} is also an input; choose another with -o")
             if job.target:
                 check_free(job.target, force)
-            progress.say(f"{name} -> {job.target or 'standard output'}: {convert(job)}", error=job.target is None)
+            progress.say(f"{job.name} -> {job.target or 'standard output'}: {convert(job)}", error=job.target is None)
         except Fatal as fatal:
             raise fatal.args[0] from None
         except BrokenPipeError:
             raise
         except USER_ERRORS as error:
-            progress.say(f"mlic: {describe(error, name)}", error=True)
+            progress.say(f"mlic: {describe(error, job.name)}", error=True)
             failures += 1
     if failures and len(jobs) > 1:
         progress.say(f"mlic: {failures} of {len(jobs)} files failed", error=True)

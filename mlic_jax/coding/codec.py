@@ -3,6 +3,7 @@
 import functools
 import math
 import numbers
+import os
 import warnings
 from collections.abc import Callable, Sequence
 from pathlib import Path
@@ -17,9 +18,11 @@ from mlic_jax.coding.engine import Engine
 from mlic_jax.coding.range_coder import LaxCoder
 from mlic_jax.coding.tables import model_tables
 from mlic_jax.coding.tfc import TfcCoder
-from mlic_jax.data.images import Picture, from_pillow
+from mlic_jax.data import metadata
+from mlic_jax.data.images import from_pillow
+from mlic_jax.data.picture import BIT_DEPTH, FRAMES, Picture
 from mlic_jax.errors import BadFileError, MlicError
-from mlic_jax.limits import MAX_PROFILE_BYTES, check_size
+from mlic_jax.limits import MAX_TAG_BYTES, check_size
 from mlic_jax.model.config import DEFAULT_QUALITY, HIGHEST_QUALITY, LOWEST_QUALITY, ModelConfig
 from mlic_jax.model.layers import Params
 from mlic_jax.schema import require
@@ -53,7 +56,15 @@ class Codec:
     def _engine(self) -> Engine:
         return Engine(Model(self.config, self.params))
 
-    def compress(self, image: Any, quality: float | None = None, *, bpp: float | None = None, effort: int = 0) -> bytes:
+    def compress(
+        self,
+        image: Any,
+        quality: float | None = None,
+        *,
+        bpp: float | None = None,
+        effort: int = 0,
+        keep_metadata: bool = False,
+    ) -> bytes:
         """The bytes of a `.mlic` file.
 
         Args:
@@ -61,13 +72,14 @@ class Codec:
             quality: 1 to 6, perhaps fractional; 4 by default. A fixed-rate model takes none.
             bpp: in place of a quality, the most bits per pixel for the whole file. It comes within 3%.
             effort: 0 to 3. More spends encoder time on a better trade of size against error.
+            keep_metadata: also stores a Pillow image's EXIF, XMP, print resolution and file time.
         """
         check_options(self.config, quality, bpp, effort)
-        picture = _as_picture(image)
-        planes, rgb = np.atleast_3d(picture.pixels), picture.rgb()
-        height, width, channels = planes.shape
-        alpha = b"" if channels % 2 else container.pack_alpha(planes[..., -1])
-        file = container.File(bytes.fromhex(self.model_id), width, height, None, channels < 3, alpha, picture.profile)
+        picture = as_picture(image, keep_metadata)
+        rgb, (height, width) = picture.rgb(), picture.pixels.shape[:2]
+        alpha = b"" if picture.alpha is None else container.pack_alpha(picture.alpha)
+        model = bytes.fromhex(self.model_id)
+        file = container.File(model, width, height, None, picture.grey, alpha, picture.profile, tags=picture.tags)
 
         def at(quality: float, methods: Sequence[search.Method]) -> tuple[search.Method, bytes]:
             quality = round(float(quality) * container.QUALITY_STEPS) / container.QUALITY_STEPS
@@ -108,7 +120,7 @@ def decode_latents(codec: Codec, file: container.File, bits: np.ndarray | None =
 
 
 def decode(codec: Codec, data: bytes, bits: np.ndarray | None = None) -> Picture:
-    """`Codec.decompress`, with the ICC profile."""
+    """`Codec.decompress`, with the profile and the tags."""
     if not isinstance(data, bytes | bytearray | memoryview):
         raise BadFileError(f"expected the bytes of a .mlic file, not {type(data).__name__}")
     file = container.unpack(bytes(data))
@@ -117,9 +129,8 @@ def decode(codec: Codec, data: bytes, bits: np.ndarray | None = None) -> Picture
     pixels = pixels[: file.height, : file.width]
     if file.grey:
         pixels = ((pixels.sum(axis=2, dtype=np.uint16) + 1) // 3).astype(np.uint8)
-    return Picture(
-        np.require(pixels, requirements=["C", "W"]) if alpha is None else np.dstack([pixels, alpha]), file.profile
-    )
+    pixels = np.require(pixels, requirements=["C", "W"]) if alpha is None else np.dstack([pixels, alpha])
+    return Picture(pixels, file.profile, tags=file.tags)
 
 
 def check_options(config: ModelConfig, quality: Any, bpp: Any, effort: Any) -> None:
@@ -135,15 +146,16 @@ def check_options(config: ModelConfig, quality: Any, bpp: Any, effort: Any) -> N
     require(isinstance(effort, numbers.Integral) and 0 <= int(effort) <= 3, "effort", "0, 1, 2 or 3", effort)
 
 
-def _as_picture(image: Any) -> Picture:
+def as_picture(image: Any, keep_metadata: bool) -> Picture:
     if isinstance(image, Image.Image):
-        image = from_pillow(image)
-        if lost := [what for what in image.dropped if what.startswith("bit depth") or "frame" in what]:
+        name, image = getattr(image, "filename", ""), from_pillow(image)
+        image = metadata.with_time_of(image, Path(os.fsdecode(name))) if name else image
+        if lost := [what for what in image.dropped if what.startswith((BIT_DEPTH, FRAMES, "band", "float", "an ICC"))]:
             warnings.warn(f"dropped {', '.join(lost)}", stacklevel=3)
     if isinstance(image, Picture):
-        if len(image.profile) > MAX_PROFILE_BYTES:
-            raise MlicError(f"the ICC profile is past the limit of {MAX_PROFILE_BYTES >> 20} MB")
-        return image
+        if max(map(len, (image.profile, *image.tags.values()))) > MAX_TAG_BYTES:
+            raise MlicError(f"the ICC profile, EXIF or XMP is past the limit of {MAX_TAG_BYTES >> 20} MB")
+        return image if keep_metadata else metadata.stripped(image)
     expected = "expected a uint8 array of H×W×3, H×W×4 or H×W, or a Pillow image"
     if not hasattr(image, "__array__"):
         raise MlicError(f"{expected}, not {type(image).__name__}")

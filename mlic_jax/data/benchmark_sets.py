@@ -13,7 +13,8 @@ import numpy as np
 from mlic_jax import progress
 from mlic_jax.data.download import download
 from mlic_jax.data.images import read_picture
-from mlic_jax.data.sources import Folder, Source, open_source
+from mlic_jax.data.sources import Folder, Source, Subset, open_source
+from mlic_jax.data.survey import survey
 from mlic_jax.errors import MlicError
 from mlic_jax.files import cache_folder, write_atomically
 
@@ -61,7 +62,7 @@ def pixel_digest(pixels: np.ndarray) -> str:
 def open_dataset(name: str, data_dir: Path | None) -> tuple[str, Source]:
     """The name to report, and the images. Only a verified set gets a standard name."""
     if name != "kodak" and name not in ARCHIVES:
-        source = open_source(name, ("test", "validation"), data_dir)
+        source = _usable(open_source(name, ("test", "validation"), data_dir), name)
         return (name if name.startswith("tfds:") else f"{name.rstrip('/')}/"), source
     folder = (data_dir or cache_folder() / "datasets") / name
     if name == "kodak":
@@ -75,6 +76,15 @@ def open_dataset(name: str, data_dir: Path | None) -> tuple[str, Source]:
     source = Folder(folder)
     _check_layout(archive, folder, [read_picture(source[i]).pixels.shape[:2] for i in range(len(source))])
     return f"{name} (unverified)", source
+
+
+def _usable(source: Source, name: str) -> Source:
+    usable, warning = survey(source, range(len(source)))
+    if not usable:
+        raise MlicError(f"{name}: {warning}")
+    if warning:
+        progress.say(f"mlic: warning: {name}: {warning}", error=True)
+    return Subset(source, usable)
 
 
 def _fetch(url: str, path: Path, by_hand: str) -> None:

@@ -78,6 +78,20 @@ class Tfds:
         return f"{self._name}[{index}]"
 
 
+class Subset:
+    def __init__(self, source: Source, indexes: list[int]) -> None:
+        self._source, self._indexes = source, indexes
+
+    def __len__(self) -> int:
+        return len(self._indexes)
+
+    def __getitem__(self, index: int) -> bytes:
+        return self._source[self._indexes[index]]
+
+    def name(self, index: int) -> str:
+        return self._source.name(self._indexes[index])
+
+
 def open_source(name: str, splits: tuple[str, ...] = ("train",), data_dir: Path | None = None) -> Source:
     """`splits` are the TFDS splits to prefer, where the name gives none."""
     return Tfds(name.removeprefix("tfds:"), splits, data_dir) if name.startswith("tfds:") else Folder(Path(name))

@@ -8,7 +8,7 @@ from PIL import Image, ImageDraw
 
 from mlic_jax.coding import container
 from mlic_jax.coding.codec import Codec, decode
-from mlic_jax.data.images import Picture
+from mlic_jax.data.picture import Picture
 from mlic_jax.evaluation.scores import psnr
 from mlic_jax.model.config import CELL
 

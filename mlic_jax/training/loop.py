@@ -17,8 +17,10 @@ from jax import Array
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from tqdm import tqdm
 
+from mlic_jax import progress
 from mlic_jax.data.pipeline import Batch, Crops
 from mlic_jax.data.sources import Source, open_source
+from mlic_jax.data.survey import survey
 from mlic_jax.errors import MlicError
 from mlic_jax.model.layers import Params
 from mlic_jax.model.mlic import initial_params, param_shapes
@@ -29,6 +31,7 @@ from mlic_jax.training.step import State, initial_state, train_step
 from mlic_jax.weights import store
 
 _VALIDATION_CROPS = 32
+_CHECKED_IMAGES = 256
 
 
 def shardings(devices: Any) -> tuple[NamedSharding, NamedSharding]:
@@ -57,6 +60,9 @@ def train(config: TrainConfig, data: str, workdir: str, data_dir: Path | None = 
     whole, split = shardings(devices)
     source = open_source(data, ("train",), data_dir)
     held_out = open_source(config.validation, ("validation", "test"), data_dir) if config.validation else None
+    _check_images(config, data, source)
+    if held_out:
+        _check_images(config, config.validation, held_out)
 
     with contextlib.closing(Folder(workdir, config)) as folder:
         state = _starting_state(config, folder, whole)
@@ -95,6 +101,16 @@ def train(config: TrainConfig, data: str, workdir: str, data_dir: Path | None = 
                 if stop and not last:
                     return False
     return True
+
+
+def _check_images(config: TrainConfig, name: str, source: Source) -> None:
+    """From a sample, so that a large set does not delay the start. Every host takes the same one."""
+    sample = np.random.default_rng(0).permutation(len(source))[:_CHECKED_IMAGES]
+    usable, warning = survey(source, sorted(sample.tolist()), config.crop // 4)
+    if not usable:
+        raise MlicError(f"{name}: {warning}")
+    if warning and jax.process_index() == 0:
+        progress.say(f"mlic: warning: {name}: {warning}", error=True)
 
 
 def _starting_state(config: TrainConfig, folder: Folder, whole: NamedSharding) -> State:

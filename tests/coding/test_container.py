@@ -6,7 +6,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from mlic_jax import BadFileError
+from mlic_jax import BadFileError, tags
 from mlic_jax.coding import container, pieces
 from mlic_jax.coding.container import File, Tile
 from tests.helpers import photo, saved
@@ -23,8 +23,10 @@ def resealed(data, offset, replacement):
 @st.composite
 def files(draw):
     sides, chunk = st.integers(1, 7000), st.just(b"") | st.binary(min_size=2)
-    quality = st.none() | st.integers(10_000, 60_000).map(lambda steps: steps / 10_000)
+    quality = st.none() | st.integers(0, 100_000).map(lambda steps: steps / 10_000)
     file = File(*map(draw, (st.binary(min_size=6, max_size=6), sides, sides, quality, st.booleans(), chunk, chunk)))
+    sizes = {name: st.binary(min_size=tag.size or 1, max_size=tag.size or None) for name, tag in tags.ALL.items()}
+    file = file._replace(tags=draw(st.just({}) | st.fixed_dictionaries({}, optional=sizes)))
     return file._replace(tiles=tuple(Tile(draw(st.integers(0, 65535)), draw(st.binary())) for _ in file.boxes))
 
 
@@ -39,8 +41,39 @@ def test_a_plain_file_has_24_bytes_beside_its_stream():
     assert data[:-4] == b"MLIC\1\0abcdef\0\x64\0\x3c\x9c\x40\2\1stream" and len(data) == 24 + len(b"stream")
 
 
-def test_every_truncation_extension_and_flipped_bit_is_refused():
-    data = container.pack(PLAIN._replace(alpha=b"alpha", profile=b"profile"))
+def with_chunks(chunks):
+    """Version 2 at quality 4, written by hand."""
+    return container.seal(b"MLIC\2\0abcdef\0\x64\0\x3c\0\x9c\x41" + chunks + b"\0\2\1stream")
+
+
+def test_only_what_version_1_cannot_hold_is_written_in_version_2():
+    assert container.pack(PLAIN._replace(tags={"cICP": b"abcd"})) == with_chunks(b"c\0\0\0\4abcd")
+    versions = [container.pack(PLAIN._replace(quality=q))[4] for q in (0, 0.9999, 1, None, 6, 6.0001, 10)]
+    assert versions == [2, 2, 1, 1, 1, 2, 2]
+
+
+def test_an_unknown_optional_chunk_is_skipped():
+    assert container.unpack(with_chunks(b"z\0\0\0\3new")) == PLAIN
+
+
+@pytest.mark.parametrize(
+    "chunks, complaint",
+    [
+        (b"Z\0\0\0\3new", "needs a chunk 'Z'.*upgrade"),
+        (b"c\0\0\0\3abc", "colour space has the wrong size"),
+        (b"c\0\0\0\4abcd" * 2, "out of order"),
+        (b"z\xff\xff\xff\xff", "do not match"),
+        (b"e\0\0\0\2no", "EXIF does not unpack"),
+    ],
+)
+def test_a_false_chunk_is_refused_even_with_a_right_checksum(chunks, complaint):
+    with pytest.raises(BadFileError, match=complaint):
+        container.unpack(with_chunks(chunks))
+
+
+@pytest.mark.parametrize("found", [{}, {"gAMA": b"1234", "exif": b"exif"}])
+def test_every_truncation_extension_and_flipped_bit_is_refused(found):
+    data = container.pack(PLAIN._replace(alpha=b"alpha", profile=b"profile", tags=found))
     flips = [(int.from_bytes(data) ^ 1 << bit).to_bytes(len(data)) for bit in range(8 * len(data))]
     for damaged in [data[:n] for n in range(len(data))] + flips + [data + b"\0", data + bytes(4), data + data]:
         with pytest.raises(BadFileError):
@@ -50,7 +83,7 @@ def test_every_truncation_extension_and_flipped_bit_is_refused():
 @pytest.mark.parametrize(
     "offset, replacement, complaint",
     [
-        (4, b"\2", "newer mlic-jax"),
+        (4, b"\3", "newer mlic-jax"),
         (5, b"\x08", "upgrade"),
         (12, struct.pack(">HH", 20000, 20000), "250 megapixels"),
         (12, struct.pack(">HH", 15000, 15000), "parts do not match"),
@@ -81,8 +114,9 @@ def test_alpha_is_lossless(height, width, sums, seed):
 def test_chunks_cannot_unpack_to_more_than_they_should():
     with pytest.raises(BadFileError, match="wrong size"):
         container.unpack_alpha(PLAIN._replace(alpha=b"\0" + zlib.compress(bytes(10**7))))
-    with pytest.raises(BadFileError, match="wrong size"):
-        container.unpack(container.pack(PLAIN._replace(profile=bytes(17 << 20))))
+    for change in ({"profile": bytes(17 << 20)}, *({"tags": {name: bytes(17 << 20)}} for name in ("exif", "xmp"))):
+        with pytest.raises(BadFileError, match="wrong size"):
+            container.unpack(container.pack(PLAIN._replace(**change)))
 
 
 @seeded

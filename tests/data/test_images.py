@@ -1,7 +1,5 @@
 import io
-import struct
 import warnings
-import zlib
 
 import numpy as np
 import pytest
@@ -9,20 +7,11 @@ from PIL import Image, ImageCms, ImageOps
 
 from mlic_jax import MlicError
 from mlic_jax.data.images import is_image, read_picture
+from mlic_jax.data.metadata import stripped
 from mlic_jax.evaluation.scores import psnr
-from tests.helpers import SHARED, needs_shared, photo, saved
+from tests.helpers import SHARED, needs_shared, photo, png, saved
 
 SRGB = ImageCms.ImageCmsProfile(ImageCms.createProfile("sRGB")).tobytes()
-
-
-def png(width, height, depth, colour_type, rows, **chunks):
-    """Written by hand, since Pillow cannot write most of these."""
-    header = struct.pack(">IIBBBBB", width, height, depth, colour_type, 0, 0, 0)
-    parts = {"IHDR": header, **chunks, "IDAT": zlib.compress(b"".join(b"\0" + row for row in rows)), "IEND": b""}
-    return b"\x89PNG\r\n\x1a\n" + b"".join(
-        struct.pack(">I4s", len(v), k.encode()) + v + struct.pack(">I", zlib.crc32(k.encode() + v))
-        for k, v in parts.items()
-    )
 
 
 @pytest.mark.parametrize("kind", ["PNG", "TIFF", "BMP", "PPM", "GIF", "JPEG", "WEBP", "AVIF"])
@@ -93,9 +82,9 @@ def test_every_orientation_is_applied_once(kind):
 def test_what_is_dropped_is_named():
     image, exif = Image.fromarray(photo()), Image.Exif()
     exif[0x010F] = "a camera"
-    assert read_picture(saved(image, "JPEG", exif=exif, comment="hello")).dropped == ("EXIF", "comments")
+    assert stripped(read_picture(saved(image, "JPEG", exif=exif, comment="hello"))).dropped == ("comments", "EXIF")
     frames = saved(image, "GIF", save_all=True, append_images=[image.rotate(9), image.rotate(90)])
-    assert read_picture(frames).dropped == ("2 further frames",)
+    assert read_picture(frames).dropped == ("further frames",)
 
 
 def test_damaged_and_foreign_files_are_refused():

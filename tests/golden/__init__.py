@@ -10,7 +10,7 @@ from PIL import Image
 import mlic_jax
 from mlic_jax.coding import container
 from mlic_jax.coding.codec import decode, decode_latents
-from mlic_jax.data.images import Picture
+from mlic_jax.data.picture import Picture
 from tests.helpers import photo
 
 HERE = Path(__file__).parent

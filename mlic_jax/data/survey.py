@@ -1,0 +1,51 @@
+"""Reads a set of images before it is used, to say once what is amiss with it."""
+
+import concurrent.futures
+import os
+from collections.abc import Sequence
+from typing import NamedTuple
+
+from mlic_jax import progress
+from mlic_jax.data.findings import Findings
+from mlic_jax.data.images import read_picture
+from mlic_jax.data.picture import BIT_DEPTH
+from mlic_jax.data.sources import Source
+from mlic_jax.errors import MlicError
+
+_ALTERED = (BIT_DEPTH, "band", "float", "CMYK", "LAB")  # of what a reader drops, this much changes the samples
+
+
+class Survey(NamedTuple):
+    usable: list[int]
+    warning: str  # empty if all is well
+
+
+def survey(source: Source, indexes: Sequence[int], least_side: int = 1) -> Survey:
+    """Of the images at `indexes`. One with a side below `least_side` cannot be used."""
+
+    def look(index: int) -> tuple[str, list[str]]:
+        try:
+            picture = read_picture(source[index], least_side)
+        except (MlicError, OSError) as error:
+            return str(error), []
+        if min(picture.pixels.shape[:2]) < least_side:
+            return f"a side below {least_side} pixels", []
+        alpha = [] if picture.alpha is None or picture.alpha.min() == 255 else ["alpha"]
+        return "", [what for what in picture.dropped if what.startswith(_ALTERED)] + alpha
+
+    usable, skipped, altered = [], Findings(), Findings()
+    with concurrent.futures.ThreadPoolExecutor(min(os.cpu_count() or 1, 16)) as pool:
+        results = zip(progress.track(indexes, "checking", "image"), pool.map(look, indexes), strict=True)
+        for index, (failure, changes) in results:
+            altered.add(source.name(index), *changes)
+            if failure:
+                skipped.add(source.name(index), failure)
+            else:
+                usable.append(index)
+    parts = []
+    if skipped:
+        parts.append(f"{len(indexes) - len(usable):,} cannot be used and are skipped: {skipped.counts()}")
+    if altered:
+        parts.append(f"only 8-bit RGB is used, which drops {altered.counts()}")
+    among = f"{len(source):,}" if len(indexes) == len(source) else f"{len(indexes):,} checked among {len(source):,}"
+    return Survey(usable, f"of {among} images, {'. Also, '.join(parts)}" if parts else "")
