@@ -1,5 +1,7 @@
 """What the benchmarks share."""
 
+import functools
+import os
 import time
 from collections.abc import Callable
 from typing import Any
@@ -9,7 +11,12 @@ import jax
 import numpy as np
 
 from mlic_jax import Codec
-from mlic_jax.coding.programs import Program
+from mlic_jax.coding.encoder import encode
+from mlic_jax.coding.picture import PictureCoder
+from mlic_jax.data.picture import Picture
+from mlic_jax.runtime.entropy import EntropyRunner, for_platform
+from mlic_jax.runtime.programs import Program
+from mlic_jax.weights.tensors import checked_model
 
 
 def best_time(function: Callable[[], Any], runs: int = 3) -> float:
@@ -33,9 +40,24 @@ def report(name: str, value: float, unit: str = "", at_most: float | None = None
     print(f"{name:68} {value:9.3f} {unit}{verdict}", flush=True)
 
 
-def codec_calls(codec: Codec, image: np.ndarray) -> dict[Any, tuple[Program, tuple[Any, ...]]]:
-    """Each network that a round trip runs, with the arguments that it gets."""
-    with mock.patch.object(Program, "__call__", autospec=True, side_effect=Program.__call__) as spy:
-        codec.decompress(codec.compress(image))
-    keys = {program: key for key, program in codec._engine.programs.items()}
-    return {keys[call.args[0]]: (call.args[0], call.args[1:]) for call in spy.call_args_list if call.args[0] in keys}
+def codec_calls(codec: Codec, platform: str) -> dict[Any, tuple[Program, tuple[Any, ...]]]:
+    """Each program of a round trip on 128×128 pixels, with the arguments that it would get on that platform.
+
+    Nothing is compiled: NumPy stands in for each program.
+    """
+    coder, calls = PictureCoder(checked_model(codec.config, codec.params)), {}
+    runner, extent = EntropyRunner(*coder.model), np.array([8, 8], np.int32)
+
+    def record(key: tuple[str, str], function: Callable[..., Any], weights: Any, *inputs: Any) -> Any:
+        calls[key] = runner.networks.programs[key], (for_platform(weights, platform), extent, *inputs)
+        return function(weights, *inputs)
+
+    x, gain = np.zeros((1, 128, 128, 3), np.uint8), np.ones((1, 1, 1, 1), np.float32)
+    for name, transform in {"g_a": coder.g_a, "g_s": coder.g_s}.items():
+        for index, stage in enumerate(transform.stages):
+            calls[name, index] = stage.program, (transform.params, extent, x, gain)
+            x = stage(transform.params, x, gain)
+    spies = {key: functools.partial(record, key, function) for key, function in runner.networks.plain.items()}
+    with mock.patch.dict(runner.networks.plain, spies), mock.patch.dict(os.environ, MLIC_COMPILE="never"):
+        coder.decode(encode(coder, Picture(x[0])))
+    return calls

@@ -12,13 +12,31 @@ from mlic_jax.errors import BadFileError, MlicError
 
 if TYPE_CHECKING:
     from mlic_jax.coding.codec import Codec, load
+    from mlic_jax.coding.latent import LatentCodec
     from mlic_jax.coding.pillow import register_pillow
     from mlic_jax.model.config import ModelConfig
     from mlic_jax.model.entropy import MEM
-    from mlic_jax.model.mlic import MLIC
+    from mlic_jax.model.mlic import MLIC, EntropyModel
+    from mlic_jax.plugins import register_transforms
+    from mlic_jax.training.api import train
+    from mlic_jax.weights.store import save
 
 __version__ = "0.1.0"
-__all__ = ["MEM", "MLIC", "BadFileError", "Codec", "MlicError", "ModelConfig", "load", "register_pillow"]
+__all__ = [
+    "MEM",
+    "MLIC",
+    "BadFileError",
+    "Codec",
+    "EntropyModel",
+    "LatentCodec",
+    "MlicError",
+    "ModelConfig",
+    "load",
+    "register_pillow",
+    "register_transforms",
+    "save",
+    "train",
+]
 
 # Imported on first use, so that `mlic --help` and `mlic info` do not wait for JAX.
 _HOMES = {
@@ -28,6 +46,11 @@ _HOMES = {
     "ModelConfig": "model.config",
     "MEM": "model.entropy",
     "MLIC": "model.mlic",
+    "EntropyModel": "model.mlic",
+    "LatentCodec": "coding.latent",
+    "register_transforms": "plugins",
+    "save": "weights.store",
+    "train": "training.api",
 }
 
 

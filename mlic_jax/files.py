@@ -5,7 +5,7 @@ import importlib.util
 import os
 import secrets
 from collections.abc import Iterator
-from pathlib import Path
+from pathlib import Path, PurePosixPath
 from typing import Any, BinaryIO
 
 import platformdirs
@@ -30,6 +30,23 @@ def bucket_path(url: str) -> Any:
     # gcsfs would remember each listing for ever, while TensorStore and other hosts change the bucket.
     fsspec.config.conf.setdefault("gcs", {}).setdefault("use_listings_cache", False)
     return epath.Path(url)
+
+
+def is_remote(name: object) -> bool:
+    return "://" in str(name)
+
+
+def as_path(name: str | os.PathLike[str]) -> Any:
+    """A local `Path`, or its like for a bucket."""
+    return bucket_path(str(name)) if is_remote(name) else Path(name).expanduser()
+
+
+def write_bytes(path: Any, data: bytes) -> None:
+    """To what `as_path` gave. An object in a bucket appears whole or not at all."""
+    if is_remote(path):
+        path.write_bytes(data)
+    else:
+        write_atomically(path, data)
 
 
 @contextlib.contextmanager
@@ -65,19 +82,37 @@ def write_atomically(path: Path, data: bytes) -> None:
 
 
 def walk(folder: Path) -> list[Path]:
-    """The files below a folder in a fixed order, less hidden ones. Linked folders are visited once."""
+    """The files below a folder in a fixed order, less hidden ones. Linked folders are visited once.
+
+    A listing says which entries are plain files, so only links cost a call of their own.
+    """
     files: list[Path] = []
-    seen = set()
-
-    def unreadable(error: OSError) -> None:
-        files.append(Path(error.filename))  # so that reading it reports the cause
-
-    for root, folders, names in os.walk(folder, followlinks=True, onerror=unreadable):
-        if (real := os.path.realpath(root)) in seen:
-            folders.clear()
+    seen, waiting = set(), [folder]
+    while waiting:
+        if (real := os.path.realpath(root := waiting.pop())) in seen:
             continue
         seen.add(real)
-        folders[:] = sorted(name for name in folders if not name.startswith("."))
-        paths = (Path(root, name) for name in names if not name.startswith("."))
-        files += [path for path in paths if path.is_file() or not path.exists()]  # no pipes or devices
+        try:
+            with os.scandir(root) as listing:
+                entries = sorted((e for e in listing if not e.name.startswith(".")), key=lambda e: e.name, reverse=True)
+        except OSError:
+            files.append(root)  # so that reading it reports the cause
+            continue
+        for entry in entries:
+            try:
+                if entry.is_dir():
+                    waiting.append(Path(entry.path))
+                elif entry.is_file() or not os.path.exists(entry.path):  # no pipes or devices
+                    files.append(Path(entry.path))
+            except OSError:  # a link to itself, or to where the user may not look
+                files.append(Path(entry.path))
     return sorted(files)
+
+
+def walk_bucket(folder: Any) -> list[Any]:
+    """`walk` for a `bucket_path`, in the same order, from one listing."""
+    import fsspec
+
+    system, root = fsspec.core.url_to_fs(str(folder))
+    names = (PurePosixPath(name).relative_to(root) for name in system.find(root) if not name.endswith("/"))
+    return [folder / str(name) for name in sorted(names) if name.parts and not any(p[0] == "." for p in name.parts)]

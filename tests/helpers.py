@@ -12,8 +12,11 @@ import numpy as np
 import pytest
 from PIL import Image
 
+from mlic_jax.coding import container
+from mlic_jax.coding.picture import PictureCoder
 from mlic_jax.model.config import ModelConfig
 from mlic_jax.model.mlic import MLIC, param_shapes
+from mlic_jax.weights.tensors import checked_model
 
 ROOT = Path(__file__).parents[1]
 CASES = ROOT / "tests/data/cases"  # one picture, saved in many ways
@@ -85,15 +88,20 @@ def random_params(config, seed=0):
     return jax.tree_util.tree_map_with_path(draw, param_shapes(config))
 
 
-@functools.partial(jax.jit, static_argnums=0)
-def _apply(config, params, image, quality):
-    return MLIC(config).apply({"params": params}, image[None] / np.float32(255), quality=quality)
-
-
 def forward(codec, image, quality=None):
     """The float model's outputs, its estimate in bytes and its 8-bit picture."""
-    out = jax.device_get(_apply(codec.config, codec.params, image, quality))
+    out = jax.device_get(
+        MLIC(codec.config).apply({"params": codec.params}, image[None] / np.float32(255), quality=quality)
+    )
     return out, (out.y_bits.sum() + out.z_bits.sum()) / 8, np.round(out.x_hat[0].clip(0, 1) * 255).astype(np.uint8)
+
+
+def coder_of(codec):
+    return PictureCoder(checked_model(codec.config, codec.params))
+
+
+def latents_of(codec, data):
+    return coder_of(codec).decode_latents(container.unpack(data))
 
 
 def command(*arguments):

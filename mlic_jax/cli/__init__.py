@@ -7,8 +7,8 @@ import sys
 from collections.abc import Sequence
 
 from mlic_jax import __version__, progress
-from mlic_jax.cli import analyse, coding, evaluate, models
-from mlic_jax.cli.common import USER_ERRORS, UsageError, describe
+from mlic_jax.cli import analyse, coding, evaluate, models, table
+from mlic_jax.cli.common import USER_ERRORS, UsageError, describe, import_plugins
 
 _EXAMPLES = """examples:
   mlic compress photo.jpg                  writes photo.mlic
@@ -28,7 +28,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     )
     parser.add_argument("--version", action="version", version=f"mlic-jax {__version__}")
     commands = parser.add_subparsers(required=True, dest="command", metavar="COMMAND")
-    for module in (coding, models, evaluate, analyse):
+    for module in (coding, models, evaluate, table, analyse):
         module.add_commands(commands)
     arguments = parser.parse_args(argv)
 
@@ -36,6 +36,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     before = signal.signal(signal.SIGTERM, lambda *_: sys.exit(128 + signal.SIGTERM))  # so that partial files go
     try:
         with progress.on_terminal():
+            import_plugins(getattr(arguments, "plugin", None) or [])
             return int(arguments.run(arguments) or 0)
     except UsageError as error:
         commands.choices[arguments.command].error(str(error))

@@ -2,6 +2,7 @@
 
 import argparse
 import dataclasses
+import functools
 import json
 from pathlib import Path
 from typing import Any
@@ -31,12 +32,12 @@ def add_commands(commands: Any) -> None:
         commands,
         "complexity",
         complexity,
-        "mlic complexity --config configs/mlicpp.toml",
-        "mlic complexity --config configs/mlicpp.toml --plot scaling.png",
+        "mlic complexity --config mlicpp",
+        "mlic complexity --config mlicpp --plot scaling.png",
     )
     which = counting.add_mutually_exclusive_group()
     which.add_argument("--model", metavar="M", help=common.MODEL_HELP)
-    which.add_argument("--config", type=Path, metavar="TOML", help="a training config, in place of weights")
+    which.add_argument("--config", metavar="NAME|FILE.toml", help="a training config, in place of weights")
     counting.add_argument(
         "--plot", type=common.plot_path, metavar="PNG", help="also profile linear and vanilla attention"
     )
@@ -45,7 +46,7 @@ def add_commands(commands: Any) -> None:
     )
     counting.add_argument("--run-up-to", type=int, default=1536, metavar="SIDE", help="only compile larger ones (1536)")
     counting.add_argument("--memory", type=common.positive, default=8, metavar="GB", help="or ones that need more (8)")
-    counting.add_argument("--out", type=Path, metavar="JSON")
+    counting.add_argument("--out", type=common.local_path, metavar="JSON")
 
     drawing = common.add_command(
         commands, "attention", attention, "mlic attention photo.png --slice 3 --query 400,200 -o maps.png"
@@ -56,6 +57,7 @@ def add_commands(commands: Any) -> None:
     drawing.add_argument("--query", type=position, metavar="X,Y", help="in pixels (default: the centre)")
     drawing.add_argument("-q", "--quality", type=common.quality)
     drawing.add_argument("-o", "--output", type=common.plot_path, required=True, metavar="PNG")
+    common.add_plugin_option(counting, drawing)
     for parser in (counting, drawing):
         parser.add_argument("-f", "--force", action="store_true", help="overwrite existing files")
 
@@ -81,7 +83,8 @@ def complexity(arguments: argparse.Namespace) -> None:
     if arguments.plot:
         from mlic_jax.evaluation.plots import plot_scaling
 
-        report["scaling"] = scaling(config, arguments.sides, arguments.run_up_to, arguments.memory)
+        prepare = functools.partial(common.import_plugins, arguments.plugin or [])
+        report["scaling"] = scaling(config, arguments.sides, arguments.run_up_to, arguments.memory, prepare)
         progress.say("")
         common.print_table(
             [row | {"from": "a run" if row["measured"] else "the compiler"} for row in report["scaling"]],

@@ -18,8 +18,8 @@ from mlic_jax.errors import MlicError
 from mlic_jax.files import write_atomically
 
 if TYPE_CHECKING:
-    from mlic_jax.coding.codec import Codec
     from mlic_jax.coding.container import File
+    from mlic_jax.coding.picture import PictureCoder
 
 _EPOCH = datetime.datetime(1970, 1, 1, tzinfo=datetime.UTC)
 
@@ -51,11 +51,12 @@ def add_commands(commands: Any) -> None:
         parser.add_argument("--model", metavar="M", help=common.MODEL_HELP)
         parser.add_argument("--coder", choices=("lax", "tfc"), default="lax", help="both write the same bytes")
         parser.add_argument("-f", "--force", action="store_true", help="overwrite existing files")
+    common.add_plugin_option(compressing, decompressing)
     rate = compressing.add_mutually_exclusive_group()
-    rate.add_argument("-q", "--quality", type=common.quality, metavar="1..6", help="may be fractional (default: 4)")
+    rate.add_argument("-q", "--quality", type=common.quality, metavar="0..10", help="may be fractional (default: 4)")
     rate.add_argument("--bpp", type=common.positive, metavar="B", help="the most bits per pixel; it comes within 3%%")
     compressing.add_argument(
-        "--effort", type=int, choices=range(4), default=0, help="more encoder time for a better file (default: 0)"
+        "--effort", type=int, choices=range(5), default=0, help="more encoder time for a better file (default: 0)"
     )
     compressing.add_argument(
         "--keep-metadata", action="store_true", help="also store EXIF, XMP, the print resolution and the file's time"
@@ -71,15 +72,20 @@ def add_commands(commands: Any) -> None:
     parser.add_argument("folder", nargs="?", type=Path, default=Path("demo"))
 
 
-def _loader(arguments: argparse.Namespace, check: Callable[["Codec"], None] = lambda _: None) -> Callable[[], "Codec"]:
+def _loader(
+    arguments: argparse.Namespace, check: Callable[["PictureCoder"], None] = lambda _: None
+) -> Callable[[], "PictureCoder"]:
     """The model loads when the first sound input needs it, so that a bad one is refused without that wait."""
 
     @functools.cache
-    def loaded() -> "Codec":
-        from mlic_jax.coding.codec import load
+    def loaded() -> "PictureCoder":
+        from mlic_jax.coding.picture import PictureCoder
+        from mlic_jax.runtime.choice import mode
+        from mlic_jax.weights.store import read_model
 
         try:
-            check(codec := load(arguments.model, coder=arguments.coder))
+            mode()
+            check(codec := PictureCoder(read_model(arguments.model), arguments.coder))
         except common.USER_ERRORS as error:
             raise jobs.Fatal(error) from error
         return codec
@@ -96,8 +102,8 @@ def compress(arguments: argparse.Namespace) -> int:
     from mlic_jax.data import metadata
     from mlic_jax.data.images import is_image, read_picture
 
-    def check(codec: "Codec") -> None:
-        from mlic_jax.coding.codec import check_options
+    def check(codec: "PictureCoder") -> None:
+        from mlic_jax.coding.encoder import check_options
 
         check_options(codec.config, arguments.quality, arguments.bpp, arguments.effort)
 
@@ -113,9 +119,9 @@ def compress(arguments: argparse.Namespace) -> int:
         picture = read_picture(job.source or sys.stdin.buffer.read())
         picture = metadata.with_time_of(picture, job.source) if job.source else picture
         picture = picture if arguments.keep_metadata else metadata.stripped(picture)
-        data = codec().compress(
-            picture, arguments.quality, bpp=arguments.bpp, effort=arguments.effort, keep_metadata=True
-        )
+        from mlic_jax.coding.encoder import encode
+
+        data = encode(codec(), picture, arguments.quality, arguments.bpp, arguments.effort)
         job.write(data)
         dropped.add(job.name, *picture.dropped)
         if preview:
@@ -156,9 +162,7 @@ def decompress(arguments: argparse.Namespace) -> int:
     def convert(job: jobs.Job) -> str:
         data, file = _read(job.source)
         kind = export.format_of(job.target)
-        from mlic_jax.coding.codec import decode
-
-        encoded, lost = export.encode(decode(codec(), data), kind)
+        encoded, lost = export.encode(codec().decode(data), kind)
         job.write(encoded)
         dropped.add(job.name, *lost)
         if job.target and job.target.is_file() and (time := metadata.time_of(file.tags)) is not None:

@@ -1,14 +1,18 @@
 """What the subcommands share."""
 
 import argparse
+import importlib
 import math
 import os
+import signal
+import sys
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 from mlic_jax import progress
 from mlic_jax.errors import MlicError
+from mlic_jax.evaluation import tables
 from mlic_jax.model.config import HIGHEST_QUALITY, LOWEST_QUALITY
 
 USER_ERRORS = (MlicError, OSError, MemoryError)
@@ -29,6 +33,61 @@ def add_command(commands: Any, name: str, run: Callable[[argparse.Namespace], An
     )
     parser.set_defaults(run=run)
     return parser
+
+
+def add_plugin_option(*parsers: argparse.ArgumentParser) -> None:
+    for parser in parsers:
+        parser.add_argument(
+            "--plugin",
+            action="append",
+            metavar="MODULE",
+            help="a module's name or a .py file to import first, which calls mlic_jax.register_transforms",
+        )
+
+
+def add_host_options(parser: argparse.ArgumentParser) -> None:
+    hosts = parser.add_argument_group("several hosts (run the same command on each)")
+    hosts.add_argument("--distributed", action="store_true", help="find the others on a TPU pod, Slurm or Open MPI")
+    hosts.add_argument("--coordinator", metavar="HOST:PORT", help="elsewhere: the address of process 0")
+    hosts.add_argument("--processes", type=int, metavar="N")
+    hosts.add_argument("--process-id", type=int, metavar="I")
+
+
+def check_host_options(arguments: argparse.Namespace) -> None:
+    if (arguments.coordinator, arguments.processes, arguments.process_id).count(None) not in (0, 3):
+        raise UsageError("--coordinator, --processes and --process-id go together")
+
+
+def join_hosts(arguments: argparse.Namespace) -> None:
+    if not (arguments.distributed or arguments.coordinator):
+        return
+    import jax
+
+    handler = signal.getsignal(signal.SIGTERM)
+    try:
+        jax.distributed.initialize(arguments.coordinator, arguments.processes, arguments.process_id)
+    except (ValueError, RuntimeError) as error:
+        raise MlicError(f"the other hosts were not found ({error}); see --coordinator") from error
+    signal.signal(signal.SIGTERM, handler)  # JAX takes it over, and would only make a note of it
+
+
+def import_plugins(names: Sequence[str]) -> None:
+    """A name is also looked for in the current folder, as `python -m` would."""
+    for name in names:
+        path = Path(name)
+        is_file = path.suffix == ".py"
+        if is_file and not path.is_file():
+            raise MlicError(f"--plugin {name}: no such file")
+        folder, module = (str(path.resolve().parent), path.stem) if is_file else (os.getcwd(), name)
+        if not is_file and not all(part.isidentifier() for part in name.split(".")):
+            raise MlicError(f"--plugin {name}: expected a module's name, or a file that ends in .py")
+        sys.path.append(folder)  # last, so that no file of the user's hides a library
+        try:
+            loaded = importlib.import_module(module)
+        except ModuleNotFoundError as error:
+            raise MlicError(f"--plugin {name}: {error}") from error
+        if is_file and Path(loaded.__file__ or "").resolve() != path.resolve():
+            raise MlicError(f"--plugin {name}: another module is already called {module!r}; rename the file")
 
 
 def quality(text: str) -> float:
@@ -57,10 +116,16 @@ def check_free(path: Path, force: bool) -> None:
         raise MlicError(f"{path} already exists; add -f to overwrite it")
 
 
+def local_path(text: str) -> Path:
+    if "://" in text:
+        raise argparse.ArgumentTypeError(f"{text} is not a local path; write the file here, and copy it there")
+    return Path(text)
+
+
 def plot_path(text: str) -> Path:
     if Path(text).suffix.lower() not in (".png", ".svg", ".pdf"):
         raise argparse.ArgumentTypeError(f"{text} does not end in .png, .svg or .pdf")
-    return Path(text)
+    return local_path(text)
 
 
 def check_outputs(force: bool, *paths: Path | None) -> None:
@@ -76,6 +141,5 @@ def print_table(rows: Sequence[Mapping[str, Any]], columns: Mapping[str, tuple[s
     """`columns` maps a key to its heading and format. The first is text, and is aligned to the left."""
     lines = [[heading for heading, _ in columns.values()]]
     lines += [["-" if row.get(k) is None else format(row[k], spec) for k, (_, spec) in columns.items()] for row in rows]
-    widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
-    for first, *rest in lines:
-        progress.say("  ".join([first.ljust(widths[0]), *map(str.rjust, rest, widths[1:])]))
+    for line in tables.text(lines):
+        progress.say(line)

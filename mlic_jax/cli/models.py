@@ -2,12 +2,11 @@
 
 import argparse
 import dataclasses
-from pathlib import Path
+import signal
 from typing import Any
 
 from mlic_jax import progress
 from mlic_jax.cli import common
-from mlic_jax.errors import MlicError
 from mlic_jax.files import write_atomically
 
 
@@ -16,19 +15,16 @@ def add_commands(commands: Any) -> None:
         commands,
         "train",
         train,
-        "mlic train --config configs/mlicpp_mse_5.toml --data photos/ --workdir runs/q5",
-        "mlic train --config configs/tiny.toml --data tfds:div2k --workdir runs/t --set init=embedded --set steps=2000",
+        "mlic train --config mlicpp_mse_5 --data photos/ --workdir runs/q5",
+        "mlic train --config tiny --data photos/ --workdir runs/t --set init=embedded --set steps=2000",
     )
-    parser.add_argument("--config", type=Path, required=True, metavar="TOML")
-    parser.add_argument("--data", required=True, metavar="DIR|tfds:NAME")
+    parser.add_argument("--config", required=True, metavar="NAME|FILE.toml", help="a recipe's name, or your file")
+    parser.add_argument("--data", required=True, metavar="DIR|tfds:NAME", help="DIR may be a gs:// path")
     parser.add_argument("--workdir", required=True, metavar="DIR", help="a folder or gs:// path; a run there resumes")
     parser.add_argument("--set", action="append", default=[], metavar="KEY=VALUE", help="override a config key")
-    parser.add_argument("--data-dir", type=Path, metavar="DIR", help="where TensorFlow Datasets keeps its data")
-    hosts = parser.add_argument_group("several hosts (run the same command on each)")
-    hosts.add_argument("--distributed", action="store_true", help="find the others on a TPU pod, Slurm or Open MPI")
-    hosts.add_argument("--coordinator", metavar="HOST:PORT", help="elsewhere: the address of process 0")
-    hosts.add_argument("--processes", type=int, metavar="N")
-    hosts.add_argument("--process-id", type=int, metavar="I")
+    parser.add_argument("--data-dir", metavar="DIR", help="where TensorFlow Datasets keeps its data")
+    common.add_host_options(parser)
+    common.add_plugin_option(parser)
 
     importing = common.add_command(
         commands,
@@ -45,38 +41,43 @@ def add_commands(commands: Any) -> None:
         help="what it was trained for, which --effort needs to know (default: 0.025)",
     )
     importing.add_argument("--metric", choices=("mse", "ms-ssim"), help="likewise (default: mse)")
-    exporting = common.add_command(commands, "export", export, "mlic export runs/t -o mine.safetensors --half")
+    exporting = common.add_command(
+        commands,
+        "export",
+        export,
+        "mlic export runs/t -o mine.safetensors --half",
+        "mlic export runs/q5 -o q5.pth.tar            for the authors' PyTorch code",
+    )
     exporting.add_argument("model", metavar="M")
     exporting.add_argument("--half", action="store_true", help="store float16, which makes it a different model")
+    common.add_plugin_option(importing, exporting)
     for parser in (importing, exporting):
-        parser.add_argument("-o", "--output", type=Path, required=True, metavar="FILE.safetensors")
+        parser.add_argument(
+            "-o",
+            "--output",
+            type=common.local_path,
+            required=True,
+            metavar="FILE",
+            help="ends in .safetensors, .pth or .pth.tar",
+        )
         parser.add_argument("-f", "--force", action="store_true", help="overwrite an existing file")
 
 
 def train(arguments: argparse.Namespace) -> int:
     """Train a model, or resume a run."""
-    cluster = arguments.coordinator, arguments.processes, arguments.process_id
-    if cluster.count(None) not in (0, 3):
-        raise common.UsageError("--coordinator, --processes and --process-id go together")
+    common.check_host_options(arguments)
+    # Until the first step there is nothing to save, and a handler in Python would wait for the compiler.
+    signal.signal(signal.SIGTERM, signal.SIG_DFL)
     from mlic_jax.training.config import read_config
 
     config = read_config(arguments.config, arguments.set)
-    import jax
-
-    if arguments.distributed or arguments.coordinator:
-        try:
-            jax.distributed.initialize(*cluster)
-        except (ValueError, RuntimeError) as error:
-            raise MlicError(f"the other hosts were not found ({error}); see --coordinator") from error
-    if jax.default_backend() == "cpu" and jax.device_count() > 1:
-        # In JAX 0.12, CPU collectives deadlock in a program that was loaded from the persistent cache.
-        jax.config.update("jax_enable_compilation_cache", False)
-    from mlic_jax.training import loop
+    common.join_hosts(arguments)
+    from mlic_jax.training import api, loop, reports
 
     if loop.train(config, arguments.data, arguments.workdir, arguments.data_dir):
         return 0
-    progress.say("mlic: stopped and saved; the same command resumes", error=True)
-    return 143  # as if by SIGTERM, so that a scheduler does not take the run for finished
+    reports.say("mlic: stopped and saved; the same command resumes")
+    return api.STOPPED
 
 
 def import_torch(arguments: argparse.Namespace) -> None:
@@ -88,17 +89,19 @@ def import_torch(arguments: argparse.Namespace) -> None:
 
 
 def export(arguments: argparse.Namespace) -> None:
-    """Write a training folder or a checkpoint as one .safetensors file."""
+    """Write a training folder or a checkpoint as one file, for this package or for PyTorch."""
     _convert(arguments, "float16" if arguments.half else "float32", {})
 
 
 def _convert(arguments: argparse.Namespace, dtype: str, changes: dict[str, Any]) -> None:
     common.check_free(arguments.output, arguments.force)
-    from mlic_jax.weights import store
+    from mlic_jax.weights import store, tensors, torch_export
 
-    model = store.read_model(arguments.model)
+    to_torch = store.format_of(arguments.output.name) == "torch"
+    model = store.read_model(arguments.model)  # in NumPy, so that no accelerator is started
     model = model._replace(config=dataclasses.replace(model.config, **changes))
-    write_atomically(arguments.output, store.to_bytes(model, dtype))
-    count = sum(value.size for value in store.flatten(model.params).values())
-    kind = "lapped transforms" if model.config.lapped else f"the {model.config.layout} layout"
-    progress.say(f"{arguments.output}: {count:,} parameters, {kind}")
+    write_atomically(arguments.output, (torch_export if to_torch else store).to_bytes(model, dtype))
+    config, count = model.config, sum(value.size for value in tensors.flatten(model.params).values())
+    kind = f"the {config.layout} layout" if config.transforms == "residual" else f"{config.transforms} transforms"
+    sizes = f"N = {config.channels}, M = {config.latent_channels}, {len(config.slices)} slices"
+    progress.say(f"{arguments.output}: {count:,} parameters, {kind}, {sizes}")

@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mlic_jax import tags
-from mlic_jax.coding.pieces import Box, tiles
+from mlic_jax.boxes import Box, ceil_div, tiles
 from mlic_jax.errors import BadFileError
 from mlic_jax.limits import MAX_TAG_BYTES, check_size
 from mlic_jax.model.config import CELL
@@ -52,7 +52,7 @@ class File(NamedTuple):
 
     @property
     def cells(self) -> tuple[int, int]:
-        return -(-self.height // CELL), -(-self.width // CELL)
+        return ceil_div(self.height, CELL), ceil_div(self.width, CELL)
 
     @property
     def boxes(self) -> list[Box]:

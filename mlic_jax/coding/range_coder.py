@@ -1,129 +1,96 @@
-"""A range coder in `jax.lax` that writes the same bytes as TensorFlow Compression's.
+"""A range coder that writes the same bytes as TensorFlow Compression's.
 
 The state is an interval of `span` + 1 values, from 2¹⁶ to 2³² of them. A symbol narrows it, and once
 it is below 2¹⁶ it is widened by a 16-bit word. A value outside its table is the table's last symbol, then
-its distance in Elias gamma code and a sign bit. Everything fits uint32, and runs on the host's CPU.
+its distance in Elias gamma code and a sign bit. The loops here are plain Python; range_lax.py has them compiled.
 """
 
+import bisect
+import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
-from mlic_jax.coding.programs import Program, host
+from mlic_jax.coding import range_lax
+from mlic_jax.coding.range_lax import Decoder
 from mlic_jax.coding.tables import TOTAL, Tables
+from mlic_jax.runtime import programs
+from mlic_jax.runtime.choice import Choice
 
 Reader = Callable[[np.ndarray], np.ndarray]  # the values of the next symbols, given their tables
-_CHUNK = 1 << 15  # symbols in one call, so that one compilation serves any length
-_WORDS = 5 * _CHUNK + 1  # a symbol takes at most 16 + 62 bits
-_FULL = np.uint32(0xFFFFFFFF)
+_FULL = 0xFFFFFFFF
+_COMPILING, _SPEEDUP = 1.0, 10.0  # of either loop: seconds, and against Python
+_BATCH = 1 << 16  # symbols that are held as Python's numbers at a time
+_ENCODING, _DECODING = Choice(), Choice()
 
 
-def _scaled(span: Array, count: Array) -> Array:
-    """(span + 1) · count >> 16, for count < 2¹⁶."""
-    return (span >> 16) * count + ((span & 0xFFFF) * count + count >> 16)
+def _encode(span: int, lower: np.ndarray, upper: np.ndarray) -> tuple[int, list[int]]:
+    """The last span, and how far the base moved between each two widenings, which is less than 2³²."""
+    size, moved, sums = span + 1, 0, []
+    for start in range(0, len(lower), _BATCH):
+        for low, high in zip(
+            lower[start : start + _BATCH].tolist(), upper[start : start + _BATCH].tolist(), strict=True
+        ):
+            step = size * low >> 16
+            moved += step
+            size = (size * high >> 16) - step
+            if size <= TOTAL:
+                sums.append(moved)
+                size, moved = size << 16, 0
+    return size - 1, [*sums, moved]
 
 
-def _narrow(span: Array, lower: Array, upper: Array) -> tuple[Array, Array, Array]:
-    """How far the interval's base moves, its new span, and whether it was then widened."""
-    step = _scaled(span, lower)
-    span = jnp.where(upper == TOTAL, span, _scaled(span, upper) - 1) - step
-    widened = span < TOTAL
-    return step, jnp.where(widened, span << 16 | 0xFFFF, span), widened
+def _decode(state: Decoder, words: np.ndarray, cdfs: list[list[int]], indexes: np.ndarray) -> tuple[Decoder, list[int]]:
+    size, offset, position, symbols = state.span + 1, state.offset, state.position, []
 
+    def read(cdf: list[int]) -> int:
+        nonlocal size, offset, position
+        above = bisect.bisect(cdf, ((offset << 16) + 0xFFFF) // size)
+        step = size * cdf[above - 1] >> 16
+        offset -= step
+        size = (size * cdf[above] >> 16) - step
+        if size <= TOTAL:
+            size, offset = size << 16, offset << 16 | (words.item(position) if position < len(words) else 0)
+            position += 1
+        return above - 1
 
-def _encode_chunk(span: Array, lower: Array, upper: Array) -> tuple[Array, tuple[Array, Array]]:
-    def encode(span: Array, interval: tuple[Array, Array]) -> tuple[Array, tuple[Array, Array]]:
-        step, span, widened = _narrow(span, *interval)
-        return span, (step, widened)
-
-    return lax.scan(encode, span, (lower, upper))
-
-
-class _Decoder(NamedTuple):
-    span: Any
-    offset: Any  # of the stream's value from the interval's base
-    position: Any  # of the next word
-
-
-def _decode_chunk(state: _Decoder, words: Array, cdf: Array, tables: Array, count: Array) -> tuple[_Decoder, Array]:
-    """`tables` holds, for each symbol, where in `cdf` its table starts, has the value 0, and has the escape."""
-
-    def at(array: Array, index: Any) -> Array:
-        return lax.dynamic_index_in_dim(array, index.astype(jnp.uint32), keepdims=False)
-
-    def consume(state: _Decoder, lower: Array, upper: Array) -> _Decoder:
-        step, span, widened = _narrow(state.span, lower, upper)
-        offset = state.offset - step
-        offset = jnp.where(widened, offset << 16 | at(words, state.position), offset)
-        return _Decoder(span, offset, state.position + widened)
-
-    def read_bit(state: _Decoder) -> tuple[_Decoder, Array]:
-        bit = (state.offset >= _scaled(state.span, jnp.uint32(TOTAL // 2))).astype(jnp.uint32)
-        return consume(state, bit << 15, bit + 1 << 15), bit.astype(jnp.int32)
-
-    def read_escape(carry: tuple[_Decoder, Array, Array]) -> tuple[_Decoder, Array, Array]:
-        """One bit. `left` counts zeros upwards while `code` is 0, then the bits still to read."""
-        state, code, left = carry
-        state, bit = read_bit(state)
-        bit = jnp.where((code == 0) & (left == 30), 1, bit)  # bounds what a damaged stream can ask for
-        return state, code << 1 | bit, jnp.where(code == 0, left + 1 - bit, left - 1)
-
-    def decode(i: Array, carry: tuple[_Decoder, Array]) -> tuple[_Decoder, Array]:
-        state, symbols = carry
-        start, likely, escape = (at(tables.ravel(), row * _CHUNK + i) for row in range(3))
-
-        def reached(place: Array) -> Array:
-            return _scaled(state.span, at(cdf, place)) <= state.offset
-
-        def bisect(bounds: tuple[Array, Array]) -> tuple[Array, Array]:
-            middle = bounds[0] + bounds[1] + 1 >> 1
-            return jnp.where(reached(middle), middle, bounds[0]), jnp.where(reached(middle), bounds[1], middle - 1)
-
-        below, above = ~reached(likely), reached(likely + 1)
-        low = jnp.where(below, start, likely + above)
-        high = jnp.where(above, escape, likely - below)
-        place, _ = lax.while_loop(lambda bounds: bounds[0] < bounds[1], bisect, (low, high))
-        state = consume(state, at(cdf, place), at(cdf, place + 1))
-        escaped = place == escape
-        state, code, _ = lax.while_loop(
-            lambda c: c[2] > 0, read_escape, (state, jnp.int32(0), escaped.astype(jnp.int32))
-        )
-        beyond = jnp.where(code & 1, -(code >> 1), escape - start - 1 + (code >> 1))
-        return state, lax.dynamic_update_index_in_dim(symbols, jnp.where(escaped, beyond, place - start), i, 0)
-
-    return lax.fori_loop(0, count, decode, (state, jnp.zeros(_CHUNK, jnp.int32)))
-
-
-_encode = Program("encode", _encode_chunk, on_host=True)
-_decode = Program("decode", _decode_chunk, on_host=True)
+    for index in indexes.tolist():
+        cdf = cdfs[index]
+        symbol = read(cdf)
+        if cdf[symbol + 1] == TOTAL:  # the escape
+            bit, zeros, code = [0, TOTAL // 2, TOTAL], 0, 1
+            while not read(bit) and zeros < 29:  # bounds what a damaged stream can ask for
+                zeros += 1
+            for _ in range(zeros + 1):
+                code = code << 1 | read(bit)
+            symbol = -(code >> 1) if code & 1 else symbol - 1 + (code >> 1)
+        symbols.append(symbol)
+    return Decoder(size - 1, offset, position), symbols
 
 
 class LaxCoder:
     def __init__(self, tables: Tables) -> None:
         self.tables = tables
-        size = max(1 << len(tables.cdf).bit_length(), 1 << 17)
-        self._cdf = jax.device_put(np.pad(tables.cdf, (0, size - len(tables.cdf))).astype(np.uint32), host())
+        self._padded_size = max(1 << len(tables.cdf).bit_length(), 1 << 17)  # so that models share one program
         likely = np.clip(-tables.lowest, 0, tables.sizes - 1)
         self._places = np.stack([tables.starts, tables.starts + likely, tables.starts + tables.sizes])
 
+    @functools.cached_property
+    def _lists(self) -> list[list[int]]:
+        return [cdf.tolist() for cdf in np.split(self.tables.cdf, self.tables.starts[1:])]
+
+    @functools.cached_property
+    def _on_device(self) -> Array:
+        cdf = self.tables.cdf.astype(np.uint32)
+        return programs.put(np.pad(cdf, (0, self._padded_size - len(cdf))), programs.host())
+
     def encode(self, indexes: np.ndarray, values: np.ndarray) -> bytes:
-        lower, upper = self._intervals(indexes, values)
-        # The interval (0, TOTAL) changes nothing, so it pads the last chunk.
-        lower = np.pad(lower.astype(np.uint32), (0, -len(lower) % _CHUNK)).reshape(-1, _CHUNK)
-        upper = np.pad(upper.astype(np.uint32), (0, -len(upper) % _CHUNK), constant_values=TOTAL).reshape(-1, _CHUNK)
-        span, sums = _FULL, [0]
-        for chunk in zip(lower, upper, strict=True):
-            span, (steps, widened) = _encode(span, *chunk)
-            # The steps between two widenings are added at the same word, and their sum is below 2³².
-            ends = np.append(np.flatnonzero(np.asarray(widened)), _CHUNK - 1)
-            first, *rest = np.diff(np.cumsum(np.asarray(steps), dtype=np.int64)[ends], prepend=0).tolist()
-            sums[-1] += first
-            sums += rest
-        return _finish(np.array(sums, np.uint32), int(span))
+        intervals = self._intervals(indexes, values)
+        plain, compiled = (functools.partial(loop, _FULL, *intervals) for loop in (_encode, range_lax.encode))
+        price = functools.partial(range_lax.encode_chunk.price, (), _COMPILING)
+        span, sums = _ENCODING.run(plain, compiled, compiled, price, _SPEEDUP)
+        return _finish(np.array(sums, np.uint32), span)
 
     def _intervals(self, indexes: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         places, escaped, beyond = self.tables.locate(indexes, values)
@@ -136,22 +103,25 @@ class LaxCoder:
 
     def reader(self, stream: bytes) -> Reader:
         words = np.frombuffer(stream + bytes(len(stream) % 2), ">u2")
-        state = _Decoder(_FULL, np.uint32(int.from_bytes(stream[:4].ljust(4, b"\0"), "big")), np.int32(0))
-        position = 2
+        state = Decoder(_FULL, int.from_bytes(stream[:4].ljust(4, b"\0"), "big"), 2)
 
         def read(indexes: np.ndarray) -> np.ndarray:
-            nonlocal state, position
-            symbols = np.empty(len(indexes), np.int32)
-            for start in range(0, len(indexes), _CHUNK):
-                chunk, ahead = indexes[start : start + _CHUNK], words[position : position + _WORDS]
-                window, places = np.zeros(_WORDS, np.uint16), np.zeros((3, _CHUNK), np.int32)
-                window[: len(ahead)], places[:, : len(chunk)] = ahead, self._places.take(chunk, axis=1)
-                state, decoded = _decode(state, window, self._cdf, places, np.int32(len(chunk)))
-                symbols[start : start + _CHUNK] = np.asarray(decoded)[: len(chunk)]
-                position, state = position + int(state.position), state._replace(position=np.int32(0))
+            nonlocal state
+            state, symbols = self._read(state, words, indexes)
             return symbols + self.tables.lowest.take(indexes)
 
         return read
+
+    def _read(self, state: Decoder, words: np.ndarray, indexes: np.ndarray) -> tuple[Decoder, np.ndarray]:
+        def plain() -> tuple[Decoder, np.ndarray]:
+            after, symbols = _decode(state, words, self._lists, indexes)
+            return after, np.array(symbols, np.int32)
+
+        def compiled() -> tuple[Decoder, np.ndarray]:
+            return range_lax.decode(state, words, self._on_device, self._places.take(indexes, axis=1))
+
+        price = functools.partial(range_lax.decode_chunk.price, self._padded_size, _COMPILING)
+        return _DECODING.run(plain, compiled, compiled, price, _SPEEDUP)
 
 
 def _finish(sums: np.ndarray, span: int) -> bytes:

@@ -16,9 +16,12 @@ from mlic_jax.data.images import read_picture
 from mlic_jax.data.sources import Folder, Source, Subset, open_source
 from mlic_jax.data.survey import survey
 from mlic_jax.errors import MlicError
-from mlic_jax.files import cache_folder, write_atomically
+from mlic_jax.files import as_path, cache_folder, is_remote, write_atomically
 
-KODAK_URL = "https://r0k.us/graphics/kodak/kodak/"
+KODAK_URLS = (
+    "https://r0k.us/graphics/kodak/kodak/kodim{}.png",
+    "https://raw.githubusercontent.com/MohamedBakrAli/Kodak-Lossless-True-Color-Image-Suite/master/PhotoCD_PCD0992/{}.png",
+)
 # Of the pixels, because mirrors re-encode the PNGs.
 _KODAK_DIGESTS = """
     f3f0309aa82da628 efb3a142b9fd1213 f382c9f19db1032d e8bc6d66578eedbe e0ca3db383cb31b2 59d983a73c75219e
@@ -59,17 +62,25 @@ def pixel_digest(pixels: np.ndarray) -> str:
     return hashlib.sha256(repr(pixels.shape).encode() + pixels.tobytes()).hexdigest()[:16]
 
 
-def open_dataset(name: str, data_dir: Path | None) -> tuple[str, Source]:
-    """The name to report, and the images. Only a verified set gets a standard name."""
+def open_dataset(name: str, data_dir: str | Path | None, may_prepare: bool = True) -> tuple[str, Source]:
+    """The name to report, and the images. Only a verified set gets a standard name.
+
+    `may_prepare` is false where several hosts might fetch into one folder at once.
+    """
     if name != "kodak" and name not in ARCHIVES:
-        source = _usable(open_source(name, ("test", "validation"), data_dir), name)
+        source = _usable(open_source(name, ("test", "validation"), data_dir, may_prepare), name)
         return (name if name.startswith("tfds:") else f"{name.rstrip('/')}/"), source
-    folder = (data_dir or cache_folder() / "datasets") / name
+    folder = as_path(data_dir or cache_folder() / "datasets") / name
+    if (is_remote(folder) or not may_prepare) and not (folder.exists() and any(folder.iterdir())):
+        raise MlicError(
+            f"{name} is not in {folder}, and is not fetched into a bucket or by several hosts. "
+            "Run this once on one machine with a local --data-dir, and copy that folder there"
+        )
     if name == "kodak":
         return name, _kodak(folder)
     archive, manifest = ARCHIVES[name], folder / _MANIFEST
     # An empty manifest marks an unpacking that was cut off.
-    if not any(folder.glob("*")) or (manifest.exists() and not manifest.stat().st_size):
+    if not (folder.exists() and any(folder.iterdir())) or (manifest.exists() and not manifest.read_bytes()):
         _unpack(archive, folder)
     if manifest.exists():
         return name, _verified(folder, json.loads(manifest.read_text()))
@@ -100,7 +111,7 @@ def _fetch(url: str, path: Path, by_hand: str) -> None:
 def _verified(folder: Path, digests: dict[str, str]) -> Source:
     for name, digest in digests.items():
         try:
-            if pixel_digest(read_picture(folder / name).rgb()) != digest:
+            if pixel_digest(read_picture((folder / name).read_bytes()).rgb()) != digest:
                 raise MlicError("its pixels are not the original's")
         except (MlicError, OSError) as error:
             raise MlicError(
@@ -111,14 +122,30 @@ def _verified(folder: Path, digests: dict[str, str]) -> Source:
 
 
 def _kodak(folder: Path) -> Source:
-    for name in progress.track([name for name in KODAK if not (folder / name).exists()], "kodak", "image"):
-        _fetch(KODAK_URL + name, folder / name, f"{min(KODAK)} to {max(KODAK)} in {folder}")
-        try:
-            _verified(folder, {name: KODAK[name]})
-        except MlicError:
-            (folder / name).unlink()
-            raise MlicError(f"{KODAK_URL + name} is not the Kodak image; put the real one in {folder}") from None
+    missing, urls = [] if is_remote(folder) else [name for name in KODAK if not (folder / name).exists()], [*KODAK_URLS]
+    for name in progress.track(missing, "kodak", "image"):
+        failures = []
+        while not (folder / name).exists():
+            try:
+                _kodak_image(urls[0].format(name[5:7]), folder, name)
+            except MlicError as error:
+                failures.append(error)
+                if len(failures) == len(urls):
+                    raise failures[0] from None
+                urls.append(urls.pop(0))  # later images start with the address that worked
     return _verified(folder, KODAK)
+
+
+def _kodak_image(url: str, folder: Path, name: str) -> None:
+    # Mirrors encode the same pixels differently, so a part from one is never continued from another.
+    path = folder / f".{name}.{hashlib.sha256(url.encode()).hexdigest()[:8]}"
+    _fetch(url, path, f"{min(KODAK)} to {max(KODAK)} in {folder}")
+    try:
+        _verified(folder, {path.name: KODAK[name]})
+        path.replace(folder / name)
+    except MlicError:
+        path.unlink()
+        raise MlicError(f"{url} is not the Kodak image; put the real one in {folder}") from None
 
 
 def _check_layout(archive: Archive, where: Path, shapes: list[tuple[int, ...]]) -> None:

@@ -1,6 +1,8 @@
 """Downloads that carry on where they were cut off."""
 
 import http.client
+import ssl
+import time
 import urllib.error
 import urllib.request
 from pathlib import Path
@@ -9,28 +11,51 @@ from tqdm import tqdm
 
 from mlic_jax import __version__
 
-_ATTEMPTS = 3
+_ATTEMPTS = 4  # in a row that bring nothing new
+_TIMEOUT = 30
+_PAUSE = 1.0  # seconds, doubled after each of those
 
 
 def download(url: str, path: Path) -> None:
     """`path` appears only once it is whole. Raises OSError if the server cannot be reached."""
     partial = path.with_name(f".{path.name}.partial")
     path.parent.mkdir(parents=True, exist_ok=True)
-    for attempt in range(1, _ATTEMPTS + 1):
+    furthest, failures = _size(partial), 0
+    while True:
         try:
             _append(url, partial, path.name)
             partial.replace(path)
             return
-        except (http.client.HTTPException, ConnectionError, TimeoutError) as error:
-            if attempt == _ATTEMPTS:
-                raise OSError(f"the transfer keeps breaking off ({error!r})") from error
+        except (http.client.HTTPException, OSError) as error:
+            if not _may_pass(error):
+                raise
+            failures = 0 if _size(partial) > furthest else failures + 1
+            furthest = max(furthest, _size(partial))
+            if failures == _ATTEMPTS:
+                raise OSError(
+                    f"{_ATTEMPTS} attempts in a row brought nothing; the last ended with {error!r}"
+                ) from error
+            time.sleep(_PAUSE * 2 ** (failures - 1))
+
+
+def _size(path: Path) -> int:
+    return path.stat().st_size if path.exists() else 0
+
+
+def _may_pass(error: Exception) -> bool:
+    """A busy server, a time-out or a broken transfer; not a wrong address, no network or a full disk."""
+    if isinstance(error, urllib.error.HTTPError):
+        return error.code >= 500 or error.code in (408, 429)
+    cause = error.reason if isinstance(error, urllib.error.URLError) else error
+    passing = http.client.HTTPException, ConnectionError, TimeoutError, ssl.SSLEOFError
+    return isinstance(cause, passing) and not isinstance(cause, ConnectionRefusedError)
 
 
 def _append(url: str, partial: Path, label: str) -> None:
-    have = partial.stat().st_size if partial.exists() else 0
+    have = _size(partial)
     headers = {"User-Agent": f"mlic-jax/{__version__}"} | ({"Range": f"bytes={have}-"} if have else {})
     try:
-        response = urllib.request.urlopen(urllib.request.Request(url, headers=headers), timeout=30)
+        response = urllib.request.urlopen(urllib.request.Request(url, headers=headers), timeout=_TIMEOUT)
     except urllib.error.HTTPError as error:
         if error.code != 416 or not have:
             raise

@@ -32,6 +32,7 @@ FORMATS = {
 _SUFFIXES = (
     ".png .apng .jpg .jpeg .jfif .webp .tif .tiff .bmp .gif .ppm .pgm .pbm .pnm .avif .jp2 .qoi .heic .heif .hif .jxl"
 )
+_SIDECARS = ".txt .json .jsonl .xml .xmp .csv .tsv .md .yaml .yml .cls .npy .npz .caption"
 _START = 64  # bytes that tell the formats apart
 
 
@@ -41,6 +42,11 @@ def _format_of(start: bytes) -> str | None:
 
 def has_image_suffix(name: str) -> bool:
     return Path(name).suffix.lower() in _SUFFIXES.split()
+
+
+def is_listed(path: Path) -> bool:
+    """`is_image` for a large set, where opening a caption or a label beside every picture would take too long."""
+    return path.suffix.lower() not in _SIDECARS.split() and is_image(path)
 
 
 def is_image(path: Path) -> bool:

@@ -50,7 +50,8 @@ class Crops:
         raise MlicError(f"{_ATTEMPTS} training images in a row could not be used. The last was {last}")
 
     def _crop(self, data: bytes, random: np.random.Generator) -> np.ndarray:
-        pixels = read_picture(data).rgb()
+        # A large JPEG decodes far faster at a half, a quarter or an eighth of its size.
+        pixels = read_picture(data, max(self.size, self.jpeg_short_side[1]) if self.jpeg_short_side else 0).rgb()
         short = min(pixels.shape[:2])
         if 4 * short < self.size:
             raise MlicError(f"a side of {short} pixels is too small for crops of {self.size}")

@@ -1,4 +1,4 @@
-"""Collections of images with random access: a folder, or a TensorFlow Datasets name."""
+"""Collections of images with random access: a folder, local or in a bucket, or a TensorFlow Datasets name."""
 
 import io
 from pathlib import Path
@@ -7,9 +7,10 @@ from typing import Any, Protocol
 import numpy as np
 from PIL import Image
 
-from mlic_jax.data.images import is_image
+from mlic_jax import progress
+from mlic_jax.data.images import is_listed
 from mlic_jax.errors import MlicError, first_line
-from mlic_jax.files import walk
+from mlic_jax.files import as_path, is_remote, walk, walk_bucket
 
 
 class Source(Protocol):
@@ -26,7 +27,8 @@ class Folder:
         if not folder.is_dir():
             raise MlicError(f"{folder}: no such folder of images")
         self._folder = folder
-        self._paths = [path for path in walk(folder) if is_image(path)] if paths is None else paths
+        with progress.saying("listing images"):
+            self._paths = paths or list(filter(is_listed, walk_bucket(folder) if is_remote(folder) else walk(folder)))
         if not self._paths:
             raise MlicError(f"{folder}: there are no images in this folder")
 
@@ -43,16 +45,21 @@ class Folder:
 class Tfds:
     """NAME or NAME:SPLIT, read without TensorFlow. Images stay encoded, so that JPEGs can be told apart."""
 
-    def __init__(self, name: str, splits: tuple[str, ...], data_dir: Path | None) -> None:
+    def __init__(self, name: str, splits: tuple[str, ...], data_dir: str | Path | None, may_prepare: bool) -> None:
         try:
             import tensorflow_datasets as tfds
         except ImportError as error:
             raise MlicError(f'tfds:{name} needs TensorFlow Datasets: pip install ".[tfds]" ({error})') from error
         self._name = name
         name, _, split = name.partition(":")
+        remedy = (
+            f"`tfds build {name} --file_format=array_record --data_dir=DIR` on one machine, and pass that --data-dir"
+        )
         try:
-            builder = tfds.builder(name, data_dir=data_dir)
+            builder = tfds.builder(name, data_dir=as_path(data_dir) if data_dir else None)
             if not builder.is_prepared():
+                if not may_prepare:
+                    raise MlicError(f"it is not prepared, and every host would do so at once. First run {remedy}")
                 builder.download_and_prepare(file_format="array_record")
             features = builder.info.features
             images = [key for key in features if isinstance(features[key], tfds.features.Image)]
@@ -61,6 +68,15 @@ class Tfds:
             self._key = next((key for key in ("image", "hr") if key in images), images[0])
             split = split or next((s for s in splits if s in builder.info.splits), next(iter(builder.info.splits)))
             self._records: Any = builder.as_data_source(split, decoders={self._key: tfds.decode.SkipDecoding()})
+        except NotImplementedError as error:
+            raise MlicError(
+                f"tfds:{name} is prepared in a format that cannot be read at random, such as TFRecord. "
+                f"For ArrayRecord, with a new DIR run {remedy}"
+            ) from error
+        except ImportError as error:
+            raise MlicError(
+                f"tfds:{name} needs more to be prepared ({first_line(error)}). Where that is installed, run {remedy}"
+            ) from error
         except Exception as error:  # TFDS has no common base class for its errors
             raise MlicError(f"tfds:{name} cannot be read: {first_line(error)}") from error
 
@@ -92,6 +108,10 @@ class Subset:
         return self._source.name(self._indexes[index])
 
 
-def open_source(name: str, splits: tuple[str, ...] = ("train",), data_dir: Path | None = None) -> Source:
+def open_source(
+    name: str, splits: tuple[str, ...] = ("train",), data_dir: str | Path | None = None, may_prepare: bool = True
+) -> Source:
     """`splits` are the TFDS splits to prefer, where the name gives none."""
-    return Tfds(name.removeprefix("tfds:"), splits, data_dir) if name.startswith("tfds:") else Folder(Path(name))
+    if name.startswith("tfds:"):
+        return Tfds(name.removeprefix("tfds:"), splits, data_dir, may_prepare)
+    return Folder(as_path(name))

@@ -2,25 +2,23 @@
 
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from scipy.special import softmax
 
 from mlic_jax.errors import MlicError
 from mlic_jax.model.config import CELL, ModelConfig
 from mlic_jax.model.contexts import HEADS, Embedding
 from mlic_jax.model.mlic import MLIC
 from mlic_jax.ops import attention, checkerboard
-from mlic_jax.weights.store import Model
+from mlic_jax.weights.tensors import Model
 
 
-def attention_row(config: ModelConfig, query: Array, keys: Array, heads: int, where: Array) -> Array:
+def attention_row(config: ModelConfig, query: Any, keys: Any, heads: int, where: np.ndarray) -> np.ndarray:
     """The weights [n] that a query [c] gives to keys [n, c], averaged over the heads."""
-    q, k = attention.split_heads(query[None], heads), attention.split_heads(keys, heads)
+    q, k = (np.asarray(attention.split_heads(x, heads)) for x in (query[None], keys))
     if config.global_attention == "vanilla":
-        return jax.nn.softmax(attention.similarity(q, k, config.context_width**-0.5), where=where).mean(axis=(0, 1))
-    return (jax.nn.softmax(q) @ jax.nn.softmax(k.mT, where=where)).mean(axis=(0, 1))
+        return softmax(np.where(where, q @ k.swapaxes(1, 2) * config.context_width**-0.5, -np.inf), -1).mean((0, 1))
+    return (softmax(q, -1) @ softmax(np.where(where, k.swapaxes(1, 2), -np.inf), -1)).mean((0, 1))
 
 
 def attention_maps(
@@ -35,24 +33,20 @@ def attention_maps(
     if not config.intra_context and config.inter_context == "none":
         raise MlicError("this model has no global context")
 
-    @jax.jit
-    def embeddings(params: Any, x: Array) -> Any:
-        _, state = MLIC(config).apply(
-            {"params": params},
-            x,
-            quality=quality,
-            capture_intermediates=lambda module, _: isinstance(module, Embedding),
-        )
-        return state["intermediates"]["mem"][f"slices_{index}"]
-
+    _, state = MLIC(config).apply(
+        {"params": model.params},
+        image[None].astype(np.float32) / 255,
+        quality=quality,
+        capture_intermediates=lambda module, _: isinstance(module, Embedding),
+    )
     maps = {}
-    for name, captured in embeddings(model.params, image[None].astype(np.float32) / 255).items():
+    for name, captured in state["intermediates"]["mem"][f"slices_{index}"].items():
         queries, keys = (captured[part]["__call__"][0][0] for part in ("queries", "keys"))
         row, column, shape = query[1] // CELL, query[0] // CELL, keys.shape[:2]
-        where, heads = np.ones(shape, bool), keys.shape[2] // config.context_width
+        where, heads = np.ones(shape, bool), config.inter_heads(keys.shape[2])
         if name == "intra":  # only non-anchors ask and only anchors answer, so an anchor's neighbour stands in for it
             where, heads = checkerboard.mask(shape[0], shape[1], checkerboard.ANCHORS)[..., 0], HEADS
             row, column = (row, column) if not where[row, column] else (row, column - 1) if column else (row - 1, 0)
-        weights = attention_row(config, queries[row, column], keys.reshape(where.size, -1), heads, jnp.ravel(where))
-        maps[f"{name}-slice context, slice {index}"] = np.asarray(weights).reshape(shape)
+        weights = attention_row(config, queries[row, column], keys.reshape(where.size, -1), heads, where.ravel())
+        maps[f"{name}-slice context, slice {index}"] = weights.reshape(shape)
     return maps

@@ -3,10 +3,11 @@
 import collections
 import concurrent.futures
 import dataclasses
+import math
 import multiprocessing
 import sys
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import flax.linen as nn
@@ -15,10 +16,13 @@ import jax.numpy as jnp
 import numpy as np
 
 from mlic_jax import progress
-from mlic_jax.model import contexts, lapped, layers
+from mlic_jax.boxes import ceil_div
+from mlic_jax.embedded.filterbank import FilterBank
+from mlic_jax.model import contexts, layers
 from mlic_jax.model.config import CELL, ModelConfig
+from mlic_jax.model.family import family_of
 from mlic_jax.model.mlic import MLIC, param_shapes
-from mlic_jax.weights.store import flatten
+from mlic_jax.weights.tensors import flatten
 
 _PACKED = {"parameters_anchor", "parameters_nonanchor", "fusion", "proj", "slope"}
 
@@ -41,7 +45,9 @@ def _attention_macs(module: nn.Module, config: ModelConfig, x: Any) -> int:
     if isinstance(module, contexts.IntraContext):
         positions, width, head = positions // 2, s, s // contexts.HEADS
     else:
-        width, head = s if config.lapped else x.shape[-1], s
+        heads = getattr(module, "heads", None)
+        width = heads * s if heads else x.shape[-1]
+        head = width // config.inter_heads(width)
     return 2 * positions * width * (head if config.global_attention == "linear" else positions)
 
 
@@ -53,6 +59,8 @@ def module_costs(config: ModelConfig, height: int, width: int) -> dict[str, Cost
 
     def count(call: Callable[..., Any], arguments: Any, options: Any, context: Any) -> Any:
         result, module = call(*arguments, **options), context.module
+        if isinstance(module, FilterBank) and context.method_name in ("analyse", "synthesise"):
+            costs["bank"].macs += 3 * height * width * (config.latent_channels + 2 * CELL)
         if context.method_name != "__call__":
             return result
         if isinstance(module, layers.Conv):
@@ -64,15 +72,41 @@ def module_costs(config: ModelConfig, height: int, width: int) -> dict[str, Cost
             costs[_group(module.path)].macs += result.size * 9
         elif isinstance(module, layers.GDN):
             costs[_group(module.path)].other_macs += result.size * result.shape[-1]
-        elif isinstance(module, lapped.LappedAnalysis | lapped.LappedSynthesis):
-            costs["bank"].macs += 3 * height * width * (config.latent_channels + 2 * CELL)
         elif isinstance(module, contexts.LocalContext | contexts.IntraContext | contexts.InterContext):
             costs[_group(module.path)].other_macs += _attention_macs(module, config, arguments[0])
         return result
 
     with nn.intercept_methods(count):
         jax.eval_shape(MLIC(config).apply, {"params": shapes}, jax.ShapeDtypeStruct((1, height, width, 3), jnp.float32))
+    if family_of(config).plain_flax:
+        costs["g_a"].macs, costs["g_s"].macs = _own_macs(config, height, width)
     return dict(costs)
+
+
+def _own_macs(config: ModelConfig, height: int, width: int) -> Iterator[int]:
+    """Of a user's g_a and g_s, whose layers are unknown: every convolution and matrix product that they trace to."""
+    family, cells = family_of(config), (ceil_div(height, CELL), ceil_div(width, CELL))
+    shapes = {"g_a": (cells[0] * CELL, cells[1] * CELL, 3), "g_s": (*cells, config.latent_channels)}
+    for name, shape in shapes.items():
+        variables = {"params": family.transform_params(name, param_shapes(config))}
+        x = jax.ShapeDtypeStruct((1, *shape), jnp.float32)
+        yield _traced_macs(jax.make_jaxpr(family.transform(name, config).apply)(variables, x, 1.0).jaxpr)
+
+
+def _traced_macs(jaxpr: Any) -> int:
+    total = 0
+    for equation in jaxpr.eqns:
+        options, name = equation.params, equation.primitive.name
+        if name == "dot_general":
+            summed = (equation.invars[0].aval.shape[axis] for axis in options["dimension_numbers"][0][0])
+            total += equation.outvars[0].aval.size * math.prod(summed)
+        elif name == "conv_general_dilated":
+            kernel = equation.invars[1].aval
+            each = kernel.size // kernel.shape[options["dimension_numbers"].rhs_spec[0]]
+            total += equation.outvars[0].aval.size * each // math.prod(options["lhs_dilation"])
+        inner = (getattr(value, "jaxpr", value) for value in options.values())
+        total += options.get("length", 1) * sum(_traced_macs(each) for each in inner if hasattr(each, "eqns"))
+    return total
 
 
 def _profile(config: ModelConfig, side: int, run: bool, memory_gb: float) -> dict[str, Any]:
@@ -101,12 +135,21 @@ def peak_memory() -> int:
     return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * (1 if sys.platform == "darwin" else 1024)
 
 
-def scaling(config: ModelConfig, sides: Sequence[int], run_up_to: int, memory_gb: float) -> list[dict[str, Any]]:
-    """Where a size is not run, its memory is the compiler's figure and its time is scaled by MACs from the last run."""
+def scaling(
+    config: ModelConfig,
+    sides: Sequence[int],
+    run_up_to: int,
+    memory_gb: float,
+    prepare: Callable[[], None] | None = None,
+) -> list[dict[str, Any]]:
+    """Where a size is not run, its memory is the compiler's figure and its time is scaled by MACs from the last run.
+
+    Each new process first calls `prepare`.
+    """
     rows: list[dict[str, Any]] = []
     cases: Any = [(kind, side) for kind in ("linear", "vanilla") for side in sorted(sides)]
     spawn = multiprocessing.get_context("spawn")
-    with concurrent.futures.ProcessPoolExecutor(1, spawn, max_tasks_per_child=1) as pool:
+    with concurrent.futures.ProcessPoolExecutor(1, spawn, prepare, max_tasks_per_child=1) as pool:
         for kind, side in progress.track(cases, "profiling", "size"):
             variant = dataclasses.replace(config, global_attention=kind)
             costs = pool.submit(module_costs, variant, side, side).result().values()

@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from mlic_jax.evaluation.curves import Curve
+from mlic_jax.evaluation.curves import METRICS, Curve
 from mlic_jax.files import write_atomically
 
 
@@ -17,19 +17,28 @@ def _save(figure: Figure, path: Path) -> None:
     write_atomically(path, buffer.getvalue())
 
 
-def plot_curves(path: Path, title: str, ours: Curve, others: Sequence[Curve]) -> None:
-    figure = Figure((7.5, 5.2), layout="constrained")
-    axes = figure.subplots()
-    lines = axes.plot(ours.bpp, ours.psnr, "o-", color="black", linewidth=2, zorder=3)
-    for curve in others:
-        lines += axes.plot(curve.bpp, curve.psnr, ".-", linewidth=1)
-    axes.set(xlabel="bits per pixel", ylabel="PSNR (dB)")
-    axes.set(xlim=(0, 1.5 * max(ours.bpp)), ylim=(min(ours.psnr) - 1.5, max(ours.psnr) + 1.5))
-    axes.set_title(title, parse_math=False)
-    axes.grid(alpha=0.3)
-    legend = axes.legend(lines, [" "] * len(lines), loc="lower right")
-    for text, curve in zip(legend.get_texts(), (ours, *others), strict=True):
-        text.set(text=curve.name, parse_math=False)
+def plot_curves(path: Path, sets: Mapping[str, tuple[Sequence[Curve], Sequence[Curve]]]) -> None:
+    """A row for each set of images, with its (results, anchors), and a column for each metric that a result has."""
+    metrics = [m for m in METRICS if any(curve.has(m) for results, _ in sets.values() for curve in results)]
+    figure = Figure((7 * len(metrics), 5.2 * len(sets)), layout="constrained")
+    grid = figure.subplots(len(sets), len(metrics), squeeze=False)
+    for row, (title, (results, anchors)) in zip(grid, sets.items(), strict=True):
+        for axes, metric in zip(row, metrics, strict=True):
+            drawn = [(i, curve) for i, curve in enumerate([*results, *anchors]) if curve.has(metric)]
+            ours = [curve for i, curve in drawn if i < len(results)]
+            axes.set_title(title, parse_math=False)
+            if not ours:
+                continue
+            for i, curve in drawn:
+                style: Any = {"marker": "o", "lw": 2, "zorder": 3} if i < len(results) else {"marker": ".", "lw": 1}
+                axes.plot(curve.bpp, curve.scores(metric), color=f"C{i - 1}" if i else "black", **style)
+            scores = [score for curve in ours for score in curve.scores(metric)]
+            axes.set(xlabel="bits per pixel", xlim=(0, 1.5 * max(max(curve.bpp) for curve in ours)))
+            axes.set(ylabel=f"{metric} (dB)", ylim=(min(scores) - 1.5, max(scores) + 1.5))
+            axes.grid(alpha=0.3)
+            legend = axes.legend(axes.lines, [" "] * len(drawn), loc="lower right")
+            for text, (_, curve) in zip(legend.get_texts(), drawn, strict=True):
+                text.set(text=curve.name, parse_math=False)
     _save(figure, path)
 
 

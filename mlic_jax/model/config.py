@@ -6,11 +6,13 @@ Stored weights and file ids rely on these defaults: a new field must default to 
 import dataclasses
 from typing import Any, Literal
 
+from mlic_jax import registry
 from mlic_jax.schema import conform, require
 
 CELL = 16  # pixels along a side of one position of y
 HYPER_CELL = 4  # positions of y along a side of one position of z
-LOWEST_QUALITY, DEFAULT_QUALITY, HIGHEST_QUALITY = 1, 4, 6
+LOWEST_QUALITY, DEFAULT_QUALITY, HIGHEST_QUALITY = 0, 4, 10
+TRAINED_QUALITIES = (1, 6)  # those of a variable-rate model's two λ. Beyond them, it extrapolates
 
 
 @dataclasses.dataclass(frozen=True)
@@ -21,7 +23,7 @@ class ModelConfig:
     lambdas: tuple[float, ...] = (0.025,)
     metric: Literal["mse", "ms-ssim"] = "mse"
 
-    transforms: Literal["residual", "lapped"] = "residual"
+    transforms: str = "residual"  # the name of a family of networks
     layout: Literal[2024, 2023] = 2024
     channels: int = 192  # N
     slices: tuple[int, ...] = (32,) * 10  # their sum is M
@@ -29,9 +31,10 @@ class ModelConfig:
     context_width: int = 32  # S
     window: int = 5  # K
     channel_context: bool = True
-    local_context: Literal["attention", "convolution", "both", "none"] = "attention"
+    local_context: Literal["attention", "convolution", "both", "stacked", "none"] = "attention"
     intra_context: bool = True
     inter_context: Literal["all", "previous", "none"] = "all"
+    inter_head_width: int = 0  # 0 for S
     global_attention: Literal["linear", "vanilla"] = "linear"
     position_embedding: bool = True
     depth_rb: bool = True
@@ -41,7 +44,7 @@ class ModelConfig:
     residual_widths: tuple[int, ...] = (224, 128)
     distribution: Literal["normal", "logistic"] = "normal"
 
-    # Lapped transforms only.
+    # Sizes for other families of transforms. The paper's read none of them.
     latent_width: int = 96
     pixel_width: int = 64
     analysis_blocks: int = 1
@@ -65,19 +68,12 @@ class ModelConfig:
         check("window", self.window in (3, 5, 7), "3, 5 or 7")
         even = self.context_width % 2 == 0
         check("context_width", even and 2 <= self.context_width <= 80, "an even number from 2 to 80")
-        if self.lapped:
-            check("slices", self.slices[0] == 3, "a list that starts with 3, the mean colour, for lapped transforms")
-            check("residual_prediction", not self.residual_prediction, "false for lapped transforms")
-        else:
-            check("slices", set(self.slices) == {self.context_width}, "all equal to model.context_width")
+        check("inter_head_width", 0 <= self.inter_head_width <= 80, "from 0 to 80")
+        registry.find(self.transforms).check(self)
 
     @property
     def latent_channels(self) -> int:
         return sum(self.slices)
-
-    @property
-    def lapped(self) -> bool:
-        return self.transforms == "lapped"
 
     @property
     def variable_rate(self) -> bool:
@@ -86,10 +82,15 @@ class ModelConfig:
     def channels_of(self, index: int) -> slice:
         return slice(sum(self.slices[:index]), sum(self.slices[: index + 1]))
 
+    def inter_heads(self, channels: int) -> int:
+        """Of the inter-slice context, over that many channels: as many equal heads as are wide enough, or one."""
+        most = channels // (self.inter_head_width or self.context_width)
+        return max((heads for heads in range(1, most + 1) if channels % heads == 0), default=1)
+
     def lambda_at(self, quality: Any) -> Any:
         """λ for a quality (a number or an array). The paper's six λ are also evenly spaced in the logarithm."""
-        low, high = self.lambdas[0], self.lambdas[-1]
-        return low * (high / low) ** ((quality - LOWEST_QUALITY) / (HIGHEST_QUALITY - LOWEST_QUALITY))
+        low, high, (first, last) = self.lambdas[0], self.lambdas[-1], TRAINED_QUALITIES
+        return low * (high / low) ** ((quality - first) / (last - first))
 
     def changes(self) -> dict[str, Any]:
         """The fields that differ from the defaults."""

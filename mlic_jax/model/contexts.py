@@ -3,12 +3,11 @@
 import functools
 
 import flax.linen as nn
-import jax.numpy as jnp
 from jax import Array
 
 from mlic_jax.model.config import ModelConfig
 from mlic_jax.model.layers import Conv, Depthwise, LayerNorm, Stack, weight
-from mlic_jax.ops import attention, canvas, checkerboard, primitives
+from mlic_jax.ops import attention, canvas, checkerboard, primitives, xp
 from mlic_jax.ops.checkerboard import ANCHORS, NONANCHORS
 from mlic_jax.ops.primitives import add, gelu
 
@@ -23,10 +22,10 @@ class LocalContext(nn.Module):
     @nn.compact
     def __call__(self, anchors: Array, half: int = NONANCHORS) -> Array:
         s, size = self.config.context_width, self.config.window
-        windows = functools.partial(attention.windows, size=size, centres=lambda x: checkerboard.take(x, half))
+        windows = functools.partial(attention.windows, size=size, centres=lambda x: checkerboard.take(x, half), xp=xp)
         qkv = canvas.clear(Conv(3 * s, 1, name="qkv_proj")(LayerNorm(name="norm1")(anchors)))
         is_anchor = canvas.inside(anchors) & checkerboard.mask(anchors.shape[1], anchors.shape[2], ANCHORS)
-        queries, keys, values = jnp.split(windows(qkv), 3, axis=-1)
+        queries, keys, values = xp.split(windows(qkv), 3, axis=-1)
         cells = attention.window_attention(
             queries,
             keys,
@@ -36,10 +35,22 @@ class LocalContext(nn.Module):
             penalty=primitives.constant(-100, qkv),
             attend=primitives.attend,
             similarity=primitives.similarity,
+            xp=xp,
         )
         fused = Conv(2 * s, 1, name="fusion")(cells.reshape(*cells.shape[:3], -1))  # the paper's K×K convolution
         t = Conv(2 * s, 1, name="proj")(fused)
         return add(t, Stack((4 * s, 2 * s), 1, name="mlp")(LayerNorm(name="norm2")(t)))
+
+
+class StackedContext(nn.Module):
+    """Φlc of the conference model, MLIC: three convolutions over a slice's anchors."""
+
+    config: ModelConfig
+
+    @nn.compact
+    def __call__(self, anchors: Array) -> Array:
+        s = self.config.context_width
+        return Stack((s, s, 2 * s), self.config.window, name="stack")(anchors)
 
 
 class Embedding(nn.Module):
@@ -99,12 +110,13 @@ class InterContext(nn.Module):
     """Φinter: attention over the whole of the finished slices."""
 
     config: ModelConfig
+    heads: int | None = None  # of S channels each; by default, as many as keep the input's width
 
     @nn.compact
     def __call__(self, finished: Array) -> Array:
         config, s = self.config, self.config.context_width
-        width = s if config.lapped else finished.shape[-1]
+        width = self.heads * s if self.heads else finished.shape[-1]
         q, k, v = (Embedding(config, width, name=name)(finished) for name in ("queries", "keys", "values"))
-        read = _attend_globally(config, width // s, canvas.inside(finished), q, k, v)
+        read = _attend_globally(config, config.inter_heads(width), canvas.inside(finished), q, k, v)
         t = Conv(3 * s, config.window, name="reprojection")(read)
         return add(Conv(2 * s, 1, name="skip")(t), DepthRB(config, name="mlp")(t))

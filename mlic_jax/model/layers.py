@@ -1,4 +1,7 @@
-"""Layers with PyTorch's conventions. All but GDN also run exactly, given int32 inputs and exact weights."""
+"""Layers with PyTorch's conventions. All but GDN also run exactly, given int32 inputs and exact weights.
+
+`canvas.clear` does nothing, except in the codec's compiled programs, which pad a picture to one of a few shapes.
+"""
 
 import math
 from collections.abc import Callable, Mapping, Sequence
@@ -10,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from mlic_jax.ops import canvas, convolution, exact, primitives
+from mlic_jax.ops import canvas, convolution, exact, primitives, xp
 from mlic_jax.ops.gradients import floor
 
 Params = Mapping[str, Any]
@@ -21,7 +24,7 @@ def uniform(bound: float) -> Initializer:
     def initialize(key: Array, shape: tuple[int, ...]) -> Array:
         # Each new shape of random numbers is slow to compile, so they are drawn in a few sizes.
         size = math.prod(shape)
-        draws = jax.random.uniform(key, (8 ** -(-size.bit_length() // 3),), jnp.float32, -bound, bound)
+        draws = jax.random.uniform(key, (8 ** math.ceil(size.bit_length() / 3),), jnp.float32, -bound, bound)
         return draws[:size].reshape(shape)
 
     return initialize
@@ -32,9 +35,13 @@ def starting_at(values: Any) -> Initializer:
 
 
 def weight(module: nn.Module, name: str, initializer: Initializer, *shape: int) -> Any:
-    """`module.param`, except that the stored value may be in its exact form."""
+    """`module.param`, except that the stored value may be in its exact form, and that nothing is traced to check it."""
     stored: Any = module.get_variable("params", name)
-    return stored if isinstance(stored, exact.Weights) else module.param(name, initializer, shape)
+    if isinstance(stored, exact.Weights) or getattr(stored, "shape", None) == shape:
+        return stored
+    if stored is None and module.is_mutable_collection("params") and not module.has_rng("params"):
+        return module.variable("params", name, np.zeros, shape, np.float32).value  # only the shapes are wanted
+    return module.param(name, initializer, shape)
 
 
 def exact_params(params: Params) -> Params:
@@ -47,7 +54,7 @@ def exact_params(params: Params) -> Params:
         if name in ("taps", "scale"):
             return exact.channel_weights(value)
         bound = exact.LIMIT >> 2 if name == "position_table" else exact.LIMIT  # it is added without saturation
-        return jax.device_put(np.clip(exact.to_fixed(value), -bound, bound))
+        return np.clip(exact.to_fixed(value), -bound, bound)
 
     return jax.tree_util.tree_map_with_path(convert, params)
 
@@ -111,9 +118,9 @@ class GDN(nn.Module):
     @nn.compact
     def __call__(self, x: Array) -> Array:
         pedestal, width = 2.0**-36, x.shape[-1]
-        beta = self.param("beta", starting_at(math.sqrt(1 + pedestal)), (width,))
-        gamma = self.param("gamma", starting_at(np.sqrt(0.1 * np.eye(width) + pedestal)), (width, width))
+        beta = weight(self, "beta", starting_at(math.sqrt(1 + pedestal)), width)
+        gamma = weight(self, "gamma", starting_at(np.sqrt(0.1 * np.eye(width) + pedestal)), width, width)
         beta = floor(beta, math.sqrt(1e-6 + pedestal)) ** 2 - pedestal
         gamma = floor(gamma, math.sqrt(pedestal)) ** 2 - pedestal
-        energy = convolution.conv(x * x, gamma.T.astype(x.dtype)[None, None]) + beta
-        return (x * (jnp.sqrt(energy) if self.inverse else jax.lax.rsqrt(energy))).astype(x.dtype)
+        energy = primitives.conv(x * x, gamma.T.astype(x.dtype)[None, None], beta).astype(beta.dtype)
+        return (x * (xp.sqrt(energy) if self.inverse else primitives.rsqrt(energy))).astype(x.dtype)

@@ -1,30 +1,32 @@
-"""The whole model.
+"""The whole model, and its entropy model alone.
 
 x ─► g_a ─► y ─────────────────────────────► MEM++ ─► ŷ ─► g_s ─► x̂
             └─► h_a ─► z ─► ẑ ─► h_s ─► Φh ─┘
 """
 
+import functools
 from typing import Any, NamedTuple
 
 import flax.linen as nn
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from mlic_jax.errors import MlicError
-from mlic_jax.model import lapped, transforms
 from mlic_jax.model.config import CELL, DEFAULT_QUALITY, HYPER_CELL, ModelConfig
 from mlic_jax.model.entropy import MEM
-from mlic_jax.model.filterbank import FilterBank
+from mlic_jax.model.family import Family, family_of
 from mlic_jax.model.layers import Params
-from mlic_jax.model.priors import FactorizedPrior, conditional_bits
+from mlic_jax.model.priors import FactorizedPrior, bits_within_half
+from mlic_jax.ops import xp
 from mlic_jax.ops.convolution import extend
 
-_SMALLEST = jax.ShapeDtypeStruct((1, 64, 64, 3), jnp.float32)
+ENTROPY_PARTS = ("h_a", "h_s", "mem", "prior")  # of a model's params
+_SMALLEST = (1, 64, 64, 3)
 
 
-class Output(NamedTuple):
-    x_hat: Array  # not clipped
+class Coded(NamedTuple):
     y_hat: Array
     y_bits: Array  # for each element
     z_bits: Array
@@ -35,25 +37,20 @@ class Output(NamedTuple):
     scales: Array  # before the floor of 0.11
 
 
-class Networks(NamedTuple):
-    g_a: transforms.Transform
-    g_s: transforms.Transform
-    h_a: nn.Module
-    h_s: nn.Module
+class Output(NamedTuple):
+    x_hat: Array  # not clipped; the rest are as in `Coded`
+    y_hat: Array
+    y_bits: Array
+    z_bits: Array
+    y: Array
+    z: Array
+    z_hat: Array
+    means: Array
+    scales: Array
 
 
-def networks(config: ModelConfig, remat: bool = False, bank: FilterBank | None = None) -> Networks:
-    if config.lapped:
-        bank = bank or FilterBank(config)
-        g = lapped.LappedAnalysis(config, remat, bank=bank), lapped.LappedSynthesis(config, remat, bank=bank)
-        return Networks(*g, lapped.LappedHyperAnalysis(config), lapped.LappedHyperSynthesis(config))
-    g_a, g_s = transforms.Analysis(config, remat), transforms.Synthesis(config, remat)
-    return Networks(g_a, g_s, transforms.HyperAnalysis(config), transforms.HyperSynthesis(config))
-
-
-def transform_params(params: Params, name: str) -> Params:
-    """What g_a or g_s needs to run alone. Lapped ones share their filter bank."""
-    return {**params[name], "bank": params["bank"]} if "bank" in params else params[name]
+def _in_jax(outputs: Any) -> Any:
+    return jax.tree.map(lambda x: jax.device_put(x) if xp.is_numpy(x) else x, outputs)
 
 
 def gain_at(config: ModelConfig, quality: Any) -> Any:
@@ -63,27 +60,88 @@ def gain_at(config: ModelConfig, quality: Any) -> Any:
 
 def uniform_noise(keys: Array, like: Array, stream: int) -> Array:
     """In ±½. Each image has its own key, so its noise does not depend on how the batch is split."""
-    draw = lambda key: jax.random.uniform(jax.random.fold_in(key, stream), like.shape[1:], like.dtype, -0.5, 0.5)  # noqa: E731
+
+    def draw(key: Array) -> Array:
+        return jax.random.uniform(jax.random.fold_in(key, stream), like.shape[1:], like.dtype, -0.5, 0.5)
+
     return jax.vmap(draw)(keys)
 
 
-class MLIC(nn.Module):
-    """MLIC++ and its variants. `remat` trades memory in the backward pass for a second forward pass."""
+class _Hyperprior(nn.Module):
+    """From y to ŷ and the bits. `MLIC` and `EntropyModel` share it, so that their weights have the same names."""
 
     config: ModelConfig
     remat: bool = False
 
     def setup(self) -> None:
-        self.bank = FilterBank(self.config) if self.config.lapped else None
-        self.g_a, self.g_s, self.h_a, self.h_s = networks(self.config, self.remat, self.bank)
+        family = family_of(self.config)
+        self.h_a, self.h_s = family.h_a(self.config), family.h_s(self.config)
         self.prior = FactorizedPrior(self.config)
         self.mem = MEM(self.config, self.remat)
+
+    def code(self, y: Array, noise_keys: Array | None = None) -> Coded:
+        z = self.h_a(extend(y, HYPER_CELL))
+        z_hat, z_bits = self.prior(z, None if noise_keys is None else uniform_noise(noise_keys, z, 0))
+        y_hat, means, scales = self.mem.forward(y, self.h_s(z_hat)[:, : y.shape[1], : y.shape[2]])
+        offset = xp.round(y - means) if noise_keys is None else y + uniform_noise(noise_keys, y, 1) - means
+        y_bits = bits_within_half(offset, scales, self.config.distribution)
+        return Coded(y_hat, y_bits, z_bits, y, z, z_hat, means, scales)
+
+    @nn.nowrap
+    def _placed(self, x: Array, *others: Any) -> Any:
+        """Outside `jit`, JAX compiles each operation alone, for a minute in all. NumPy weights need not wait."""
+        weights = jax.tree.leaves(self.variables.get("params", {}))
+        in_numpy = (
+            all(isinstance(weight, np.ndarray) and weight.dtype == np.float32 for weight in weights)
+            and not any(isinstance(value, jax.core.Tracer) for value in (x, *others))
+            and not (self.remat or self.is_initializing() or jax.default_backend() != "cpu")
+            and jax.dtypes.canonicalize_dtype(x.dtype) == np.float32
+        )
+        return np.asarray(x, np.float32) if in_numpy else jnp.asarray(x)
+
+
+class EntropyModel(_Hyperprior):
+    """h_a, the prior of z, h_s and MEM++ as one module, for the latent of any autoencoder.
+
+        model = EntropyModel(ModelConfig(channels=64, slices=(16,) * 4, context_width=16))  # M = 64
+        params = model.init(key, y)["params"]
+        out = model.apply({"params": params}, y, noise_keys=jax.random.split(key, len(y)))
+        loss = out.y_bits.sum() + out.z_bits.sum() + my_distortion(my_decoder(out.y_hat))
+
+    y is rounded to steps of 1, so your encoder sets the rate by its scale. A whole `MLIC`'s params will do as well.
+    `LatentCodec` turns the same y into real bytes. `remat` trades memory in the backward pass for time.
+    """
+
+    def __call__(self, y: Array, *, noise_keys: Array | None = None) -> Coded:
+        """Returns `y_hat`, `y_bits` and `z_bits` for each element, and `y`, `z`, `z_hat`, `means` and `scales`.
+
+        Args:
+            y: float [b, h, w, M], where M is the sum of `config.slices`.
+            noise_keys: one random key for each row of the batch. With them, rates are those of training: of y and z
+                plus uniform noise. Without them, they are the rates of the rounded values.
+        """
+        channels = self.config.latent_channels
+        if y.ndim != 4 or y.shape[-1] != channels or not jnp.issubdtype(y.dtype, jnp.floating):
+            raise MlicError(f"expected a float latent [batch, height, width, {channels}], not {y.dtype} {y.shape}")
+        return _in_jax(self.code(self._placed(y, noise_keys), noise_keys))
+
+
+class MLIC(_Hyperprior):
+    """MLIC++ and its variants. `remat` trades memory in the backward pass for a second forward pass."""
+
+    def setup(self) -> None:
+        super().setup()
+        family = family_of(self.config)
+        for name, build in family.shared.items():
+            setattr(self, name, build(self.config))
+        shared = {name: getattr(self, name) for name in family.shared}
+        self.g_a, self.g_s = (build(self.config, self.remat, **shared) for build in (family.g_a, family.g_s))
 
     def __call__(self, x: Array, *, quality: float | Array | None = None, noise_keys: Array | None = None) -> Output:
         """Codes x: float [b, h, w, 3] in [0, 1], of any size.
 
         Args:
-            quality: 1 to 6, for all images or [b]; 4 if left out. A fixed-rate model takes none.
+            quality: 0 to 10, for all images or [b]; 4 if left out. A fixed-rate model takes none.
             noise_keys: one random key for each image. With them, rates are those of training: of y and z
                 plus uniform noise. Without them, they are the rates of the rounded values.
         """
@@ -91,22 +149,38 @@ class MLIC(nn.Module):
             raise MlicError(f"expected float images [batch, height, width, 3] in [0, 1], not {x.dtype} {x.shape}")
         if quality is not None and not self.config.variable_rate:
             raise MlicError("this model has one fixed rate, so it takes no quality")
-        quality = jnp.asarray(DEFAULT_QUALITY if quality is None else quality, jnp.float32)
-        gain = gain_at(self.config, quality.reshape(-1, 1, 1, 1))
+        return _in_jax(self.forward(self._placed(x, quality, noise_keys), quality, noise_keys))
 
-        y = self.g_a(extend(x, CELL), gain)
-        z = self.h_a(extend(y, HYPER_CELL))
-        z_hat, z_bits = self.prior(z, None if noise_keys is None else uniform_noise(noise_keys, z, 0))
-        y_hat, means, scales = self.mem(y, self.h_s(z_hat)[:, : y.shape[1], : y.shape[2]])
-        offset = jnp.round(y - means) if noise_keys is None else y + uniform_noise(noise_keys, y, 1) - means
-        y_bits = conditional_bits(offset, scales, self.config.distribution)
-        x_hat = self.g_s(y_hat, gain)[:, : x.shape[1], : x.shape[2]]
-        return Output(x_hat, y_hat, y_bits, z_bits, y, z, z_hat, means, scales)
+    def forward(self, x: Array, quality: Any = None, noise_keys: Array | None = None) -> Output:
+        """In NumPy, if x and the weights are."""
+        array = np.asarray if xp.is_numpy(x) else jnp.asarray
+        quality = array(DEFAULT_QUALITY if quality is None else quality, np.float32)
+        gain = gain_at(self.config, quality.reshape(-1, 1, 1, 1))
+        coded = self.code(self.g_a(extend(x, CELL), gain), noise_keys)
+        return Output(self.g_s(coded.y_hat, gain)[:, : x.shape[1], : x.shape[2]], *coded)
 
 
 def initial_params(config: ModelConfig, key: Array) -> Params:
-    return MLIC(config).lazy_init(key, _SMALLEST)["params"]
+    return MLIC(config).lazy_init(key, jax.ShapeDtypeStruct(_SMALLEST, jnp.float32))["params"]
 
 
 def param_shapes(config: ModelConfig) -> Params:
-    return jax.eval_shape(MLIC(config).init, jax.random.key(0), _SMALLEST)["params"]
+    return _param_shapes(config, family_of(config))
+
+
+@functools.lru_cache(maxsize=16)
+def _param_shapes(config: ModelConfig, family: Family) -> Params:
+    if family.plain_flax:
+        x = jax.ShapeDtypeStruct(_SMALLEST, jnp.float32)
+        return jax.eval_shape(lambda x: MLIC(config).init(jax.random.key(0), x), x)["params"]
+    return _shapes_of(MLIC(config), "forward", (1, CELL, CELL, 3))
+
+
+def entropy_shapes(config: ModelConfig) -> Params:
+    return _shapes_of(EntropyModel(config), "code", (1, 1, 1, config.latent_channels))
+
+
+def _shapes_of(model: nn.Module, method: str, shape: tuple[int, ...]) -> Params:
+    """With no random key, `layers.weight` makes zeros. Running on those in NumPy is far quicker than tracing."""
+    _, variables = model.apply({}, np.zeros(shape, np.float32), method=method, mutable="params")
+    return jax.tree.map(lambda zeros: jax.ShapeDtypeStruct(zeros.shape, zeros.dtype), variables["params"])

@@ -11,7 +11,9 @@ import numpy as np
 from jax import Array
 
 from mlic_jax.model.config import ModelConfig
-from mlic_jax.model.layers import Params, starting_at, uniform
+from mlic_jax.model.family import family_of
+from mlic_jax.model.layers import Params, starting_at, uniform, weight
+from mlic_jax.ops import primitives, xp
 from mlic_jax.ops.gradients import floor, round_through
 
 LOWEST_SCALE = 0.11
@@ -20,20 +22,27 @@ _WIDTHS = (1, 3, 3, 3, 3, 1)
 
 
 def _bits(mass: Array) -> Array:
-    return -jnp.log2(floor(mass, 1e-9))
+    return -xp.log2(floor(mass, 1e-9))
 
 
 def conditional_bits(offset: Array, scale: Array, distribution: str = "normal") -> Array:
-    """-log₂ of the mass within ½ of `offset` = y - μ. Both ends are taken in the lower tail, where float32 is fine."""
-    distance, scale = jnp.abs(offset), floor(scale, LOWEST_SCALE)
+    """-log₂ of the mass within ½ of `offset` = y - μ, under a "normal" or "logistic" distribution of that scale."""
+    return bits_within_half(jnp.asarray(offset), jnp.asarray(scale), distribution)
+
+
+def bits_within_half(offset: Array, scale: Array, distribution: str) -> Array:
+    """Both ends are taken in the lower tail, where float32 is fine."""
+    distance, scale = abs(offset), floor(scale, LOWEST_SCALE)
 
     def cdf(x: Array) -> Array:
-        return nn.sigmoid(LOGISTIC_SLOPE * x) if distribution == "logistic" else jax.lax.erfc(-x * 0.5**0.5) / 2
+        if distribution == "logistic":
+            return primitives.sigmoid(LOGISTIC_SLOPE * x)
+        return primitives.erfc(-x * 0.5**0.5) / 2
 
     return _bits(cdf((0.5 - distance) / scale) - cdf((-0.5 - distance) / scale))
 
 
-def prior_logits(params: Params, z: Any, softplus: Callable = nn.softplus, tanh: Callable = jnp.tanh) -> Any:
+def prior_logits(params: Params, z: Any, softplus: Callable = primitives.softplus, tanh: Callable = xp.tanh) -> Any:
     """The logit of z's CDF, for z [..., channels] (Ballé et al. 2018, appendix 6.1).
 
     The coding tables pass NumPy arrays and portable functions, so the order of these sums is part of the format.
@@ -48,12 +57,14 @@ def prior_logits(params: Params, z: Any, softplus: Callable = nn.softplus, tanh:
 
 
 def find_medians(params: Params) -> Array:
-    """Where each channel's CDF crosses ½, by bisection."""
+    """Where each channel's CDF crosses ½, within ±512. Each round tries 63 points at once, so four are enough."""
+    points = np.arange(1, 64, dtype=np.float32).reshape(-1, *[1] * params["medians"].ndim)
 
-    def narrow(step: Array, middle: Array) -> Array:
-        return middle - jnp.sign(prior_logits(params, middle)) * 256 * 0.5**step
+    def narrow(low: Array, step: Any) -> tuple[Array, None]:
+        return low + step * (prior_logits(params, low + step * points) < 0).sum(axis=0, dtype=low.dtype), None
 
-    return jax.lax.fori_loop(0, 22, narrow, jnp.zeros_like(params["medians"]))
+    steps = np.float32(16) / np.float32(64) ** np.arange(4, dtype=np.float32)
+    return jax.lax.scan(narrow, jnp.full_like(params["medians"], -512), steps)[0] + steps[-1] / 2
 
 
 class FactorizedPrior(nn.Module):
@@ -64,19 +75,18 @@ class FactorizedPrior(nn.Module):
     @nn.compact
     def __call__(self, z: Array, noise: Array | None = None) -> tuple[Array, Array]:
         channels = z.shape[-1]
-        spread = np.full((channels, 1, 1), 10.0)
-        if self.config.lapped:  # three mean colours, then features that start small
-            spread[:3, 0, 0], spread[3:] = (8, 3, 1.5), 0.5
-        params = {"medians": self.param("medians", starting_at(0), (channels,))}
+        spread = family_of(self.config).prior_spread(channels)[:, None, None]
+        params = {"medians": weight(self, "medians", starting_at(0), channels)}
         for k, (inputs, outputs) in enumerate(itertools.pairwise(_WIDTHS)):
             start = np.log(np.expm1(spread ** (-1 / 5) / outputs))
-            params[f"matrix{k}"] = self.param(f"matrix{k}", starting_at(start), (channels, outputs, inputs))
-            params[f"bias{k}"] = self.param(f"bias{k}", uniform(0.5), (channels, outputs))
+            params[f"matrix{k}"] = weight(self, f"matrix{k}", starting_at(start), channels, outputs, inputs)
+            params[f"bias{k}"] = weight(self, f"bias{k}", uniform(0.5), channels, outputs)
             if outputs > 1:
-                params[f"factor{k}"] = self.param(f"factor{k}", starting_at(0), (channels, outputs))
+                params[f"factor{k}"] = weight(self, f"factor{k}", starting_at(0), channels, outputs)
 
         z_hat = round_through(z - params["medians"]) + params["medians"]
         v = z_hat if noise is None else z + noise
-        lower, upper = prior_logits(params, jnp.stack([v - 0.5, v + 0.5]))
-        side = jnp.where(lower + upper > 0, -1, 1)  # in the upper tail, float32 would cancel
-        return z_hat, _bits(jnp.abs(nn.sigmoid(side * upper) - nn.sigmoid(side * lower)))
+        lower, upper = prior_logits(params, xp.stack([v - 0.5, v + 0.5]))
+        flip = lower + upper > 0  # in the upper tail, float32 would cancel
+        lower, upper = xp.where(flip, -upper, lower), xp.where(flip, -lower, upper)
+        return z_hat, _bits(abs(primitives.sigmoid(upper) - primitives.sigmoid(lower)))

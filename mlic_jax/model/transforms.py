@@ -3,11 +3,10 @@
 from typing import NamedTuple
 
 import flax.linen as nn
-import jax.numpy as jnp
 from jax import Array
 
 from mlic_jax.model.config import CELL, ModelConfig
-from mlic_jax.model.layers import GDN, Conv, starting_at, up
+from mlic_jax.model.layers import GDN, Conv, starting_at, up, weight
 from mlic_jax.ops.primitives import gelu, widen
 
 
@@ -16,8 +15,8 @@ class Stage(NamedTuple):
 
     before: int  # positions along a cell's side, going in
     after: int  # and coming out
-    reach: int  # how far an output looks
-    piece: int  # the largest side of a piece, which bounds the memory
+    reach: int = 0  # how far an output looks
+    piece: int | None = None  # the largest side of a piece, which bounds the memory; None if it must not be cut
     uncut: int = 0  # an image with no side longer than this is one piece all the same
 
 
@@ -76,7 +75,7 @@ class ChannelGains(nn.Module):
 
     @nn.compact
     def __call__(self, gain: Array, channels: int) -> Array:
-        return gain ** self.param("exponent", starting_at(1), (channels,))
+        return gain ** weight(self, "exponent", starting_at(1), channels)
 
 
 class Analysis(Transform):
@@ -117,7 +116,7 @@ class HyperAnalysis(nn.Module):
     def __call__(self, y: Array) -> Array:
         for i, stride in enumerate((1, 1, 2, 1, 2)):
             y = Conv(self.config.channels, stride=stride, name=f"conv{i}")(gelu(y) if i else y)
-        return y.astype(jnp.float32)
+        return widen(y)
 
 
 class HyperSynthesis(nn.Module):

@@ -1,9 +1,11 @@
 """The attentions of MEM++. This file imports only JAX, so it can be copied out alone.
 
-Each is written over `attend` and `similarity`. The codec passes integer forms of those two.
+Each is written over `attend` and `similarity`. The codec passes integer forms of those two, and as `xp` a
+stand-in for `jax.numpy` that leaves NumPy arrays in NumPy.
 """
 
 from collections.abc import Callable
+from types import ModuleType
 
 import jax
 import jax.numpy as jnp
@@ -24,7 +26,7 @@ def attend(logits: Array, values: Array, where: Array | None = None) -> Array:
 
 def similarity(queries: Array, keys: Array, scale: float) -> Array:
     """scale · Q · Kᵀ, for [..., m, d] and [..., n, d]."""
-    return queries @ keys.mT * scale
+    return queries @ keys.swapaxes(-1, -2) * scale
 
 
 def split_heads(x: Array, heads: int) -> Array:
@@ -45,7 +47,7 @@ def linear_attention(
     Inputs are [..., positions, channels]. `where` [positions] picks the keys and values that count.
     """
     q, k, v = (split_heads(x, heads) for x in (queries, keys, values))
-    return join_heads(attend(q, attend(k.mT, v, where), None))
+    return join_heads(attend(q, attend(k.swapaxes(-1, -2), v, where), None))
 
 
 def vanilla_attention(
@@ -64,15 +66,15 @@ def vanilla_attention(
     return join_heads(attend(similarity(q, k, scale), v, where))
 
 
-def windows(x: Array, size: int, centres: Callable[[Array], Array] = lambda x: x) -> Array:
+def windows(x: Array, size: int, centres: Callable[[Array], Array] = lambda x: x, *, xp: ModuleType = jnp) -> Array:
     """[b, h, w, c] to [b, h, w, size², c]: the cells around each position, row by row, zero outside.
 
     `centres` picks positions from a [b, h, w, c] array, where not all of them need a window.
     """
     (height, width), reach = x.shape[1:3], size // 2
-    x = jnp.pad(x, ((0, 0), (reach, reach), (reach, reach), (0, 0)))
-    rows = jnp.concatenate([x[:, :, j : j + width] for j in range(size)], axis=-1)
-    picked = jnp.concatenate([centres(rows[:, i : i + height]) for i in range(size)], axis=-1)
+    x = xp.pad(x, ((0, 0), (reach, reach), (reach, reach), (0, 0)))
+    rows = xp.concatenate([x[:, :, j : j + width] for j in range(size)], axis=-1)
+    picked = xp.concatenate([centres(rows[:, i : i + height]) for i in range(size)], axis=-1)
     return picked.reshape(*picked.shape[:3], size * size, -1)
 
 
@@ -86,6 +88,7 @@ def window_attention(
     penalty: float = -100,
     attend: Attend = attend,
     similarity: Similarity = similarity,
+    xp: ModuleType = jnp,
 ) -> Array:
     """Masked checkerboard attention inside each window. Returns [..., size², channels].
 
@@ -98,9 +101,9 @@ def window_attention(
             attends to the whole window.
     """
     heads, size = position_table.shape[1], round(queries.shape[-2] ** 0.5)
-    q, k, v = (jnp.moveaxis(x.reshape(*x.shape[:-1], -1, heads), -1, -3) for x in (queries, keys, values))
+    q, k, v = (xp.moveaxis(x.reshape(*x.shape[:-1], -1, heads), -1, -3) for x in (queries, keys, values))
     cells = [divmod(cell, size) for cell in range(size * size)]
-    offset = jnp.array([[(i - m + size - 1) * (2 * size - 1) + j - n + size - 1 for m, n in cells] for i, j in cells])
+    offset = xp.array([[(i - m + size - 1) * (2 * size - 1) + j - n + size - 1 for m, n in cells] for i, j in cells])
     both = anchors[..., None, :, None] & anchors[..., None, None, :]
-    bias = jnp.take(position_table.T, offset, axis=1) + jnp.where(both, 0, penalty)
+    bias = xp.take(position_table.T, offset, axis=1) + xp.where(both, 0, penalty).astype(position_table.dtype)
     return join_heads(attend(similarity(q, k, q.shape[-1] ** -0.5) + bias, v, None))

@@ -3,9 +3,10 @@
 A half is packed as [b, h, ceil(w / 2), c], so that pointwise layers run only where they are needed.
 """
 
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
+
+from mlic_jax.ops import xp
 
 ANCHORS, NONANCHORS = 1, 0  # the parity of row + column
 
@@ -18,15 +19,16 @@ def mask(height: int, width: int, half: int) -> np.ndarray:
 def take(x: Array, half: int) -> Array:
     """Packs one half of x. An odd width is first extended by a column of zeros."""
     batch, height, width, channels = x.shape
-    pairs = jnp.pad(x, ((0, 0), (0, 0), (0, width % 2), (0, 0))).reshape(batch, height, -1, 2, channels)
-    return jnp.where(mask(height, 1, half), pairs[:, :, :, 0], pairs[:, :, :, 1])
+    x = xp.pad(x, ((0, 0), (0, 0), (0, 1), (0, 0))) if width % 2 else x
+    pairs = x.reshape(batch, height, -1, 2, channels)
+    return xp.where(mask(height, 1, half), pairs[:, :, :, 0], pairs[:, :, :, 1])
 
 
 def put(packed: Array, half: int, width: int, rest: Array | int = 0) -> Array:
     """The inverse of `take`, with `rest` on the other half."""
-    return jnp.where(mask(packed.shape[1], width, half), jnp.repeat(packed, 2, axis=2)[:, :, :width], rest)
+    return xp.where(mask(packed.shape[1], width, half), xp.repeat(packed, 2, axis=2)[:, :, :width], rest)
 
 
 def keep(x: Array, half: int) -> Array:
     """x on one half and zero on the other."""
-    return jnp.where(mask(x.shape[1], x.shape[2], half), x, 0)
+    return xp.where(mask(x.shape[1], x.shape[2], half), x, 0)

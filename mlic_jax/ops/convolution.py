@@ -2,12 +2,13 @@
 
 import functools
 from collections.abc import Iterable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from mlic_jax.ops import winograd
+from mlic_jax.ops import winograd, xp
 
 
 def plain_conv(x: Array, kernel: Array, stride: int = 1, groups: int = 1) -> Array:
@@ -75,7 +76,7 @@ def from_blocks(x: Array, size: int) -> Array:
     return x.reshape(batch, height, width, size, -1).swapaxes(2, 3).reshape(batch, height * size, width * size, -1)
 
 
-def extend(x: Array, multiple: int) -> Array:
+def extend(x: Any, multiple: int) -> Any:
     """Repeats the last row and column until both sides divide by `multiple`."""
     rows, columns = (-side % multiple for side in x.shape[1:3])
-    return jnp.pad(x, ((0, 0), (0, rows), (0, columns), (0, 0)), mode="edge") if rows or columns else x
+    return xp.pad(x, ((0, 0), (0, rows), (0, columns), (0, 0)), mode="edge") if rows or columns else x

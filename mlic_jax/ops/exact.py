@@ -9,6 +9,7 @@ This arithmetic is the file format (docs/format.md). It must never change.
 
 import functools
 import math
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import jax
@@ -29,8 +30,8 @@ _STRIP = 2304  # positions at a time, to bound a convolution's memory. It change
 class Weights(NamedTuple):
     """mantissa · 2^-shift, with one shift for each output channel (and each tap of a dense kernel)."""
 
-    mantissa: Any  # for a dense kernel, a `products.Matrix`
-    shift: Array
+    mantissa: Any  # for a dense kernel, int16 or a `products.Matrix`
+    shift: Any
 
 
 def to_fixed(x: ArrayLike) -> np.ndarray:
@@ -39,31 +40,35 @@ def to_fixed(x: ArrayLike) -> np.ndarray:
 
 def dense_weights(kernel: np.ndarray) -> Weights:
     """[k, k, in, out] to [taps, in, out] with shifts [taps, out]. A 3×3 kernel becomes Winograd's 16 taps."""
-    if len(kernel) == 3:
-        kernel = kernel.astype(np.float64)
-        for _ in range(2):  # G·kernel·Gᵀ: down, then across
-            a, b, c = kernel
-            kernel = np.stack([a, (a + b + c) / 2, (a - b + c) / 2, c], axis=1)
-        kernel = kernel.swapaxes(0, 1)
-    taps = [_quantize(tap, 31 - products.BITS, products.BITS) for row in kernel for tap in row]
-    mantissa, shift = map(np.stack, zip(*taps, strict=True))
-    return Weights(products.prepare(mantissa), jax.device_put(shift))
+    taps = _winograd_taps(kernel.astype(np.float64)) if len(kernel) == 3 else kernel.reshape(-1, *kernel.shape[2:])
+    mantissas, shifts = zip(*(_quantize(tap, 31 - products.BITS, products.BITS) for tap in taps), strict=True)
+    return Weights(np.stack(mantissas, dtype=np.int16, casting="unsafe"), np.stack(shifts))
+
+
+def _winograd_taps(kernel: np.ndarray) -> Iterator[np.ndarray]:
+    """G·kernel·Gᵀ: down, then across. The taps come by column, then by row."""
+
+    def spread(a: np.ndarray, b: np.ndarray, c: np.ndarray) -> Iterator[np.ndarray]:
+        yield from (a, (a + b + c) / 2, (a - b + c) / 2, c)
+
+    rows = [spread(*row) for row in spread(*kernel)]
+    return (tap for column in zip(*rows, strict=True) for tap in column)
 
 
 def channel_weights(kernel: np.ndarray) -> Weights:
     """A depthwise kernel [k, k, 1, c] or gains [c] to [k², c], with shifts [c]."""
-    return Weights(*jax.device_put(_quantize(kernel.reshape(-1, kernel.shape[-1]), FRACTION, FRACTION)))
+    return Weights(*_quantize(kernel.reshape(-1, kernel.shape[-1]), FRACTION, FRACTION))
 
 
 def _quantize(columns: np.ndarray, sum_bits: int, peak_bits: int) -> tuple[np.ndarray, np.ndarray]:
     """Scales each column so that its magnitudes sum to below 2^sum_bits, and none is past 2^peak_bits."""
     assert len(columns) < 1 << sum_bits - 5  # so that a margin of 1/64 covers the rounding
-    columns = columns.astype(np.float64)
-    size = np.abs(columns)
+    size = np.abs(columns, dtype=np.float64)
     peak = np.frexp(size.max(axis=0))[1]
-    total = np.ceil(size * np.ldexp(1.0, 24 - peak)).sum(axis=0)  # whole numbers below 2⁵³: exact in any order
+    size *= np.ldexp(1.0, 24 - peak)
+    total = np.ceil(size, out=size).sum(axis=0)  # whole numbers below 2⁵³: exact in any order
     shift = (np.minimum(sum_bits + 24 - np.frexp(total * (65 / 64))[1], peak_bits) - peak).astype(np.int32)
-    return np.rint(columns * np.ldexp(1.0, shift)).astype(np.int32), shift
+    return np.rint(np.multiply(columns, np.ldexp(1.0, shift), out=size), out=size).astype(np.int32), shift
 
 
 def saturate(x: Array) -> Array:

@@ -1,6 +1,7 @@
 """Distortions between batches of NHWC images in [0, 1], one value for each image."""
 
 import functools
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -8,6 +9,7 @@ import numpy as np
 from jax import Array
 
 from mlic_jax.errors import MlicError
+from mlic_jax.ops import xp
 
 _SCALE_WEIGHTS = np.array([0.0448, 0.2856, 0.3001, 0.2363, 0.1333], np.float32)  # Wang, Simoncelli and Bovik, 2003
 _WINDOW = np.exp(-((np.arange(11) - 5) ** 2) / (2 * 1.5**2))
@@ -28,7 +30,7 @@ def distortion(metric: str, a: Array, b: Array) -> Array:
     if metric == "mse":
         return 255**2 * mse(a, b)
     # One negative term makes MS-SSIM a flat zero, as random weights can. Its shortfall gives a way out.
-    terms = _scale_terms(a, b)
+    terms = jax.jit(_scale_terms)(a, b)
     return 1 - _weighted_product(terms) + jnp.maximum(-terms, 0).mean(axis=(0, 2))
 
 
@@ -40,11 +42,10 @@ def ms_ssim(a: Array, b: Array) -> Array:
 
 def _weighted_product(terms: Array) -> Array:
     """A negative term counts as 0. The power's gradient is infinite there, so it is kept out."""
-    powers = jnp.where(terms > 1e-8, jnp.maximum(terms, 1e-8) ** _SCALE_WEIGHTS[:, None, None], 0)
+    powers = xp.where(terms > 1e-8, xp.maximum(terms, 1e-8) ** _SCALE_WEIGHTS[:, None, None], 0)
     return powers.prod(axis=0).mean(axis=-1)
 
 
-@jax.jit
 def _scale_terms(a: Array, b: Array) -> Array:
     """[scales, batch, channels]."""
     if min(a.shape[1:3]) < MS_SSIM_MIN_SIDE:
@@ -62,12 +63,15 @@ def _scale_terms(a: Array, b: Array) -> Array:
             term *= (2 * mean_a * mean_b + 0.01**2) / (mean_a**2 + mean_b**2 + 0.01**2)
         terms.append(term.mean(axis=(1, 2)))
         a, b = _halve(a), _halve(b)
-    return jnp.stack(terms)
+    return xp.stack(terms)
 
 
 def _blur(x: Array) -> Array:
     """Without padding. Shifted products stay in full float32 on every backend."""
     for axis in (1, 2):
+        if xp.is_numpy(x):
+            x = np.einsum("...k,k", np.lib.stride_tricks.sliding_window_view(x, len(_WINDOW), axis), _WINDOW)
+            continue
         length = x.shape[axis] - len(_WINDOW) + 1
         taps = (weight * jax.lax.slice_in_dim(x, i, i + length, axis=axis) for i, weight in enumerate(_WINDOW))
         x = functools.reduce(jnp.add, taps)
@@ -76,8 +80,15 @@ def _blur(x: Array) -> Array:
 
 def _halve(x: Array) -> Array:
     """2×2 means. An odd side gains a leading zero that counts, as in PyTorch's pooling."""
-    x = jnp.pad(x, ((0, 0), (x.shape[1] % 2, 0), (x.shape[2] % 2, 0), (0, 0)))
-    return x.reshape(len(x), x.shape[1] // 2, 2, x.shape[2] // 2, 2, -1).mean(axis=(2, 4))
+    x = xp.pad(x, ((0, 0), (x.shape[1] % 2, 0), (x.shape[2] % 2, 0), (0, 0)))
+    x = x[:, ::2] + x[:, 1::2]
+    return (x[:, :, ::2] + x[:, :, 1::2]) / 4
+
+
+def ms_ssim_of_pixels(a: np.ndarray, b: np.ndarray) -> float:
+    """Between two 8-bit RGB images, in NumPy, and a channel at a time to bound memory."""
+    planes: Any = ((x[None, :, :, i, None].astype(np.float32) / 255 for x in (a, b)) for i in range(3))
+    return float(np.mean([_weighted_product(_scale_terms(*pair)) for pair in planes]))
 
 
 def mse_of_pixels(a: np.ndarray, b: np.ndarray) -> float:

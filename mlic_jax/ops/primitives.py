@@ -1,10 +1,10 @@
 """All the arithmetic that the entropy model may use.
 
-Each primitive runs in float on float arrays, and exactly (see exact.py) on int32 ones. Moving data
-about (slice, pad, concatenate, where, negate) is the same in both. So one set of modules both trains and codes.
+Each primitive picks its form from its first argument: float for float arrays and exact (see exact.py) for integer
+ones, in JAX for JAX arrays and in NumPy for NumPy's. Moving data about (slice, pad, concatenate, where, negate) is
+the same in all four. So one set of modules trains, codes under `jit`, and codes without compiling.
 """
 
-import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -12,22 +12,18 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from mlic_jax.ops import attention, canvas, convolution, exact
+from mlic_jax.ops import attention, canvas, convolution, exact, exact_numpy, float_numpy, xp
+
+Form = Callable[..., Any]
 
 
 def is_exact(x: Array) -> bool:
-    return x.dtype == jnp.int32
+    return x.dtype.kind == "i"
 
 
-def _or_exactly(exact_form: Callable[..., Array]) -> Callable[[Callable[..., Array]], Callable[..., Array]]:
-    def decorate(float_form: Callable[..., Array]) -> Callable[..., Array]:
-        @functools.wraps(float_form)
-        def primitive(x: Array, *args: Any, **options: Any) -> Array:
-            return (exact_form if is_exact(x) else float_form)(x, *args, **options)
-
-        return primitive
-
-    return decorate
+def _primitive(float_form: Form, exact_in_numpy: Form, exact_in_jax: Form) -> Callable[..., Array]:
+    exact_form = xp.either(exact_in_numpy, exact_in_jax)
+    return lambda x, *args: (exact_form if is_exact(x) else float_form)(x, *args)
 
 
 def constant(value: float, like: Array) -> Any:
@@ -36,47 +32,63 @@ def constant(value: float, like: Array) -> Any:
 
 def widen(x: Array) -> Array:
     """Out of bfloat16, for whatever is rounded or turned into a rate."""
-    return x if is_exact(x) else x.astype(jnp.float32)
+    return x if is_exact(x) or x.dtype == jnp.float32 else x.astype(jnp.float32)
 
 
-add = _or_exactly(exact.add)(jnp.add)
-exp = _or_exactly(exact.exp)(lambda x: jnp.exp(jnp.minimum(x, 10)))
-gelu = _or_exactly(exact.gelu)(lambda x: x / 2 * (1 + jax.lax.erf(x * 0.5**0.5)))
-half_tanh = _or_exactly(exact.half_tanh)(lambda x: 0.5 * jnp.tanh(x))
-attend = _or_exactly(exact.attend)(attention.attend)
-similarity = _or_exactly(exact.similarity)(attention.similarity)
-
-
-@_or_exactly(exact.conv)
-def conv(x: Array, kernel: Array, bias: Array, stride: int = 1) -> Array:
+def _conv(x: Array, kernel: Array, bias: Array, stride: int = 1) -> Array:
     """Computes in the kernel's dtype. The bias is added in its own, since its gradient is a sum over all positions."""
     return (convolution.conv(x.astype(kernel.dtype), kernel, stride) + bias).astype(kernel.dtype)
 
 
-@_or_exactly(exact.depthwise)
-def depthwise(x: Array, kernel: Array, bias: Array) -> Array:
+def _depthwise(x: Array, kernel: Array, bias: Array) -> Array:
     return (convolution.depthwise(x.astype(kernel.dtype), kernel) + bias).astype(kernel.dtype)
 
 
-@_or_exactly(exact.layer_norm)
-def layer_norm(x: Array, scale: Array, bias: Array) -> Array:
-    return jax.nn.standardize(widen(x) - widen(x).mean(-1, keepdims=True), epsilon=1e-5) * scale + bias
+def _layer_norm(x: Array, scale: Array, bias: Array) -> Array:
+    x = widen(x) - widen(x).mean(-1, keepdims=True)
+    return x * rsqrt((x * x).mean(-1, keepdims=True) + 1e-5) * scale + bias
 
 
-@_or_exactly(exact.log_magnitude)
-def log_magnitude(x: Array) -> Array:
+def _gelu(x: Array) -> Array:
+    return x / 2 * (1 + jax.lax.erf(x * 0.5**0.5))
+
+
+def _log_magnitude(x: Array) -> Array:
     """ln(1 + |x|), with no gradient at 0."""
-    return jnp.log1p(x * jnp.sign(x))
+    return xp.log1p(x * xp.sign(x))
+
+
+add = _primitive(lambda a, b: a + b, exact_numpy.add, exact.add)
+attend = _primitive(xp.either(float_numpy.attend, attention.attend), exact_numpy.attend, exact.attend)
+conv = _primitive(xp.either(float_numpy.conv, _conv), exact_numpy.conv, exact.conv)
+depthwise = _primitive(xp.either(float_numpy.depthwise, _depthwise), exact_numpy.depthwise, exact.depthwise)
+exp = _primitive(lambda x: xp.exp(xp.minimum(x, 10)), exact_numpy.exp, exact.exp)
+gelu = _primitive(xp.either(float_numpy.gelu, _gelu), exact_numpy.gelu, exact.gelu)
+half_tanh = _primitive(lambda x: 0.5 * xp.tanh(x), exact_numpy.half_tanh, exact.half_tanh)
+layer_norm = _primitive(_layer_norm, exact_numpy.layer_norm, exact.layer_norm)
+log_magnitude = _primitive(_log_magnitude, exact_numpy.log_magnitude, exact.log_magnitude)
+similarity = _primitive(attention.similarity, exact_numpy.similarity, exact.similarity)
+
+# These have no exact form, so they are for the transforms and for estimates of the rate.
+erfc = xp.either(float_numpy.erfc, jax.lax.erfc)
+rsqrt = xp.either(lambda x: 1 / xp.sqrt(x), jax.lax.rsqrt)
+sigmoid = xp.either(float_numpy.sigmoid, jax.nn.sigmoid)
+
+
+def softplus(x: Array) -> Array:
+    return xp.logaddexp(x, 0)
 
 
 def signed_log(x: Array) -> Array:
     """sign(x) · ln(1 + |x|)."""
-    positive = log_magnitude(x) if is_exact(x) else jnp.log1p(jnp.where(x < 0, -x, x))
+    if is_exact(x) or xp.is_numpy(x):
+        return xp.sign(x) * log_magnitude(x)
+    positive = jnp.log1p(jnp.where(x < 0, -x, x))  # with a gradient of 1 at 0
     return jnp.where(x < 0, -positive, positive)
 
 
 def differences(x: Array) -> Array:
     """[b, h, w, 8c]: each of the eight neighbours minus the position itself, or 0 outside the image."""
-    around, inside = attention.windows(x, 3), attention.windows(canvas.inside(x), 3)
-    steps = jnp.where(inside, add(around, -x[..., None, :]), 0)
-    return jnp.concatenate([steps[..., :4, :], steps[..., 5:, :]], axis=-2).reshape(*x.shape[:-1], -1)
+    around, inside = attention.windows(x, 3, xp=xp), attention.windows(canvas.inside(x), 3, xp=xp)
+    steps = xp.where(inside, add(around, -x[..., None, :]), 0)
+    return xp.concatenate([steps[..., :4, :], steps[..., 5:, :]], axis=-2).reshape(*x.shape[:-1], -1)

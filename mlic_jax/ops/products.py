@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -13,9 +14,9 @@ Matrix = Array | tuple[Array, Array, Array]
 
 
 @functools.cache
-def int8_is_fast() -> bool:
+def int8_is_fast(platform: str) -> bool:
     """On accelerators, and on CPUs with 8-bit dot products. On other CPUs it is no faster than int32."""
-    if jax.default_backend() != "cpu":
+    if platform != "cpu":
         return True
     with contextlib.suppress(OSError), open("/proc/cpuinfo") as file:
         return jax.__version_info__ >= (0, 12) and "avx512_vnni" in file.read(1 << 14)
@@ -29,9 +30,9 @@ def _digits(x: Array | np.ndarray) -> tuple[Array, Array, Array]:
     return high.astype(np.int8), low.astype(np.int8), (high + low).astype(np.int8)
 
 
-def prepare(matrix: np.ndarray) -> Matrix:
-    """Weights [..., in, out], in the form that this machine multiplies faster."""
-    return jax.device_put(_digits(matrix) if int8_is_fast() and matrix.shape[-2] >= 64 else matrix)
+def prepare(matrix: np.ndarray, platform: str) -> Any:
+    """Weights [..., in, out], in the form that the platform multiplies faster."""
+    return _digits(matrix) if int8_is_fast(platform) and matrix.shape[-2] >= 64 else matrix.astype(np.int32)
 
 
 def multiply(rows: Array, matrix: Matrix) -> Array:

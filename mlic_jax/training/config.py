@@ -3,8 +3,9 @@
 import codecs
 import dataclasses
 import itertools
+import os
 import tomllib
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any, Literal
 
@@ -13,6 +14,10 @@ from mlic_jax.errors import MlicError
 from mlic_jax.model.config import CELL, ModelConfig
 from mlic_jax.ops.metrics import MS_SSIM_MIN_SIDE
 
+# A wheel carries configs/ inside the package. A checkout has it at the top.
+_PACKAGE = Path(__file__).parents[1]
+RECIPES = _PACKAGE / "configs" if (_PACKAGE / "configs").is_dir() else _PACKAGE.parent / "configs"
+
 
 @dataclasses.dataclass(frozen=True)
 class TrainConfig:
@@ -20,6 +25,7 @@ class TrainConfig:
 
     model: ModelConfig = dataclasses.field(default_factory=ModelConfig)
     init: str = ""
+    freeze: tuple[str, ...] = ()
     seed: int = 0
     steps: int = 2_000_000
 
@@ -42,13 +48,17 @@ class TrainConfig:
     max_skipped: int = 20
 
     dtype: Literal["float32", "bfloat16"] = "float32"
+    precision: Literal["default", "high", "highest"] = "high"
     remat: bool = False
     accumulate: int = 1
 
     checkpoint_every: int = 5000
+    keep_every: int = 0
     log_every: int = 100
     validation: str = ""
     validate_every: int = 5000
+    profile: tuple[int, ...] = ()
+    compile_cache: str = ""
 
     def __post_init__(self) -> None:
         def check(key: str, holds: object, rule: str) -> None:
@@ -57,7 +67,7 @@ class TrainConfig:
         counts = ("steps", "batch_size", "accumulate", "max_skipped", "checkpoint_every", "log_every", "validate_every")
         for key in (*counts, "crop", "learning_rate", "clip"):
             check(key, 0 < getattr(self, key) < 2**31, "positive and below 2³¹")
-        for key in ("seed", "late_crop", "late_crop_step", "threads", "warmup", "rotation_rate"):
+        for key in ("seed", "late_crop", "late_crop_step", "threads", "warmup", "rotation_rate", "keep_every"):
             check(key, 0 <= getattr(self, key) < 2**31, "0 or more, and below 2³¹")
         for key in ("crop", "late_crop") if self.late_crop else ("crop",):
             check(key, getattr(self, key) % CELL == 0, f"a multiple of {CELL}")
@@ -66,6 +76,10 @@ class TrainConfig:
         check("average", 0 <= self.average < 1, "from 0 to below 1")
         sides = self.jpeg_short_side
         check("jpeg_short_side", not sides or (len(sides) == 2 and 0 < sides[0] <= sides[1]), "[least, most] or []")
+        traced = self.profile
+        check(
+            "profile", not traced or (len(traced) == 2 and 0 < traced[0] <= traced[1]), "[first step, last step] or []"
+        )
         rising = all(a[0] < b[0] for a, b in itertools.pairwise(self.schedule))
         check("schedule", rising and all(min(point) >= 0 for point in self.schedule), "[step, factor] by rising step")
         check("batch_size", self.batch_size % self.accumulate == 0, f"divisible by accumulate ({self.accumulate})")
@@ -75,9 +89,15 @@ class TrainConfig:
         return self.late_crop if self.late_crop and step >= self.late_crop_step else self.crop
 
 
-def read_config(path: Path, overrides: Sequence[str] = ()) -> TrainConfig:
-    """`overrides` are `key=value`, where a key may be dotted and a value is TOML or bare text."""
-    table = _read_table(path, ())
+def read_config(
+    name: str | os.PathLike[str], overrides: Sequence[str] = (), settings: Mapping[str, Any] | None = None
+) -> TrainConfig:
+    """From a TOML file, or a recipe's name.
+
+    `overrides` are `key=value`, where a value is TOML or bare text. `settings` hold values as they are. A key of
+    either may be dotted.
+    """
+    table, changes = _read_table(_find(os.fspath(name), Path()), ()), []
     for override in overrides:
         key, equals, text = (part.strip() for part in override.partition("="))
         if not equals:
@@ -86,10 +106,23 @@ def read_config(path: Path, overrides: Sequence[str] = ()) -> TrainConfig:
             value = tomllib.loads(f"value = {text}")["value"]
         except tomllib.TOMLDecodeError:
             value = text
-        for part in reversed(key.split(".")):
+        changes.append((key, value))
+    for key, value in [*changes, *(settings or {}).items()]:
+        value = os.fspath(value) if isinstance(value, os.PathLike) else value
+        for part in reversed(str(key).split(".")):
             value = {part: value}
         table = _merge(table, value)
     return schema.build(TrainConfig, table)
+
+
+def _find(name: str, folder: Path) -> Path:
+    """A file in `folder`, or else the recipe of that name."""
+    path, recipes = folder / Path(name).expanduser(), {path.stem: path for path in sorted(RECIPES.glob("*.toml"))}
+    if path.exists() and not path.is_dir():
+        return path
+    if (bare := name.removesuffix(".toml")) in recipes:
+        return recipes[bare]
+    raise MlicError(f"{path}: no such config file or recipe. The recipes are {', '.join(recipes)}")
 
 
 def _read_table(path: Path, children: tuple[Path, ...]) -> dict[str, Any]:
@@ -108,8 +141,8 @@ def _read_table(path: Path, children: tuple[Path, ...]) -> dict[str, Any]:
     if "extends" not in table:
         return table
     parent = table.pop("extends")
-    schema.require(isinstance(parent, str), "extends", "a file name", parent)
-    return _merge(_read_table(path.parent / parent, (*children, path.resolve())), table)
+    schema.require(isinstance(parent, str), "extends", "a file name or a recipe", parent)
+    return _merge(_read_table(_find(parent, path.parent), (*children, path.resolve())), table)
 
 
 def _merge(base: Any, changes: Any) -> Any:

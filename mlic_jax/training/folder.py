@@ -3,6 +3,7 @@
 config.json          the settings of the latest run
 checkpoints/         Orbax: everything needed to resume
 model.safetensors    the averaged weights at the latest checkpoint
+milestones/          the same, at every `keep_every` steps
 metrics.jsonl        one line for each log or validation
 tensorboard/
 """
@@ -10,6 +11,7 @@ tensorboard/
 import dataclasses
 import json
 import logging
+import secrets
 import tempfile
 from pathlib import Path
 from typing import Any
@@ -17,46 +19,81 @@ from typing import Any
 import jax
 import numpy as np
 import orbax.checkpoint as ocp
+from orbax.checkpoint import checkpoint_managers as policies
 from tensorboardX import SummaryWriter
 
-from mlic_jax import schema
+from mlic_jax import hosts, schema
 from mlic_jax.errors import MlicError, first_line
-from mlic_jax.files import bucket_path, write_atomically
+from mlic_jax.files import as_path, is_remote, write_atomically, write_bytes
+from mlic_jax.model.layers import Params
 from mlic_jax.training.config import TrainConfig
-from mlic_jax.training.step import State
 from mlic_jax.weights import store
+from mlic_jax.weights.tensors import Model
 
-
-def _named_leaves(state: State) -> dict[str, Any]:
-    return {jax.tree_util.keystr(path, simple=True, separator="-"): x for path, x in jax.tree.leaves_with_path(state)}
+_PROBE = ".shared"
 
 
 class Folder:
-    """Every process takes part in a checkpoint. The first alone writes the other files."""
+    """Every device holds the whole state, so the first process alone writes, and no other waits for it."""
 
     def __init__(self, name: str, config: TrainConfig) -> None:
-        self._remote = "://" in name
-        self._path = bucket_path(name) if self._remote else Path(name).expanduser().resolve()
-        self._config, self._leads = config, jax.process_index() == 0
+        self._remote = is_remote(name)
+        self.path = as_path(name) if self._remote else as_path(name).resolve()
+        self._config, self.leads = config, jax.process_index() == 0
+        self._check_shared()
         logging.getLogger("absl").setLevel(logging.ERROR)  # Orbax warns about its own defaults
-        if self._remote and self._leads:  # or the folder could vanish under Orbax, as it clears a broken checkpoint
-            self._write("checkpoints/.keep", b"")
-        options = ocp.CheckpointManagerOptions(
-            max_to_keep=2, enable_async_checkpointing=False, cleanup_tmp_directories=True
-        )
-        self._checkpoints = ocp.CheckpointManager(self._path / "checkpoints", options=options)
-        self.saved_step: int | None = self._checkpoints.latest_step()
+        self._checkpoints = self._manager() if self.leads else None
+        self.saved_step: int | None = hosts.gather(self._checkpoints.latest_step() if self._checkpoints else None)[0]
         if self.saved_step is not None:
             self._check_same_model()
-        elif (self._path / store.FOLDER_MODEL).exists() and not (self._path / "config.json").exists():
+        elif (self.path / store.FOLDER_MODEL).exists() and not (self.path / "config.json").exists():
             raise MlicError(f"{name} already holds a {store.FOLDER_MODEL}, which training would replace")
-        # A bucket's objects cannot be appended to, so its logs are kept here and copied at each checkpoint.
+        # A bucket's objects cannot be appended to, so its logs are kept here and go up with each checkpoint.
         self._staging = tempfile.TemporaryDirectory() if self._remote else None
-        self._logs = Path(self._staging.name if self._staging else self._path)
+        self.logs = Path(self._staging.name if self._staging else self.path)
         self._board: SummaryWriter | None = None
 
+    def _check_shared(self) -> None:
+        if jax.process_count() == 1:
+            return
+        probe, token = self.path / _PROBE, secrets.token_hex(8)
+        if self.leads:
+            write_bytes(probe, token.encode())
+        token = hosts.gather(token)[0]
+        seen = hosts.gather(probe.exists() and probe.read_text() == token)
+        if self.leads:
+            probe.unlink()
+        if not all(seen):
+            raise MlicError(
+                f"process {seen.index(False)} does not see the first one's --workdir, so the run could not resume. "
+                "Use a gs:// path, or a file system that all hosts share"
+            )
+
+    def _manager(self) -> ocp.CheckpointManager:
+        if self._remote and self.leads:  # or the folder could vanish under Orbax, as it clears a broken checkpoint
+            write_bytes(self.path / "checkpoints/.keep", b"")
+        elif self.leads:
+            (self.path / "checkpoints").mkdir(parents=True, exist_ok=True)
+        milestones = [int(path.stem) for path in self._milestones() if path.stem.isdecimal()]  # of earlier settings too
+        kept: list[Any] = [policies.LatestN(2), policies.CustomSteps(milestones)]
+        if self._config.keep_every:
+            kept.append(policies.EveryNSteps(self._config.keep_every))
+        me = jax.process_index()
+        options = ocp.CheckpointManagerOptions(
+            preservation_policy=policies.AnyPreservationPolicy(kept),
+            enable_async_checkpointing=False,  # the whole save is in a thread already
+            cleanup_tmp_directories=self.leads,
+            create=False,
+            multiprocessing_options=ocp.options.MultiprocessingOptions(primary_host=me, active_processes={me}),
+        )
+        return ocp.CheckpointManager(self.path / "checkpoints", options=options)
+
+    def _milestones(self) -> list[Path]:
+        folder = self.path / "milestones"
+        return list(folder.iterdir()) if folder.exists() else []
+
     def _check_same_model(self) -> None:
-        before = schema.build(TrainConfig, json.loads((self._path / "config.json").read_text()))
+        before = schema.build(TrainConfig, json.loads((self.path / "config.json").read_text()))
         then, now = (
             {f"model.{key}": value for key, value in dataclasses.asdict(config.model).items()}
             | {"optimizer": config.optimizer}
@@ -64,70 +101,73 @@ class Folder:
         )
         if changes := [f"{key} was {then[key]!r} and is now {now[key]!r}" for key in now if now[key] != then[key]]:
             raise MlicError(
-                f"{self._path} holds a run with a different model config: {'; '.join(changes)}. "
-                "Use a new --workdir. If no layer changes shape, --set init=THAT_FOLDER starts it from these weights"
+                f"{self.path} holds a run with a different model config: {'; '.join(changes)}. "
+                "Use a new --workdir; --set init=THAT_FOLDER starts it from those of these weights that fit"
             )
-
-    def _write(self, name: str, data: bytes) -> None:
-        if self._remote:
-            (self._path / name).write_bytes(data)  # an object appears whole or not at all
-        else:
-            write_atomically(self._path / name, data)
 
     def start_logs(self) -> None:
         """Drops what was logged after the last checkpoint, since those steps will be run again."""
-        if not self._leads:
+        if not self.leads:
             return
-        step, old = self.saved_step or 0, self._path / "metrics.jsonl"
-        self._write("config.json", json.dumps(dataclasses.asdict(self._config), indent=2).encode())
+        step, old = self.saved_step or 0, self.path / "metrics.jsonl"
+        write_bytes(self.path / "config.json", json.dumps(dataclasses.asdict(self._config), indent=2).encode())
         lines = old.read_text().splitlines(keepends=True) if old.exists() else []
         kept = [line for line in lines if line.endswith("}\n") and json.loads(line)["step"] <= step]
-        write_atomically(self._logs / "metrics.jsonl", "".join(kept).encode())
-        self._board = SummaryWriter(str(self._logs / "tensorboard"), purge_step=step + 1, flush_secs=30)
+        write_atomically(self.logs / "metrics.jsonl", "".join(kept).encode())
+        self._open_board(step)
+
+    def _open_board(self, step: int) -> None:
+        folder, suffix = str(self.logs / "tensorboard"), f".{step:010}"
+        self._board = SummaryWriter(folder, purge_step=step + 1, flush_secs=30, filename_suffix=suffix)
 
     def log(self, step: int, values: dict[str, float], picture: np.ndarray | None = None) -> None:
         if self._board is None:
             return
         finite = {name: value for name, value in values.items() if np.isfinite(value)}
-        with open(self._logs / "metrics.jsonl", "a") as file:
+        with open(self.logs / "metrics.jsonl", "a") as file:
             file.write(json.dumps({"step": step} | dict.fromkeys(values) | finite) + "\n")
         for name, value in finite.items():
             self._board.add_scalar(name, value, step)
         if picture is not None:
             self._board.add_image("original_and_reconstruction", picture, step, dataformats="HWC")
 
-    def save(self, state: State) -> None:
-        step = int(state.step)
-        if self._leads:
-            model = store.Model(self._config.model, jax.device_get(state.average))
-            self._write(store.FOLDER_MODEL, store.to_bytes(model))
-            self._publish_logs()
-        self._checkpoints.save(step, args=ocp.args.StandardSave(_named_leaves(state)), force=True)
+    def save(self, step: int, named: dict[str, np.ndarray], average: Params) -> None:
+        assert self._checkpoints is not None and self._board is not None
+        weights = store.to_bytes(Model(self._config.model, average))
+        write_bytes(self.path / store.FOLDER_MODEL, weights)
+        if self._config.keep_every and step % self._config.keep_every == 0:
+            write_bytes(self.path / "milestones" / f"{step}.safetensors", weights)
+        self._board.flush()
+        if self._remote:
+            self._board.close()
+            self._upload_logs()
+            self._open_board(step)
+        self._checkpoints.save(step, args=ocp.args.StandardSave(named), force=True)
         self.saved_step = step
 
-    def restore(self, like: State) -> State:
-        """`like` gives shapes and shardings, so the devices may differ from those that saved."""
-        wanted = _named_leaves(like)
+    def restore(self, like: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+        """Onto the host, so the devices may differ from those that saved."""
         try:
-            leaves = self._checkpoints.restore(self.saved_step, args=ocp.args.StandardRestore(wanted))
+            return (self._checkpoints or self._manager()).restore(self.saved_step, args=ocp.args.StandardRestore(like))
         except Exception as error:  # Orbax and TensorStore raise many kinds
             raise MlicError(
-                f"checkpoint {self.saved_step} in {self._path} cannot be read ({first_line(error)}); "
+                f"checkpoint {self.saved_step} in {self.path} cannot be read ({first_line(error)}); "
                 "move it away to resume from the one before"
             ) from error
-        return jax.tree.unflatten(jax.tree.structure(like), [leaves[name] for name in wanted])
 
-    def _publish_logs(self) -> None:
-        if self._board is not None:
-            self._board.flush()
-        if self._remote:
-            for path in sorted(path for path in self._logs.rglob("*") if path.is_file()):
-                self._write(path.relative_to(self._logs).as_posix(), path.read_bytes())
+    def _upload_logs(self) -> None:
+        """Each of TensorBoard's files goes up once."""
+        for path in sorted(path for path in self.logs.rglob("*") if path.is_file()):
+            write_bytes(self.path / path.relative_to(self.logs).as_posix(), path.read_bytes())
+            if path.name != "metrics.jsonl":
+                path.unlink()
 
     def close(self) -> None:
         if self._board is not None:
             self._board.close()
-            self._publish_logs()
-        self._checkpoints.close()
+            if self._remote:
+                self._upload_logs()
+        if self._checkpoints:
+            self._checkpoints.close()
         if self._staging:
             self._staging.cleanup()

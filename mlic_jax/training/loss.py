@@ -1,22 +1,26 @@
 """Rate plus λ · distortion."""
 
+from collections.abc import Callable
+
 import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.lax import stop_gradient
 
+from mlic_jax.errors import MlicError
 from mlic_jax.model import mlic
-from mlic_jax.model.config import DEFAULT_QUALITY, HIGHEST_QUALITY, LOWEST_QUALITY
+from mlic_jax.model.config import DEFAULT_QUALITY, TRAINED_QUALITIES
 from mlic_jax.model.layers import Params
 from mlic_jax.model.priors import conditional_bits
 from mlic_jax.ops import metrics
 from mlic_jax.training.config import TrainConfig
 
 Scores = dict[str, Array]
+Distortion = Callable[[Array, Array], Array]  # from x and x̂, one value for each image
 
 
 def rate_distortion(
-    config: TrainConfig, params: Params, x: Array, keys: Array | None = None
+    config: TrainConfig, params: Params, x: Array, keys: Array | None = None, distortion: Distortion | None = None
 ) -> tuple[Array, tuple[Scores, Array]]:
     """The loss on images x, then its parts and x̂.
 
@@ -26,7 +30,8 @@ def rate_distortion(
     model, quality = config.model, None
     if model.variable_rate and keys is not None:
         draw = jax.vmap(lambda key: jax.random.uniform(jax.random.fold_in(key, 2), dtype=jnp.float32))(keys)
-        quality = LOWEST_QUALITY + (HIGHEST_QUALITY - LOWEST_QUALITY) * draw
+        lowest, highest = TRAINED_QUALITIES
+        quality = lowest + (highest - lowest) * draw
     network = mlic.MLIC(model, config.remat)
     out = network.apply({"params": _cast_kernels(params, config.dtype)}, x, quality=quality, noise_keys=keys)
     assert isinstance(out, mlic.Output)
@@ -36,7 +41,10 @@ def rate_distortion(
 
     bpp = (y_bits.sum(axis=(1, 2, 3)) + out.z_bits.sum(axis=(1, 2, 3))) / (x.shape[1] * x.shape[2])
     level = DEFAULT_QUALITY if quality is None else quality
-    losses = bpp + model.lambda_at(level) * metrics.distortion(model.metric, x, out.x_hat)
+    errors = metrics.distortion(model.metric, x, out.x_hat) if distortion is None else distortion(x, out.x_hat)
+    if (shape := getattr(errors, "shape", None)) != (len(x),):
+        raise MlicError(f"distortion must return one value for each image, of shape {(len(x),)}, not {shape}")
+    losses = bpp + model.lambda_at(level) * errors
     loss = jnp.mean(losses / mlic.gain_at(model, level))  # or the high rates would drown the low ones
     return loss, ({"loss": loss, "bpp": bpp.mean(), "psnr": metrics.psnr(x, out.x_hat).mean()}, out.x_hat)
 
@@ -44,7 +52,7 @@ def rate_distortion(
 def _symbol_bits(out: mlic.Output, keys: Array, distribution: str) -> Array:
     """The true cost of the rounded symbols, which trains σ, with the noisy cost's gradient for y and μ.
 
-    Noise overstates σ where nearly every symbol is zero, as most of a lapped transform's are.
+    Noise overstates σ where nearly every symbol is zero, as in the embedded model.
     """
     offset = out.y - out.means
     noisy = conditional_bits(offset + mlic.uniform_noise(keys, offset, 1), stop_gradient(out.scales), distribution)

@@ -87,7 +87,9 @@ def test_a_failed_write_leaves_the_old_file_and_no_other(monkeypatch, error, sta
     assert tree() == ["a.mlic", "a.png"] and Path("a.mlic").read_bytes() == b"old"
 
 
-@pytest.mark.parametrize("flags", ["-q 7", "-q 2 --bpp 1", "--bpp nan", "--effort 4", "- -o x", "b.png -o -"])
+@pytest.mark.parametrize(
+    "flags", ["-q 10.5", "-q -1", "-q 2 --bpp 1", "--bpp nan", "--effort 5", "- -o x", "b.png -o -"]
+)
 def test_bad_usage_exits_with_two(flags):
     with pytest.raises(SystemExit, match="2"):
         main(["compress", "a.png", *flags.split()])

@@ -1,7 +1,6 @@
 import concurrent.futures
 import io
 import itertools
-from types import SimpleNamespace
 
 import jax
 import jax.numpy as jnp
@@ -11,23 +10,23 @@ from PIL import Image, ImageCms, ImageDraw
 
 import mlic_jax
 from mlic_jax import BadFileError, MlicError
-from mlic_jax.coding import container, descent, pieces
-from mlic_jax.coding.codec import decode_latents
+from mlic_jax.coding import container, descent, encoder
 from mlic_jax.evaluation.scores import psnr
-from mlic_jax.model.mlic import networks, transform_params
 from mlic_jax.ops.metrics import mse_of_pixels
-from tests.helpers import SHARED, SMALL, forward, needs_shared, photo
+from mlic_jax.runtime import pieces
+from tests.helpers import SHARED, SMALL, coder_of, forward, latents_of, needs_shared, photo
 
 
 def assert_follows_the_float_model(codec, image, quality=None):
     data = codec.compress(image, quality)
+    header = {1: 24, 2: 26}[data[4]]
     out, estimate, pixels = forward(codec, image, quality)
-    assert abs(len(data) - 24 - estimate) <= 0.005 * estimate + 3
+    assert abs(len(data) - header - estimate) <= 0.005 * estimate + 3
     assert psnr(image, codec.decompress(data)) == pytest.approx(psnr(image, pixels), abs=0.01)
-    assert np.median(np.abs(decode_latents(codec, container.unpack(data)) - out.y_hat[0])) < 2e-3
+    assert np.median(np.abs(latents_of(codec, data) - out.y_hat[0])) < 2e-3
 
 
-@pytest.mark.parametrize("quality", [1.0, 6.0])
+@pytest.mark.parametrize("quality", [0.0, 1.0, 6.0, 8.0, 10.0])
 def test_a_file_is_what_the_float_model_predicts(codec, quality):
     assert_follows_the_float_model(codec, photo(107, 75), quality)  # odd in cells, and smaller than its canvas
 
@@ -38,7 +37,7 @@ def test_so_is_a_file_from_the_papers_architecture(small_codec):
 
 @pytest.mark.slow
 @needs_shared
-@pytest.mark.parametrize("quality", [1.0, 6.0])
+@pytest.mark.parametrize("quality", [0.0, 1.0, 6.0, 8.0, 10.0])
 def test_so_is_a_kodak_file(codec, quality):
     assert_follows_the_float_model(codec, np.asarray(Image.open(SHARED / "kodak/kodim05.png")), quality)
 
@@ -52,7 +51,7 @@ def with_scaled_layer(codec, module, layer, factor):
 @pytest.mark.parametrize("module, layer", [("g_a", "block6"), ("h_a", "conv4"), ("h_s", "conv4")])
 def test_activations_far_from_the_usual_still_round_trip(small_codec, module, layer, factor):
     codec, image = with_scaled_layer(small_codec, module, layer, factor), photo(107, 75)
-    y_hat = decode_latents(codec, container.unpack(codec.compress(image)))
+    y_hat = latents_of(codec, codec.compress(image))
     assert np.abs(y_hat - forward(codec, image)[0].y[0]).max() <= 1.01  # ½ from rounding and ½ from the lrp
 
 
@@ -60,14 +59,16 @@ def test_latents_that_are_not_finite_are_refused(small_codec):
     broken = small_codec.params | {"g_a": jax.tree.map(lambda value: value * np.nan, small_codec.params["g_a"])}
     with pytest.raises(MlicError, match="NaN"):
         mlic_jax.Codec(SMALL, broken).compress(photo())
+    with pytest.raises(MlicError, match="NaN or values past"):
+        with_scaled_layer(small_codec, "g_a", "block6", 1e37).compress(photo())
 
 
 def test_size_and_psnr_rise_with_quality(codec):
     image = photo()
-    files = [codec.compress(image, quality) for quality in (1, 2, 3, 3.5, 4, 5, 6)]
+    files = [codec.compress(image, quality) for quality in (0, 1, 2, 3, 3.5, 4, 5, 6, 8, 10)]
     points = [(len(data), psnr(image, codec.decompress(data))) for data in files]
     assert all(a[0] < b[0] and a[1] < b[1] for a, b in itertools.pairwise(points))
-    assert codec.compress(image) == files[4]
+    assert codec.compress(image) == files[5]
 
 
 @pytest.mark.parametrize("shape", [(1, 1), (65, 63), (1, 128), (128, 2)])
@@ -92,20 +93,18 @@ def test_tiles_leave_no_seam(codec):
     assert psnr(image[:, 1520:1552], decoded[:, 1520:1552]) > psnr(image[:, 1136:1168], decoded[:, 1136:1168]) - 1.5
 
 
-@pytest.mark.parametrize("which", ["small_codec", pytest.param("codec", marks=pytest.mark.slow)])
+@pytest.mark.parametrize("which", ["small_codec", "codec"])
 def test_transforms_in_pieces_equal_the_whole(which, request):
-    codec = request.getfixturevalue(which)
-    x, gain = photo(16 * 19, 16 * 21) / np.float32(255), np.ones((1, 1, 1, 1), "f4")
-    for name in ("g_a", "g_s"):
-        module = getattr(networks(codec.config), name)
-        for index, stage in enumerate(module.stages):
-            program = codec._engine.programs[name, index]
+    coder = coder_of(request.getfixturevalue(which))
+    x, gain = photo(16 * 19, 16 * 21), np.ones((1, 1, 1, 1), "f4")
+    for runner in (coder.g_a, coder.g_s):
+        for stage in runner.stages:
 
-            def run(piece, extent, program=program, name=name):
-                return program(transform_params(codec.params, name), extent, piece, gain)
+            def run(piece, _, stage=stage, params=runner.params):
+                return stage(params, piece[None], gain)[0]
 
-            whole = np.asarray(run(x[None], np.array([19, 21], np.int32)))[0]
-            cut = pieces.piecewise(run, x, stage._replace(piece=7, uncut=0), pieces.CANVASES, "")
+            whole = run(x, None)
+            cut = pieces.piecewise(run, x, stage.sizes._replace(piece=7, uncut=0), "")
             np.testing.assert_allclose(cut.astype("f4"), whole, atol=1 if whole.dtype == np.uint8 else 1e-3)
             x = whole
 
@@ -130,6 +129,30 @@ def screenshot():
 def test_extreme_pictures_do_not_blow_up(codec, image, most_bpp, least_psnr):
     data = codec.compress(image)
     assert 8 * len(data) / 128**2 <= most_bpp and psnr(image, codec.decompress(data)) >= least_psnr
+
+
+@pytest.mark.parametrize("quality", [0, 10])
+@pytest.mark.parametrize("kind", ["black", "white", "noise", "checkerboard", "blocks"])
+def test_extreme_pictures_stay_inside_the_fixed_point_range_at_both_ends(codec, kind, quality):
+    rows, columns = np.indices((64, 64))
+    planes = {
+        "black": 0 * rows,
+        "white": 0 * rows + 1,
+        "checkerboard": rows + columns,
+        "blocks": rows // 16 + columns // 16,
+    }
+    image = np.dstack([planes.get(kind, rows) % 2 * 255] * 3).astype("u1")
+    image = np.random.default_rng(0).integers(0, 256, image.shape, "u1") if kind == "noise" else image
+    y, data = forward(codec, image, quality)[0].y[0], codec.compress(image, quality)
+    assert np.abs(y).max() < 32000 / 8 and np.abs(latents_of(codec, data) - y).max() <= 0.501
+    assert container.unpack(data).quality == quality and data[4] == 2
+
+
+def test_a_size_target_reaches_the_whole_range(codec):
+    for quality in (0.2, 9.7):
+        size = len(codec.compress(photo(), quality))
+        data = codec.compress(photo(), bpp=8 * size / (128 * 96))
+        assert 0.97 * size <= len(data) <= size and container.unpack(data).quality == pytest.approx(quality, abs=0.3)
 
 
 def test_grey_comes_back_grey_and_alpha_exactly(codec):
@@ -160,11 +183,11 @@ def test_the_same_picture_gives_the_same_bytes_in_any_form_and_thread(codec):
         (np.zeros((1, 9, 9, 3), "u1"), {}, "H×W×3"),
         (np.broadcast_to(np.uint8(0), (20000, 20000, 3)), {}, "250 megapixels"),
         ("photo.png", {}, "not str"),
-        (photo(), {"quality": 0}, "from 1 to 6"),
-        (photo(), {"quality": float("nan")}, "from 1 to 6"),
+        (photo(), {"quality": -0.1}, "from 0 to 10"),
+        (photo(), {"quality": float("nan")}, "from 0 to 10"),
         (photo(), {"quality": 2, "bpp": 1}, "not both"),
         (photo(), {"bpp": -1}, "positive"),
-        (photo(), {"effort": 4}, "0, 1, 2 or 3"),
+        (photo(), {"effort": 5}, "0, 1, 2, 3 or 4"),
         (photo(), {"bpp": 0.001}, "range does not reach"),
         (photo(), {"bpp": 20}, "range does not reach"),
     ],
@@ -189,8 +212,9 @@ def test_a_stream_that_decodes_wrongly_says_so(codec):
             codec.decompress(container.pack(file._replace(tiles=(container.Tile(check, wrong),))))
 
 
+@pytest.mark.slow
 def test_a_size_target_is_met_from_below_and_effort_never_costs_psnr(codec):
-    for bpp in np.geomspace(0.7, 2, 24):  # closely spaced, since the size may jump where another dead zone wins
+    for bpp in np.geomspace(0.7, 2, 24):  # closely spaced, since the size may jump where another method wins
         plain, searched = (codec.compress(photo(), bpp=bpp, effort=effort) for effort in (0, 1))
         assert all(0.97 * bpp <= 8 * len(data) / (128 * 96) <= bpp for data in (plain, searched))
         assert psnr(photo(), codec.decompress(searched)) >= psnr(photo(), codec.decompress(plain))
@@ -200,20 +224,24 @@ def test_a_size_target_is_met_from_below_and_effort_never_costs_psnr(codec):
 @pytest.mark.parametrize("which, quality", [("codec", 3), ("small_codec", None)])
 def test_more_effort_lowers_the_cost(which, quality, request):
     codec, image, costs = request.getfixturevalue(which), photo(107, 75), []
-    for effort in range(4):
+    for effort in range(5):
         data = codec.compress(image, quality, effort=effort)
         error = mse_of_pixels(image, codec.decompress(data))
         costs.append(8 * len(data) / (107 * 75) + codec.config.lambda_at(quality or 4) * error)
-    assert costs[3] < costs[2] < costs[1] <= costs[0]
+    assert costs[4] < costs[3] < costs[2] < costs[1] <= costs[0]
 
 
 @pytest.mark.parametrize("cells", [(32, 48), (48, 32), (24, 24)])
 def test_descent_does_not_pad_common_sizes(codec, cells, monkeypatch):
-    y, shapes = np.zeros((*cells, 1), np.float32), []
-    engine = SimpleNamespace(**vars(codec._engine), hyper=lambda z_symbols: y[None])
-    monkeypatch.setattr(descent, "_anneal", lambda engine, params, y, *rest: shapes.append(y.shape[1:3]) or y)
-    descent.descend(engine, photo(16 * cells[0], 16 * cells[1]), y, [(pieces.tiles(*cells)[0], None)], 4, 1)
+    image, shapes = photo(16 * cells[0], 16 * cells[1]), []
+    monkeypatch.setattr(descent, "_anneal", lambda config, fixed, y, *rest: shapes.append(y.shape[1:3]) or y)
+    codec.compress(image, effort=1)
     assert shapes == [cells]
+
+
+def test_an_effort_that_does_harm_is_not_used(codec, monkeypatch):
+    monkeypatch.setattr(encoder, "descend", lambda model, rgb, y, *rest: y + 0.7)
+    assert codec.compress(photo(), effort=3) == codec.compress(photo())
 
 
 def test_pillow_opens_and_saves(codec, tmp_path):

@@ -6,8 +6,8 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from mlic_jax import BadFileError, tags
-from mlic_jax.coding import container, pieces
+from mlic_jax import BadFileError, boxes, tags
+from mlic_jax.coding import container
 from mlic_jax.coding.container import File, Tile
 from tests.helpers import photo, saved
 
@@ -123,8 +123,8 @@ def test_chunks_cannot_unpack_to_more_than_they_should():
 @given(st.integers(1, 4096), st.integers(1, 900))
 def test_tiles_cover_the_latent_once_and_fit_a_canvas(height, width):
     covered = np.zeros((height, width), int)
-    for box in pieces.tiles(height, width):
+    for box in boxes.tiles(height, width):
         covered[box] += 1
         assert box[0].start % 4 == box[1].start % 4 == 0
-        assert max(pieces.canvas_for(pieces.extent_of(box), pieces.FEW_CANVASES)) <= pieces.TILE
+        assert max(pieces.canvas_for(boxes.extent_of(box))) <= boxes.TILE
     assert (covered == 1).all()

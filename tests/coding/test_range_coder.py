@@ -16,6 +16,11 @@ KNOWN = Tables.of([(0, [0, 20000, 50000, 65000, 65536]), (0, [0, 100, 65400, 655
 BYTES = Tables.of([(0, np.arange(0, 65537, 256)), (0, [0, 21845, 43691, 65535, 65536])])
 
 
+@pytest.fixture(params=["never", "always"])
+def both_forms(request, monkeypatch):
+    monkeypatch.setenv("MLIC_COMPILE", request.param)
+
+
 def streams():
     """Seeded cases: ordinary symbols, escapes of every length, long carries, long streams and none at all."""
     for seed in range(60):
@@ -35,13 +40,13 @@ def streams():
     yield BYTES, np.zeros(40, int), np.zeros(40, int)
 
 
-def test_the_known_answer_from_tensorflow_compression():
+def test_the_known_answer_from_tensorflow_compression(both_forms):
     indexes, values = np.array([0, 1, 0, 1]), np.array([1, 1, -7, 900])
     assert LaxCoder(KNOWN).encode(indexes, values).hex(" ") == "c2 5a 62 3a 3c 83"
     assert LaxCoder(KNOWN).reader(bytes.fromhex("c25a623a3c83"))(indexes).tolist() == values.tolist()
 
 
-def test_streams_round_trip_in_parts_at_their_entropy():
+def test_streams_round_trip_in_parts_at_their_entropy(both_forms):
     for table, indexes, values in streams():
         coder = LaxCoder(table)
         stream = coder.encode(indexes, values)
@@ -50,13 +55,28 @@ def test_streams_round_trip_in_parts_at_their_entropy():
         assert len(stream) <= table.bits(indexes, values).sum() / 8 * 1.01 + 3
 
 
-def test_any_bytes_decode_to_something_without_hanging():
+def test_both_forms_write_the_same_bytes(monkeypatch):
+    written = {}
+    for mode in ("never", "always"):
+        monkeypatch.setenv("MLIC_COMPILE", mode)
+        written[mode] = [LaxCoder(table).encode(indexes, values) for table, indexes, values in streams()]
+    assert written["never"] == written["always"]
+
+
+def test_any_bytes_decode_without_hanging_and_alike_if_the_form_changes_part_way(monkeypatch):
     for stream in (b"", b"\xff" * 9, b"\xff\xff", np.random.default_rng(0).bytes(99)):
-        assert len(LaxCoder(KNOWN).reader(stream)(np.ones(5000, int))) == 5000
+        decoded = []
+        for modes in (["never"] * 4, ["always", "never"] * 2, ["always"] * 4):
+            read, values = LaxCoder(KNOWN).reader(stream), []
+            for mode in modes:
+                monkeypatch.setenv("MLIC_COMPILE", mode)
+                values += read(np.ones(1250, int)).tolist()
+            decoded.append(values)
+        assert len(decoded[0]) == 5000 and decoded[0] == decoded[1] == decoded[2]
 
 
 @pytest.mark.tfc
-def test_both_coders_write_the_same_bytes_and_read_each_other():
+def test_both_coders_write_the_same_bytes_and_read_each_other(both_forms):
     for table, indexes, values in streams():
         lax, tfc = LaxCoder(table), TfcCoder(table)
         assert (stream := lax.encode(indexes, values)) == tfc.encode(indexes, values)

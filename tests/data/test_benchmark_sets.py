@@ -3,12 +3,14 @@ import hashlib
 import http.server
 import io
 import threading
+import time
 import zipfile
+from types import SimpleNamespace
 
 import pytest
 
 from mlic_jax import MlicError
-from mlic_jax.data import benchmark_sets
+from mlic_jax.data import benchmark_sets, download
 from mlic_jax.data.benchmark_sets import Archive, open_dataset, pixel_digest
 from tests.helpers import SHARED, needs_shared, photo, saved
 
@@ -17,12 +19,15 @@ IMAGES = {f"kodim0{i}.png": photo(30, 30 + i) for i in (1, 2)}
 
 @pytest.fixture
 def server(monkeypatch):
-    """On loopback. It breaks off the next `server.cuts` replies half way."""
+    """On loopback. It first answers with `server.troubles`, then breaks off `server.cuts` replies half way."""
 
     class Handler(http.server.BaseHTTPRequestHandler):
         def do_GET(self):
             start = int(self.headers.get("Range", "bytes=0-")[6:-1])
             server.requests.append((self.path, start))
+            trouble = server.troubles.pop(0) if server.troubles else None
+            if trouble:
+                return time.sleep(0.3) if trouble == "silence" else self.send_error(trouble)
             if self.path not in server.files:
                 return self.send_error(404)
             body = server.files[self.path][start:]
@@ -35,15 +40,17 @@ def server(monkeypatch):
         def log_message(self, *_):
             pass
 
-    server = http.server.HTTPServer(("127.0.0.1", 0), Handler)
+    server = http.server.ThreadingHTTPServer(("127.0.0.1", 0), Handler)
     server.files, server.requests, server.cuts = {f"/{name}": saved(x) for name, x in IMAGES.items()}, [], 0
+    server.troubles = []
     with zipfile.ZipFile(buffer := io.BytesIO(), "w") as archive:
         for name in ("set/a.png", "set/../../escape.png", "other/b.png", "__MACOSX/set/._a.png"):
             archive.writestr(name, saved(photo(20, 20)))
     server.files["/set.zip"] = buffer.getvalue()
     url = f"http://127.0.0.1:{server.server_port}/"
     monkeypatch.setenv("no_proxy", "127.0.0.1")
-    monkeypatch.setattr(benchmark_sets, "KODAK_URL", url)
+    monkeypatch.setattr(benchmark_sets, "KODAK_URLS", (url + "kodim{}.png", url + "mirror/{}.png"))
+    monkeypatch.setattr(download, "_PAUSE", 0.001)
     monkeypatch.setattr(benchmark_sets, "KODAK", {name: pixel_digest(x) for name, x in IMAGES.items()})
     archive = Archive(url + "set.zip", 2, "set", hashlib.sha256(buffer.getvalue()).hexdigest(), 20)
     monkeypatch.setattr(benchmark_sets, "ARCHIVES", {"clic": archive})
@@ -56,11 +63,12 @@ def server(monkeypatch):
 @pytest.mark.parametrize("name", ["kodak", "clic"])
 def test_a_set_downloads_once_and_survives_interruption(server, tmp_path, monkeypatch, name):
     monkeypatch.setenv("MLIC_CACHE_DIR", str(tmp_path))
-    server.cuts = 4
+    server.cuts, server.troubles = 2, [None, None, *[503] * 4]
     with pytest.raises(MlicError, match="Run again"):
         open_dataset(name, None)
     label, source = open_dataset(name, None)
-    assert (label, len(source)) == (name, 2) and server.requests[3][1] > server.requests[2][1] > 0
+    assert (label, len(source)) == (name, 2) and server.requests[2][1] > server.requests[1][1] > 0
+    assert [start for path, start in server.requests if path == server.requests[0][0]][-1] == server.requests[2][1]
     server.requests.clear()
     open_dataset(name, None)
     assert server.requests == []
@@ -78,6 +86,23 @@ def test_an_altered_or_incomplete_set_is_not_scored(server, tmp_path, name):
     victim.unlink()
     with pytest.raises(MlicError, match=victim.name):
         open_dataset(name, tmp_path)
+
+
+def test_a_download_outlasts_errors_and_time_outs_while_it_makes_progress(server, tmp_path, monkeypatch):
+    monkeypatch.setattr(download, "_TIMEOUT", 0.2)
+    monkeypatch.setattr(download, "time", SimpleNamespace(sleep=(pauses := []).append))
+    server.cuts, server.troubles = 7, [500, "silence", 502, None, 503, 429, 504]
+    assert len(open_dataset("clic", tmp_path)[1]) == 2
+    assert len(server.requests) >= 14 and 0 < pauses[0] < pauses[1] < pauses[2]
+
+
+@pytest.mark.parametrize("first", [None, b"<html>a login page</html>"])
+def test_kodak_comes_from_its_second_address_if_the_first_fails(server, tmp_path, first):
+    server.files = {f"/mirror/{name[5:]}": saved(x) for name, x in IMAGES.items()} | (
+        {"/kodim01.png": first} if first else {}
+    )
+    assert len(open_dataset("kodak", tmp_path)[1]) == 2
+    assert [path for path, _ in server.requests] == ["/kodim01.png", "/mirror/01.png", "/mirror/02.png"]
 
 
 def test_a_wrong_download_is_not_kept(server, tmp_path):

@@ -9,9 +9,8 @@ from PIL import Image
 
 import mlic_jax
 from mlic_jax.coding import container
-from mlic_jax.coding.codec import decode, decode_latents
 from mlic_jax.data.picture import Picture
-from tests.helpers import photo
+from tests.helpers import coder_of, photo
 
 HERE = Path(__file__).parent
 MODELS = {"embedded": None, "small": HERE / "small.safetensors"}  # the second is the paper's architecture
@@ -26,7 +25,8 @@ CASES = {
 
 def _decoded(codec, data):
     """The pixels, and the facts that must hold exactly."""
-    y_hat, picture = decode_latents(codec, container.unpack(data)), decode(codec, data)
+    coder = coder_of(codec)
+    y_hat, picture = coder.decode_latents(container.unpack(data)), coder.decode(data)
     digest = hashlib.sha256(y_hat.astype("<f4").tobytes()).hexdigest()
     return picture.pixels, {"y_hat": digest, "profile": picture.profile.hex()}
 

@@ -11,7 +11,7 @@ from mlic_jax.model.layers import GDN, LayerNorm
 from mlic_jax.model.mlic import initial_params
 from mlic_jax.model.priors import FactorizedPrior, conditional_bits, find_medians, prior_logits
 from mlic_jax.ops import checkerboard
-from mlic_jax.weights.store import flatten
+from mlic_jax.weights.tensors import flatten
 from tests.helpers import SMALL, photo
 
 random = np.random.default_rng(0)
@@ -22,7 +22,7 @@ def test_nothing_undecoded_leaks_into_a_context(which, request):
     codec = request.getfixturevalue(which)
     config = codec.config
     y = 3 * random.normal(size=(1, 5, 6, config.latent_channels)).astype("f4")
-    hyper = random.normal(size=(1, 5, 6, 2 * config.channels + 3 if config.lapped else 16)).astype("f4")
+    hyper = random.normal(size=(1, 5, 6, 2 * config.channels + 3 if which == "codec" else 16)).astype("f4")
     apply = jax.jit(functools.partial(MEM(config).apply, {"params": codec.params["mem"]}))
     order = 2 * np.repeat(np.arange(len(config.slices)), config.slices) + checkerboard.mask(5, 6, 0)  # of the passes
     before = apply(y, hyper)

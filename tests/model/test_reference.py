@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from mlic_jax import MLIC, Codec
-from mlic_jax.coding.tables import scale_indexes
+from mlic_jax.coding.tables import model_tables, scale_indexes
 from mlic_jax.evaluation.scores import psnr
 from mlic_jax.model import mlic
 from mlic_jax.model.contexts import LocalContext
@@ -16,8 +16,9 @@ from mlic_jax.ops import checkerboard
 from mlic_jax.ops.exact import to_fixed
 from mlic_jax.training.config import TrainConfig
 from mlic_jax.training.loss import rate_distortion
-from mlic_jax.weights.store import flatten
-from mlic_jax.weights.torch_import import convert, torch_name
+from mlic_jax.weights.tensors import flatten
+from mlic_jax.weights.torch_import import convert
+from mlic_jax.weights.torch_names import torch_name
 from tests.helpers import ROOT, astronaut
 from tests.reference.synthetic import state_dict
 
@@ -46,9 +47,10 @@ def slice3_outputs(model, out, captured):
 
 
 @pytest.mark.parametrize(
-    "layout, count", [pytest.param("2023", 116_716_928, marks=pytest.mark.slow), ("2024", 83_501_408)]
+    "prepare", [pytest.param(jax.jit, marks=pytest.mark.slow, id="jit"), pytest.param(lambda f: f, id="numpy")]
 )
-def test_every_array_matches(layout, count):
+@pytest.mark.parametrize("layout, count", [("2023", 116_716_928), ("2024", 83_501_408)])
+def test_every_array_matches(layout, count, prepare):
     model, x, expected = reference(layout)
     assert model.config.layout == int(layout)
     # The authors also store two tail quantiles for each channel of z, which a search replaces here.
@@ -57,7 +59,7 @@ def test_every_array_matches(layout, count):
     def wanted(module, method):
         return method == "__call__" and (module.path == ("h_s",) or module.path[1:-1] == ("slices_3",))
 
-    apply = jax.jit(functools.partial(MLIC(model.config).apply, capture_intermediates=wanted))
+    apply = prepare(functools.partial(MLIC(model.config).apply, capture_intermediates=wanted))
     out, state = apply({"params": model.params}, x)
     got = out._asdict() | {"hyper": state["intermediates"]["h_s"]["__call__"][0]}
     if layout == "2024":
@@ -87,7 +89,10 @@ def test_a_file_from_the_full_model_follows_the_authors_floats():
     data = codec.compress(astronaut())
     indexes = scale_indexes(to_fixed(expected["scales"]).ravel())
     symbols = np.rint(expected["y"] - expected["means"]).astype(np.int32).ravel()
-    y_bits, z_bits = codec._coder.tables.bits(indexes, symbols).sum(), expected["z_bits"].sum()
+    y_bits, z_bits = (
+        model_tables("normal", model.params["prior"]).bits(indexes, symbols).sum(),
+        expected["z_bits"].sum(),
+    )
     assert len(data) - 24 == pytest.approx((y_bits + z_bits) / 8, rel=0.005)
     assert len(data) - 24 <= 1.005 * (expected["y_bits"].sum() + z_bits) / 8
     theirs = np.round(expected["x_hat"][0].clip(0, 1) * 255).astype(np.uint8)

@@ -72,12 +72,12 @@ def test_a_convolution_in_strips_gives_the_same_bits():
 
 @pytest.mark.parametrize("int8", [False, True])
 def test_both_forms_of_a_product_are_exact_for_every_value(int8, monkeypatch):
-    monkeypatch.setattr(products, "int8_is_fast", lambda: int8)
+    monkeypatch.setattr(products, "int8_is_fast", lambda platform: int8)
     every = np.arange(-(2**13), 2**13 + 1, dtype=np.int32)
     few = random.choice([-(2**13), -8129, -8128, 8127, 2**13], (8, 64)) * (np.arange(64) < 31)
     many = np.stack([random.permutation(every) for _ in range(64)], axis=1)
     for a, b in ((many, few.T), (few, many.T)):
-        matrix = products.prepare(b.astype(np.int32))
+        matrix = products.prepare(b.astype(np.int16), "cpu")
         assert isinstance(matrix, tuple) == int8
         np.testing.assert_array_equal(jax.jit(products.multiply)(a.astype(np.int32), matrix), a.astype("i8") @ b)
 

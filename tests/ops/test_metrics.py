@@ -22,6 +22,9 @@ def test_ms_ssim_equals_pytorch_msssim(height, width):
         a, b = pair(height, width, noise)
         theirs = pytorch_msssim.ms_ssim(*(torch.from_numpy(x).permute(0, 3, 1, 2) for x in (a, b)), data_range=1)
         assert metrics.ms_ssim(a, b).item() == pytest.approx(theirs.item(), abs=2e-5)
+        a, b = (np.rint(255 * x[0]).astype(np.uint8) for x in (a, b))
+        theirs = pytorch_msssim.ms_ssim(*(torch.from_numpy(x[None]).float().permute(0, 3, 1, 2) for x in (a, b)))
+        assert metrics.ms_ssim_of_pixels(a, b) == pytest.approx(theirs.item(), abs=2e-5)
 
 
 def test_ms_ssim_has_a_finite_gradient_even_on_an_inverted_picture():
@@ -38,6 +41,12 @@ def test_the_ms_ssim_loss_leads_out_of_a_flat_zero_and_is_the_papers_elsewhere()
     value_and_gradient = jax.jit(jax.value_and_grad(lambda b: metrics.distortion("ms-ssim", a, b).sum()))
     loss, gradient = value_and_gradient(1 - a)
     assert metrics.ms_ssim(a, 1 - a).item() == 0 and value_and_gradient(1 - a - gradient)[0] < loss
+
+
+def test_ms_ssim_is_the_same_in_numpy():
+    a, b = (np.rint(255 * x).astype(np.uint8) for x in pair(176, 176, 0.05))
+    wanted = metrics.ms_ssim(a / np.float32(255), b / np.float32(255)).item()
+    assert metrics.ms_ssim_of_pixels(a[0], b[0]) == pytest.approx(wanted, abs=1e-5)
 
 
 def test_ms_ssim_refuses_an_image_too_small_for_five_scales():

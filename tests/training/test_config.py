@@ -6,13 +6,11 @@ import pytest
 
 import mlic_jax
 from mlic_jax import MlicError
-from mlic_jax.coding import container
-from mlic_jax.coding.codec import decode_latents
 from mlic_jax.training.config import read_config
 from mlic_jax.training.loss import rate_distortion
 from mlic_jax.training.step import learning_rate
-from mlic_jax.weights.store import flatten
-from tests.helpers import ROOT, SMALL_SETTINGS, photo, random_params
+from mlic_jax.weights.tensors import flatten
+from tests.helpers import ROOT, SMALL_SETTINGS, coder_of, latents_of, photo, random_params
 
 CONFIGS = ROOT / "configs"
 
@@ -64,7 +62,14 @@ def test_a_config_that_is_empty_or_extends_itself_is_refused(tmp_path, text, com
         read_config(tmp_path / "a.toml")
 
 
-VARIANTS = [*(f"ablation_{i}" for i in range(1, 9)), "vanilla", "mlicplus", "mlicpp_variable", "mlicpp_msssim_3"]
+VARIANTS = [
+    *(f"ablation_{i}" for i in range(1, 9)),
+    "vanilla",
+    "mlic",
+    "mlicplus",
+    "mlicpp_variable",
+    "mlicpp_msssim_3",
+]
 
 
 @pytest.mark.slow
@@ -84,5 +89,5 @@ def test_each_variant_trains_and_round_trips(name, settings):
 
     codec = mlic_jax.Codec(config.model, params)
     data = codec.compress(image := photo(107, 75))
-    error = decode_latents(codec, container.unpack(data)) - codec._engine.analyse(image, 4)
+    error = latents_of(codec, data) - coder_of(codec).g_a(image, 4, steady=True)
     assert np.abs(error).max() <= 1.01 and codec.decompress(data).shape == image.shape

@@ -13,6 +13,7 @@ import mlic_jax
 from mlic_jax.training import loop
 from mlic_jax.training.config import read_config
 from mlic_jax.training.folder import Folder
+from mlic_jax.training.stacks import Stacks
 from tests import golden
 
 
@@ -35,8 +36,8 @@ def test_a_stored_config_keeps_its_meaning(stored):
 def test_a_stored_folder_restores_whole(stored):
     path, config = stored
     with contextlib.closing(Folder(str(path), config)) as folder:
-        state = jax.device_get(loop._starting_state(config, folder, loop.shardings(jax.devices())[0]))
+        state = loop.starting_state(config, folder)
     assert state.step == state.examples == 2
-    jax.tree.map(np.testing.assert_array_equal, state.average, mlic_jax.load(path).params)
+    jax.tree.map(np.testing.assert_array_equal, Stacks(config).unstack(state.average), mlic_jax.load(path).params)
     moments = [x for x in jax.tree.leaves(state.optimizer) if x.ndim]
     assert sum(x.any() for x in moments) > len(moments) / 2  # a fresh optimiser's are zero

@@ -52,6 +52,7 @@ def test_options_keep_the_loss_and_gradient(options, tolerance):
 
 def compare_devices():
     from mlic_jax.training.loop import sharded_step
+    from mlic_jax.training.stacks import Stacks
 
     def two_steps(step, state, batch):
         state, first = step(state, batch)
@@ -61,7 +62,9 @@ def compare_devices():
     assert jax.device_count() == 8
     single = two_steps(stepper(), start(), BATCH)
     sharded = two_steps(
-        sharded_step(CONFIG, jax.devices()), jax.device_get(start()), BATCH | {"stop": np.zeros(8, bool)}
+        sharded_step(CONFIG, jax.devices()),
+        jax.device_get(initial_state(CONFIG, Stacks(CONFIG).stack(random_params(CONFIG.model)), True)),
+        BATCH | {"stop": np.zeros(8, bool)},
     )
     mapped = two_steps(
         jax.pmap(functools.partial(train_step, CONFIG, axis_name="batch"), "batch"),

@@ -1,5 +1,4 @@
 import dataclasses
-import functools
 import io
 import json
 import os
@@ -15,6 +14,7 @@ from mlic_jax import MlicError
 from mlic_jax.data.images import read_picture
 from mlic_jax.evaluation.scores import psnr
 from mlic_jax.weights import store, torch_import
+from mlic_jax.weights.tensors import model_id
 from mlic_jax.weights.torch_reader import read_state_dict
 from tests.helpers import ROOT, SMALL, astronaut, run, saved
 from tests.reference import synthetic
@@ -24,10 +24,7 @@ SAVED = ROOT / "tests/weights/saved"  # written by torch.save: see make_saved.py
 
 @pytest.fixture(scope="module")
 def state():
-    """The stand-in tensors. Tracing the full model for its shapes is slow, so it is done once."""
-    with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(torch_import, "param_shapes", functools.cache(torch_import.param_shapes))
-        yield synthetic.state_dict("2024")
+    return synthetic.state_dict("2024")
 
 
 @pytest.mark.parametrize("name", ["archive.pth.tar", "legacy.pth.tar", "bare.pth.tar"])
@@ -71,7 +68,7 @@ def test_every_spelling_gives_the_same_model(state, prefix, underscore):
 
     buffers = [line.split("\t")[0] for line in (ROOT / "tests/reference/buffers.tsv").read_text().splitlines()[1:]]
     other = {respell(name): value for name, value in (state | dict.fromkeys(buffers, np.ones(3))).items()}
-    assert store.model_id(torch_import.convert(other)) == store.model_id(torch_import.convert(state))
+    assert model_id(torch_import.convert(other)) == model_id(torch_import.convert(state))
 
 
 @pytest.mark.parametrize(
@@ -99,7 +96,7 @@ def test_weights_round_trip_with_their_config(small_codec, tmp_path):
 
 def test_the_id_follows_what_decoding_depends_on(small_codec):
     def identify(params=small_codec.params, **changes):
-        return store.model_id(store.Model(dataclasses.replace(SMALL, **changes), params))
+        return model_id(store.Model(dataclasses.replace(SMALL, **changes), params))
 
     assert identify(lambdas=(8.73,), metric="ms-ssim") == identify() != identify(global_attention="vanilla")
     prior = small_codec.params["prior"]

@@ -1,4 +1,4 @@
-import concurrent.futures
+import dataclasses
 import re
 
 import jax
@@ -6,20 +6,26 @@ import numpy as np
 import pytest
 
 from benchmarks.common import codec_calls
-from mlic_jax.coding import programs, range_coder
-from mlic_jax.coding.programs import Program
-from tests.helpers import photo
+from mlic_jax import Codec
+from mlic_jax.coding import range_coder, range_lax
+from mlic_jax.coding.tables import model_tables
+from mlic_jax.runtime import programs
+from mlic_jax.runtime.programs import Program
+from tests.helpers import SMALL, random_params
 
 
-@pytest.mark.parametrize("which", ["codec", "small_codec"])
-def test_the_entropy_path_holds_no_float_and_everything_lowers_for_accelerators(which, request):
-    codec = request.getfixturevalue(which)
-    calls = codec_calls(codec, photo())
-    assert calls.keys() == codec._engine.programs.keys()
+@pytest.mark.parametrize("which", ["codec", "paper"])
+def test_the_entropy_path_holds_no_float_and_everything_lowers_for_accelerators(which, codec):
+    wide = dataclasses.replace(SMALL, parameter_widths=(64,))  # enough for int8
+    codec = codec if which == "codec" else Codec(wide, random_params(wide))
+    calls, in_int8 = codec_calls(codec, "tpu"), False
+    assert {key[0] for key in calls} >= {"g_a", "g_s", "h_a", "h_s", "slices_1"}
     for key, (program, arguments) in calls.items():
         exported = jax.export.export(jax.jit(program.function), platforms=["cuda", "tpu"])(*arguments)
         has_floats = bool(re.search(r"[<x]b?f\d\d>", exported.mlir_module()))
         assert has_floats == (key[0] in ("g_a", "g_s", "h_a")), key
+        in_int8 |= "xi8>" in exported.mlir_module()
+    assert in_int8  # whatever this host's CPU is
 
 
 def counting_program(name, traces):
@@ -40,25 +46,22 @@ def test_a_program_is_traced_once_and_survives_a_damaged_cache(tmp_path, monkeyp
 
 
 @needs_cache
-def test_loading_ahead_takes_a_stored_program_and_compiles_no_other(tmp_path, monkeypatch):
+def test_a_stored_program_is_cheap_and_a_users_is_never_stored(tmp_path, monkeypatch):
     monkeypatch.setenv("MLIC_CACHE_DIR", str(tmp_path))
+    assert Program(None, lambda x: x + 1)(np.int32(1)) == 2 and not list(tmp_path.iterdir())
     Program("a", lambda x: x + 1, len)(np.arange(3, dtype=np.int32))
-    program = Program("a", lambda x: x + 2, len)
-    with concurrent.futures.ThreadPoolExecutor() as loaders:
-        monkeypatch.setattr(programs, "_LOADERS", loaders)
-        program.load_ahead(3), program.load_ahead(2)
-    (path,) = (tmp_path / "programs").iterdir()
-    path.unlink()
-    assert program(np.arange(3, dtype=np.int32)).tolist() == [1, 2, 3]
-    assert program(np.arange(2, dtype=np.int32)).tolist() == [2, 3]
+    program = Program("a", lambda x: x + 1, len)
+    assert program.price(3, 10) < 1 < program.price(2, 10)
 
 
 @pytest.mark.parametrize("environment", ["default", pytest.param("oldest JAX", marks=pytest.mark.tfc)])
 def test_the_range_coder_still_works_in_a_later_process(environment, small_codec, tmp_path, monkeypatch):
     monkeypatch.setenv("MLIC_CACHE_DIR", str(tmp_path))
-    coder, indexes, values = small_codec._coder, np.arange(100, dtype=np.int32), np.arange(-50, 50, dtype=np.int32)
+    monkeypatch.setenv("MLIC_COMPILE", "always")
+    coder = range_coder.LaxCoder(model_tables("normal", small_codec.params["prior"]))
+    indexes, values = np.arange(100, dtype=np.int32), np.arange(-50, 50, dtype=np.int32)
     for _ in range(2):
-        for program in (range_coder._encode, range_coder._decode):
+        for program in (range_lax.encode_chunk, range_lax.decode_chunk):
             monkeypatch.setattr(program, "_executables", {})
         np.testing.assert_array_equal(coder.reader(coder.encode(indexes, values))(indexes), values)
 

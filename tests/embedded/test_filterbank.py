@@ -3,8 +3,8 @@ import numpy as np
 from scipy.fft import dctn
 from scipy.stats import ortho_group
 
+from mlic_jax.embedded.filterbank import FilterBank
 from mlic_jax.model.config import ModelConfig
-from mlic_jax.model.filterbank import FilterBank
 
 BANK = FilterBank(ModelConfig(transforms="lapped", slices=(3, 765), residual_prediction=False))
 random = np.random.default_rng(0)

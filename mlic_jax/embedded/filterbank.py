@@ -4,18 +4,19 @@ It starts as Tran's lapped DCT. Its weights are rotations, which g_a applies and
 stay each other's inverse however far training turns them. They end up as short, wavelet-like functions.
 """
 
+import functools
+
 import flax.linen as nn
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from mlic_jax.model.config import CELL, ModelConfig
-from mlic_jax.model.layers import starting_at
-from mlic_jax.ops import canvas
+from mlic_jax.model.layers import starting_at, weight
+from mlic_jax.ops import canvas, xp
 from mlic_jax.ops.convolution import from_blocks, to_blocks
 
 HALF = CELL // 2
-COLOURS = np.array([[1, 1, 1], [1, 0, -1], [1, -2, 1]]) / np.sqrt([[3], [2], [6]])
+COLOURS = (np.array([[1, 1, 1], [1, 0, -1], [1, -2, 1]]) / np.sqrt([[3], [2], [6]])).astype(np.float32)
 _FALL = np.array([[1], [2.4], [3.2]])  # how much sooner each colour's energy falls with frequency
 
 
@@ -25,12 +26,13 @@ def _dct(size: int, offset: float = 0.0) -> np.ndarray:
     return basis / np.linalg.norm(basis, axis=1, keepdims=True)
 
 
+@functools.cache
 def _block_dct() -> tuple[np.ndarray, np.ndarray]:
     """The 16×16 DCT as [function, pixel] by rising frequency, and those frequencies."""
     u, v = np.indices((CELL, CELL)).reshape(2, -1)
     frequency = ((u**1.5 + v**1.5) ** (1 / 1.5)).round(6)
     order = np.argsort(frequency, kind="stable")
-    return np.kron(_dct(CELL), _dct(CELL))[order], frequency[order]
+    return np.kron(_dct(CELL), _dct(CELL))[order].astype(np.float32), frequency[order]
 
 
 def filter_edges(x: Array, matrix: Array) -> Array:
@@ -40,10 +42,15 @@ def filter_edges(x: Array, matrix: Array) -> Array:
         batch, height, width, channels = x.shape
         if height > CELL:
             spans = x[:, HALF:-HALF].reshape(batch, -1, CELL, width * channels)
-            spans = jnp.where(within[CELL::CELL, None, None], matrix @ spans, spans)
-            x = jnp.concatenate([x[:, :HALF], spans.reshape(batch, -1, width, channels), x[:, -HALF:]], axis=1)
+            spans = xp.where(within[CELL::CELL, None, None], matrix @ spans, spans)
+            x = xp.concatenate([x[:, :HALF], spans.reshape(batch, -1, width, channels), x[:, -HALF:]], axis=1)
         x = x.swapaxes(1, 2)
     return x
+
+
+def _times(x: Array, matrix: Array) -> Array:
+    """As one product, where NumPy would take one for each row of the picture."""
+    return (x.reshape(-1, len(matrix)) @ matrix).reshape(*x.shape[:-1], -1)
 
 
 class FilterBank(nn.Module):
@@ -53,27 +60,27 @@ class FilterBank(nn.Module):
 
     def setup(self) -> None:
         details = CELL**2 - 1
-        self.block_rotations = self.param("block_rotations", starting_at(np.eye(details)), (3, details, details))
-        self.edge_rotations = self.param("edge_rotations", starting_at(np.eye(HALF)), (2, HALF, HALF))
-        self.log_stretch = self.param("log_stretch", starting_at(np.log([1.4] + [1] * (HALF - 1))), (HALF,))
+        self.block_turns = weight(self, "block_rotations", starting_at(np.eye(details)), 3, details, details)
+        self.edge_turns = weight(self, "edge_rotations", starting_at(np.eye(HALF)), 2, HALF, HALF)
+        self.stretch = weight(self, "log_stretch", starting_at(np.log([1.4] + [1] * (HALF - 1))), HALF)
 
     def analyse(self, x: Array) -> Array:
-        return to_blocks(filter_edges(x, self._edge_filter(1)), CELL) @ self._basis().T
+        return _times(to_blocks(filter_edges(x, self._edge_filter(1)), CELL), self._basis().T)
 
     def synthesise(self, y: Array) -> Array:
-        return filter_edges(from_blocks(y @ self._basis(), CELL), self._edge_filter(-1).T)
+        return filter_edges(from_blocks(_times(y, self._basis()), CELL), self._edge_filter(-1).T)
 
     def _basis(self) -> Array:
         """[M, 768]: the functions with the most energy expected, over all three colours."""
         dct, frequency = _block_dct()
         kept = np.argsort((_FALL * frequency).round(6).ravel(), kind="stable")[: self.config.latent_channels]
-        planes = jnp.concatenate([np.tile(dct[:1], (3, 1, 1)), self.block_rotations @ dct[1:]], axis=1)
+        planes = xp.concatenate([np.tile(dct[:1], (3, 1, 1)), self.block_turns @ dct[1:]], axis=1)
         return (planes.reshape(-1, CELL**2, 1)[kept] * COLOURS[kept // CELL**2, None]).reshape(len(kept), -1)
 
     def _edge_filter(self, power: int) -> Array:
         """[16, 16]: the pre-filter of Tran, Liang and Tu (2003), or at a power of -1 its inverse's transpose."""
         flip = np.eye(HALF)[::-1]
         odd = np.hstack([np.eye(HALF), -flip]) / np.sqrt(2)  # it changes only what differs across the edge
-        after, before = self.edge_rotations[0] @ _dct(HALF), self.edge_rotations[1] @ _dct(HALF, 0.5)
-        change = after.T @ (jnp.exp(power * self.log_stretch)[:, None] * before) - np.eye(HALF)
-        return np.eye(CELL) + odd.T @ change @ odd
+        after, before = self.edge_turns[0] @ _dct(HALF), self.edge_turns[1] @ _dct(HALF, 0.5)
+        change = after.T @ (xp.exp(power * self.stretch)[:, None] * before) - np.eye(HALF)
+        return (np.eye(CELL) + odd.T @ change @ odd).astype(self.stretch.dtype)

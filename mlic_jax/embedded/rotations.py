@@ -1,15 +1,17 @@
 """Training for weights that are rotations [..., n, n], whose rows are ordered by falling energy."""
 
 import functools
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
 from jax import Array
 
 from mlic_jax.model.layers import Params
+
+if TYPE_CHECKING:
+    import optax
 
 _product = functools.partial(jnp.matmul, precision="highest")
 
@@ -18,8 +20,9 @@ def is_rotation(path: tuple[Any, ...]) -> bool:
     return path[-1].key.endswith("rotations")
 
 
-def turning(inner: optax.GradientTransformation) -> optax.GradientTransformation:
+def turning(inner: "optax.GradientTransformation") -> "optax.GradientTransformation":
     """Runs `inner` on the angle between each pair of rows."""
+    import optax  # slow to import, and the codec has no use for it
 
     def to_angles(gradient: Array, rotation: Array) -> Array:
         pairs = _product(gradient, rotation.mT)

@@ -4,7 +4,6 @@ JAX's own persistent cache still traces and lowers a function to find its key, w
 coding a picture. These are found by name and argument shapes, and leave JAX's global settings alone.
 """
 
-import concurrent.futures
 import contextlib
 import contextvars
 import ctypes
@@ -16,17 +15,19 @@ import platform
 import threading
 import time
 import zlib
-from collections.abc import Callable, Hashable
+from collections.abc import Callable, Hashable, Iterator
 from pathlib import Path
 from typing import Any
 
 import flax
 import jax
+import jax.experimental
 import jaxlib
 from jax.experimental import serialize_executable
 
 from mlic_jax import progress
 from mlic_jax.files import cache_folder, write_atomically
+from mlic_jax.runtime import choice
 
 CACHE_BYTES = 512 << 20
 # Older releases cannot take the option below, and with 0.5.3 a reloaded range decoder gives wrong symbols.
@@ -34,12 +35,41 @@ _RECENT_JAX = jax.__version_info__ >= (0, 10)
 # Splitting each reduction in two makes a third more kernels to compile, and no sum here is long enough to need it.
 _CPU_OPTIONS: Any = {"xla_disable_hlo_passes": "tree_reduction_rewriter"} if _RECENT_JAX else {}
 _PREPARATION = contextvars.ContextVar("preparation", default=0.0)
-_LOADERS = concurrent.futures.ThreadPoolExecutor(4)
+DEVICE: contextvars.ContextVar[Any] = contextvars.ContextVar("device", default=None)  # for this thread's programs
+_LOADING = 0.04  # the time to load a stored program, as a share of the time to compile it
+_UNSTORED_VARIANTS = 16
+_ENABLE_X64 = (jax if hasattr(jax, "enable_x64") else jax.experimental).enable_x64
 
 
 def preparation_seconds() -> float:
     """How long this thread has spent compiling or loading programs."""
     return _PREPARATION.get()
+
+
+@contextlib.contextmanager
+def usual_settings() -> Iterator[None]:
+    """JAX's defaults in this thread, so that no setting of the user's changes a result or a stored program."""
+    choice.check_not_forked()
+    with (
+        _ENABLE_X64(False),
+        jax.disable_jit(False),
+        jax.debug_nans(False),
+        jax.debug_infs(False),
+        jax.numpy_rank_promotion("allow"),
+        jax.numpy_dtype_promotion("standard"),
+        jax.transfer_guard("allow"),
+    ):
+        yield
+
+
+def device() -> Any:
+    return DEVICE.get() or jax.local_devices()[0]
+
+
+def put(tree: Any, target: Any = None) -> Any:
+    """On the device that programs run on."""
+    with usual_settings():
+        return jax.device_put(tree, target or device())
 
 
 def host() -> Any:
@@ -55,7 +85,7 @@ def _environment() -> str:
     """Everything but the function and the device that machine code depends on."""
     sources = hashlib.sha256()
     for path in sorted(Path(__file__).parents[1].rglob("*.py")):
-        if path.parent.name in ("ops", "model", "coding"):
+        if path.parent.name in ("ops", "model", "embedded", "runtime", "coding"):
             sources.update(path.read_bytes())
     processor = platform.node()
     with contextlib.suppress(OSError, StopIteration), open("/proc/cpuinfo") as lines:
@@ -73,11 +103,12 @@ class Program:
     """`jax.jit(function)` at full float32 precision.
 
     `name` must tell apart all that `function` closes over, and `variant_of(*arguments)` all shapes of its arguments.
+    Without a name it is not stored, as befits a user's own code, which may change at any time.
     """
 
     def __init__(
         self,
-        name: str,
+        name: str | None,
         function: Callable[..., Any],
         variant_of: Callable[..., Hashable] = _shapes,
         on_host: bool = False,
@@ -88,17 +119,16 @@ class Program:
 
     def __call__(self, *arguments: Any) -> Any:
         variant = self._variant_of(*arguments)
-        if variant not in self._executables:
-            start = time.perf_counter()
-            self._prepare(variant, arguments)
-            _PREPARATION.set(preparation_seconds() + time.perf_counter() - start)
-        return self._executables[variant](*arguments)
+        with usual_settings():
+            if (executable := self._executables.get((variant, self._device))) is None:
+                start = time.perf_counter()
+                executable = self._prepare(variant, arguments)
+                _PREPARATION.set(preparation_seconds() + time.perf_counter() - start)
+            return executable(*arguments)
 
-    def load_ahead(self, variant: Hashable) -> None:
-        """Starts to load a variant, if it is stored. Loading takes longer than running, and uses one core."""
-        if variant not in self._executables:
-            with contextlib.suppress(RuntimeError):  # no thread can start, as when Python is exiting
-                _LOADERS.submit(self._prepare, variant, None)
+    def price(self, variant: Hashable, compiling: float) -> float:
+        """The seconds until a variant could run, given those that it would take to compile."""
+        return compiling * _LOADING if os.path.exists(self._path(variant)) else compiling
 
     def lower(self, device: Any, *arguments: Any) -> Any:
         sharding = jax.sharding.NamedSharding(jax.sharding.Mesh([device], "one"), jax.sharding.PartitionSpec())
@@ -106,21 +136,33 @@ class Program:
         with jax.default_matmul_precision("highest"):
             return jax.jit(self.function, out_shardings=sharding).lower(*shapes)
 
-    def _prepare(self, variant: Hashable, arguments: tuple[Any, ...] | None) -> None:
-        device = host() if self._on_host else jax.local_devices()[0]
-        key = _environment(), self.name, variant, device.id, device.device_kind, device.client.platform_version
-        path = cache_folder() / "programs" / hashlib.sha256(repr(key).encode()).hexdigest()[:32]
-        with self._lock:
-            if variant not in self._executables:
-                with contextlib.suppress(Exception):  # a missing or damaged cache costs time and nothing else
-                    self._executables[variant] = _load(path, device)
-            if variant not in self._executables and arguments is not None:
-                self._executables[variant] = self._compile(device, arguments, path)
+    @property
+    def _device(self) -> Any:
+        return host() if self._on_host else device()
 
-    def _compile(self, device: Any, arguments: tuple[Any, ...], path: Path) -> Any:
-        with progress.saying("compiling (only the first time, for each class of image size)"):
-            executable = self.lower(device, *arguments).compile(_CPU_OPTIONS if device.platform == "cpu" else None)
-        if _RECENT_JAX:
+    def _path(self, variant: Hashable) -> Path:
+        device = self._device
+        key = _environment(), self.name, variant, device.id, device.device_kind, device.client.platform_version
+        return cache_folder() / "programs" / hashlib.sha256(repr(key).encode()).hexdigest()[:32]
+
+    def _prepare(self, variant: Hashable, arguments: tuple[Any, ...]) -> Any:
+        choice.check_wanted()
+        key = variant, self._device
+        with self._lock:
+            if self.name and key not in self._executables:
+                with contextlib.suppress(Exception):  # a missing or damaged cache costs time and nothing else
+                    self._executables[key] = _load(self._path(variant), self._device)
+            if key not in self._executables:
+                self._executables[key] = self._compile(arguments, self._path(variant))
+            if not self.name and len(self._executables) > _UNSTORED_VARIANTS:
+                del self._executables[next(iter(self._executables))]
+            return self._executables[key]
+
+    def _compile(self, arguments: tuple[Any, ...], path: Path) -> Any:
+        with progress.saying("compiling"):
+            options = _CPU_OPTIONS if self._device.platform == "cpu" else None
+            executable = self.lower(self._device, *arguments).compile(options)
+        if self.name and _RECENT_JAX:
             with contextlib.suppress(Exception):
                 _store(path, executable)
         with contextlib.suppress(Exception):  # glibc would keep what the compiler has freed, up to a gigabyte

@@ -1,0 +1,35 @@
+"""Rectangles on a grid of cells. docs/architecture.md defines the words for the parts of a picture."""
+
+import itertools
+
+Box = tuple[slice, slice]
+Extent = tuple[int, int]
+TILE = 128  # the most cells along a tile's side
+
+
+def ceil_div(n: int, divisor: int) -> int:
+    return -(-n // divisor)
+
+
+def round_up(n: int, multiple: int) -> int:
+    return ceil_div(n, multiple) * multiple
+
+
+def spans(length: int, most: int, multiple: int = 1) -> list[slice]:
+    """The fewest spans of at most `most`, all but the last of one size that divides by `multiple`."""
+    size = round_up(ceil_div(length, ceil_div(length, most)), multiple)
+    return [slice(start, min(start + size, length)) for start in range(0, length, size)]
+
+
+def tiles(height: int, width: int) -> list[Box]:
+    """The parts of y that are coded independently, row by row. This is part of the file format."""
+    return list(itertools.product(spans(height, TILE, 4), spans(width, TILE, 4)))
+
+
+def scaled(box: Box, factor: int) -> Box:
+    rows, columns = (slice(span.start * factor, span.stop * factor) for span in box)
+    return rows, columns
+
+
+def extent_of(box: Box) -> Extent:
+    return box[0].stop - box[0].start, box[1].stop - box[1].start

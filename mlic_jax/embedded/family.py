@@ -1,0 +1,42 @@
+"""How the lapped networks plug into the model, the codec and the optimiser."""
+
+import numpy as np
+
+from mlic_jax.embedded import rotations, transforms
+from mlic_jax.embedded.filterbank import FilterBank
+from mlic_jax.embedded.slices import LappedSlice
+from mlic_jax.model.config import ModelConfig
+from mlic_jax.model.family import Family
+from mlic_jax.schema import require
+
+
+def _check(config: ModelConfig) -> None:
+    rule = "a list that starts with 3, the mean colour, for lapped transforms"
+    require(config.slices[0] == 3, "model.slices", rule, config.slices)
+    require(not config.residual_prediction, "model.residual_prediction", "false for lapped transforms", True)
+
+
+def _prior_spread(channels: int) -> np.ndarray:
+    """Three mean colours, then features that start small."""
+    return np.append([8, 3, 1.5], np.full(channels - 3, 0.5))
+
+
+def _group_of(path: tuple[str, ...]) -> str | None:
+    if path[-1].endswith("rotations"):
+        return "rotations"
+    return "linear" if "slope" in path else None  # these start near their optimum and multiply large values
+
+
+FAMILY = Family(
+    transforms.LappedAnalysis,
+    transforms.LappedSynthesis,
+    transforms.LappedHyperAnalysis,
+    transforms.LappedHyperSynthesis,
+    LappedSlice,
+    _check,
+    shared={"bank": FilterBank},
+    prior_spread=_prior_spread,
+    light=True,
+    group_of=_group_of,
+    project=rotations.orthonormal,
+)

@@ -1,0 +1,81 @@
+"""MEM++ for transform coefficients, which span a wide range, and whose lowest frequencies follow the mean colours.
+
+Φh is the 2N + 3 channels of `LappedHyperSynthesis`, of which the last three are a guess at the mean colours.
+"""
+
+from collections.abc import Sequence
+from typing import ClassVar, NamedTuple
+
+import flax.linen as nn
+import numpy as np
+from jax import Array
+
+from mlic_jax.model.config import ModelConfig
+from mlic_jax.model.entropy import Prediction, Slice, join, packed
+from mlic_jax.model.layers import Conv, Stack, starting_at, weight
+from mlic_jax.model.priors import LOWEST_SCALE
+from mlic_jax.ops import checkerboard, primitives, xp
+from mlic_jax.ops.checkerboard import ANCHORS, NONANCHORS
+from mlic_jax.ops.primitives import add, log_magnitude, signed_log, widen
+
+
+class Known(NamedTuple):
+    """A slice of ŷ, or its anchors alone."""
+
+    value: Array
+    view: Array  # what the contexts read
+
+
+class LappedSlice(Slice):
+    parameter_gain: ClassVar[float] = 0
+    inter_heads: ClassVar[int | None] = 1
+
+    def setup(self) -> None:
+        super().setup()
+        self.trend_anchor, self.trend_nonanchor = Trend(self.config, self.index), Trend(self.config, self.index)
+
+    def predict_anchors(self, hyper: Array, done: Sequence[Known]) -> tuple[list[Array], Prediction]:
+        shared = [*self.from_slices([known.view for known in done]), hyper[..., :-3]]
+        colour = done[0].value if done else hyper[..., -3:]
+        return shared, self.trend_anchor(self.parameters_anchor, packed(shared, ANCHORS), colour, ANCHORS)
+
+    def predict_nonanchors(
+        self, hyper: Array, done: Sequence[Known], shared: Sequence[Array], first: Prediction, rounded: Array
+    ) -> tuple[Known, Prediction]:
+        anchors = _place(rounded, first, ANCHORS, hyper.shape[2], (0, 0))
+        contexts = [*self.from_anchors(anchors.view, [known.view for known in done]), *packed(shared, NONANCHORS)]
+        colour = done[0].value if done else checkerboard.put(rounded, ANCHORS, hyper.shape[2], hyper[..., -3:])
+        return anchors, self.trend_nonanchor(self.parameters_nonanchor, contexts, colour, NONANCHORS)
+
+    def finish(
+        self, hyper: Array, done: Sequence[Known], anchors: Known, second: Prediction, rounded: Array
+    ) -> tuple[Array, Known]:
+        whole = _place(rounded, second, NONANCHORS, hyper.shape[2], anchors)
+        return whole.value, whole
+
+
+def _place(rounded: Array, guess: Prediction, half: int, width: int, rest: Known | tuple[int, int]) -> Known:
+    """The contexts read logarithms, and how far each value was from μ, which says most about σ nearby."""
+    view = join(signed_log(rounded), log_magnitude(add(rounded, -guess.mean)))
+    return Known(checkerboard.put(rounded, half, width, rest[0]), checkerboard.put(view, half, width, rest[1]))
+
+
+class Trend(nn.Module):
+    """σ is exponential, and μ of the lowest frequencies follows the slopes of the mean colours nearby."""
+
+    config: ModelConfig
+    index: int
+
+    @nn.compact
+    def __call__(self, network: Stack, contexts: Sequence[Array], colour: Array, half: int) -> Prediction:
+        slopes = checkerboard.take(primitives.differences(colour), half)
+        outputs = widen(network(join(*contexts, signed_log(slopes), log_magnitude(slopes))))
+        log_scale, mean = xp.split(outputs, 2, axis=-1)
+        ranks = np.arange(self.config.latent_channels)[self.config.channels_of(self.index)]
+        spectrum = weight(self, "spectrum", starting_at(2.5 - 0.85 * np.log(ranks + 1)), len(ranks))
+        scale = add(primitives.exp(add(log_scale, spectrum)), primitives.constant(LOWEST_SCALE, mean))
+        if self.index < 3:
+            mean = add(mean, widen(Conv(len(ranks), 1, gain=0, name="slope")(slopes)))
+        if self.index == 0:
+            mean = add(mean, checkerboard.take(colour, half))
+        return Prediction(scale, mean)

@@ -1,0 +1,100 @@
+"""Results files, ours or CompressAI's, and whether two of them are of the same images."""
+
+import json
+import math
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from mlic_jax import progress
+from mlic_jax.errors import MlicError
+from mlic_jax.evaluation import curves
+from mlic_jax.evaluation.curves import Curve
+
+
+class Images(NamedTuple):
+    """What is known of a set. CompressAI's files say nothing, and our oldest have no digests."""
+
+    dataset: str | None = None
+    names: tuple[str, ...] = ()
+    digests: tuple[str, ...] = ()
+
+    @classmethod
+    def of(cls, dataset: str | None, rows: Sequence[Mapping[str, Any]]) -> "Images":
+        names, digests = (tuple(sorted(str(row[key]) for row in rows if key in row)) for key in ("image", "digest"))
+        return cls(dataset, names, digests)
+
+    def same_as(self, other: "Images") -> bool | None:
+        """None if there is no telling."""
+        if self.digests and other.digests:
+            return self.digests == other.digests
+        if self.names and other.names and self.names != other.names:
+            return False
+        if self.dataset and other.dataset:
+            return True if self.dataset == other.dataset else None if self.names and other.names else False
+        return None
+
+    def __str__(self) -> str:
+        return f"{self.dataset} ({len(self.names)} images)" if self.names else str(self.dataset)
+
+
+class Results(NamedTuple):
+    path: str
+    curve: Curve
+    images: Images
+
+    def check_images(self, images: Images) -> None:
+        same = self.images.same_as(images)
+        if same is False:
+            raise MlicError(f"{self.path} is of other images: {self.images}, and not these, {images}")
+        if same is None:
+            warning = f"{self.path} does not say which images it is of; it is taken to be of {images}"
+            progress.say(f"mlic: warning: {warning}", error=True)
+
+
+def curve_of(name: str, points: Sequence[Mapping[str, Any]], source: str = "") -> Curve:
+    bpp, psnr, ms_ssim = ([point[key] for point in points] for key in ("bpp", "psnr-rgb", "ms-ssim-rgb"))
+    return Curve(name, bpp, psnr, source, None if None in ms_ssim else ms_ssim)
+
+
+def read(path: str) -> Results:
+    try:
+        report = json.loads(Path(path).expanduser().read_bytes())  # which finds a byte-order mark and UTF-16 itself
+        table = report.get("results", report)
+        bpp, psnr, ms_ssim = (_column(table, key) for key in ("bpp", "psnr", "ms-ssim"))
+        if not bpp or not (psnr or ms_ssim):
+            raise MlicError("it needs lists of `bpp`, and of `psnr-rgb` or `ms-ssim-rgb`")
+        if any(len(column) != len(bpp) for column in (psnr, ms_ssim) if column):
+            raise MlicError("its lists differ in length")
+        if min(bpp) <= 0 or max(ms_ssim, default=0) > 1:
+            raise MlicError("`bpp` must be positive, and MS-SSIM at most 1, not in dB")
+        dataset = report.get("dataset")
+        images = Images.of(dataset if isinstance(dataset, str) else None, (report.get("per_image") or [[]])[0])
+    except (ValueError, TypeError, AttributeError, KeyError, RecursionError) as error:
+        raise MlicError(f"{path} is not a results file: {error}") from error
+    order = sorted(range(len(bpp)), key=bpp.__getitem__)
+    bpp, psnr, ms_ssim = ([column[i] for i in order] if column else [] for column in (bpp, psnr, ms_ssim))
+    return Results(path, Curve(str(report.get("name") or Path(path).stem), bpp, psnr, path, ms_ssim or None), images)
+
+
+def _column(table: Mapping[str, Any], key: str) -> list[float]:
+    """Empty if it is absent. CompressAI's older files leave out the `-rgb`."""
+    values = table.get(f"{key}-rgb", table.get(key))
+    values = values if isinstance(values, list) else [values]
+    if None in values:
+        return []
+    if not all(type(value) in (int, float) and math.isfinite(value) for value in values):
+        raise MlicError(f"`{key}` holds something other than finite numbers")
+    return list(map(float, values))
+
+
+def is_file_name(anchor: str) -> bool:
+    return anchor.lower().endswith(".json") or Path(anchor).is_file()
+
+
+def published(dataset: str | None, name: str) -> Curve:
+    known = {name.casefold(): curve for name, curve in curves.published(dataset or "").items()}
+    if name.casefold() not in known:
+        choices = ", ".join(curve.name for curve in known.values()) or "none; use --measure, or a results file"
+        raise MlicError(f"there is no published curve {name!r} for {dataset}. It has: {choices}")
+    return known[name.casefold()]

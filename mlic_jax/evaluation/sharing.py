@@ -1,0 +1,44 @@
+"""Shares a set's images among hosts, and among each host's devices."""
+
+import concurrent.futures
+import itertools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+
+from mlic_jax import hosts
+from mlic_jax.data.sources import Source, Subset
+from mlic_jax.errors import MlicError
+from mlic_jax.evaluation.scores import Row
+from mlic_jax.runtime import choice, programs
+
+
+def over_images(source: Source, score: Callable[[Source], list[Row]]) -> list[Row]:
+    """`score(source)`, made of one call for each device, with `programs.device()` set to it. Every host gets it all."""
+    # Without compiled programs, a device is of no use.
+    devices = jax.local_devices() if choice.mode() == "always" else [None]
+    place, count = (jax.process_index(), jax.process_count()) if jax.distributed.is_initialized() else (0, 1)
+    mine = range(len(source))[place::count]
+
+    def work(number: int) -> list[Any]:
+        indexes = list(mine[number :: len(devices)])
+        token = programs.DEVICE.set(devices[number])
+        try:
+            return list(zip(indexes, score(Subset(source, indexes)), strict=True))
+        finally:
+            programs.DEVICE.reset(token)
+
+    outcome: list[Any] | str
+    try:
+        with concurrent.futures.ThreadPoolExecutor(len(devices)) as pool:
+            others = pool.map(work, range(1, len(devices)))
+            outcome = [*work(0), *itertools.chain.from_iterable(others)]  # this thread shows the progress
+    except MlicError as error:
+        if count == 1:
+            raise
+        outcome = str(error)  # or the other hosts would wait for this one
+    outcomes: list[Any] = hosts.gather(outcome) if count > 1 else [outcome]
+    if failures := [each for each in outcomes if isinstance(each, str)]:
+        raise MlicError(failures[0])
+    return [row for _, row in sorted(itertools.chain.from_iterable(outcomes), key=lambda pair: pair[0])]

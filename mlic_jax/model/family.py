@@ -1,0 +1,43 @@
+"""A family of networks: what stands around the one slice loop, and what the codec and the optimiser know of it."""
+
+import dataclasses
+from collections.abc import Callable, Mapping
+
+import flax.linen as nn
+import numpy as np
+
+from mlic_jax import registry
+from mlic_jax.model.config import ModelConfig
+from mlic_jax.model.layers import Params
+from mlic_jax.model.transforms import Transform
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Family:
+    g_a: Callable[..., Transform]  # from the config, `remat`, and the `shared` modules by name
+    g_s: Callable[..., Transform]
+    h_a: Callable[[ModelConfig], nn.Module]
+    h_s: Callable[[ModelConfig], nn.Module]
+    slice: type[nn.Module]  # `entropy.Slice`, or a subclass
+    check: Callable[[ModelConfig], None]  # refuses settings that the family cannot be built with
+    shared: Mapping[str, Callable[[ModelConfig], nn.Module]] = dataclasses.field(default_factory=dict)
+    prior_spread: Callable[[int], np.ndarray] = lambda channels: np.full(channels, 10.0)  # of z, at the start
+
+    # For the codec.
+    plain_flax: bool = False  # g_a and g_s know nothing of `ops`, so they run in JAX alone, on whole pictures
+    light: bool = False  # g_s's activations are small enough to keep for a gradient
+
+    # For the optimiser, with a weight's path. A group is one of those in `training.step.optimizer`.
+    group_of: Callable[[tuple[str, ...]], str | None] = lambda path: None
+    project: Callable[[Params], Params] = lambda params: params  # back onto its constraints, after a step
+
+    def transform(self, name: str, config: ModelConfig, remat: bool = False) -> Transform:
+        """g_a or g_s, to run alone with `transform_params`."""
+        return getattr(self, name)(config, remat, **{key: build(config) for key, build in self.shared.items()})
+
+    def transform_params(self, name: str, params: Params) -> Params:
+        return {**params.get(name, {}), **{key: params[key] for key in self.shared}}
+
+
+def family_of(config: ModelConfig) -> Family:
+    return registry.find(config.transforms)

@@ -1,0 +1,93 @@
+"""Whether work runs in NumPy, which starts at once, or compiled, which is faster once it has started."""
+
+import contextlib
+import os
+import threading
+import time
+from collections.abc import Callable
+from typing import TypeVar
+
+import jax
+from jax._src.xla_bridge import backends_are_initialized
+
+from mlic_jax import progress
+from mlic_jax.errors import MlicError
+from mlic_jax.schema import require
+
+T = TypeVar("T")
+_forked_from_jax = False
+_background = threading.local()
+
+
+def _after_fork() -> None:
+    global _forked_from_jax
+    _forked_from_jax = backends_are_initialized()  # XLA's threads are gone, so whatever waited for them would hang
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_after_fork)
+
+
+def mode() -> str:
+    """`MLIC_COMPILE`, except that "auto" is "always" on an accelerator, and that a forked process cannot compile."""
+    chosen = os.environ.get("MLIC_COMPILE") or "auto"
+    require(chosen in ("auto", "always", "never"), "MLIC_COMPILE", "auto, always or never", chosen)
+    if _forked_from_jax:
+        return "never"
+    return "always" if chosen == "auto" and jax.default_backend() != "cpu" else chosen
+
+
+def check_not_forked() -> None:
+    if _forked_from_jax:
+        raise MlicError(
+            "this needs JAX, which does not survive a fork. "
+            'Start the workers with spawn: multiprocessing.get_context("spawn")'
+        )
+
+
+class Choice:
+    """For one kind of work at one shape, whose two forms give the same result.
+
+    Under "auto" it starts in NumPy. Once compiling would have saved its own price, or will on the work that is
+    waiting, a thread compiles while NumPy carries on.
+    """
+
+    def __init__(self) -> None:
+        self._forgone = 0.0  # seconds that compiled programs would have saved so far
+        self._ready = False
+        self._begun = threading.Lock()
+
+    def run(
+        self,
+        plain: Callable[[], T],
+        compiled: Callable[[], T],
+        warm_up: Callable[[], object],
+        price: Callable[[], float],
+        speedup: float,
+    ) -> T:
+        """`warm_up` readies `compiled`, in about `price()` seconds. It is then `speedup` times as fast as `plain`."""
+        chosen = mode()
+        if chosen == "always" or (chosen == "auto" and self._ready and speedup > 1):
+            return compiled()
+        start = time.perf_counter()
+        result = plain()
+        if chosen == "auto" and speedup > 1 and not self._begun.locked():
+            self._forgone += (time.perf_counter() - start) * (1 - 1 / speedup)
+            share = progress.share_done()
+            earned = self._forgone if share is None else self._forgone * (1 - share) / share
+            if earned > price() and self._begun.acquire(blocking=False):
+                with contextlib.suppress(RuntimeError):  # no thread can start, as when Python is exiting
+                    threading.Thread(target=self._prepare, args=(warm_up,), name="mlic-compile", daemon=False).start()
+        return result
+
+    def _prepare(self, warm_up: Callable[[], object]) -> None:
+        with contextlib.suppress(Exception):  # NumPy carries on, so a failure costs time and nothing else
+            _background.active = True
+            warm_up()
+            self._ready = True
+
+
+def check_wanted() -> None:
+    """Ends a thread that compiles ahead once the main thread has ended, so that it does not hold up the exit."""
+    if getattr(_background, "active", False) and not threading.main_thread().is_alive():
+        raise InterruptedError

@@ -1,0 +1,96 @@
+"""g_a and g_s on pictures of any size, in float."""
+
+import collections
+import functools
+import math
+from typing import Any
+
+import numpy as np
+from jax import Array
+
+from mlic_jax.boxes import Extent
+from mlic_jax.model.config import CELL, ModelConfig
+from mlic_jax.model.family import Family, family_of
+from mlic_jax.model.layers import Params
+from mlic_jax.model.mlic import gain_at
+from mlic_jax.ops import canvas, xp
+from mlic_jax.ops.convolution import extend
+from mlic_jax.runtime import choice, pieces, programs
+
+_COMPILING, _SPEEDUP = 3.0, 2.0  # of one stage on a CPU: seconds, and against NumPy
+
+
+class _Stage:
+    """One stage of a transform, in both forms. Codecs with the same config share it."""
+
+    def __init__(self, config: ModelConfig, family: Family, name: str, index: int) -> None:
+        self._module, self._index = family.transform(name, config), index
+        self.sizes, self._gives_pixels = (
+            self._module.stages[index],
+            name == "g_s" and self._module.stages[index].after == CELL,
+        )
+        label = None if family.plain_flax else f"{name} {index} {config}"
+        self.program = programs.Program(label, self._on_canvas, lambda params, extent, x, gain: x.shape)
+        self.choices: dict[Extent, choice.Choice] = collections.defaultdict(choice.Choice)
+
+    def __call__(self, params: Params, x: Any, gain: Any) -> Any:
+        x = x.astype(np.float32) / 255 if x.dtype == np.uint8 else x
+        x = self._module.apply({"params": params}, self._index, x, gain, method="stage")
+        return xp.round(x.clip(0, 1) * 255).astype(np.uint8) if self._gives_pixels else x.astype(np.float32)
+
+    def _on_canvas(self, params: Params, extent: Array, x: Array, gain: Array) -> Array:
+        with canvas.occupied(extent, (x.shape[1] // self.sizes.before, x.shape[2] // self.sizes.before)):
+            return self(params, x, gain)
+
+
+@functools.lru_cache(maxsize=16)
+def _stages(config: ModelConfig, family: Family, name: str) -> list[_Stage]:
+    return [_Stage(config, family, name, index) for index in range(len(family.transform(name, config).stages))]
+
+
+class TransformRunner:
+    """Runs `name`, which is "g_a" or "g_s", with a whole model's `params`.
+
+    NumPy and XLA round floats differently. So whatever decides a file's bytes is `steady`: its form does not depend
+    on what has been compiled so far.
+    """
+
+    def __init__(self, name: str, config: ModelConfig, params: Params) -> None:
+        self._name, self._config, self._family = name, config, family_of(config)
+        self.params = self._family.transform_params(name, params)
+        self.stages = _stages(config, self._family, name)
+
+    @functools.cached_property
+    def _on_device(self) -> Params:
+        return programs.put(self.params)
+
+    def __call__(self, x: np.ndarray, quality: float, steady: bool) -> np.ndarray:
+        """uint8 pixels to y, or ŷ to uint8 pixels whose sides divide by 16."""
+        x, label = (extend(x[None], CELL)[0], "analysing") if self._name == "g_a" else (x, "synthesising")
+        gain = np.full((1, 1, 1, 1), gain_at(self._config, quality), np.float32)
+        for stage in self.stages:
+            x = pieces.piecewise(functools.partial(self._run, stage, gain, steady), x, stage.sizes, label)
+        return x
+
+    def _run(self, stage: _Stage, gain: np.ndarray, steady: bool, x: np.ndarray, shape: Extent) -> np.ndarray:
+        before, after = stage.sizes.before, stage.sizes.after
+        extent = x.shape[0] // before, x.shape[1] // before
+
+        def plain() -> np.ndarray:
+            with np.errstate(all="ignore"):  # as in XLA
+                return stage(self.params, np.ascontiguousarray(x[None]), gain)[0]
+
+        def compiled() -> np.ndarray:
+            result = stage.program(
+                self._on_device, np.array(extent, np.int32), pieces.on_canvas(x, shape, before), gain
+            )
+            return np.asarray(result)[0, : extent[0] * after, : extent[1] * after]
+
+        if self._family.plain_flax or choice.mode() == "always":
+            return compiled()
+        if steady:
+            return plain()
+        variant = (1, shape[0] * before, shape[1] * before, x.shape[2])
+        price = functools.partial(stage.program.price, variant, _COMPILING)
+        speedup = _SPEEDUP * math.prod(extent) / math.prod(shape)
+        return stage.choices[shape].run(plain, compiled, compiled, price, speedup)

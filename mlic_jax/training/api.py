@@ -1,0 +1,49 @@
+"""`mlic_jax.train`."""
+
+import os
+from collections.abc import Mapping
+from typing import Any
+
+from mlic_jax.schema import require
+from mlic_jax.training import loop
+from mlic_jax.training.config import read_config
+from mlic_jax.training.loss import Distortion
+from mlic_jax.training.reports import say
+
+STOPPED = 143  # as if by SIGTERM, so that a scheduler does not take the run for finished
+Name = str | os.PathLike[str]
+
+
+def train(
+    config: Name,
+    data: Name,
+    workdir: Name,
+    *,
+    settings: Mapping[str, Any] | None = None,
+    distortion: Distortion | None = None,
+) -> None:
+    """`train.py` as a function: starts or resumes a run on every device. `mlic_jax.load(workdir)` is its model.
+
+        def absolute_error(x, x_hat):
+            return 255 * jnp.abs(x - x_hat).mean(axis=(1, 2, 3))
+
+        mlic_jax.train("mlicpp_mse_3", "photos/", "runs/mine", settings={"steps": 1000}, distortion=absolute_error)
+
+    On several hosts, call `jax.distributed.initialize()` first. Told to stop by a signal, it saves and raises
+    `SystemExit`.
+
+    Args:
+        config: a recipe's name, or a TOML file.
+        data: a folder of images, a `gs://` folder or `tfds:NAME`.
+        workdir: the training folder.
+        settings: values for the config's keys, such as `{"model.transforms": "mine", "freeze": ["mem"]}`.
+        distortion: takes x and x̂ [b, h, w, 3], on a scale of 0 to 1, to what λ multiplies [b]. The default is the
+            config's metric, such as 255² · MSE. It is not stored, so pass it again to resume.
+    """
+    require(settings is None or isinstance(settings, Mapping), "settings", "a dictionary of dotted keys", settings)
+    require(distortion is None or callable(distortion), "distortion", "a function of x and x_hat", distortion)
+    for key, name in {"config": config, "data": data, "workdir": workdir}.items():
+        require(isinstance(name, str | os.PathLike), key, "a name or a path", name)
+    if not loop.train(read_config(config, (), settings), os.fspath(data), os.fspath(workdir), None, distortion):
+        say("stopped and saved; the same call resumes")
+        raise SystemExit(STOPPED)

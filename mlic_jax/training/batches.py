@@ -1,0 +1,61 @@
+"""From a set of images to batches that are split among every device on every host."""
+
+from collections.abc import Iterator
+from pathlib import Path
+
+import jax
+import numpy as np
+from jax.sharding import NamedSharding
+
+from mlic_jax import progress
+from mlic_jax.boxes import ceil_div
+from mlic_jax.data.pipeline import Batch, Crops
+from mlic_jax.data.sources import Source, open_source
+from mlic_jax.data.survey import survey
+from mlic_jax.errors import MlicError
+from mlic_jax.training.config import TrainConfig
+
+_VALIDATION_CROPS = 32
+_CHECKED_IMAGES = 256
+
+
+def checked_source(config: TrainConfig, name: str, splits: tuple[str, ...], data_dir: str | Path | None) -> Source:
+    """It checks a sample, so that a large set does not delay the start. Every host takes the same one."""
+    source = open_source(name, splits, data_dir, may_prepare=jax.process_count() == 1)
+    sample = np.random.default_rng(0).permutation(len(source))[:_CHECKED_IMAGES]
+    usable, warning = survey(source, sorted(sample.tolist()), config.crop // 4)
+    if not usable:
+        raise MlicError(f"{name}: {warning}")
+    if warning and jax.process_index() == 0:
+        progress.say(f"mlic: warning: {name}: {warning}", error=True)
+    return source
+
+
+def _share(rows: int) -> slice:
+    """This process's rows of a global batch."""
+    index, count = jax.process_index(), jax.process_count()
+    return slice(index * rows // count, (index + 1) * rows // count)
+
+
+def globally(batch: Batch, split: NamedSharding) -> Batch:
+    return jax.tree.map(lambda rows: jax.make_array_from_process_local_data(split, rows), batch)
+
+
+def training_batches(config: TrainConfig, source: Source, step: int, position: int) -> Iterator[Batch]:
+    """This process's share of each, after `step` steps and `position` examples."""
+    while True:
+        crops = Crops(source, config.crop_at(step), config.seed, config.jpeg_short_side, config.flips)
+        for batch in crops.batches(position, config.batch_size, _share(config.batch_size), config.threads):
+            yield batch
+            step, position = step + 1, position + config.batch_size
+            if config.crop_at(step) != crops.size:
+                break
+
+
+def validation_batches(config: TrainConfig, source: Source, split: NamedSharding) -> list[Batch]:
+    """Fixed crops. Without a validation set, `source` is the training data, and one batch will do."""
+    rows = config.batch_size // config.accumulate
+    batches = Crops(source, config.crop, 0, config.jpeg_short_side).batches(0, rows, _share(rows), config.threads)
+    return [
+        globally(next(batches), split) for _ in range(ceil_div(_VALIDATION_CROPS, rows) if config.validation else 1)
+    ]

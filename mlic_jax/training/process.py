@@ -1,0 +1,85 @@
+"""What a run changes in its process, and puts back: signal handlers, the compilation cache and the profiler."""
+
+import contextlib
+import signal
+import threading
+from collections.abc import Iterator
+from typing import Any
+
+import jax
+from jax.experimental.compilation_cache import compilation_cache
+
+from mlic_jax.files import as_path, cache_folder, is_remote
+from mlic_jax.training.config import TrainConfig
+
+
+@contextlib.contextmanager
+def stop_signal() -> Iterator[threading.Event]:
+    """Set by SIGTERM, Ctrl-C or a hang-up. A second Ctrl-C does not wait for the checkpoint."""
+    stopping = threading.Event()
+
+    def handle(number: int, _: Any) -> None:
+        if stopping.is_set() and number == signal.SIGINT:
+            raise KeyboardInterrupt
+        stopping.set()
+
+    numbers = [signal.SIGTERM, signal.SIGINT]
+    if hasattr(signal, "SIGHUP") and signal.getsignal(signal.SIGHUP) != signal.SIG_IGN:  # as nohup leaves it
+        numbers.append(signal.SIGHUP)
+    may_handle = threading.current_thread() is threading.main_thread()
+    before = {number: signal.signal(number, handle) for number in numbers if may_handle}
+    try:
+        yield stopping
+    finally:
+        for number, handler in before.items():
+            signal.signal(number, handler)
+
+
+def cache_place(config: TrainConfig, workdir: Any) -> str | None:
+    """Where compiled steps are kept, if anywhere. They are machine code, so a local run reads none from its folder."""
+    if config.compile_cache == "none":
+        return None
+    if jax.default_backend() == "cpu" and jax.device_count() > 1:
+        return None  # in JAX 0.12, CPU collectives deadlock in a program that was loaded from the cache
+    if config.compile_cache:
+        return str(as_path(config.compile_cache))
+    if chosen := jax.config.values["jax_compilation_cache_dir"]:
+        return chosen
+    if jax.default_backend() != "cpu" and (jax.process_count() > 1 or is_remote(workdir)):
+        return str(workdir / "compiled")  # only the first process writes, and a preempted host loses its disk
+    return str(cache_folder() / "training")
+
+
+@contextlib.contextmanager
+def caching_in(place: str | None) -> Iterator[None]:
+    def move(folder: str | None) -> None:
+        jax.config.update("jax_compilation_cache_dir", folder)
+        compilation_cache.reset_cache()
+
+    before = jax.config.values["jax_compilation_cache_dir"]
+    move(place)
+    try:
+        yield
+    finally:
+        move(before)
+
+
+class Profiler:
+    """Traces the steps from `span[0]` to `span[1]`, into a folder that TensorBoard reads."""
+
+    def __init__(self, span: tuple[int, ...], folder: str) -> None:
+        self._span, self._folder, self._running = span, folder, False
+
+    def before(self, step: int, state: Any) -> None:
+        wanted = bool(self._span) and self._span[0] <= step <= self._span[1]
+        if wanted != self._running:
+            jax.block_until_ready(state)
+            self.close()
+            if wanted:
+                jax.profiler.start_trace(self._folder)
+                self._running = True
+
+    def close(self) -> None:
+        if self._running:
+            self._running = False
+            jax.profiler.stop_trace()

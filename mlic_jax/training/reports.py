@@ -1,0 +1,154 @@
+"""What a run writes down. It reads the devices a few steps late, and writes in a thread, so that they never wait."""
+
+import collections
+import concurrent.futures
+import contextlib
+import os
+import sys
+import time
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax import Array
+from tqdm import tqdm
+
+from mlic_jax.errors import MlicError
+from mlic_jax.training.config import TrainConfig
+from mlic_jax.training.folder import Folder
+from mlic_jax.training.loss import Scores
+from mlic_jax.training.stacks import Stacks
+from mlic_jax.training.step import State
+
+AHEAD = 2  # steps that are on the devices' queue before the host reads a result
+Validation = Sequence[tuple[Scores, Array]]  # for each batch, its scores and a picture
+
+
+class _Terminal:
+    """Standard error, except that losing it does not end the run."""
+
+    def write(self, text: str) -> None:
+        try:
+            if sys.stderr is not None:
+                sys.stderr.write(text)
+                sys.stderr.flush()
+        except (OSError, ValueError):
+            with contextlib.suppress(OSError, ValueError), open(os.devnull, "w") as nowhere:
+                os.dup2(nowhere.fileno(), sys.stderr.fileno())
+
+    def flush(self) -> None:
+        pass
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(sys.stderr, name)
+
+
+def say(line: str) -> None:
+    if jax.process_index() == 0:
+        _Terminal().write(line + "\n")
+
+
+class _Step(NamedTuple):
+    number: int
+    scores: Scores
+    validation: Validation
+    snapshot: State | None
+
+
+class Reports:
+    """Every host reads the same step's scores at the same point, so all agree on when to stop."""
+
+    def __init__(self, config: TrainConfig, folder: Folder, stacks: Stacks, start: int) -> None:
+        self._config, self._folder, self._stacks = config, folder, stacks
+        self._unread: collections.deque[_Step] = collections.deque()
+        self._recent: list[dict[str, float]] = []
+        self._since = time.monotonic()
+        self._writer = concurrent.futures.ThreadPoolExecutor(1, "mlic-writer")
+        self._writes: collections.deque[concurrent.futures.Future[None]] = collections.deque()
+        self._saving: concurrent.futures.Future[None] | None = None
+        self.told_to_stop = False
+        self._bar = tqdm(
+            total=config.steps,
+            initial=start,
+            unit="step",
+            smoothing=0,
+            file=_Terminal(),
+            dynamic_ncols=True,
+            mininterval=0.2 if sys.stderr and sys.stderr.isatty() else 20,
+            maxinterval=60,
+            bar_format="{l_bar}{bar}| {n_fmt}/{total_fmt} [{rate_noinv_fmt}, {remaining} left{postfix}]",
+            disable=not folder.leads,
+        )
+
+    def add(self, number: int, scores: Scores, validation: Validation, to_save: State | None) -> None:
+        """Of a step that has been dispatched. The next step will reuse the state's memory, so it is copied."""
+        snapshot = jax.tree.map(_copy, to_save) if to_save is not None and self._folder.leads else None
+        for score in scores.values():
+            score.copy_to_host_async()
+        self._unread.append(_Step(number, scores, validation, snapshot))
+        if len(self._unread) > AHEAD:
+            self._read(self._unread.popleft())
+
+    def finish(self) -> None:
+        while self._unread:
+            self._read(self._unread.popleft())
+        self._wait()
+
+    def close(self) -> None:
+        self._writer.shutdown()
+        self._bar.close()
+
+    def _read(self, step: _Step) -> None:
+        config, scores = self._config, {key: float(np.asarray(value)) for key, value in step.scores.items()}
+        self.told_to_stop |= bool(scores.pop("stop"))
+        if (in_a_row := scores.pop("skipped_in_a_row")) >= config.max_skipped:
+            self._wait()
+            raise MlicError(
+                f"stopped at step {step.number}: {config.max_skipped} steps in a row had a NaN or a huge gradient. "
+                f"The last good checkpoint (step {self._folder.saved_step}) is intact; try a lower learning_rate"
+            )
+        counts = {key: int(scores.pop(key)) for key in ("skipped", "bad_files")}
+        self._recent.append(scores)
+        self._bar.update()
+        if step.number % config.log_every == 0 or step.number == config.steps:
+            now = time.monotonic()
+            line = _means(self._recent) | counts | {"steps_per_second": len(self._recent) / (now - self._since)}
+            self._write(self._folder.log, step.number, line)
+            self._bar.set_postfix({key: f"{line[key]:.4g}" for key in ("loss", "bpp", "psnr", "skipped")}, False)
+            self._recent, self._since = [], now
+        if step.validation:
+            self._write(self._log_validation, step.number, step.validation)
+        if step.snapshot is not None and (not in_a_row or self.told_to_stop or step.number == config.steps):
+            if self._saving:  # so that snapshots do not pile up
+                self._saving.result()
+            self._saving = self._write(self._save, step.number, step.snapshot)
+        while self._writes and self._writes[0].done():
+            self._writes.popleft().result()  # a failed write ends the run
+
+    def _write(self, function: Callable[..., None], *arguments: Any) -> "concurrent.futures.Future[None]":
+        self._writes.append(self._writer.submit(function, *arguments))
+        return self._writes[-1]
+
+    def _wait(self) -> None:
+        while self._writes:
+            self._writes.popleft().result()
+
+    def _log_validation(self, number: int, validation: Validation) -> None:
+        scores, pictures = zip(*jax.device_get(validation), strict=True)
+        prefix = "validation_" if self._config.validation else "sample_"
+        self._folder.log(number, {prefix + key: value for key, value in _means(scores).items()}, pictures[0])
+
+    def _save(self, number: int, snapshot: State) -> None:
+        state = jax.device_get(snapshot)
+        self._folder.save(number, self._stacks.to_checkpoint(state), self._stacks.unstack(state.average))
+
+
+def _copy(x: Array) -> Array:
+    return jax.device_put(x.addressable_data(0), may_alias=False)
+
+
+def _means(scores: Sequence[Any]) -> dict[str, float]:
+    """Over the finite values, so that one skipped step does not blank a log line."""
+    finite = {key: [float(s[key]) for s in scores if np.isfinite(s[key])] for key in scores[0]}
+    return {key: sum(values) / len(values) if values else np.nan for key, values in finite.items()}

@@ -1,0 +1,109 @@
+"""A model as a config and a tree of checked, read-only tensors."""
+
+import hashlib
+import json
+from collections.abc import Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+from flax.traverse_util import unflatten_dict
+
+from mlic_jax.errors import MlicError
+from mlic_jax.model.config import ModelConfig
+from mlic_jax.model.layers import Params
+from mlic_jax.model.mlic import ENTROPY_PARTS, entropy_shapes, param_shapes
+
+
+class Model(NamedTuple):
+    config: ModelConfig
+    params: Params
+
+
+def flatten(params: Params, prefix: str = "") -> dict[str, Any]:
+    """By sorted name, such as "h_a/conv0/kernel"."""
+    flat: dict[str, Any] = {}
+    for key, value in params.items():
+        flat |= flatten(value, f"{prefix}{key}/") if isinstance(value, Mapping) else {f"{prefix}{key}": value}
+    return dict(sorted(flat.items()))
+
+
+def nested(tensors: Mapping[str, np.ndarray]) -> Params:
+    """The inverse of `flatten`. It takes the arrays over, and makes them read-only."""
+    for tensor in tensors.values():
+        tensor.flags.writeable = False
+    try:
+        return unflatten_dict(dict(tensors), sep="/")
+    except (TypeError, ValueError, IndexError) as error:
+        raise MlicError("one tensor's name is the start of another's") from error
+
+
+def narrowed(tensors: Mapping[str, np.ndarray], dtype: str) -> dict[str, np.ndarray]:
+    """For a file. Refuses a value that is too large for `dtype`."""
+    if dtype != "float32" and (large := [n for n, x in tensors.items() if np.abs(x).max() > np.finfo(dtype).max]):
+        raise MlicError(f"tensor {large[0]!r} holds values too large for {dtype}")
+    return {name: np.asarray(value, dtype, "C") for name, value in tensors.items()}
+
+
+def same(a: Params, b: Params) -> bool:
+    a, b = flatten(a), flatten(b)
+    return a.keys() == b.keys() and all(np.array_equal(a[name], b[name]) for name in a)
+
+
+def model_id(model: Model) -> bytes:
+    """Six bytes that change with anything that decoding depends on."""
+    settings = model.config.changes()
+    for key in ("metric",) if model.config.variable_rate else ("metric", "lambdas"):
+        settings.pop(key, None)
+    digest = hashlib.sha256(json.dumps(settings, sort_keys=True).encode())
+    for name, value in flatten(model.params).items():
+        digest.update(name.encode())
+        digest.update(np.ascontiguousarray(value, "<f4").data)
+    return digest.digest()[:6]
+
+
+def shapes_of(params: Params) -> dict[str, tuple[int, ...]]:
+    return {name: value.shape for name, value in flatten(params).items()}
+
+
+def check_tensors(tensors: Mapping[str, np.ndarray], shapes: Mapping[str, tuple[int, ...]]) -> None:
+    """Refuses, by name, a tensor that is missing, extra, misshapen or not finite."""
+    for problem, names in (("missing", shapes.keys() - tensors), ("unexpected", tensors.keys() - shapes)):
+        if names:
+            more = f" (and {len(names) - 1} more)" if len(names) > 1 else ""
+            raise MlicError(f"{problem} tensor {min(names)!r}{more}")
+    for name, shape in shapes.items():
+        if tensors[name].shape != shape:
+            raise MlicError(f"tensor {name!r} has shape {tensors[name].shape}, not {shape}")
+        if not np.isfinite(tensors[name]).all():
+            raise MlicError(f"tensor {name!r} holds NaN or infinite values")
+
+
+def checked_model(config: ModelConfig, params: Params) -> Model:
+    """From weights as a user holds them. Later changes to those do not reach the result."""
+    return _checked(config, _unwrapped(config, params), param_shapes(config))
+
+
+def checked_entropy_model(config: ModelConfig, params: Params) -> Model:
+    """Likewise, but of `EntropyModel`'s parts alone."""
+    parts = {name: part for name, part in _unwrapped(config, params).items() if name in ENTROPY_PARTS}
+    return _checked(config, parts, entropy_shapes(config))
+
+
+def _unwrapped(config: Any, params: Any) -> Params:
+    if not isinstance(config, ModelConfig):
+        raise MlicError(f"the config must be a ModelConfig, not {type(config).__name__}")
+    if not isinstance(params, Mapping):
+        raise MlicError(f"params must be a nested dictionary of arrays, not {type(params).__name__}")
+    return _unwrapped(config, params["params"]) if "params" in params else params
+
+
+def _checked(config: ModelConfig, params: Params, shapes: Params) -> Model:
+    tensors = {}
+    for name, value in flatten(params).items():
+        settled = type(value) is np.ndarray and not value.flags.writeable and not isinstance(value.base, np.ndarray)
+        try:
+            tensors[name] = np.asarray(value, np.float32, "C") if settled else np.array(value, np.float32, order="C")
+        except (TypeError, ValueError) as error:
+            raise MlicError(f"tensor {name!r} is a {type(value).__name__}, not an array of numbers") from error
+    check_tensors(tensors, shapes_of(shapes))
+    return Model(config, nested(tensors))
