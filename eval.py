@@ -5,4 +5,5 @@ import sys
 from mlic_jax.cli import main
 
 if __name__ == "__main__":
-    sys.exit(main(["eval", *sys.argv[1:]]))
+    sys.argv.insert(1, "eval")
+    sys.exit(main())

@@ -1,14 +1,15 @@
 """What an effort saves against effort 0, from real files.
 
-python -m benchmarks.effort FOLDER [--effort 3] [--per-image 2]
+python -m benchmarks.effort FOLDER [--effort 3] [--per-image 2] [--every 1]
 
-Whole curves at effort 3 take hours on a CPU. So each image is coded at a few qualities, which take turns over the
+Whole curves at a high effort take hours on a CPU. So each image is coded at a few qualities, which take turns over the
 images, and each file is set against that image's effort 0 curve at equal PSNR. The mean estimates their BD-rate.
 """
 
 import argparse
 import functools
 import itertools
+import os
 from pathlib import Path
 
 import numpy as np
@@ -19,7 +20,7 @@ from mlic_jax.data.images import is_image
 from mlic_jax.data.sources import Folder
 from mlic_jax.evaluation import scores
 
-CURVE = (1, 2, 3, 4, 5, 6)
+CURVE = (1, 2, 3, 4, 5, 6, 7)
 TURNS = (1.5, 3.5, 5.5, 2.5, 4.5)  # the middles of the curve's spans, so that a change in PSNR stays on the curve
 
 
@@ -39,11 +40,13 @@ def log_rate_change(row: scores.Row, curve: list[scores.Row]) -> float:
 def main() -> None:
     parser = argparse.ArgumentParser("python -m benchmarks.effort")
     parser.add_argument("folder", type=Path)
-    parser.add_argument("--effort", type=int, choices=(1, 2, 3), default=3)
+    parser.add_argument("--effort", type=int, choices=(1, 2, 3, 4), default=3)
     parser.add_argument("--per-image", type=int, choices=range(1, len(TURNS) + 1), default=2)
+    parser.add_argument("--every", type=int, default=1, metavar="N", help="take every Nth image")
     arguments = parser.parse_args()
+    os.environ["MLIC_COMPILE"] = "always"
     codec, turns, files = mlic_jax.load(), itertools.cycle(TURNS), []
-    paths = sorted(filter(is_image, arguments.folder.glob("*")))
+    paths = sorted(filter(is_image, arguments.folder.glob("*")))[:: arguments.every]
     if not paths:
         parser.error(f"there are no images in {arguments.folder}")
 
@@ -53,17 +56,22 @@ def main() -> None:
             plain, row = point(codec, path, quality), point(codec, path, quality, arguments.effort)
             change, seconds = log_rate_change(row, curve), row["encoding_time"]
             files.append((quality, change, seconds, plain["encoding_time"], row["cost"] / plain["cost"]))
-            report(f"{path.name} at quality {quality}, in {seconds:.0f} s", 100 * np.expm1(change), "%")
+            report(f"{path.name} at quality {quality}, in {seconds:.1f} s", 100 * np.expm1(change), "%")
 
     qualities, changes, times, plain_times, costs = np.array(files).T
     means = {quality: changes[qualities == quality].mean() for quality in np.unique(qualities)}
     for quality, mean in means.items():
         report(f"rate at equal PSNR, quality {quality}", 100 * np.expm1(mean), "%")
-    overall, target = 100 * np.expm1(np.mean(list(means.values()))), -8 if arguments.effort == 3 else None
+    overall, target = 100 * np.expm1(np.mean(list(means.values()))), {1: -4, 3: -10.7, 4: -15}.get(arguments.effort)
     report(f"rate at equal PSNR, over {len(files)} files", overall, "%", at_most=target)
-    report("median encoding time, against effort 0", np.median(times / plain_times), "×")
+    report(
+        "median encoding time, against effort 0",
+        np.median(times / plain_times),
+        "×",
+        15 if arguments.effort == 1 else None,
+    )
     report("mean encoding time, less compilation", times.mean(), "s")
-    report("longest encoding time, less compilation", times.max(), "s", at_most=120)
+    report("longest encoding time, less compilation", times.max(), "s", at_most=600 if arguments.effort == 4 else 120)
     report("highest rate + λ·distortion, against effort 0", costs.max(), "×", at_most=1)
 
 

@@ -1,6 +1,6 @@
 """Speed and memory against their targets. Each figure comes from a process of its own.
 
-python -m benchmarks.speed --image kodim07.png --checkpoint full.pth.tar --floor "python torch_floor.py" [NAME...]
+python -m benchmarks.speed --kodak FOLDER --checkpoint full.pth.tar [NAME...]
 """
 
 import argparse
@@ -24,6 +24,7 @@ from PIL import Image
 import mlic_jax
 from benchmarks.common import best_time, mosaic, report
 from mlic_jax.evaluation.complexity import peak_memory
+from mlic_jax.runtime.programs import preparation_seconds
 
 
 def apart(function: Callable[..., Any], *arguments: Any) -> Any:
@@ -31,13 +32,14 @@ def apart(function: Callable[..., Any], *arguments: Any) -> Any:
         return pool.submit(function, *arguments).result()
 
 
-def round_trip(model: str | None, path: Path, size: tuple[int, int] | None, runs: int) -> dict[str, float]:
+def round_trip(
+    model: str | None, path: Path, size: tuple[int, int] | None, runs: int, mode: str = "always"
+) -> dict[str, float]:
     """Seconds to encode and decode, less the time to compile or load programs; and the peak memory."""
-    from mlic_jax.coding.programs import preparation_seconds
-
+    os.environ["MLIC_COMPILE"] = mode
     codec, image = mlic_jax.load(model), np.asarray(Image.open(path).convert("RGB"))
     image = mosaic(image, *size) if size else image
-    codec.model_id, codec._engine  # noqa: B018  (both are made on first use)
+    codec.compress(image[:16, :16])  # prepares the weights
     times: dict[str, list[float]] = {"encode": [], "decode": []}
     for _ in range(runs):
         value = image
@@ -56,73 +58,108 @@ def compare_sizes(name: str, small: dict[str, float], large: dict[str, float], l
 
 
 def full(options: argparse.Namespace) -> None:
-    ours = apart(round_trip, options.checkpoint, options.image, None, 3)
     floor = json.loads(subprocess.run(shlex.split(options.floor), capture_output=True, check=True).stdout)
-    for step in ("encode", "decode"):
-        report(
-            f"full model: {step} ({ours[step]:.2f} s) / PyTorch ({floor[step]:.2f} s)", ours[step] / floor[step], "×", 1
-        )
-    if not options.quick:
-        large = apart(round_trip, options.checkpoint, options.image, (2048, 2048), 1)
-        compare_sizes("full model, 2048² / 768×512", ours, large, 1.15)
+    for mode in ("always", "never"):
+        ours = apart(round_trip, options.checkpoint, options.image, None, 4, mode)
+        for step in ("encode", "decode"):
+            name = f"full model, {mode}: {step} ({ours[step]:.2f} s) / PyTorch ({floor[step]:.2f} s)"
+            report(name, ours[step] / floor[step], "×", 1 if mode == "always" else None)
+        if not options.quick:
+            large = apart(round_trip, options.checkpoint, options.image, (2048, 2048), 1, mode)
+            compare_sizes(f"full model, {mode}, 2048² / 768×512", ours, large, 1.15)
 
 
 def embedded(options: argparse.Namespace) -> None:
-    ours, image = apart(round_trip, None, options.image, None, 7), Image.open(options.image)
+    image = Image.open(options.image)
     avif = best_time(lambda: image.save(io.BytesIO(), "AVIF"), 7)
-    for step in ("encode", "decode"):
-        report(f"embedded: {step} ({ours[step]:.3f} s) / AVIF encode ({avif:.3f} s)", ours[step] / avif, "×", 2)
+    for mode in ("always", "never"):
+        ours = apart(round_trip, None, options.image, None, 7, mode)
+        for step in ("encode", "decode"):
+            name = f"embedded, {mode}: {step} ({ours[step]:.3f} s) / AVIF encode ({avif:.3f} s)"
+            report(name, ours[step] / avif, "×", 2 if mode == "always" else None)
 
 
 def large(options: argparse.Namespace) -> None:
-    small, big = (apart(round_trip, None, options.image, *case) for case in (((1897, 2530), 2), ((6000, 8000), 1)))
-    compare_sizes("embedded, 48 / 4.8 megapixels", small, big, 1.2)
+    for mode in ("always", "never"):
+        small, big = (apart(round_trip, None, options.image, size, 1, mode) for size in ((1897, 2530), (6000, 8000)))
+        compare_sizes(f"embedded, {mode}, 48 / 4.8 megapixels", small, big, 1.2)
 
 
-def _run(*arguments: Any, cache: Path | None = None) -> float:
-    variables = os.environ | ({"MLIC_CACHE_DIR": str(cache)} if cache else {})
-    command = [sys.executable, *map(str, arguments)]
-    return best_time(lambda: subprocess.run(command, check=True, capture_output=True, env=variables).returncode, 1)
+def _python(*arguments: Any, mode: str = "auto") -> float:
+    """A whole process, on an empty cache."""
+    with tempfile.TemporaryDirectory() as cache:
+        command, variables = [sys.executable, *map(str, arguments)], {"MLIC_CACHE_DIR": cache, "MLIC_COMPILE": mode}
+        start = time.perf_counter()
+        subprocess.run(command, check=True, capture_output=True, env=os.environ | variables)
+        return time.perf_counter() - start
 
 
-def sizes(options: argparse.Namespace) -> None:
-    image, seconds = np.asarray(Image.open(options.image)), []
-    for shapes in (np.random.default_rng(0).integers(400, 1001, (30, 2)), [(700, 700)] * 30):
-        with tempfile.TemporaryDirectory() as name:
-            for i, shape in enumerate(shapes):
-                Image.fromarray(mosaic(image, *shape)).save(Path(name, f"{i}.png"), compress_level=1)
-            seconds.append(_run("-m", "mlic_jax", "compress", name, cache=Path(name, ".cache")))
-    report("30 sizes ({:.0f} s) / one size ({:.0f} s), empty cache".format(*seconds), seconds[0] / seconds[1], "×", 3)
+def _pictures(folder: Path, options: argparse.Namespace, shapes: Any) -> Path:
+    image = np.asarray(Image.open(options.image))
+    folder.mkdir()
+    for i, shape in enumerate(shapes):
+        Image.fromarray(mosaic(np.roll(image, i, 1), *shape)).save(folder / f"{i}.png", compress_level=1)
+    return folder
 
 
-def startup(options: argparse.Namespace) -> None:
+def start(options: argparse.Namespace) -> None:
+    bare = min(_python("-c", "import jax; jax.numpy.zeros(1)") for _ in range(5))
+    report("a bare start", bare, "s")
     with tempfile.TemporaryDirectory() as name:
-        ours = min(_run("-m", "mlic_jax", "compress", options.image, "-o", name, "-f") for _ in range(4))
-    bare = min(_run("-c", "import jax; jax.numpy.zeros(1)") for _ in range(3))
-    report(f"mlic compress again ({ours:.2f} s) / starting JAX ({bare:.2f} s)", ours / bare, "×", 4)
+        file, mixed = (
+            Path(name, "a.mlic"),
+            _pictures(Path(name, "mixed"), options, np.random.default_rng(0).integers(400, 1001, (30, 2))),
+        )
+        cases = {
+            "compress": (["compress", options.image, "-o", file], 3, 6),
+            "decompress": (["decompress", file], 3, 6),
+            "compress with --preview": (
+                ["compress", options.image, "-o", file, "--preview", Path(name, "p.png")],
+                1,
+                None,
+            ),
+            "attention": (["attention", options.image, "-o", Path(name, "maps.png")], 1, None),
+            "compress, 30 sizes": (["compress", mixed], 1, 50),
+        }
+        if options.checkpoint:
+            cases["compress, full model"] = (
+                ["compress", options.image, "-o", file, "--model", options.checkpoint],
+                2,
+                20,
+            )
+        for label, (arguments, runs, target) in cases.items():
+            seconds = min(_python("-m", "mlic_jax", *arguments, "-f") for _ in range(runs))
+            report(f"{label} ({seconds:.2f} s)", seconds / bare, "bare starts", target)
 
 
-def first(options: argparse.Namespace) -> None:
-    models = {"embedded": []} | ({"full model": ["--model", options.checkpoint]} if options.checkpoint else {})
-    for label, model in models.items():
-        with tempfile.TemporaryDirectory() as name:
-            seconds = _run("-m", "mlic_jax", "compress", options.image, "-o", name, *model, cache=Path(name))
-        report(f"{label}: mlic compress on an empty cache", seconds, "s")
+def choice(options: argparse.Namespace) -> None:
+    with tempfile.TemporaryDirectory() as name:
+        jobs = {
+            "12 megapixels": ["compress", _pictures(Path(name, "large"), options, [(3000, 4000)])],
+            "eval on Kodak": ["eval", "--dataset", options.kodak],
+            "1,000 pictures of 384×384": ["compress", _pictures(Path(name, "many"), options, [(384, 384)] * 1000)],
+        }
+        for label, arguments in jobs.items():
+            times = [_python("-m", "mlic_jax", *arguments, "-f", mode=mode) for mode in ("auto", "always", "never")]
+            label += ": auto {:.0f} s, always {:.0f} s, never {:.0f} s".format(*times)
+            report(label, times[0] / min(times[1:]), "×", 1.3)
 
 
 if __name__ == "__main__":
-    benchmarks = {function.__name__: function for function in (full, embedded, large, sizes, startup, first)}
+    benchmarks = {function.__name__: function for function in (start, choice, embedded, large, full)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*", metavar="NAME", help=", ".join(benchmarks))
-    parser.add_argument("--image", type=Path, required=True, help="a Kodak image in landscape")
+    parser.add_argument("--kodak", type=Path, required=True, help="the folder of Kodak's images")
     parser.add_argument("--checkpoint", help="the full model; tests/reference/synthetic.py writes one")
-    parser.add_argument("--floor", help="the command that times PyTorch")
+    parser.add_argument(
+        "--floor", default=f"{sys.executable} -m benchmarks.torch_floor", help="the command that times PyTorch"
+    )
     parser.add_argument("--quick", action="store_true", help="leave out the full model at 2048×2048")
     arguments = parser.parse_args()
-    names = arguments.names or list(benchmarks)
+    names, arguments.image = arguments.names or list(benchmarks), arguments.kodak / "kodim07.png"
     if unknown := set(names) - set(benchmarks):
         parser.error(f"there is no benchmark {min(unknown)!r}")
-    if "full" in names and not (arguments.checkpoint and arguments.floor):
-        parser.error("the benchmark `full` needs --checkpoint and --floor")
+    if "full" in names and not arguments.checkpoint:
+        parser.error("the benchmark `full` needs --checkpoint")
     for chosen in names:
         benchmarks[chosen](arguments)

@@ -1,14 +1,16 @@
 """Compiles the paper's training step and the codec for a TPU v5e 4×8 slice. It needs `jax[tpu]`, and no TPU.
 
-    python -m benchmarks.tpu [train] [codec]
+    python -m benchmarks.tpu [modules] [train] [codec] [key=value...]
 
 libtpu looks for a cloud metadata server, so on Linux run this under `unshare -n`.
 """
 
 import functools
 import os
+import re
 import sys
-from pathlib import Path
+from collections.abc import Callable
+from typing import Any
 
 os.environ |= {
     "JAX_PLATFORMS": "cpu",
@@ -20,21 +22,93 @@ os.environ |= {
 
 import jax
 import numpy as np
+import optax
 from jax.experimental import topologies
 
 import mlic_jax
 from benchmarks.common import codec_calls, report
+from mlic_jax.model import contexts, layers, transforms
 from mlic_jax.model.mlic import param_shapes
+from mlic_jax.model.priors import find_medians
 from mlic_jax.training.config import read_config
-from mlic_jax.training.loop import sharded_step
-from mlic_jax.training.step import initial_state
+from mlic_jax.training.loop import sharded_step, state_shapes
+from mlic_jax.training.step import optimizer
 
-CONFIG = read_config(Path(__file__).parents[1] / "configs/mlicpp_mse_5.toml")
+CONFIG = read_config("mlicpp_mse_5", [word for word in sys.argv[1:] if "=" in word])
 DEVICES = topologies.get_topology_desc("v5e:4x8", "tpu").devices
+CLOCK, PEAK = 1.5e9, 197e12  # of a v5e, from Google's data sheet: cycles, and bfloat16 operations, a second
+
+
+def estimate(function: Callable[..., Any], *shapes: Any) -> tuple[float, float]:
+    """Seconds on one chip, as the sum of the compiler's own estimates of its operations' cycles; and its work."""
+    sharding = jax.sharding.NamedSharding(jax.sharding.Mesh(DEVICES[:1], "one"), jax.sharding.PartitionSpec())
+    placed = jax.tree.map(lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype, sharding=sharding), shapes)
+    with jax.default_matmul_precision(CONFIG.precision):
+        compiled = jax.jit(function).lower(*placed).compile()
+    cycles = sum(map(int, re.findall(r'"estimated_cycles":"(\d+)"', compiled.as_text())))
+    return cycles / CLOCK, compiled.cost_analysis()["flops"]
+
+
+def both_ways(module: Any, params: Any, *inputs: tuple[int, ...]) -> tuple[float, float]:
+    def loss(params: Any, *inputs: Any) -> Any:
+        return (module.apply({"params": params}, *inputs) ** 2).sum()
+
+    shapes = (jax.ShapeDtypeStruct(shape, np.float32) for shape in inputs)
+    return estimate(jax.grad(loss, range(1 + len(inputs))), params, *shapes)
+
+
+def modules() -> None:
+    """One crop on each chip, forwards and backwards. The middle slice stands for all."""
+    model, shapes = CONFIG.model, param_shapes(CONFIG.model)
+    m, s, count = model.latent_channels, model.context_width, len(model.slices)
+    middle, done, state = shapes["mem"][f"slices_{count // 2}"], count // 2 * s, state_shapes(CONFIG)
+
+    def update(gradients: Any, moments: Any, params: Any, average: Any) -> Any:
+        updates, moments = optimizer(CONFIG, True).update(gradients, moments, params)
+        params = optax.apply_updates(params, updates)
+        return moments, params, optax.incremental_update(params, average, 0.001), find_medians(params["prior"])
+
+    fixed = estimate(update, state.params, state.optimizer, state.params, state.average)
+    for crop in (CONFIG.crop, CONFIG.late_crop):
+        side, gain, total = crop // 16, (1, 1, 1, 1), 0.0
+        cells = functools.partial(lambda side, channels: (1, side, side, channels), side)
+        parts = {
+            "g_a": (1, transforms.Analysis(model), shapes["g_a"], (1, crop, crop, 3), gain),
+            "g_s": (1, transforms.Synthesis(model), shapes["g_s"], cells(m), gain),
+            "h_a": (1, transforms.HyperAnalysis(model), shapes["h_a"], cells(m)),
+            "h_s": (1, transforms.HyperSynthesis(model), shapes["h_s"], (1, side // 4, side // 4, model.channels)),
+            "channel context": (
+                count - 1,
+                layers.Stack((*model.channel_widths, 4 * s)),
+                middle["channel"],
+                cells(done),
+            ),
+            "local context": (count, contexts.LocalContext(model), middle["local"], cells(s)),
+            "intra-slice context": (count - 1, contexts.IntraContext(model), middle["intra"], cells(s), cells(s)),
+            "inter-slice context": (count - 1, contexts.InterContext(model), middle["inter"], cells(done)),
+            "entropy parameters": (
+                2 * count,
+                layers.Stack((*model.parameter_widths, 2 * s), 1),
+                middle["parameters_anchor"],
+                (1, side, side // 2, 2 * m + 6 * s),
+            ),
+            "residual prediction": (
+                2 * count,
+                layers.Stack((*model.residual_widths, s)),
+                middle["lrp_anchor"],
+                cells(m + done + s),
+            ),
+            "optimiser and average": (1,),
+        }
+        for name, (times, *what) in parts.items():
+            seconds, work = both_ways(*what) if what else fixed
+            total += times * seconds
+            report(f"crop {crop}: {name}, at {work / seconds / PEAK:.1%} of peak", 1000 * times * seconds, "ms")
+        report(f"crop {crop}: one step, without communication", 1000 * total, "ms")
 
 
 def train() -> None:
-    state = jax.eval_shape(functools.partial(initial_state, CONFIG), param_shapes(CONFIG.model))
+    state = state_shapes(CONFIG)
     rows = functools.partial(jax.ShapeDtypeStruct, (CONFIG.batch_size,))
     image = jax.ShapeDtypeStruct((CONFIG.batch_size, CONFIG.late_crop, CONFIG.late_crop, 3), np.uint8)
     batch = {"image": image, "number": rows(np.int32), "bad_files": rows(np.int32), "stop": rows(bool)}
@@ -53,12 +127,12 @@ def codec() -> None:
     config = mlic_jax.ModelConfig(slices=(32, 32))
     zeros = jax.tree.map(lambda like: np.zeros(like.shape, like.dtype), param_shapes(config))
     for name, model in (("embedded", mlic_jax.load()), ("paper", mlic_jax.Codec(config, zeros))):
-        calls = codec_calls(model, np.zeros((128, 128, 3), np.uint8))
+        calls = codec_calls(model, "tpu")
         for program, arguments in calls.values():
             program.lower(DEVICES[0], *arguments).compile()
         report(f"{name}: programs compiled for the TPU", len(calls))
 
 
 if __name__ == "__main__":
-    for chosen in sys.argv[1:] or ("train", "codec"):
-        {"train": train, "codec": codec}[chosen]()
+    for chosen in [word for word in sys.argv[1:] if "=" not in word] or ("modules", "train", "codec"):
+        {"modules": modules, "train": train, "codec": codec}[chosen]()

@@ -16,9 +16,11 @@ class Bucket(http.server.ThreadingHTTPServer):
         super().__init__(("127.0.0.1", 0), _Handler)
         self.url = f"http://127.0.0.1:{self.server_port}"
         self.objects, self.uploads = {}, {}  # name: (generation, bytes); upload id: (name, bytes so far)
+        self.written, self.requests = [], []
         self.numbers, self.lock = itertools.count(1), threading.Lock()
         self.variables = {
             "STORAGE_EMULATOR_HOST": self.url,
+            "CLOUD_STORAGE_EMULATOR_ENDPOINT": self.url,
             "TENSORSTORE_GCS_HTTP_URL": self.url,
             "FSSPEC_GCS_TOKEN": "anon",
             "GCSFS_EXPERIMENTAL_ZB_HNS_SUPPORT": "false",
@@ -32,6 +34,7 @@ class Bucket(http.server.ThreadingHTTPServer):
         return {"kind": "storage#object"} | facts | times
 
     def put(self, name, data):
+        self.written.append(name)
         self.objects[name] = next(self.numbers), data
         return 200, self.describe(name), {}
 
@@ -58,6 +61,7 @@ class Bucket(http.server.ThreadingHTTPServer):
         return self.put(query["name"], body)
 
     def answer(self, method, url, headers, body):
+        self.requests.append(url)
         path, _, query = url.partition("?")
         query, (root, _, name) = dict(urllib.parse.parse_qsl(query)), path.partition("/o/")
         name = urllib.parse.unquote(name) or query.get("name")

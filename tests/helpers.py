@@ -1,6 +1,7 @@
 import functools
 import io
 import os
+import socket
 import struct
 import subprocess
 import sys
@@ -110,6 +111,15 @@ def command(*arguments):
 
 def environment(**variables):
     return os.environ | {"PYTHONPATH": str(ROOT)} | variables
+
+
+def cluster_of_two():
+    """Each process's flags."""
+    with socket.socket() as probe:
+        probe.bind(("127.0.0.1", 0))
+        return [
+            [f"--coordinator=127.0.0.1:{probe.getsockname()[1]}", "--processes=2", f"--process-id={i}"] for i in (0, 1)
+        ]
 
 
 def with_devices(count):

@@ -1,7 +1,11 @@
 """The `mlic` command. Each subcommand imports what it needs when it runs, so that `--help` answers at once."""
 
 import argparse
+import atexit
+import ctypes
+import gc
 import os
+import platform
 import signal
 import sys
 from collections.abc import Sequence
@@ -10,6 +14,7 @@ from mlic_jax import __version__, progress
 from mlic_jax.cli import analyse, coding, evaluate, models, table
 from mlic_jax.cli.common import USER_ERRORS, UsageError, describe, import_plugins
 
+_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3  # from malloc.h
 _EXAMPLES = """examples:
   mlic compress photo.jpg                  writes photo.mlic
   mlic decompress photo.mlic               writes photo.png
@@ -17,6 +22,15 @@ _EXAMPLES = """examples:
   mlic eval --dataset kodak
 
 `mlic COMMAND --help` has more. Exit status: 0, 1 for bad input, 2 for bad usage."""
+
+
+def _tune_process() -> None:
+    """The NumPy path makes many large temporary arrays, and JAX's import many objects that never die."""
+    gc.set_threshold(100_000)
+    atexit.register(gc.freeze)  # so that they are not searched for cycles on the way out
+    if platform.libc_ver()[0] == "glibc":  # keep freed memory for reuse, in place of faulting it in afresh
+        for option, size in ((_M_MMAP_THRESHOLD, 32 << 20), (_M_TRIM_THRESHOLD, 256 << 20)):
+            ctypes.CDLL(None).mallopt(option, size)
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -32,6 +46,8 @@ def main(argv: Sequence[str] | None = None) -> int:
         module.add_commands(commands)
     arguments = parser.parse_args(argv)
 
+    if argv is None:  # the process is this command's own
+        _tune_process()
     os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")  # XLA's own log
     before = signal.signal(signal.SIGTERM, lambda *_: sys.exit(128 + signal.SIGTERM))  # so that partial files go
     try:

@@ -37,6 +37,7 @@ class Schedule(NamedTuple):
     noise: float  # 1 is Gumbel's
     hot: float = 0.5  # the first temperature
     cold: float = 0.2  # and the last
+    stress: float = 1  # a factor on λ: after a long descent, coarser steps that are used more fully do better
 
 
 def _soft_round(x: Array, noise: Array, temperature: Array) -> Array:
@@ -98,7 +99,9 @@ def _anneal(config: ModelConfig, fixed: Sequence[Any], y: np.ndarray, quality: f
     mean, square = np.zeros_like(y), np.zeros_like(y)
     for step in progress.track(range(steps), "descending", "step"):
         temperature = schedule.hot * (schedule.cold / schedule.hot) ** (step / (steps - 1))
-        settings = np.array([gain_at(config, quality), config.lambda_at(quality), temperature], np.float32)
+        settings = np.array(
+            [gain_at(config, quality), schedule.stress * config.lambda_at(quality), temperature], np.float32
+        )
         uniform = random.random(y.shape, np.float32) + np.float32(2**-26)
         noise = schedule.noise * np.log(uniform / (1 - uniform))
         gradient = np.asarray(program(*fixed, y, noise, settings))

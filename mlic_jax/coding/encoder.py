@@ -23,9 +23,9 @@ Method = Schedule | None  # how latents are chosen; None rounds what g_a gives
 EFFORTS: tuple[Method, ...] = (
     None,
     Schedule(steps=3, rate=0.12, noise=0, hot=0.6, cold=0.45),
-    Schedule(steps=16, rate=0.09, noise=0.4),
-    Schedule(steps=60, rate=0.06, noise=0.6),
-    Schedule(steps=500, rate=0.03, noise=0.8),
+    Schedule(steps=20, rate=0.08, noise=0.25, hot=0.6, cold=0.4),
+    Schedule(steps=60, rate=0.06, noise=0.55),
+    Schedule(steps=800, rate=0.035, noise=0.75, stress=1.25),
 )
 
 

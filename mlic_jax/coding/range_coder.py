@@ -19,6 +19,7 @@ from mlic_jax.runtime import programs
 from mlic_jax.runtime.choice import Choice
 
 Reader = Callable[[np.ndarray], np.ndarray]  # the values of the next symbols, given their tables
+_Table = tuple[list[int], int, int, int]  # its CDF; then the likeliest symbol, and the CDF on both sides of it
 _FULL = 0xFFFFFFFF
 _COMPILING, _SPEEDUP = 1.0, 10.0  # of either loop: seconds, and against Python
 _BATCH = 1 << 16  # symbols that are held as Python's numbers at a time
@@ -29,9 +30,8 @@ def _encode(span: int, lower: np.ndarray, upper: np.ndarray) -> tuple[int, list[
     """The last span, and how far the base moved between each two widenings, which is less than 2³²."""
     size, moved, sums = span + 1, 0, []
     for start in range(0, len(lower), _BATCH):
-        for low, high in zip(
-            lower[start : start + _BATCH].tolist(), upper[start : start + _BATCH].tolist(), strict=True
-        ):
+        lows, highs = (bounds[start : start + _BATCH].tolist() for bounds in (lower, upper))
+        for low, high in zip(lows, highs, strict=True):
             step = size * low >> 16
             moved += step
             size = (size * high >> 16) - step
@@ -41,7 +41,7 @@ def _encode(span: int, lower: np.ndarray, upper: np.ndarray) -> tuple[int, list[
     return size - 1, [*sums, moved]
 
 
-def _decode(state: Decoder, words: np.ndarray, cdfs: list[list[int]], indexes: np.ndarray) -> tuple[Decoder, list[int]]:
+def _decode(state: Decoder, words: np.ndarray, tables: list[_Table], indexes: np.ndarray) -> tuple[Decoder, list[int]]:
     size, offset, position, symbols = state.span + 1, state.offset, state.position, []
 
     def read(cdf: list[int]) -> int:
@@ -56,7 +56,12 @@ def _decode(state: Decoder, words: np.ndarray, cdfs: list[list[int]], indexes: n
         return above - 1
 
     for index in indexes.tolist():
-        cdf = cdfs[index]
+        cdf, likely, low, high = tables[index]
+        step, end = size * low >> 16, size * high >> 16
+        if step <= offset < end and end - step > TOTAL:  # what `read` would do, for nearly every symbol
+            size, offset = end - step, offset - step
+            symbols.append(likely)
+            continue
         symbol = read(cdf)
         if cdf[symbol + 1] == TOTAL:  # the escape
             bit, zeros, code = [0, TOTAL // 2, TOTAL], 0, 1
@@ -77,8 +82,9 @@ class LaxCoder:
         self._places = np.stack([tables.starts, tables.starts + likely, tables.starts + tables.sizes])
 
     @functools.cached_property
-    def _lists(self) -> list[list[int]]:
-        return [cdf.tolist() for cdf in np.split(self.tables.cdf, self.tables.starts[1:])]
+    def _lists(self) -> list[_Table]:
+        cdfs, likely = np.split(self.tables.cdf, self.tables.starts[1:]), (self._places[1] - self._places[0]).tolist()
+        return [(cdf.tolist(), i, cdf.item(i), cdf.item(i + 1)) for cdf, i in zip(cdfs, likely, strict=True)]
 
     @functools.cached_property
     def _on_device(self) -> Array:

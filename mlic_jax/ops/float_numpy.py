@@ -3,6 +3,8 @@
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
+from mlic_jax.ops import winograd
+
 _BLOCK = 1 << 15  # elements
 _PATCHES = 1 << 19  # elements of a convolution's input patches
 # atanh(erf(x / √2)) / x as a polynomial in x², fitted up to x = 6. GELU is then within 2e-7 · max(1, |x|).
@@ -27,6 +29,8 @@ def conv(x: np.ndarray, kernel: np.ndarray, bias: np.ndarray, stride: int = 1) -
         x = x[:, ::stride, ::stride]
         result = (x.reshape(-1, len(matrix)) @ matrix).reshape(*x.shape[:-1], -1)
         return np.add(result, bias, out=result)
+    if size == 3 and stride == 1 and min(kernel.shape[2:]) >= 64 and x.shape[1] * x.shape[2] >= 1024:
+        return winograd.conv3x3_in_numpy(x, kernel, bias)
     patches = sliding_window_view(padded(x, size // 2), (size, size), (1, 2))[:, ::stride, ::stride]
     patches = patches.transpose(0, 1, 2, 4, 5, 3)
     batch, height, width = patches.shape[:3]

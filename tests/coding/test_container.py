@@ -9,6 +9,7 @@ from hypothesis import strategies as st
 from mlic_jax import BadFileError, boxes, tags
 from mlic_jax.coding import container
 from mlic_jax.coding.container import File, Tile
+from mlic_jax.runtime import pieces
 from tests.helpers import photo, saved
 
 PLAIN = File(b"abcdef", 100, 60, 4.0, tiles=(Tile(513, b"stream"),))

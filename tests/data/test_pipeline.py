@@ -1,11 +1,17 @@
+import io
+import os
+
 import numpy as np
 import pytest
 from PIL import Image
 
 from mlic_jax import MlicError
+from mlic_jax.data import pipeline
 from mlic_jax.data.pipeline import Crops
 from mlic_jax.data.sources import open_source
-from tests.helpers import photo, saved
+from mlic_jax.evaluation.scores import psnr
+from tests import bucket
+from tests.helpers import photo, run, saved
 
 
 def take(batches, count):
@@ -57,6 +63,49 @@ def test_only_jpegs_are_scaled_down(tmp_path, kind, scaled):
     assert ((np.ptp(crops, axis=(1, 2, 3)) > 190) == scaled).all()
 
 
+def test_a_large_jpeg_is_decoded_at_a_reduced_scale_into_the_same_picture(tmp_path, monkeypatch):
+    (tmp_path / "a.jpg").write_bytes(saved(Image.fromarray(photo(128, 128)).resize((1100, 1100)), "JPEG", quality=95))
+    crops, read, sides = Crops(open_source(str(tmp_path)), 128, 0, (128, 128)), pipeline.read_picture, []
+    monkeypatch.setattr(pipeline, "read_picture", lambda *a: sides.append(len((p := read(*a)).pixels)) or p)
+    assert psnr(photo(128, 128), next(crops.batches(0, 1))["image"][0]) > 30 and set(sides) == {138}
+
+
+def test_a_folder_is_listed_with_no_call_for_each_file(tmp_path, monkeypatch):
+    names = ["a b/x.png", "a-b.png", "a.png", "a/x.png", "a/x/y.JPG", "B.png", *(f"c/{i}.png" for i in range(50))]
+    for name in (*names, "a.txt", ".hidden/z.png"):
+        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+        (tmp_path / name).touch()
+    calls = []
+    with monkeypatch.context() as patch:
+        for module, name in ((os, "stat"), (io, "open")):
+            real = getattr(module, name)
+            patch.setattr(module, name, lambda *a, real=real, **k: calls.append(a) or real(*a, **k))
+        source = open_source(str(tmp_path))
+    assert len(calls) < 5
+    assert [source.name(i) for i in range(len(source))] == sorted(names, key=lambda name: name.split("/"))
+
+
+@pytest.mark.slow
+def test_a_bucket_is_listed_once_in_a_folders_order_and_can_be_scored():
+    pytest.importorskip("gcsfs")
+    names = ["B.png", "a/x.png", "a-b.png", "a.png", *(f"c/{i:02}.png" for i in range(30))]
+    script = (
+        "from mlic_jax.data.sources import *; s = open_source('gs://bucket/set'); print(*map(s.name, range(len(s))))"
+    )
+    with bucket.serving() as server:
+        for name in (*names, "a.txt", ".hidden/z.png"):
+            server.put(f"set/{name}", saved(photo(20, 20)))
+        assert run("-c", script, **server.variables).stdout.decode().split() == names and len(server.requests) < 8
+        assert (
+            b"1 images"
+            in run("-m", "mlic_jax", "eval", "--dataset=gs://bucket/set/a", "-q", 1, **server.variables).stdout
+        )
+        refused = run(
+            "-m", "mlic_jax", "eval", "--dataset=kodak", "--data-dir=gs://bucket", check=False, **server.variables
+        )
+        assert b"kodak is not in gs://bucket/kodak" in refused.stderr
+
+
 @pytest.mark.tfds
 def test_a_real_tfds_dataset_is_read_without_tensorflow(tmp_path):
     import sys
@@ -86,3 +135,19 @@ def test_a_real_tfds_dataset_is_read_without_tensorflow(tmp_path):
     assert "tensorflow" not in sys.modules
     with pytest.raises(MlicError, match="cannot be read"):
         open_source("tfds:local_photos:absent", data_dir=tmp_path / "tfds")
+    with pytest.raises(MlicError, match=r"every host.*tfds build local_photos"):
+        open_source("tfds:local_photos", data_dir=tmp_path / "empty", may_prepare=False)
+
+    with bucket.serving() as server:
+        for path in (tmp_path / "tfds").rglob("*"):
+            if path.is_file():
+                server.put(path.relative_to(tmp_path).as_posix(), path.read_bytes())
+        script = (
+            "from mlic_jax.data.sources import *; s = open_source('tfds:local_photos', data_dir='gs://bucket/tfds')"
+        )
+        assert int(run("-c", f"{script}; print(len(s[4]))", **server.variables).stdout) == len(source[4])
+
+    (info,) = (tmp_path / "tfds").rglob("dataset_info.json")
+    info.write_text(info.read_text().replace("array_record", "tfrecord"))
+    with pytest.raises(MlicError, match=r"TFRecord.*--file_format=array_record"):
+        open_source("tfds:local_photos", data_dir=tmp_path / "tfds")

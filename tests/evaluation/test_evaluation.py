@@ -1,19 +1,20 @@
 import dataclasses
 import json
+import subprocess
 
 import numpy as np
 import pytest
 from PIL import Image
 from skimage.metrics import peak_signal_noise_ratio
 
-from mlic_jax import MlicError, ModelConfig
+from mlic_jax import MlicError, ModelConfig, save
 from mlic_jax.cli import main
 from mlic_jax.evaluation import curves
 from mlic_jax.evaluation.attention_maps import attention_maps, attention_row
 from mlic_jax.evaluation.complexity import module_costs
 from mlic_jax.ops import attention, checkerboard
 from mlic_jax.weights import store
-from tests.helpers import SMALL, photo, saved
+from tests.helpers import SMALL, cluster_of_two, command, environment, photo, random_params, saved, with_devices
 
 
 @pytest.mark.parametrize("name, percent", [("MLIC", -8.79), ("MLIC+", -12.56), ("MLIC++", -13.09)])
@@ -65,7 +66,26 @@ def test_estimates_are_labelled_and_several_models_make_a_curve(small_codec, tmp
     assert 0 <= report["results"]["ms-ssim-rgb"][0] < 1
 
 
-@pytest.mark.parametrize("layout, gmacs", [(2024, 443.1), pytest.param(2023, 494.1, marks=pytest.mark.slow)])
+@pytest.mark.slow
+def test_images_are_shared_among_hosts_and_devices(tmp_path):
+    config = dataclasses.replace(SMALL, slices=(4,))
+    save(model := tmp_path / "m.safetensors", config, random_params(config))
+    for i in range(5):
+        (tmp_path / f"{i}.png").write_bytes(saved(photo(20 + 9 * i, 50)))
+    arguments = ["eval", "--dataset", str(tmp_path), "--model", str(model), "--out"]
+    variables = environment(MLIC_COMPILE="always", **with_devices(2))
+    hosts = [
+        subprocess.Popen(command("-m", "mlic_jax", *arguments, tmp_path / f"{i}.json", *flags), env=variables)
+        for i, flags in enumerate(cluster_of_two())
+    ]
+    assert [host.wait(600) for host in hosts] == [0, 0] and not (tmp_path / "1.json").exists()
+    assert main([*arguments, str(tmp_path / "alone.json")]) == 0
+    shared, alone = (json.loads((tmp_path / name).read_text())["per_image"][0] for name in ("0.json", "alone.json"))
+    assert [row["image"] for row in shared] == [f"{i}.png" for i in range(5)]
+    assert [row["bpp"] for row in shared] == pytest.approx([row["bpp"] for row in alone], rel=0.02)
+
+
+@pytest.mark.parametrize("layout, gmacs", [(2024, 443.1), (2023, 494.1)])
 def test_parameters_and_macs_match_the_paper(layout, gmacs):
     costs = module_costs(ModelConfig(layout=layout), 512, 768)
     assert [costs[n].parameters for n in ("channel", "local", "intra", "inter")] == [5810112, 755220, 659232, 4633344]

@@ -101,6 +101,7 @@ def test_the_float_forms_agree():
     cases += [("depthwise", x, random.normal(size=(3, 3, 1, 6)).astype("f4"), bias), ("layer_norm", x, bias, bias)]
     for size, stride in ((1, 1), (1, 2), (3, 1), (3, 2), (5, 1)):
         cases.append(("conv", x, random.normal(size=(size, size, 6, 6)).astype("f4") / 9, bias, stride))
+    cases.append(("conv", np.tile(x, 11), random.normal(size=(3, 3, 66, 66)).astype("f4") / 200, bias.repeat(11)))
     for name, first, *rest in cases:
         function = getattr(primitives, name)
         got, wanted = function(first, *rest), jax.jit(lambda x, f=function, rest=rest: f(x, *rest))(first)

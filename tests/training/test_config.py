@@ -8,7 +8,7 @@ import mlic_jax
 from mlic_jax import MlicError
 from mlic_jax.training.config import read_config
 from mlic_jax.training.loss import rate_distortion
-from mlic_jax.training.step import learning_rate
+from mlic_jax.training.step import initial_state, learning_rate, train_step
 from mlic_jax.weights.tensors import flatten
 from tests.helpers import ROOT, SMALL_SETTINGS, coder_of, latents_of, photo, random_params
 
@@ -60,6 +60,30 @@ def test_a_config_that_is_empty_or_extends_itself_is_refused(tmp_path, text, com
     (tmp_path / "a.toml").write_text(text)
     with pytest.raises(MlicError, match=complaint):
         read_config(tmp_path / "a.toml")
+
+
+def test_a_recipe_is_found_by_name_and_can_be_extended_from_anywhere(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "mine.toml").write_text('extends = "mlicpp_mse_2"\nsteps = 7')
+    assert read_config("mine.toml") == read_config("mlicpp_mse_2", settings={"steps": 7})
+    assert read_config("mlicpp_mse_2") == read_config(CONFIGS / "mlicpp_mse_2.toml")
+    with pytest.raises(MlicError, match="The recipes are ablation_1, "):
+        read_config("mlicpp_mse_7")
+
+
+@pytest.mark.parametrize(
+    "settings, word", [({}, "HIGH,"), ({"precision": "highest"}, "HIGHEST"), ({"precision": "default"}, "DEFAULT")]
+)
+def test_the_precision_reaches_the_products(settings, word):
+    config = read_config("ablation_8", [*SMALL_SETTINGS, "model.slices=[4]"], settings)
+    batch = {"image": photo(16, 16)[None], "number": np.zeros(1, "i4"), "bad_files": np.zeros(1, "i4")}
+    text = (
+        jax.jit(lambda p: train_step(config, initial_state(config, p), batch))
+        .lower(random_params(config.model))
+        .as_text()
+    )
+    products = [line for line in text.splitlines() if "dot_general" in line]
+    assert products and all(word in line for line in products)
 
 
 VARIANTS = [

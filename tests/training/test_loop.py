@@ -1,9 +1,8 @@
-"""train.py as users run it. The runs share compiled steps through JAX's persistent cache."""
+"""train.py as users run it. The runs share compiled steps through the cache."""
 
 import contextlib
 import json
 import signal
-import socket
 import subprocess
 import time
 
@@ -12,12 +11,12 @@ import pytest
 
 import mlic_jax
 from tests import bucket
-from tests.helpers import ROOT, SMALL_SETTINGS, command, environment, photo, run, saved, with_devices
+from tests.helpers import ROOT, SMALL_SETTINGS, cluster_of_two, command, environment, photo, run, saved, with_devices
 
 pytestmark = pytest.mark.slow
-STEPS = 30
+STEPS = 80
 SETTINGS = [*SMALL_SETTINGS, "model.slices=[4]", f"steps={STEPS}", "batch_size=4", "crop=32", "warmup=0"]
-SETTINGS += ["learning_rate=2e-3", "log_every=1", "checkpoint_every=4", "late_crop=0"]
+SETTINGS += ["learning_rate=2e-3", "log_every=1", "checkpoint_every=4", "precision=highest", "late_crop=0"]
 
 
 @pytest.fixture(scope="module")
@@ -27,7 +26,7 @@ def train(tmp_path_factory):
     for i in range(5):
         (data / f"{i}.png").write_bytes(saved(photo(60 + 9 * i, 150)))
     (data / "corrupt.png").write_bytes(b"\x89PNG")
-    cache = {"JAX_COMPILATION_CACHE_DIR": str(folder / "cache"), "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0"}
+    cache = {"JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0"}
 
     def start(workdir, *settings, devices=1, flags=(), **extra):
         arguments = ["--config", ROOT / "configs/mlicpp.toml", "--data", data, "--workdir", workdir, *flags]
@@ -37,6 +36,7 @@ def train(tmp_path_factory):
             command(ROOT / "train.py", *arguments), env=variables | extra, stderr=subprocess.PIPE, text=True
         )
 
+    start.data = data
     return start
 
 
@@ -63,11 +63,11 @@ def wait_for(process, workdir, step):
 
 
 @contextlib.contextmanager
-def two_hosts(train, *arguments, **variables):
-    with socket.socket() as probe:
-        probe.bind(("127.0.0.1", 0))
-        cluster = [f"--coordinator=127.0.0.1:{probe.getsockname()[1]}", "--processes=2"]
-    hosts = [train(*arguments, flags=[*cluster, f"--process-id={i}"], **variables) for i in range(2)]
+def two_hosts(train, workdir, *arguments, **variables):
+    """A {} in the workdir's name stands for the process."""
+    hosts = [
+        train(str(workdir).format(i), *arguments, flags=flags, **variables) for i, flags in enumerate(cluster_of_two())
+    ]
     try:
         yield hosts
     finally:
@@ -78,8 +78,8 @@ def two_hosts(train, *arguments, **variables):
 @pytest.fixture(scope="module")
 def unbroken(train, tmp_path_factory):
     workdir = tmp_path_factory.mktemp("unbroken")
-    errors = finish(train(workdir))
-    assert "step/s" in errors and "left" in errors
+    errors = finish(train(workdir, "keep_every=30", "profile=[3, 4]"))
+    assert "step/s" in errors and "left" in errors and "training on 1 × cpu in 1 process" in errors
     return workdir
 
 
@@ -87,17 +87,31 @@ def test_a_run_learns_logs_and_leaves_a_model(unbroken):
     *_, last, validation = lines(unbroken)
     assert last["loss"] < losses(unbroken)[0][1] / 2 and last["bad_files"] > 0 and {"bpp", "psnr"} < last.keys()
     assert validation["step"] == STEPS and validation["validation_psnr"] > 5
-    events = b"".join(path.read_bytes() for path in (unbroken / "tensorboard").iterdir())
+    assert {path.name for path in (unbroken / "checkpoints").iterdir()} == {"30", "60", "76", "80"}
+    assert mlic_jax.load(unbroken / "milestones/30.safetensors").model_id != mlic_jax.load(unbroken).model_id
+    assert list(unbroken.glob("tensorboard/plugins/profile/*/*.xplane.pb"))
+    events = b"".join(path.read_bytes() for path in (unbroken / "tensorboard").glob("events*"))
     assert b"psnr" in events and b"\x89PNG" in events
     codec = mlic_jax.load(unbroken)
     assert codec.decompress(codec.compress(photo())).shape == (128, 96, 3)
 
 
-def test_kill_and_sigterm_lose_nothing(train, unbroken, tmp_path):
-    for step in (2, 8, 14):  # before any checkpoint, as one is being written, and between two
-        wait_for(process := train(tmp_path), tmp_path, step).kill()
-        process.communicate()
-    wait_for(process := train(tmp_path), tmp_path, 17).send_signal(signal.SIGTERM)
+def test_kills_signals_and_a_lost_terminal_lose_nothing(train, unbroken, tmp_path):
+    wait_for(process := train(tmp_path), tmp_path, 2).kill()  # before any checkpoint
+    process.communicate()
+    wait_for(process := train(tmp_path), tmp_path, 5)
+    while not list(tmp_path.glob("checkpoints/*tmp*/*")):  # in the middle of a save
+        assert process.poll() is None
+    process.kill()
+    process.communicate()
+    process = train(tmp_path)
+    while "compiling" not in process.stderr.readline():
+        assert process.poll() is None
+    process.stderr.close()
+    wait_for(process, tmp_path, len(losses(tmp_path)) + 1).send_signal(signal.SIGHUP)
+    assert process.wait(600) == 143
+    assert (tmp_path / "checkpoints" / str(losses(tmp_path)[-1][0])).exists()
+    wait_for(process := train(tmp_path), tmp_path, len(losses(tmp_path)) + 1).send_signal(signal.SIGTERM)
     finish(process, 143)
     stopped_at = losses(tmp_path)[-1][0]
     assert f"resuming at step {stopped_at};" in finish(train(tmp_path))
@@ -119,16 +133,45 @@ def test_a_bucket_is_a_training_folder(train, unbroken, tmp_path):
     pytest.importorskip("gcsfs")
     url = "gs://bucket/run"
     with bucket.serving() as server:
+        for path in train.data.iterdir():
+            server.put(f"photos/{path.name}", path.read_bytes())
         server.put("run/checkpoints/4/default/_sharding", b"")  # as a kill during the first checkpoint leaves it
         with two_hosts(train, url, "steps=9", **server.variables) as hosts:
             for host in hosts:
                 finish(host)
-        assert "resuming at step 9;" in finish(train(url, "steps=11", **server.variables))
+        assert "resuming at step 9;" in finish(
+            train(
+                url,
+                "steps=11",
+                "validation=gs://bucket/photos",
+                flags=["--data=gs://bucket/photos"],
+                **server.variables,
+            )
+        )
         loaded = run("-c", f"import mlic_jax; print(mlic_jax.load({url!r}).config.channels)", **server.variables)
     (tmp_path / "metrics.jsonl").write_bytes(server.objects["run/metrics.jsonl"][1])
     np.testing.assert_allclose(losses(tmp_path), losses(unbroken)[:11], rtol=2e-3)
     assert {name.split("/")[2] for name in server.objects if "/checkpoints/" in name} == {".keep", "9", "11"}
-    assert any("/tensorboard/" in name for name in server.objects) and int(loaded.stdout) == 8
+    pieces = [name for name in server.written if "/tensorboard/" in name]
+    assert len(pieces) == len(set(pieces)) > 3 and int(loaded.stdout) == 8
+
+
+def test_hosts_that_do_not_share_their_folder_are_refused_at_the_start(train, tmp_path):
+    with two_hosts(train, tmp_path / "{}") as hosts:
+        assert all("does not see the first one's --workdir" in finish(host, 1) for host in hosts)
+
+
+def test_a_stop_during_start_up_stops(train, tmp_path):
+    with two_hosts(train, tmp_path) as hosts:
+        while "compiling" not in hosts[0].stderr.readline():
+            assert hosts[0].poll() is None
+        hosts[0].send_signal(signal.SIGTERM)
+        assert hosts[0].wait(60) == -signal.SIGTERM and not losses(tmp_path)
+
+
+def test_a_restart_compiles_no_step(train, unbroken, tmp_path):
+    errors = finish(train(tmp_path, "steps=1", JAX_LOG_COMPILES="1"))
+    assert errors.count("cache hit for 'jit_step'") == errors.count("Finished XLA compilation of jit(step)") == 1
 
 
 def test_mistakes_are_refused_before_any_step(train, unbroken, tmp_path):
@@ -136,6 +179,9 @@ def test_mistakes_are_refused_before_any_step(train, unbroken, tmp_path):
     assert "batch_size 4 does not divide among 3 devices" in finish(train(tmp_path, devices=3), 1)
     assert "only local paths and gs://" in finish(train("s3://bucket/run"), 1)
     assert "does not fit" in finish(train(tmp_path, "init=embedded"), 1)
+    (tmp_path / "bad").mkdir()
+    (tmp_path / "bad/a.png").write_bytes(b"\x89PNG")
+    assert "cannot be used" in finish(train(tmp_path, f"validation={tmp_path / 'bad'}"), 1)
     assert len(losses(unbroken)) == STEPS and not losses(tmp_path)
 
 

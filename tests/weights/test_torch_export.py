@@ -10,7 +10,7 @@ from mlic_jax.cli import main
 from mlic_jax.model.priors import prior_logits
 from mlic_jax.weights import torch_export, torch_import
 from mlic_jax.weights.tensors import Model, model_id
-from tests.helpers import ROOT, random_params
+from tests.helpers import ROOT, random_params, run
 from tests.reference import synthetic
 
 NARROW = ModelConfig(channels=8, slices=(64, 64), context_width=64, inter_head_width=32)
@@ -89,6 +89,12 @@ def test_the_ending_picks_the_format(codec, tmp_path, capsys):
     errors = capsys.readouterr().err
     assert "that format is not written" in errors and "'lapped'" in errors
     assert mlic_jax.load(tmp_path / "m.weights").model_id == codec.model_id
+
+
+def test_converting_weights_starts_no_backend(narrow, tmp_path):
+    mlic_jax.save(source := tmp_path / "m.safetensors", *narrow)
+    run("-m", "mlic_jax", "export", source, "-o", tmp_path / "n.safetensors", JAX_PLATFORMS="absent")
+    assert (tmp_path / "n.safetensors").read_bytes() == source.read_bytes()
 
 
 @pytest.mark.torch
