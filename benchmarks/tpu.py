@@ -27,6 +27,7 @@ from jax.experimental import topologies
 
 import mlic_jax
 from benchmarks.common import codec_calls, report
+from mlic_jax.evaluation.complexity import module_costs
 from mlic_jax.model import contexts, layers, transforms
 from mlic_jax.model.mlic import param_shapes
 from mlic_jax.model.priors import find_medians
@@ -58,9 +59,12 @@ def both_ways(module: Any, params: Any, *inputs: tuple[int, ...]) -> tuple[float
 
 
 def modules() -> None:
-    """One crop on each chip, forwards and backwards. The middle slice stands for all."""
+    """One crop on each chip, forwards and backwards. The middle slice stands for all.
+
+    A whole transform takes many minutes to compile, so one residual block stands for g_a and g_s, scaled by MACs.
+    """
     model, shapes = CONFIG.model, param_shapes(CONFIG.model)
-    m, s, count = model.latent_channels, model.context_width, len(model.slices)
+    n, m, s, count = model.channels, model.latent_channels, model.context_width, len(model.slices)
     middle, done, state = shapes["mem"][f"slices_{count // 2}"], count // 2 * s, state_shapes(CONFIG)
 
     def update(gradients: Any, moments: Any, params: Any, average: Any) -> Any:
@@ -70,13 +74,13 @@ def modules() -> None:
 
     fixed = estimate(update, state.params, state.optimizer, state.params, state.average)
     for crop in (CONFIG.crop, CONFIG.late_crop):
-        side, gain, total = crop // 16, (1, 1, 1, 1), 0.0
+        side, total, costs = crop // 16, 0.0, module_costs(model, crop, crop)
+        blocks = sum(costs[name].macs + costs[name].other_macs for name in ("g_a", "g_s")) / (18 * (n * crop // 4) ** 2)
         cells = functools.partial(lambda side, channels: (1, side, side, channels), side)
         parts = {
-            "g_a": (1, transforms.Analysis(model), shapes["g_a"], (1, crop, crop, 3), gain),
-            "g_s": (1, transforms.Synthesis(model), shapes["g_s"], cells(m), gain),
+            "g_a and g_s": (blocks, transforms.Residual(n), shapes["g_a"]["block3"], (1, crop // 4, crop // 4, n)),
             "h_a": (1, transforms.HyperAnalysis(model), shapes["h_a"], cells(m)),
-            "h_s": (1, transforms.HyperSynthesis(model), shapes["h_s"], (1, side // 4, side // 4, model.channels)),
+            "h_s": (1, transforms.HyperSynthesis(model), shapes["h_s"], (1, side // 4, side // 4, n)),
             "channel context": (
                 count - 1,
                 layers.Stack((*model.channel_widths, 4 * s)),

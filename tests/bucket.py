@@ -1,4 +1,4 @@
-"""As much of Google Cloud Storage's JSON API as gcsfs and TensorStore use, in memory and on loopback."""
+"""As much of Google Cloud Storage's JSON API as gcsfs, TensorStore and ArrayRecord use, in memory and on loopback."""
 
 import contextlib
 import email
@@ -90,6 +90,7 @@ class Bucket(http.server.ThreadingHTTPServer):
         if "Range" not in headers:
             return 200, data, extra
         first, last = headers["Range"].removeprefix("bytes=").split("-")
+        first, last = (first, last) if first else (max(len(data) - int(last), 0), "")  # the last so many bytes
         part = data[int(first) : int(last or len(data)) + 1]
         return 206, part, extra | {"Content-Range": f"bytes {first}-{int(first) + len(part) - 1}/{len(data)}"}
 

@@ -64,10 +64,10 @@ def test_only_jpegs_are_scaled_down(tmp_path, kind, scaled):
 
 
 def test_a_large_jpeg_is_decoded_at_a_reduced_scale_into_the_same_picture(tmp_path, monkeypatch):
-    (tmp_path / "a.jpg").write_bytes(saved(Image.fromarray(photo(128, 128)).resize((1100, 1100)), "JPEG", quality=95))
+    (tmp_path / "a.jpg").write_bytes(saved(Image.fromarray(photo(128, 128)).resize((1152, 1152)), "JPEG", quality=95))
     crops, read, sides = Crops(open_source(str(tmp_path)), 128, 0, (128, 128)), pipeline.read_picture, []
     monkeypatch.setattr(pipeline, "read_picture", lambda *a: sides.append(len((p := read(*a)).pixels)) or p)
-    assert psnr(photo(128, 128), next(crops.batches(0, 1))["image"][0]) > 30 and set(sides) == {138}
+    assert psnr(photo(128, 128), next(crops.batches(0, 1))["image"][0]) > 30 and set(sides) == {144}
 
 
 def test_a_folder_is_listed_with_no_call_for_each_file(tmp_path, monkeypatch):
