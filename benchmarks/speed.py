@@ -5,6 +5,8 @@ python -m benchmarks.speed --kodak FOLDER --checkpoint full.pth.tar [NAME...]
 
 import argparse
 import concurrent.futures
+import contextlib
+import functools
 import io
 import json
 import multiprocessing
@@ -85,12 +87,13 @@ def large(options: argparse.Namespace) -> None:
         compare_sizes(f"embedded, {mode}, 48 / 4.8 megapixels", small, big, 1.2)
 
 
-def _python(*arguments: Any, mode: str = "auto") -> float:
-    """A whole process, on an empty cache."""
+def _python(*arguments: Any, mode: str = "auto", limit: float | None = None) -> float:
+    """A whole process, on an empty cache. It is stopped after `limit` seconds."""
     with tempfile.TemporaryDirectory() as cache:
         command, variables = [sys.executable, *map(str, arguments)], {"MLIC_CACHE_DIR": cache, "MLIC_COMPILE": mode}
         start = time.perf_counter()
-        subprocess.run(command, check=True, capture_output=True, env=os.environ | variables)
+        with contextlib.suppress(subprocess.TimeoutExpired):
+            subprocess.run(command, check=True, capture_output=True, env=os.environ | variables, timeout=limit)
         return time.perf_counter() - start
 
 
@@ -140,9 +143,12 @@ def choice(options: argparse.Namespace) -> None:
             "1,000 pictures of 384×384": ["compress", _pictures(Path(name, "many"), options, [(384, 384)] * 1000)],
         }
         for label, arguments in jobs.items():
-            times = [_python("-m", "mlic_jax", *arguments, "-f", mode=mode) for mode in ("auto", "always", "never")]
-            label += ": auto {:.0f} s, always {:.0f} s, never {:.0f} s".format(*times)
-            report(label, times[0] / min(times[1:]), "×", 1.3)
+            run = functools.partial(_python, "-m", "mlic_jax", *arguments, "-f")
+            auto = run()
+            always = run(mode="always", limit=auto)
+            never = run(mode="never", limit=min(auto, always))  # only the faster counts
+            label += f": auto {auto:.0f} s; always {always:.0f} s and never {never:.0f} s, or stopped then"
+            report(label, auto / min(always, never), "×", 1.3)
 
 
 if __name__ == "__main__":
