@@ -34,7 +34,6 @@ class ModelConfig:
     local_context: Literal["attention", "convolution", "both", "stacked", "none"] = "attention"
     intra_context: bool = True
     inter_context: Literal["all", "previous", "none"] = "all"
-    inter_head_width: int = 0  # 0 for S
     global_attention: Literal["linear", "vanilla"] = "linear"
     position_embedding: bool = True
     depth_rb: bool = True
@@ -49,6 +48,8 @@ class ModelConfig:
     pixel_width: int = 64
     analysis_blocks: int = 1
     synthesis_blocks: int = 4
+
+    inter_head_width: int = 0  # in the inter-slice context; 0 for S
 
     def __post_init__(self) -> None:
         def check(key: str, holds: object, rule: str) -> None:

@@ -15,6 +15,7 @@ from mlic_jax.errors import MlicError
 from mlic_jax.schema import require
 
 T = TypeVar("T")
+_ENOUGH_CORES = 4
 _forked_from_jax = False
 _background = threading.local()
 
@@ -26,6 +27,10 @@ def _after_fork() -> None:
 
 if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=_after_fork)
+
+
+def cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def mode() -> str:
@@ -49,7 +54,7 @@ class Choice:
     """For one kind of work at one shape, whose two forms give the same result.
 
     Under "auto" it starts in NumPy. Once compiling would have saved its own price, or will on the work that is
-    waiting, a thread compiles while NumPy carries on.
+    waiting, a thread compiles while NumPy carries on. On few cores that only slows both, so there a job waits for it.
     """
 
     def __init__(self) -> None:
@@ -75,7 +80,11 @@ class Choice:
             self._forgone += (time.perf_counter() - start) * (1 - 1 / speedup)
             share = progress.share_done()
             earned = self._forgone if share is None else self._forgone * (1 - share) / share
-            if earned > price() and self._begun.acquire(blocking=False):
+            if earned <= price() or not self._begun.acquire(blocking=False):
+                return result
+            if share is not None and cores() < _ENOUGH_CORES:
+                self._ready = True
+            else:
                 with contextlib.suppress(RuntimeError):  # no thread can start, as when Python is exiting
                     threading.Thread(target=self._prepare, args=(warm_up,), name="mlic-compile", daemon=False).start()
         return result

@@ -19,7 +19,7 @@ from mlic_jax.ops import canvas, exact, products
 from mlic_jax.ops.convolution import extend
 from mlic_jax.runtime import choice, pieces, programs
 
-_COMPILING, _SPEEDUP = 5.0, 4.0  # of one slice on a CPU: seconds, and against NumPy
+_COMPILING, _SPEEDUP = 8.0, 4.0  # of one slice on a CPU: seconds, and against NumPy
 Key = tuple[str, str]  # a module's name, and its method
 
 

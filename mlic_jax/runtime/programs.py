@@ -90,9 +90,8 @@ def _environment() -> str:
     processor = platform.node()
     with contextlib.suppress(OSError, StopIteration), open("/proc/cpuinfo") as lines:
         processor = next(line for line in lines if line.startswith(("flags", "Features")))
-    cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count()
     versions = jax.__version__, jaxlib.__version__, flax.__version__, platform.python_version()
-    return repr((sources.hexdigest(), processor, cores, versions, os.environ.get("XLA_FLAGS")))
+    return repr((sources.hexdigest(), processor, choice.cores(), versions, os.environ.get("XLA_FLAGS")))
 
 
 def _shapes(*arguments: Any) -> Hashable:

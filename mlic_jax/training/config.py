@@ -25,7 +25,6 @@ class TrainConfig:
 
     model: ModelConfig = dataclasses.field(default_factory=ModelConfig)
     init: str = ""
-    freeze: tuple[str, ...] = ()
     seed: int = 0
     steps: int = 2_000_000
 
@@ -48,15 +47,17 @@ class TrainConfig:
     max_skipped: int = 20
 
     dtype: Literal["float32", "bfloat16"] = "float32"
-    precision: Literal["default", "high", "highest"] = "high"
     remat: bool = False
     accumulate: int = 1
 
     checkpoint_every: int = 5000
-    keep_every: int = 0
     log_every: int = 100
     validation: str = ""
     validate_every: int = 5000
+
+    freeze: tuple[str, ...] = ()
+    precision: Literal["default", "high", "highest"] = "high"
+    keep_every: int = 0
     profile: tuple[int, ...] = ()
     compile_cache: str = ""
 

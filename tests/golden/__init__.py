@@ -8,6 +8,7 @@ import numpy as np
 from PIL import Image
 
 import mlic_jax
+from mlic_jax import tags
 from mlic_jax.coding import container
 from mlic_jax.data.picture import Picture
 from tests.helpers import coder_of, photo
@@ -21,24 +22,46 @@ CASES = {
     "paper": ("small", Picture(photo(107, 75)), None),
     "two_tiles": ("small", Picture(photo(3, 2100)), None),
 }
+_TAGS = {name: bytes(range(1, 1 + (tag.size or 9))) for name, tag in tags.ALL.items()}
+FORMAT_2 = {
+    "lowest": ("embedded", Picture(photo(107, 75)), 0),
+    "highest": ("embedded", Picture(photo(48, 64)), 10),
+    "every_chunk": ("embedded", Picture(photo(33, 50)[..., :2], b"any bytes will do", tags=_TAGS), 7.25),
+    "fixed_rate_two_tiles": ("small", Picture(photo(3, 2100), tags={"xmp": b"<x/>"}), None),
+}
+LATENTS = {"latent": (5, 7), "latent_two_tiles": (1, 130)}  # for the small model's `LatentCodec`
 
 
 def _decoded(codec, data):
     """The pixels, and the facts that must hold exactly."""
     coder = coder_of(codec)
     y_hat, picture = coder.decode_latents(container.unpack(data)), coder.decode(data)
-    digest = hashlib.sha256(y_hat.astype("<f4").tobytes()).hexdigest()
-    return picture.pixels, {"y_hat": digest, "profile": picture.profile.hex()}
+    found = {"tags": {name: value.hex() for name, value in picture.tags.items()}} if picture.tags else {}
+    return picture.pixels, {"y_hat": _digest(y_hat), "profile": picture.profile.hex()} | found
 
 
-def write(folder, coder="lax"):
+def _digest(y_hat):
+    return hashlib.sha256(y_hat.astype("<f4").tobytes()).hexdigest()
+
+
+def _latent_codec(codec):
+    return mlic_jax.LatentCodec(codec.config, codec.params)
+
+
+def write(folder, coder="lax", cases=CASES | FORMAT_2):
     folder.mkdir(parents=True, exist_ok=True)
     codecs, facts = {name: mlic_jax.load(path, coder=coder) for name, path in MODELS.items()}, {}
-    for name, (model, picture, quality) in CASES.items():
-        (folder / f"{name}.mlic").write_bytes(data := codecs[model].compress(picture, quality))
+    for name, (model, picture, quality) in cases.items():
+        (folder / f"{name}.mlic").write_bytes(data := codecs[model].compress(picture, quality, keep_metadata=True))
         pixels, exact = _decoded(codecs[model], data)
         Image.fromarray(pixels).save(folder / f"{name}.png")
         facts[name] = {"model": model} | exact
+    latent_codec = _latent_codec(codecs["small"])
+    for name, shape in LATENTS.items():
+        (folder / f"{name}.bin").write_bytes(
+            data := latent_codec.compress(4 * np.random.default_rng(0).normal(size=(*shape, 8)))
+        )
+        facts[name] = {"model": "small", "latent": _digest(latent_codec.decompress(data))}
     (folder / "facts.json").write_text(json.dumps(facts, indent=1) + "\n")
 
 
@@ -47,8 +70,13 @@ def check(folder):
     codecs = {name: mlic_jax.load(path) for name, path in MODELS.items()}
     files = json.loads((folder / "facts.json").read_text())
     for name, facts in files.items():
-        codec, data = codecs[facts.pop("model")], (folder / f"{name}.mlic").read_bytes()
-        decoded, exact = _decoded(codec, data)
+        codec = codecs[facts.pop("model")]
+        if "latent" in facts:
+            assert _digest(_latent_codec(codec).decompress((folder / f"{name}.bin").read_bytes())) == facts["latent"], (
+                name
+            )
+            continue
+        decoded, exact = _decoded(codec, (folder / f"{name}.mlic").read_bytes())
         assert exact == facts, name
         pixels = np.asarray(Image.open(folder / f"{name}.png"))
         assert np.abs(decoded.astype(int) - pixels).max() <= 1, name

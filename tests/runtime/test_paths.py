@@ -74,7 +74,9 @@ def forms_of(items, price, speedup=1000.0, warm_up=lambda: None):
     return forms
 
 
-def test_auto_compiles_once_the_work_done_or_waiting_has_earned_it(monkeypatch):
+@pytest.mark.parametrize("cores", [2, 8])
+def test_auto_compiles_once_the_work_done_or_waiting_has_earned_it(cores, monkeypatch):
+    monkeypatch.setattr("mlic_jax.runtime.choice.cores", lambda: cores)
     monkeypatch.setenv("MLIC_COMPILE", "auto")
     assert set(forms_of(range(5), price=100)) == set(forms_of(progress.track(range(5), ""), price=100)) == {"plain"}
     assert forms_of(range(20), price=0.03)[-1] == "compiled"
