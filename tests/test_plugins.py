@@ -10,8 +10,20 @@ import mlic_jax
 from mlic_jax import MlicError
 from mlic_jax.cli import main
 from mlic_jax.ops.convolution import extend
+from mlic_jax.weights.tensors import same
 from tests import own_networks
-from tests.helpers import ROOT, SMALL, coder_of, latents_of, photo, random_params, run, saved
+from tests.helpers import (
+    ROOT,
+    SMALL,
+    SMALL_SETTINGS,
+    coder_of,
+    latents_of,
+    photo,
+    random_params,
+    run,
+    saved,
+    with_devices,
+)
 
 CONFIG = dataclasses.replace(SMALL, transforms="whole")
 
@@ -64,6 +76,31 @@ def test_effort_works_with_own_transforms_at_a_variable_rate():
         error = np.square(codec.decompress(data) - image.astype(float)).mean()
         costs.append(8 * len(data) / (40 * 2100) + config.lambda_at(3) * error)
     assert costs[1] < costs[0]
+
+
+@pytest.mark.slow
+def test_own_transforms_train_on_several_devices_under_a_trained_entropy_model(tmp_path):
+    paper = dataclasses.replace(SMALL, slices=(4,))
+    mlic_jax.save(tmp_path / "m.safetensors", paper, trained := random_params(paper))
+    (tmp_path / "a.png").write_bytes(saved(photo()))
+    settings = [*SMALL_SETTINGS, "model.slices=[4]", "model.transforms=whole", f"init={tmp_path / 'm.safetensors'}"]
+    settings += ['freeze=["h_a", "h_s", "prior", "mem"]', "steps=3", "batch_size=2", "crop=32"]
+    arguments = [
+        "--plugin=tests.own_networks",
+        "--config=mlicpp_mse_3",
+        f"--data={tmp_path}",
+        f"--workdir={tmp_path}/run",
+    ]
+    printed = run(
+        "-m", "mlic_jax", "train", *arguments, *(f"--set={each}" for each in settings), **with_devices(2)
+    ).stderr
+    assert b"on 2 " in printed and b"g_a, g_s did not fit" in printed
+    codec, y = mlic_jax.load(tmp_path / "run"), np.ones((3, 3, 4), "f4")
+    assert same(codec.params["mem"], trained["mem"])
+    assert (
+        mlic_jax.LatentCodec(codec.config, codec.params).compress(y)[11:-4]
+        == mlic_jax.LatentCodec(paper, trained).compress(y)[11:-4]
+    )
 
 
 def test_transforms_that_break_the_contract_are_refused():

@@ -26,7 +26,6 @@ _EXAMPLES = """examples:
 
 def _tune_process() -> None:
     """The NumPy path makes many large temporary arrays, and JAX's import many objects that never die."""
-    os.environ.setdefault("OPENBLAS_THREAD_TIMEOUT", "18")  # or its idle threads spin, on cores that XLA needs
     gc.set_threshold(100_000)
     atexit.register(gc.freeze)  # so that they are not searched for cycles on the way out
     if platform.libc_ver()[0] == "glibc":  # keep freed memory for reuse, in place of faulting it in afresh

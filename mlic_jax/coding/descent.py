@@ -25,7 +25,7 @@ from mlic_jax.model.mlic import gain_at
 from mlic_jax.model.priors import conditional_bits
 from mlic_jax.ops import canvas, checkerboard, metrics
 from mlic_jax.ops.convolution import extend
-from mlic_jax.runtime import pieces, programs
+from mlic_jax.runtime import blas, pieces, programs
 from mlic_jax.weights.tensors import Model
 
 _MARGIN = 4  # cells around a piece that are optimised with it and then dropped
@@ -118,7 +118,8 @@ def _regions(model: Model, cells: boxes.Extent, sides: Sequence[np.ndarray]) -> 
 
     def hyper(box: Box, z_symbols: np.ndarray) -> np.ndarray:
         z_hat, (height, width) = z_symbols.astype(np.float32) + model.params["prior"]["medians"], boxes.extent_of(box)
-        result: Any = family.h_s(model.config).apply({"params": model.params["h_s"]}, z_hat[None])
+        with blas.in_numpy(family):
+            result: Any = family.h_s(model.config).apply({"params": model.params["h_s"]}, z_hat[None])
         return result[0, :height, :width]
 
     if family.plain_flax:

@@ -18,7 +18,7 @@ from mlic_jax.model.family import family_of
 from mlic_jax.model.layers import Params
 from mlic_jax.model.mlic import MLIC
 from mlic_jax.ops import metrics, xp
-from mlic_jax.runtime import choice, programs
+from mlic_jax.runtime import blas, choice, programs
 from mlic_jax.weights.tensors import Model
 
 Row = dict[str, Any]  # one image at one rate, under CompressAI's names; None where a score does not exist
@@ -88,7 +88,7 @@ def estimate(source: Source, model: Model, quality: float | None, label: str) ->
     if choice.mode() == "always" or family_of(model.config).plain_flax:
         params, forward = programs.put(params), _compiled_forward
     for name, image in _images(source, label):
-        with programs.usual_settings(), jax.default_matmul_precision("highest"):
+        with programs.usual_settings(), jax.default_matmul_precision("highest"), blas.in_numpy(family_of(model.config)):
             decoded, bits = jax.device_get(forward(network, params, image[None], quality))
         rows.append(_row(name, image, decoded[0], float(bits)) | {"encoding_time": None, "decoding_time": None})
     return rows

@@ -25,7 +25,7 @@ class Family:
 
     # For the codec.
     plain_flax: bool = False  # g_a and g_s know nothing of `ops`, so they run in JAX alone, on whole pictures
-    light: bool = False  # g_s's activations are small enough to keep for a gradient
+    light: bool = False  # its layers are narrow, and g_s's activations are small enough to keep for a gradient
 
     # For the optimiser, with a weight's path. A group is one of those in `training.step.optimizer`.
     group_of: Callable[[tuple[str, ...]], str | None] = lambda path: None

@@ -17,7 +17,7 @@ from mlic_jax.model.family import Family, family_of
 from mlic_jax.model.layers import Params, exact_params
 from mlic_jax.ops import canvas, exact, products
 from mlic_jax.ops.convolution import extend
-from mlic_jax.runtime import choice, pieces, programs
+from mlic_jax.runtime import blas, choice, pieces, programs
 
 _COMPILING, _SPEEDUP = 8.0, 4.0  # of one slice on a CPU: seconds, and against NumPy
 Key = tuple[str, str]  # a module's name, and its method
@@ -68,8 +68,8 @@ class _Steps:
 
 class EntropyRunner:
     def __init__(self, config: ModelConfig, params: Params) -> None:
-        self.config, self._params = config, params
-        self.networks = _networks(config, family_of(config))
+        self.config, self._params, self._family = config, params, family_of(config)
+        self.networks = _networks(config, self._family)
         self._medians = params["prior"]["medians"]
         self._in_integers = {"h_s": params["h_s"], **params["mem"]}
 
@@ -89,7 +89,7 @@ class EntropyRunner:
         if choice.mode() == "always":
             z = self._compiled(y.shape[:2], ("h_a", "__call__"), pieces.on_canvas(y, pieces.canvas_for(y.shape[:2])))
         else:
-            with np.errstate(all="ignore"):
+            with blas.in_numpy(self._family):
                 z = self.networks.plain["h_a", "__call__"](self._params["h_a"], np.ascontiguousarray(y[None]))
         return np.asarray(z)[0, : y.shape[0] // HYPER_CELL, : y.shape[1] // HYPER_CELL] - self._medians
 
@@ -117,7 +117,8 @@ class EntropyRunner:
         return rebuild([_Steps(run, i) for i in range(len(self.config.slices))], hyper, quantize)[0]
 
     def _plain(self, key: Key, *inputs: Any) -> Any:
-        return self.networks.plain[key](self._on_host[key[0]], *inputs)
+        with blas.in_numpy(self._family):
+            return self.networks.plain[key](self._on_host[key[0]], *inputs)
 
     def _compiled(self, extent: tuple[int, ...], key: Key, *inputs: Any) -> Any:
         return self.networks.programs[key](self._on_device[key[0]], np.array(extent, np.int32), *inputs)

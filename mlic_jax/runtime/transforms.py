@@ -15,7 +15,7 @@ from mlic_jax.model.layers import Params
 from mlic_jax.model.mlic import gain_at
 from mlic_jax.ops import canvas, xp
 from mlic_jax.ops.convolution import extend
-from mlic_jax.runtime import choice, pieces, programs
+from mlic_jax.runtime import blas, choice, pieces, programs
 
 _COMPILING, _SPEEDUP = 3.0, 2.0  # of one stage on a CPU: seconds, and against NumPy
 
@@ -77,7 +77,7 @@ class TransformRunner:
         extent = x.shape[0] // before, x.shape[1] // before
 
         def plain() -> np.ndarray:
-            with np.errstate(all="ignore"):  # as in XLA
+            with blas.in_numpy(self._family):
                 return stage(self.params, np.ascontiguousarray(x[None]), gain)[0]
 
         def compiled() -> np.ndarray:

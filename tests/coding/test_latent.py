@@ -6,7 +6,7 @@ import pytest
 
 from mlic_jax import BadFileError, EntropyModel, LatentCodec, MlicError
 from mlic_jax.coding import container
-from tests.helpers import SMALL, forward, photo, random_params
+from tests.helpers import SMALL, coder_of, forward, photo, random_params
 
 PARAMS = random_params(SMALL)
 CODER = LatentCodec(SMALL, PARAMS)
@@ -24,10 +24,11 @@ def test_a_latent_of_any_size_comes_back(shape):
 
 def test_a_trained_model_costs_its_estimate_and_writes_the_stream_of_a_picture(codec):
     whole = forward(codec, photo(128, 192), 5)[0]
+    y = coder_of(codec).g_a(photo(128, 192), 5, steady=True)
     out = EntropyModel(codec.config).apply({"params": codec.params}, whole.y)
     np.testing.assert_array_equal(out.y_bits, whole.y_bits)
     data, estimate = (
-        LatentCodec(codec.config, codec.params).compress(whole.y[0]),
+        LatentCodec(codec.config, codec.params).compress(y),
         (out.y_bits.sum() + out.z_bits.sum()) / 8,
     )
     stream = container.unpack(codec.compress(photo(128, 192), 5)).tiles[0].stream

@@ -10,6 +10,7 @@ import flax
 import jax
 import numpy as np
 import pytest
+import threadpoolctl
 from PIL import Image
 
 import mlic_jax
@@ -17,7 +18,7 @@ from mlic_jax import MlicError, progress
 from mlic_jax.runtime import entropy, programs, transforms
 from mlic_jax.runtime.choice import Choice
 from tests import golden
-from tests.helpers import SMALL, latents_of, photo, random_params, run, saved
+from tests.helpers import SMALL, coder_of, latents_of, photo, random_params, run, saved
 
 
 def wait_for_the_compiler():
@@ -96,6 +97,16 @@ def test_auto_gives_the_same_bytes_before_and_after_it_compiles(small_codec, mon
     monkeypatch.setattr(programs.Program, "__call__", lambda self, *rest: called.append(self.name) or call(self, *rest))
     assert small_codec.compress(photo(128, 128)) == before
     assert any("slices_1" in name for name in called) and not any("g_a" in name or "h_a" in name for name in called)
+
+
+def test_the_embedded_models_latents_do_not_depend_on_the_number_of_threads(codec):
+    coder, latents = coder_of(codec), []
+    for threads in (1, 2):
+        with threadpoolctl.threadpool_limits(threads):
+            before = threadpoolctl.threadpool_info()
+            latents.append(coder.g_a(photo(300, 411), 4, steady=True))
+            assert threadpoolctl.threadpool_info() == before
+    np.testing.assert_array_equal(*latents)
 
 
 def test_an_unknown_mode_is_refused(codec, monkeypatch):
