@@ -37,6 +37,7 @@ class Schedule(NamedTuple):
     noise: float  # 1 is Gumbel's
     hot: float = 0.5  # the first temperature
     cold: float = 0.2  # and the last
+    damping: float = 0.1  # Adam's ε, in bits for each step of y
     stress: float = 1  # a factor on λ: after a long descent, coarser steps that are used more fully do better
 
 
@@ -108,7 +109,9 @@ def _anneal(config: ModelConfig, fixed: Sequence[Any], y: np.ndarray, quality: f
         gradient = np.where(np.abs(gradient) < 1e15, gradient, 0)  # NaN too
         mean, square = 0.6 * mean + 0.4 * gradient, 0.99 * square + 0.01 * gradient**2
         rate = schedule.rate * (1 - 0.9 * step / steps)
-        y = y - rate * (1 - 0.99 ** (step + 1)) ** 0.5 / (1 - 0.6 ** (step + 1)) * mean / (np.sqrt(square) + 0.1)
+        y = y - rate * (1 - 0.99 ** (step + 1)) ** 0.5 / (1 - 0.6 ** (step + 1)) * mean / (
+            np.sqrt(square) + schedule.damping
+        )
     return y.clip(-LARGEST_LATENT, LARGEST_LATENT)
 
 

@@ -66,7 +66,14 @@ def test_only_jpegs_are_scaled_down(tmp_path, kind, scaled):
 def test_a_large_jpeg_is_decoded_at_a_reduced_scale_into_the_same_picture(tmp_path, monkeypatch):
     (tmp_path / "a.jpg").write_bytes(saved(Image.fromarray(photo(128, 128)).resize((1152, 1152)), "JPEG", quality=95))
     crops, read, sides = Crops(open_source(str(tmp_path)), 128, 0, (128, 128)), pipeline.read_picture, []
-    monkeypatch.setattr(pipeline, "read_picture", lambda *a: sides.append(len((p := read(*a)).pixels)) or p)
+
+    def spy(data, *rest):
+        picture = read(data, *rest)
+        if data == crops.source[0]:  # other tests' threads may still be reading ahead
+            sides.append(len(picture.pixels))
+        return picture
+
+    monkeypatch.setattr(pipeline, "read_picture", spy)
     assert psnr(photo(128, 128), next(crops.batches(0, 1))["image"][0]) > 30 and set(sides) == {144}
 
 

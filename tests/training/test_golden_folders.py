@@ -1,4 +1,4 @@
-"""Configs and training folders as format 1 stored them. Orbax's and Optax's own names are part of what is stored."""
+"""Configs and training folders as each format stored them. Orbax's and Optax's own names are part of what is stored."""
 
 import contextlib
 import dataclasses
@@ -17,10 +17,10 @@ from mlic_jax.training.stacks import Stacks
 from tests import golden
 
 
-@pytest.fixture(params=["adam", "muon"])
+@pytest.fixture(params=["adam", "muon", "frozen"])
 def stored(request, tmp_path):
     """A folder after two steps, and the config that made it."""
-    with tarfile.open(golden.HERE / "training1.tar.xz") as archive:
+    with tarfile.open(golden.HERE / f"training{2 if request.param == 'frozen' else 1}.tar.xz") as archive:
         archive.extractall(tmp_path, filter="data")
     return tmp_path / request.param, read_config(tmp_path / f"{request.param}.toml")
 
