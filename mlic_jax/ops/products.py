@@ -15,7 +15,7 @@ Matrix = Array | tuple[Array, Array, Array]
 
 @functools.cache
 def int8_is_fast(platform: str) -> bool:
-    """On accelerators, and on CPUs with 8-bit dot products. On other CPUs it is no faster than int32."""
+    """On accelerators, and on CPUs with 8-bit dot products. Elsewhere int32 is faster, also than float digits."""
     if platform != "cpu":
         return True
     with contextlib.suppress(OSError), open("/proc/cpuinfo") as file:
