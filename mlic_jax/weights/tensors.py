@@ -80,7 +80,13 @@ def check_tensors(tensors: Mapping[str, np.ndarray], shapes: Mapping[str, tuple[
 
 def checked_model(config: ModelConfig, params: Params) -> Model:
     """From weights as a user holds them. Later changes to those do not reach the result."""
-    return _checked(config, _unwrapped(config, params), param_shapes(config))
+    params = _unwrapped(config, params)
+    if params.keys() == set(ENTROPY_PARTS):
+        raise MlicError(
+            "these are an EntropyModel's weights, with no g_a or g_s. LatentCodec takes them, "
+            "and flax.serialization stores them"
+        )
+    return _checked(config, params, param_shapes(config))
 
 
 def checked_entropy_model(config: ModelConfig, params: Params) -> Model:

@@ -4,7 +4,7 @@ import jax
 import numpy as np
 import pytest
 
-from mlic_jax import BadFileError, EntropyModel, LatentCodec, MlicError
+from mlic_jax import BadFileError, EntropyModel, LatentCodec, MlicError, save
 from mlic_jax.coding import container
 from tests.helpers import SMALL, coder_of, forward, photo, random_params
 
@@ -33,6 +33,11 @@ def test_a_trained_model_costs_its_estimate_and_writes_the_stream_of_a_picture(c
     )
     stream = container.unpack(codec.compress(photo(128, 192), 5)).tiles[0].stream
     assert stream in data and len(data) == len(stream) + 25 and len(stream) == pytest.approx(float(estimate), rel=0.005)
+
+
+def test_saving_an_entropy_model_as_a_whole_one_names_the_remedy(tmp_path):
+    with pytest.raises(MlicError, match="EntropyModel's weights.*flax.serialization"):
+        save(tmp_path / "m.safetensors", SMALL, {name: PARAMS[name] for name in ("h_a", "h_s", "prior", "mem")})
 
 
 def test_the_entropy_models_own_weights_are_those_of_a_whole_model():

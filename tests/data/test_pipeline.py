@@ -33,6 +33,18 @@ def test_examples_depend_only_on_their_number(tmp_path):
     assert (next(Crops(source, 32, seed=2, flips=True).batches(0, 4))["image"] != whole[0]).any()
 
 
+def test_a_run_that_the_first_release_started_resumes_on_the_same_crops(tmp_path):
+    for i, name in enumerate(["b.png", "a/2.PNG", "a/10.png", "a b/c", "B.png", "a.png", "é.png"]):
+        (tmp_path / name).parent.mkdir(exist_ok=True)
+        (tmp_path / name).write_bytes(saved(np.stack([np.full((20, 20), i), *np.indices((20, 20))], -1).astype("u1")))
+    (tmp_path / "a.txt").write_text("a caption")
+    batches = take(Crops(open_source(str(tmp_path)), 8, seed=3, flips=True).batches(12, 4), 2)
+    assert [batch["image"][:, 0, 0].tolist() for batch in batches] == [  # file, row and column, from 997b37a
+        [[2, 11, 9], [0, 12, 12], [5, 7, 12], [4, 8, 4]],
+        [[0, 19, 12], [3, 9, 3], [2, 6, 4], [6, 15, 1]],
+    ]
+
+
 def test_a_host_reads_only_its_share_and_an_epoch_has_every_image():
     class Numbered(list):
         def __getitem__(self, index):
