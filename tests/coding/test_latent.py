@@ -36,7 +36,7 @@ def test_a_trained_model_costs_its_estimate_and_writes_the_stream_of_a_picture(c
 
 
 def test_saving_an_entropy_model_as_a_whole_one_names_the_remedy(tmp_path):
-    with pytest.raises(MlicError, match="EntropyModel's weights.*flax.serialization"):
+    with pytest.raises(MlicError, match=r"EntropyModel's weights.*flax.serialization"):
         save(tmp_path / "m.safetensors", SMALL, {name: PARAMS[name] for name in ("h_a", "h_s", "prior", "mem")})
 
 
