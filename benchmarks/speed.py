@@ -37,18 +37,18 @@ def apart(function: Callable[..., Any], *arguments: Any) -> Any:
 def round_trip(
     model: str | None, path: Path, size: tuple[int, int] | None, runs: int, mode: str = "always"
 ) -> dict[str, float]:
-    """Seconds to encode and decode, less the time to compile or load programs; and the peak memory."""
+    """Seconds to encode and decode, less the time to compile or load programs; and the first run's peak memory."""
     os.environ["MLIC_COMPILE"] = mode
     codec, image = mlic_jax.load(model), np.asarray(Image.open(path).convert("RGB"))
     image = mosaic(image, *size) if size else image
-    codec.compress(image[:16, :16])  # prepares the weights
     times: dict[str, list[float]] = {"encode": [], "decode": []}
+    facts = {"pixels": image.size / 3}
     for _ in range(runs):
         value = image
         for name, function in (("encode", codec.compress), ("decode", codec.decompress)):
             start, value = time.perf_counter() - preparation_seconds(), function(value)
             times[name].append(time.perf_counter() - preparation_seconds() - start)
-    facts = {"gb": peak_memory() / 1e9, "pixels": image.size / 3}
+        facts.setdefault("gb", peak_memory() / 1e9)
     return {name: min(seconds) for name, seconds in times.items()} | facts
 
 
@@ -67,7 +67,8 @@ def full(options: argparse.Namespace) -> None:
             name = f"full model, {mode}: {step} ({ours[step]:.2f} s) / PyTorch ({floor[step]:.2f} s)"
             report(name, ours[step] / floor[step], "×", 1 if mode == "always" else None)
         if not options.quick:
-            large = apart(round_trip, options.checkpoint, options.image, (2048, 2048), 1, mode)
+            runs = 2  # the first also prepares the weights
+            large = apart(round_trip, options.checkpoint, options.image, (2048, 2048), runs, mode)
             compare_sizes(f"full model, {mode}, 2048² / 768×512", ours, large, 1.15)
 
 
