@@ -32,9 +32,13 @@ def train(tmp_path_factory):
         arguments = ["--config", ROOT / "configs/mlicpp.toml", "--data", data, "--workdir", workdir, *flags]
         arguments += [f"--set={setting}" for setting in (*SETTINGS, f"validation={data}", *settings)]
         variables = environment(**with_devices(devices), **cache)
-        return subprocess.Popen(
-            command(ROOT / "train.py", *arguments), env=variables | extra, stderr=subprocess.PIPE, text=True
-        )
+        inherited = signal.signal(signal.SIGHUP, signal.SIG_DFL)  # under nohup, the run would rightly ignore hang-ups
+        try:
+            return subprocess.Popen(
+                command(ROOT / "train.py", *arguments), env=variables | extra, stderr=subprocess.PIPE, text=True
+            )
+        finally:
+            signal.signal(signal.SIGHUP, inherited)
 
     start.data = data
     return start
