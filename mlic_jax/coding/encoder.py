@@ -20,11 +20,12 @@ from mlic_jax.schema import require
 
 Method = Schedule | None  # how latents are chosen; None rounds what g_a gives
 # Tuned on the embedded model's validation photos. Noise helps a long descent, and ruins a short one.
+# Steps times rate bounds how far y moves. It must grow with effort, or a poorly trained model gains nothing from more.
 EFFORTS: tuple[Method, ...] = (
     None,
     Schedule(steps=5, rate=0.3, noise=0, hot=0.6, cold=0.45, damping=1.5),
-    Schedule(steps=20, rate=0.08, noise=0.25, hot=0.6, cold=0.4),
-    Schedule(steps=60, rate=0.06, noise=0.55),
+    Schedule(steps=20, rate=0.11, noise=0.25, hot=0.6, cold=0.4),
+    Schedule(steps=60, rate=0.08, noise=0.55),
     Schedule(steps=800, rate=0.035, noise=0.75, stress=1.25),
 )
 
