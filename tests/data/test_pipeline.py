@@ -100,7 +100,8 @@ def test_a_folder_is_listed_with_no_call_for_each_file(tmp_path, monkeypatch):
             real = getattr(module, name)
             patch.setattr(module, name, lambda *a, real=real, **k: calls.append(a) or real(*a, **k))
         source = open_source(str(tmp_path))
-    assert len(calls) < 5
+    calls = [call for call in calls if str(tmp_path) in str(call)]  # the patches see the whole process, and its threads
+    assert 0 < len(calls) < 5, calls
     assert [source.name(i) for i in range(len(source))] == sorted(names, key=lambda name: name.split("/"))
 
 
