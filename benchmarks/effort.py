@@ -16,9 +16,9 @@ import numpy as np
 
 import mlic_jax
 from benchmarks.common import report
-from mlic_jax.data.images import is_image
 from mlic_jax.data.sources import Folder
 from mlic_jax.evaluation import scores
+from mlic_jax.images.reading import is_image
 
 CURVE = (1, 2, 3, 4, 5, 6, 7)
 TURNS = (1.5, 3.5, 5.5, 2.5, 4.5)  # the middles of the curve's spans, so that a change in PSNR stays on the curve

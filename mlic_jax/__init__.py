@@ -13,11 +13,11 @@ from mlic_jax.errors import BadFileError, MlicError
 if TYPE_CHECKING:
     from mlic_jax.coding.codec import Codec, load
     from mlic_jax.coding.latent import LatentCodec
-    from mlic_jax.coding.pillow import register_pillow
+    from mlic_jax.images.pillow import register_pillow
     from mlic_jax.model.config import ModelConfig
     from mlic_jax.model.entropy import MEM
     from mlic_jax.model.mlic import MLIC, EntropyModel
-    from mlic_jax.plugins import register_transforms
+    from mlic_jax.model.plugins import register_transforms
     from mlic_jax.training.api import train
     from mlic_jax.weights.store import save
 
@@ -42,13 +42,13 @@ __all__ = [
 _HOMES = {
     "Codec": "coding.codec",
     "load": "coding.codec",
-    "register_pillow": "coding.pillow",
+    "register_pillow": "images.pillow",
     "ModelConfig": "model.config",
     "MEM": "model.entropy",
     "MLIC": "model.mlic",
     "EntropyModel": "model.mlic",
     "LatentCodec": "coding.latent",
-    "register_transforms": "plugins",
+    "register_transforms": "model.plugins",
     "save": "weights.store",
     "train": "training.api",
 }

@@ -14,10 +14,9 @@ import zlib
 
 import numpy as np
 
-from mlic_jax import tags
-from mlic_jax.coding import container
-from mlic_jax.data import colour, metadata
+from mlic_jax.bitstream import container
 from mlic_jax.errors import MlicError
+from mlic_jax.images import colour, metadata, tags
 from mlic_jax.weights.torch_reader import read_state_dict
 from tests.helpers import ROOT
 

@@ -13,7 +13,7 @@ import numpy as np
 import pytest
 from PIL import Image
 
-from mlic_jax.coding import container
+from mlic_jax.bitstream import container
 from mlic_jax.coding.picture import PictureCoder
 from mlic_jax.model.config import ModelConfig
 from mlic_jax.model.mlic import MLIC, param_shapes

@@ -2,7 +2,7 @@ import ast
 import graphlib
 
 import mlic_jax
-from tests.helpers import ROOT
+from tests.helpers import ROOT, run
 
 MODULES = {".".join(path.relative_to(ROOT).with_suffix("").parts): path for path in (ROOT / "mlic_jax").rglob("*.py")}
 
@@ -19,17 +19,18 @@ def test_there_is_no_import_circle():
     assert len(list(graphlib.TopologicalSorter(graph).static_order())) == len(MODULES) > 50
 
 
-def test_the_papers_model_stands_alone():
+def test_imports_point_one_way():
+    order = "errors ops arithmetic model embedded runtime images data bitstream weights coding training evaluation cli"
+    rank = {name: place for place, name in enumerate(order.split())}
     for name, path in MODULES.items():
-        if name.startswith(("mlic_jax.model.", "mlic_jax.ops.")):
-            assert "lapped" not in path.read_text(encoding="utf-8").lower(), name
-            assert {other.split(".")[1] for other in imports_of(path)} <= {
-                "model",
-                "ops",
-                "errors",
-                "schema",
-                "registry",
-            }
+        if name.count(".") > 1 and name != "mlic_jax.images.pillow":  # that one stands on top of the codec
+            assert all(rank[other.split(".")[1]] <= rank[name.split(".")[1]] for other in imports_of(path)), name
+
+
+def test_the_papers_model_runs_without_the_rest():
+    script = "import sys, mlic_jax.model.mlic as m; m.param_shapes(m.ModelConfig(slices=(32,))); print(*sys.modules)"
+    loaded = {name.split(".")[1] for name in run("-c", script).stdout.decode().split() if name.startswith("mlic_jax.")}
+    assert loaded == {"errors", "ops", "arithmetic", "model"}
 
 
 def test_every_public_name_is_there():

@@ -10,9 +10,10 @@ import signal
 import sys
 from collections.abc import Sequence
 
-from mlic_jax import __version__, progress
+from mlic_jax import __version__
 from mlic_jax.cli import analyse, coding, evaluate, models, table
 from mlic_jax.cli.common import USER_ERRORS, UsageError, describe, import_plugins
+from mlic_jax.runtime import progress
 
 _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3  # from malloc.h
 _EXAMPLES = """examples:

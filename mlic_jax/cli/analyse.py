@@ -7,11 +7,11 @@ import json
 from pathlib import Path
 from typing import Any
 
-from mlic_jax import progress
 from mlic_jax.cli import common
 from mlic_jax.errors import MlicError
-from mlic_jax.files import write_atomically
 from mlic_jax.model.config import CELL
+from mlic_jax.runtime import progress
+from mlic_jax.runtime.files import write_atomically
 
 _PAPER_SIDES = [512, 768, 1024, 1536, 2048, 2560, 3072, 3584]
 
@@ -104,9 +104,9 @@ def complexity(arguments: argparse.Namespace) -> None:
 def attention(arguments: argparse.Namespace) -> None:
     """Draw the intra-slice and inter-slice attention of one position over a picture."""
     common.check_outputs(arguments.force, arguments.output)
-    from mlic_jax.data.images import read_picture
     from mlic_jax.evaluation.attention_maps import attention_maps
     from mlic_jax.evaluation.plots import plot_attention
+    from mlic_jax.images.reading import read_picture
     from mlic_jax.weights.store import read_model
 
     try:

@@ -11,14 +11,14 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from mlic_jax import progress
 from mlic_jax.cli import common, jobs
-from mlic_jax.data.findings import Findings
 from mlic_jax.errors import MlicError
-from mlic_jax.files import write_atomically
+from mlic_jax.images.findings import Findings
+from mlic_jax.runtime import progress
+from mlic_jax.runtime.files import write_atomically
 
 if TYPE_CHECKING:
-    from mlic_jax.coding.container import File
+    from mlic_jax.bitstream.container import File
     from mlic_jax.coding.picture import PictureCoder
 
 _EPOCH = datetime.datetime(1970, 1, 1, tzinfo=datetime.UTC)
@@ -99,8 +99,8 @@ def _size(data: bytes, width: int, height: int) -> str:
 
 def compress(arguments: argparse.Namespace) -> int:
     """Compress pictures to .mlic files."""
-    from mlic_jax.data import metadata
-    from mlic_jax.data.images import is_image, read_picture
+    from mlic_jax.images import metadata
+    from mlic_jax.images.reading import is_image, read_picture
 
     def check(codec: "PictureCoder") -> None:
         from mlic_jax.coding.encoder import check_options
@@ -138,7 +138,7 @@ def compress(arguments: argparse.Namespace) -> int:
 
 
 def _read(source: Path | None) -> tuple[bytes, "File"]:
-    from mlic_jax.coding import container
+    from mlic_jax.bitstream import container
 
     with open(source, "rb") if source else contextlib.nullcontext(sys.stdin.buffer) as file:
         container.check_start(start := file.read(5))
@@ -148,8 +148,8 @@ def _read(source: Path | None) -> tuple[bytes, "File"]:
 
 def decompress(arguments: argparse.Namespace) -> int:
     """Decompress .mlic files to pictures."""
-    from mlic_jax.coding.container import MAGIC
-    from mlic_jax.data import export, metadata
+    from mlic_jax.bitstream.container import MAGIC
+    from mlic_jax.images import export, metadata
 
     def is_mlic(path: Path) -> bool:
         with contextlib.suppress(OSError), open(path, "rb") as file:
@@ -178,7 +178,7 @@ def decompress(arguments: argparse.Namespace) -> int:
 
 def info(arguments: argparse.Namespace) -> None:
     """Check a .mlic file and describe it."""
-    from mlic_jax.data import colour, metadata
+    from mlic_jax.images import colour, metadata
 
     try:
         data, file = _read(None if arguments.file == "-" else Path(arguments.file))
@@ -214,9 +214,9 @@ def info(arguments: argparse.Namespace) -> None:
 def demo(arguments: argparse.Namespace) -> None:
     """Compress and decode a sample picture, and print its size and PSNR."""
     from mlic_jax.coding.codec import load
-    from mlic_jax.data import export
-    from mlic_jax.data.picture import Picture
     from mlic_jax.evaluation.scores import psnr
+    from mlic_jax.images import export
+    from mlic_jax.images.picture import Picture
 
     try:
         from skimage.data import astronaut  # NASA's portrait of Eileen Collins, in the public domain

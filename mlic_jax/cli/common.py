@@ -10,10 +10,10 @@ from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from mlic_jax import progress
 from mlic_jax.errors import MlicError
 from mlic_jax.evaluation import tables
 from mlic_jax.model.config import HIGHEST_QUALITY, LOWEST_QUALITY
+from mlic_jax.runtime import progress
 
 USER_ERRORS = (MlicError, OSError, MemoryError)
 MODEL_HELP = "a .safetensors file, a training folder or the authors' .pth.tar (default: the embedded model)"

@@ -7,11 +7,11 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from mlic_jax import progress
 from mlic_jax.cli import common
 from mlic_jax.errors import MlicError
-from mlic_jax.files import write_atomically
 from mlic_jax.model.config import TRAINED_QUALITIES
+from mlic_jax.runtime import progress
+from mlic_jax.runtime.files import write_atomically
 
 if TYPE_CHECKING:
     from mlic_jax.data.sources import Source
@@ -73,8 +73,8 @@ def add_commands(commands: Any) -> None:
 def _scorer(arguments: argparse.Namespace, model: "Model") -> Callable[[float | None, str, "Source"], list["Row"]]:
     from mlic_jax.coding.encoder import encode
     from mlic_jax.coding.picture import PictureCoder
-    from mlic_jax.data.picture import Picture
     from mlic_jax.evaluation import scores
+    from mlic_jax.images.picture import Picture
     from mlic_jax.runtime.programs import DEVICE
 
     coder_on = functools.cache(lambda device: PictureCoder(model, arguments.coder))

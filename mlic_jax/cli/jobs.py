@@ -8,11 +8,11 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
-from mlic_jax import progress
 from mlic_jax.cli.common import USER_ERRORS, UsageError, check_free, describe
-from mlic_jax.data.findings import Findings
 from mlic_jax.errors import MlicError
-from mlic_jax.files import walk, write_atomically
+from mlic_jax.images.findings import Findings
+from mlic_jax.runtime import progress
+from mlic_jax.runtime.files import walk, write_atomically
 
 
 class Job(NamedTuple):

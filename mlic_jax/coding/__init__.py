@@ -1,1 +1,1 @@
-"""From a model to real files: tables, range coders, the container and the Codec."""
+"""From a model to real files: the codecs, and the encoder's search."""

@@ -11,11 +11,11 @@ from PIL import Image
 
 from mlic_jax.coding import encoder
 from mlic_jax.coding.picture import PictureCoder
-from mlic_jax.data import metadata
-from mlic_jax.data.images import from_pillow
-from mlic_jax.data.picture import BIT_DEPTH, FRAMES, Picture
 from mlic_jax.errors import MlicError
-from mlic_jax.limits import check_size
+from mlic_jax.images import metadata
+from mlic_jax.images.limits import check_size
+from mlic_jax.images.picture import BIT_DEPTH, FRAMES, Picture
+from mlic_jax.images.reading import from_pillow
 from mlic_jax.model.config import ModelConfig
 from mlic_jax.model.layers import Params
 from mlic_jax.weights import tensors

@@ -14,18 +14,18 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from mlic_jax import boxes, progress
-from mlic_jax.boxes import Box
 from mlic_jax.coding.tile import LARGEST_LATENT
+from mlic_jax.model import metrics
 from mlic_jax.model.config import CELL, ModelConfig
 from mlic_jax.model.entropy import MEM, unpack
 from mlic_jax.model.family import Family, family_of
 from mlic_jax.model.layers import Params
 from mlic_jax.model.mlic import gain_at
 from mlic_jax.model.priors import conditional_bits
-from mlic_jax.ops import canvas, checkerboard, metrics
+from mlic_jax.ops import canvas, checkerboard
 from mlic_jax.ops.convolution import extend
-from mlic_jax.runtime import blas, pieces, programs
+from mlic_jax.runtime import blas, boxes, pieces, programs, progress
+from mlic_jax.runtime.boxes import Box
 from mlic_jax.weights.tensors import Model
 
 _MARGIN = 4  # cells around a piece that are optimised with it and then dropped

@@ -7,16 +7,16 @@ from typing import Any
 
 import numpy as np
 
-from mlic_jax.coding import container
-from mlic_jax.coding.container import QUALITY_STEPS, File
+from mlic_jax.bitstream import container
+from mlic_jax.bitstream.container import QUALITY_STEPS, File
 from mlic_jax.coding.descent import Schedule, descend
 from mlic_jax.coding.picture import PictureCoder
-from mlic_jax.data.picture import Picture
 from mlic_jax.errors import MlicError
-from mlic_jax.limits import MAX_TAG_BYTES
+from mlic_jax.images.limits import MAX_TAG_BYTES
+from mlic_jax.images.picture import Picture
+from mlic_jax.model import metrics
 from mlic_jax.model.config import DEFAULT_QUALITY, HIGHEST_QUALITY, LOWEST_QUALITY, ModelConfig
-from mlic_jax.ops import metrics
-from mlic_jax.schema import require
+from mlic_jax.model.schema import require
 
 Method = Schedule | None  # how latents are chosen; None rounds what g_a gives
 # Tuned on the embedded model's validation photos. Noise helps a long descent, and ruins a short one.

@@ -8,18 +8,18 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
-from mlic_jax import boxes, progress
-from mlic_jax.coding import container
-from mlic_jax.coding.container import Tile
-from mlic_jax.coding.range_coder import LaxCoder
-from mlic_jax.coding.tables import model_tables
-from mlic_jax.coding.tfc import TfcCoder
+from mlic_jax.bitstream import container
+from mlic_jax.bitstream.container import Tile
+from mlic_jax.bitstream.range_coder import LaxCoder
+from mlic_jax.bitstream.tables import model_tables
+from mlic_jax.bitstream.tfc import TfcCoder
 from mlic_jax.coding.tile import LARGEST_LATENT, Coder, TileCoder, within_range
 from mlic_jax.errors import BadFileError, MlicError
 from mlic_jax.model.config import ModelConfig
 from mlic_jax.model.layers import Params
+from mlic_jax.model.schema import require
+from mlic_jax.runtime import boxes, progress
 from mlic_jax.runtime.entropy import EntropyRunner
-from mlic_jax.schema import require
 from mlic_jax.weights.tensors import Model, checked_entropy_model, model_id
 
 _MAGIC, _VERSION = b"MLAT", 1

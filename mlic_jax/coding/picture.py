@@ -2,10 +2,10 @@
 
 import numpy as np
 
-from mlic_jax.coding import container
+from mlic_jax.bitstream import container
 from mlic_jax.coding.latent import LatentCodec
-from mlic_jax.data.picture import Picture
 from mlic_jax.errors import BadFileError
+from mlic_jax.images.picture import Picture
 from mlic_jax.model.config import DEFAULT_QUALITY
 from mlic_jax.runtime.transforms import TransformRunner
 from mlic_jax.weights.tensors import Model

@@ -10,14 +10,15 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
-from mlic_jax.boxes import Extent, ceil_div
-from mlic_jax.coding.container import Tile
-from mlic_jax.coding.range_coder import Reader
-from mlic_jax.coding.tables import SCALE_COUNT, Tables, scale_indexes
+from mlic_jax.arithmetic import exact
+from mlic_jax.bitstream.container import Tile
+from mlic_jax.bitstream.range_coder import Reader
+from mlic_jax.bitstream.tables import SCALE_COUNT, Tables, scale_indexes
 from mlic_jax.errors import BadFileError
 from mlic_jax.model.config import HYPER_CELL
 from mlic_jax.model.entropy import Prediction
-from mlic_jax.ops import checkerboard, exact
+from mlic_jax.ops import checkerboard
+from mlic_jax.runtime.boxes import Extent, ceil_div
 from mlic_jax.runtime.entropy import EntropyRunner, dequantize
 
 LARGEST_LATENT = 32_000  # a little inside the range of the fixed-point numbers

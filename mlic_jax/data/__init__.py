@@ -1,1 +1,1 @@
-"""Image files, test sets and the training pipeline."""
+"""Training data and test sets."""

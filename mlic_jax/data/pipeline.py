@@ -9,9 +9,9 @@ import grain
 import numpy as np
 from PIL import Image
 
-from mlic_jax.data.images import read_picture
 from mlic_jax.data.sources import Source
 from mlic_jax.errors import MlicError
+from mlic_jax.images.reading import read_picture
 
 Batch = dict[str, Any]  # `image` uint8 [b, crop, crop, 3]; `number` and `bad_files` int32 [b]
 _ATTEMPTS = 200

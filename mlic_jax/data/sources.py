@@ -7,10 +7,10 @@ from typing import Any, Protocol
 import numpy as np
 from PIL import Image
 
-from mlic_jax import progress
-from mlic_jax.data.images import is_listed
 from mlic_jax.errors import MlicError, first_line
-from mlic_jax.files import as_path, is_remote, walk, walk_bucket
+from mlic_jax.images.reading import is_listed
+from mlic_jax.runtime import progress
+from mlic_jax.runtime.files import as_path, is_remote, walk, walk_bucket
 
 
 class Source(Protocol):

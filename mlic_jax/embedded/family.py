@@ -7,7 +7,7 @@ from mlic_jax.embedded.filterbank import FilterBank
 from mlic_jax.embedded.slices import LappedSlice
 from mlic_jax.model.config import ModelConfig
 from mlic_jax.model.family import Family
-from mlic_jax.schema import require
+from mlic_jax.model.schema import require
 
 
 def _check(config: ModelConfig) -> None:

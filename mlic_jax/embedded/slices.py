@@ -10,13 +10,14 @@ import flax.linen as nn
 import numpy as np
 from jax import Array
 
+from mlic_jax.arithmetic import primitives
+from mlic_jax.arithmetic.primitives import add, log_magnitude, signed_log, widen
 from mlic_jax.model.config import ModelConfig
 from mlic_jax.model.entropy import Prediction, Slice, join, packed
 from mlic_jax.model.layers import Conv, Stack, starting_at, weight
 from mlic_jax.model.priors import LOWEST_SCALE
-from mlic_jax.ops import checkerboard, primitives, xp
+from mlic_jax.ops import checkerboard, xp
 from mlic_jax.ops.checkerboard import ANCHORS, NONANCHORS
-from mlic_jax.ops.primitives import add, log_magnitude, signed_log, widen
 
 
 class Known(NamedTuple):

@@ -15,13 +15,13 @@ import operator
 import flax.linen as nn
 from jax import Array
 
+from mlic_jax.arithmetic.primitives import add, differences, gelu, log_magnitude, sigmoid, signed_log, widen
 from mlic_jax.embedded.filterbank import FilterBank
 from mlic_jax.model.config import CELL, HYPER_CELL, ModelConfig
 from mlic_jax.model.layers import Conv, up
 from mlic_jax.model.transforms import Stage, Transform
 from mlic_jax.ops import xp
 from mlic_jax.ops.convolution import from_blocks, to_blocks
-from mlic_jax.ops.primitives import add, differences, gelu, log_magnitude, sigmoid, signed_log, widen
 
 STEPS_PER_UNIT = 6.0  # quantisation steps between black and white in an orthonormal basis, at a gain of 1
 PATCH = 4  # pixels along a side of one position of a pixel branch

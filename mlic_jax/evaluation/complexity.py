@@ -15,13 +15,13 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from mlic_jax import progress
-from mlic_jax.boxes import ceil_div
 from mlic_jax.embedded.filterbank import FilterBank
 from mlic_jax.model import contexts, layers
 from mlic_jax.model.config import CELL, ModelConfig
 from mlic_jax.model.family import family_of
 from mlic_jax.model.mlic import MLIC, param_shapes
+from mlic_jax.runtime import progress
+from mlic_jax.runtime.boxes import ceil_div
 from mlic_jax.weights.tensors import flatten
 
 _PACKED = {"parameters_anchor", "parameters_nonanchor", "fusion", "proj", "slope"}

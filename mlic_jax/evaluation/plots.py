@@ -9,7 +9,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from mlic_jax.evaluation.curves import METRICS, Curve
-from mlic_jax.files import write_atomically
+from mlic_jax.runtime.files import write_atomically
 
 
 def _save(figure: Figure, path: Path) -> None:

@@ -6,10 +6,10 @@ import matplotlib
 import numpy as np
 from PIL import Image, ImageDraw
 
-from mlic_jax.coding import container
+from mlic_jax.bitstream import container
 from mlic_jax.coding.picture import PictureCoder
-from mlic_jax.data.picture import Picture
 from mlic_jax.evaluation.scores import psnr
+from mlic_jax.images.picture import Picture
 from mlic_jax.model.config import CELL
 
 _WIDEST, _NARROWEST, _CAPTION = 2048, 320, 28

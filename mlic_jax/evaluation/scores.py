@@ -8,17 +8,17 @@ from typing import Any
 import jax
 import numpy as np
 
-from mlic_jax import progress
 from mlic_jax.data.benchmark_sets import pixel_digest
-from mlic_jax.data.images import read_picture
 from mlic_jax.data.sources import Source
 from mlic_jax.errors import MlicError
 from mlic_jax.evaluation.curves import decibels
+from mlic_jax.images.reading import read_picture
+from mlic_jax.model import metrics
 from mlic_jax.model.family import family_of
 from mlic_jax.model.layers import Params
 from mlic_jax.model.mlic import MLIC
-from mlic_jax.ops import metrics, xp
-from mlic_jax.runtime import blas, choice, programs
+from mlic_jax.ops import xp
+from mlic_jax.runtime import blas, choice, programs, progress
 from mlic_jax.weights.tensors import Model
 
 Row = dict[str, Any]  # one image at one rate, under CompressAI's names; None where a score does not exist

@@ -7,11 +7,10 @@ from typing import Any
 
 import jax
 
-from mlic_jax import hosts
 from mlic_jax.data.sources import Source, Subset
 from mlic_jax.errors import MlicError
 from mlic_jax.evaluation.scores import Row
-from mlic_jax.runtime import choice, programs
+from mlic_jax.runtime import choice, hosts, programs
 
 
 def over_images(source: Source, score: Callable[[Source], list[Row]]) -> list[Row]:

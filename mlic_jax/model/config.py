@@ -6,8 +6,8 @@ Stored weights and file ids rely on these defaults: a new field must default to 
 import dataclasses
 from typing import Any, Literal
 
-from mlic_jax import registry
-from mlic_jax.schema import conform, require
+from mlic_jax.model import registry
+from mlic_jax.model.schema import conform, require
 
 CELL = 16  # pixels along a side of one position of y
 HYPER_CELL = 4  # positions of y along a side of one position of z

@@ -5,11 +5,12 @@ import functools
 import flax.linen as nn
 from jax import Array
 
+from mlic_jax.arithmetic import primitives
+from mlic_jax.arithmetic.primitives import add, gelu
 from mlic_jax.model.config import ModelConfig
 from mlic_jax.model.layers import Conv, Depthwise, LayerNorm, Stack, weight
-from mlic_jax.ops import attention, canvas, checkerboard, primitives, xp
+from mlic_jax.ops import attention, canvas, checkerboard, xp
 from mlic_jax.ops.checkerboard import ANCHORS, NONANCHORS
-from mlic_jax.ops.primitives import add, gelu
 
 HEADS = 2  # of the local and intra-slice contexts
 

@@ -10,6 +10,7 @@ import flax.linen as nn
 import jax.numpy as jnp
 from jax import Array
 
+from mlic_jax.arithmetic.primitives import add, half_tanh, widen
 from mlic_jax.model.config import ModelConfig
 from mlic_jax.model.contexts import InterContext, IntraContext, LocalContext, StackedContext
 from mlic_jax.model.family import family_of
@@ -17,7 +18,6 @@ from mlic_jax.model.layers import Conv, Stack
 from mlic_jax.ops import checkerboard, xp
 from mlic_jax.ops.checkerboard import ANCHORS, NONANCHORS
 from mlic_jax.ops.gradients import round_through
-from mlic_jax.ops.primitives import add, half_tanh, widen
 
 
 class Prediction(NamedTuple):

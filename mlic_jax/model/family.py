@@ -6,7 +6,7 @@ from collections.abc import Callable, Mapping
 import flax.linen as nn
 import numpy as np
 
-from mlic_jax import registry
+from mlic_jax.model import registry
 from mlic_jax.model.config import ModelConfig
 from mlic_jax.model.layers import Params
 from mlic_jax.model.transforms import Transform

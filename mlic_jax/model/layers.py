@@ -13,7 +13,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from mlic_jax.ops import canvas, convolution, exact, primitives, xp
+from mlic_jax.arithmetic import exact, primitives
+from mlic_jax.ops import canvas, convolution, xp
 from mlic_jax.ops.gradients import floor
 
 Params = Mapping[str, Any]

@@ -3,8 +3,8 @@
 from mlic_jax.model.config import ModelConfig
 from mlic_jax.model.entropy import Slice
 from mlic_jax.model.family import Family
+from mlic_jax.model.schema import require
 from mlic_jax.model.transforms import Analysis, HyperAnalysis, HyperSynthesis, Synthesis
-from mlic_jax.schema import require
 
 
 def _check(config: ModelConfig) -> None:

@@ -10,10 +10,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from mlic_jax.arithmetic import primitives
 from mlic_jax.model.config import ModelConfig
 from mlic_jax.model.family import family_of
 from mlic_jax.model.layers import Params, starting_at, uniform, weight
-from mlic_jax.ops import primitives, xp
+from mlic_jax.ops import xp
 from mlic_jax.ops.gradients import floor, round_through
 
 LOWEST_SCALE = 0.11

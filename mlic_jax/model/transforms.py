@@ -5,9 +5,9 @@ from typing import NamedTuple
 import flax.linen as nn
 from jax import Array
 
+from mlic_jax.arithmetic.primitives import gelu, widen
 from mlic_jax.model.config import CELL, ModelConfig
 from mlic_jax.model.layers import GDN, Conv, starting_at, up, weight
-from mlic_jax.ops.primitives import gelu, widen
 
 
 class Stage(NamedTuple):

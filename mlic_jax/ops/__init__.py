@@ -1,1 +1,1 @@
-"""Plain JAX and NumPy functions, with no Flax."""
+"""Array mathematics that anyone may lift: plain JAX and NumPy functions, with no Flax."""

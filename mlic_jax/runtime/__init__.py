@@ -1,1 +1,1 @@
-"""How the codec's networks are run: in NumPy or compiled, whole or in pieces. None of it is part of the format."""
+"""How work is run: in NumPy or compiled, whole or in pieces, on which files and hosts."""

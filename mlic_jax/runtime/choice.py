@@ -10,9 +10,9 @@ from typing import TypeVar
 import jax
 from jax._src.xla_bridge import backends_are_initialized
 
-from mlic_jax import progress
 from mlic_jax.errors import MlicError
-from mlic_jax.schema import require
+from mlic_jax.model.schema import require
+from mlic_jax.runtime import progress
 
 T = TypeVar("T")
 _ENOUGH_CORES = 4

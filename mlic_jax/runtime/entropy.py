@@ -10,14 +10,15 @@ import jax
 import numpy as np
 from jax import Array
 
-from mlic_jax.boxes import Extent
+from mlic_jax.arithmetic import exact, products
 from mlic_jax.model.config import HYPER_CELL, ModelConfig
 from mlic_jax.model.entropy import STEPS, Prediction, Quantizer, rebuild
 from mlic_jax.model.family import Family, family_of
 from mlic_jax.model.layers import Params, exact_params
-from mlic_jax.ops import canvas, exact, products
+from mlic_jax.ops import canvas
 from mlic_jax.ops.convolution import extend
 from mlic_jax.runtime import blas, choice, pieces, programs
+from mlic_jax.runtime.boxes import Extent
 
 _COMPILING, _SPEEDUP = 8.0, 4.0  # of one slice on a CPU: seconds, and against NumPy
 Key = tuple[str, str]  # a module's name, and its method

@@ -7,9 +7,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mlic_jax import progress
-from mlic_jax.boxes import TILE, Box, Extent, round_up, scaled, spans
 from mlic_jax.model.transforms import Stage
+from mlic_jax.runtime import progress
+from mlic_jax.runtime.boxes import TILE, Box, Extent, round_up, scaled, spans
 
 _CANVASES = [(24, 24), (32, 32), (32, 48), (48, 32), (48, 48), *itertools.product((8, 64, 96, TILE), repeat=2)]
 

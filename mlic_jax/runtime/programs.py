@@ -25,9 +25,8 @@ import jax.experimental
 import jaxlib
 from jax.experimental import serialize_executable
 
-from mlic_jax import progress
-from mlic_jax.files import cache_folder, write_atomically
-from mlic_jax.runtime import choice
+from mlic_jax.runtime import choice, progress
+from mlic_jax.runtime.files import cache_folder, write_atomically
 
 CACHE_BYTES = 512 << 20
 # Older releases cannot take the option below, and with 0.5.3 a reloaded range decoder gives wrong symbols.
@@ -85,7 +84,7 @@ def _environment() -> str:
     """Everything but the function and the device that machine code depends on."""
     sources = hashlib.sha256()
     for path in sorted(Path(__file__).parents[1].rglob("*.py")):
-        if path.parent.name in ("ops", "model", "embedded", "runtime", "coding"):
+        if path.parent.name in ("ops", "arithmetic", "model", "embedded", "runtime", "bitstream", "coding"):
             sources.update(path.read_bytes())
     processor = platform.node()
     with contextlib.suppress(OSError, StopIteration), open("/proc/cpuinfo") as lines:

@@ -8,7 +8,6 @@ from typing import Any
 import numpy as np
 from jax import Array
 
-from mlic_jax.boxes import Extent
 from mlic_jax.model.config import CELL, ModelConfig
 from mlic_jax.model.family import Family, family_of
 from mlic_jax.model.layers import Params
@@ -16,6 +15,7 @@ from mlic_jax.model.mlic import gain_at
 from mlic_jax.ops import canvas, xp
 from mlic_jax.ops.convolution import extend
 from mlic_jax.runtime import blas, choice, pieces, programs
+from mlic_jax.runtime.boxes import Extent
 
 _COMPILING, _SPEEDUP = 3.0, 2.0  # of one stage on a CPU: seconds, and against NumPy
 

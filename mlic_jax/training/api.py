@@ -4,7 +4,7 @@ import os
 from collections.abc import Mapping
 from typing import Any
 
-from mlic_jax.schema import require
+from mlic_jax.model.schema import require
 from mlic_jax.training import loop
 from mlic_jax.training.config import read_config
 from mlic_jax.training.loss import Distortion

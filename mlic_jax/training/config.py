@@ -9,10 +9,10 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any, Literal
 
-from mlic_jax import schema
 from mlic_jax.errors import MlicError
+from mlic_jax.model import schema
 from mlic_jax.model.config import CELL, ModelConfig
-from mlic_jax.ops.metrics import MS_SSIM_MIN_SIDE
+from mlic_jax.model.metrics import MS_SSIM_MIN_SIDE
 
 # A wheel carries configs/ inside the package. A checkout has it at the top.
 _PACKAGE = Path(__file__).parents[1]

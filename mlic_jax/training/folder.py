@@ -22,10 +22,11 @@ import orbax.checkpoint as ocp
 from orbax.checkpoint import checkpoint_managers as policies
 from tensorboardX import SummaryWriter
 
-from mlic_jax import hosts, schema
 from mlic_jax.errors import MlicError, first_line
-from mlic_jax.files import as_path, is_remote, write_atomically, write_bytes
+from mlic_jax.model import schema
 from mlic_jax.model.layers import Params
+from mlic_jax.runtime import hosts
+from mlic_jax.runtime.files import as_path, is_remote, write_atomically, write_bytes
 from mlic_jax.training.config import TrainConfig
 from mlic_jax.weights import store
 from mlic_jax.weights.tensors import Model

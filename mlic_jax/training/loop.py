@@ -14,11 +14,11 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from mlic_jax import hosts
 from mlic_jax.data.pipeline import Batch
 from mlic_jax.errors import MlicError
 from mlic_jax.model.layers import Params
 from mlic_jax.model.mlic import param_shapes
+from mlic_jax.runtime import hosts
 from mlic_jax.runtime.programs import usual_settings
 from mlic_jax.training import parts, process
 from mlic_jax.training.batches import checked_source, globally, training_batches, validation_batches

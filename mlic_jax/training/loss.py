@@ -8,11 +8,10 @@ from jax import Array
 from jax.lax import stop_gradient
 
 from mlic_jax.errors import MlicError
-from mlic_jax.model import mlic
+from mlic_jax.model import metrics, mlic
 from mlic_jax.model.config import DEFAULT_QUALITY, TRAINED_QUALITIES
 from mlic_jax.model.layers import Params
 from mlic_jax.model.priors import conditional_bits
-from mlic_jax.ops import metrics
 from mlic_jax.training.config import TrainConfig
 
 Scores = dict[str, Array]

@@ -5,12 +5,12 @@ from typing import Any
 import jax
 import numpy as np
 
-from mlic_jax import progress
 from mlic_jax.errors import MlicError
 from mlic_jax.model.config import ModelConfig
 from mlic_jax.model.family import family_of
 from mlic_jax.model.layers import Params
 from mlic_jax.model.mlic import initial_params, param_shapes
+from mlic_jax.runtime import progress
 from mlic_jax.training.config import TrainConfig
 from mlic_jax.weights import store, tensors
 

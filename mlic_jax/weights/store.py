@@ -8,11 +8,11 @@ import numpy as np
 import safetensors
 import safetensors.numpy
 
-from mlic_jax import schema
 from mlic_jax.errors import MlicError
-from mlic_jax.files import as_path, write_bytes
+from mlic_jax.model import schema
 from mlic_jax.model.config import ModelConfig
 from mlic_jax.model.layers import Params
+from mlic_jax.runtime.files import as_path, write_bytes
 from mlic_jax.weights import torch_import, torch_reader
 from mlic_jax.weights.tensors import Model, checked_model, flatten, narrowed, nested
 

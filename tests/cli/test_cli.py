@@ -10,8 +10,8 @@ import pytest
 from PIL import Image, ImageCms
 
 from mlic_jax.cli import main
-from mlic_jax.data.images import is_image, read_picture
 from mlic_jax.evaluation.scores import psnr
+from mlic_jax.images.reading import is_image, read_picture
 from tests.helpers import SHARED, command, environment, needs_shared, photo, run, saved
 
 

@@ -10,8 +10,8 @@ from PIL import Image
 
 import mlic_jax
 from mlic_jax.cli import main
-from mlic_jax.data.images import read_picture
 from mlic_jax.evaluation.scores import psnr
+from mlic_jax.images.reading import read_picture
 from tests.helpers import CASES, photo, saved
 
 

@@ -10,9 +10,10 @@ from PIL import Image, ImageCms, ImageDraw
 
 import mlic_jax
 from mlic_jax import BadFileError, MlicError
-from mlic_jax.coding import container, descent, encoder
+from mlic_jax.bitstream import container
+from mlic_jax.coding import descent, encoder
 from mlic_jax.evaluation.scores import psnr
-from mlic_jax.ops.metrics import mse_of_pixels
+from mlic_jax.model.metrics import mse_of_pixels
 from mlic_jax.runtime import pieces
 from tests.helpers import SHARED, SMALL, coder_of, forward, latents_of, needs_shared, photo
 

@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 from mlic_jax import BadFileError, EntropyModel, LatentCodec, MlicError, save
-from mlic_jax.coding import container
+from mlic_jax.bitstream import container
 from tests.helpers import SMALL, coder_of, forward, photo, random_params
 
 PARAMS = random_params(SMALL)

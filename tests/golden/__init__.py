@@ -8,9 +8,9 @@ import numpy as np
 from PIL import Image
 
 import mlic_jax
-from mlic_jax import tags
-from mlic_jax.coding import container
-from mlic_jax.data.picture import Picture
+from mlic_jax.bitstream import container
+from mlic_jax.images import tags
+from mlic_jax.images.picture import Picture
 from tests.helpers import coder_of, photo
 
 HERE = Path(__file__).parent

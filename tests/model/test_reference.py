@@ -8,12 +8,12 @@ import numpy as np
 import pytest
 
 from mlic_jax import MLIC, Codec
-from mlic_jax.coding.tables import model_tables, scale_indexes
+from mlic_jax.arithmetic.exact import to_fixed
+from mlic_jax.bitstream.tables import model_tables, scale_indexes
 from mlic_jax.evaluation.scores import psnr
 from mlic_jax.model import mlic
 from mlic_jax.model.contexts import LocalContext
 from mlic_jax.ops import checkerboard
-from mlic_jax.ops.exact import to_fixed
 from mlic_jax.training.config import TrainConfig
 from mlic_jax.training.loss import rate_distortion
 from mlic_jax.weights.tensors import flatten

@@ -14,8 +14,8 @@ import threadpoolctl
 from PIL import Image
 
 import mlic_jax
-from mlic_jax import MlicError, progress
-from mlic_jax.runtime import entropy, programs, transforms
+from mlic_jax import MlicError
+from mlic_jax.runtime import entropy, programs, progress, transforms
 from mlic_jax.runtime.choice import Choice
 from tests import golden
 from tests.helpers import SMALL, coder_of, latents_of, photo, random_params, run, saved

@@ -7,8 +7,8 @@ import pytest
 
 from benchmarks.common import codec_calls
 from mlic_jax import Codec
-from mlic_jax.coding import range_coder, range_lax
-from mlic_jax.coding.tables import model_tables
+from mlic_jax.bitstream import range_coder, range_lax
+from mlic_jax.bitstream.tables import model_tables
 from mlic_jax.runtime import programs
 from mlic_jax.runtime.programs import Program
 from tests.helpers import SMALL, random_params

@@ -11,8 +11,8 @@ import safetensors.numpy
 
 import mlic_jax
 from mlic_jax import MlicError
-from mlic_jax.data.images import read_picture
 from mlic_jax.evaluation.scores import psnr
+from mlic_jax.images.reading import read_picture
 from mlic_jax.weights import store, torch_import
 from mlic_jax.weights.tensors import model_id
 from mlic_jax.weights.torch_reader import read_state_dict

@@ -1,0 +1,1 @@
+"""How numbers come out the same everywhere: the integer forms, and the NumPy forms."""

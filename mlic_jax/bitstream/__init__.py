@@ -1,0 +1,1 @@
+"""Probability tables, range coders and containers."""

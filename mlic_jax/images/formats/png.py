@@ -1,0 +1,100 @@
+"""PNG: its chunks in and out, and the low bytes of 16-bit colour."""
+
+import contextlib
+import struct
+import zlib
+from collections.abc import Iterator, Mapping
+
+import numpy as np
+
+from mlic_jax.images import tags
+from mlic_jax.images.formats import decoder
+from mlic_jax.images.limits import MAX_TAG_BYTES
+from mlic_jax.images.picture import FRAMES, Picture
+
+SIGNATURE = b"\x89PNG\r\n\x1a\n"
+_PIXELS = ("IHDR", "PLTE", "tRNS", "IDAT", "IEND")
+_XMP = b"XML:com.adobe.xmp"
+_ROUTINE_TEXT = (b"software", b"date:", b"creation time", b"create-date", b"modify-date", b"exif:", b"png:")
+_LOW_BYTES = {"RGB;16B": "RGB;16L", "RGBA;16B": "RGBA;16L", "LA;16B": "RGBA"}
+
+
+def _chunks(data: bytes) -> Iterator[tuple[str, memoryview]]:
+    """Each chunk's name, and the whole of it."""
+    start, name = len(SIGNATURE), ""
+    while start + 8 <= len(data) and name != "IEND":
+        name, end = data[start + 4 : start + 8].decode("latin-1"), start + 12 + int.from_bytes(data[start : start + 4])
+        yield name, memoryview(data)[start:end]
+        start = end
+
+
+def _inflate(data: bytes) -> bytes:
+    with contextlib.suppress(zlib.error):
+        inflater = zlib.decompressobj()
+        result = inflater.decompress(data, MAX_TAG_BYTES + 1)
+        return result if inflater.eof or len(result) > MAX_TAG_BYTES else b""
+    return b""
+
+
+def _text(name: str, body: bytes) -> tuple[bytes, bytes]:
+    key, _, rest = body.partition(b"\0")
+    if name == "iTXt":
+        text = rest[2:].split(b"\0", 2)[-1]
+        return key, _inflate(text) if rest.startswith(b"\1") else text
+    return key, _inflate(rest[1:]) if name == "zTXt" else rest
+
+
+def notes(data: bytes) -> tuple[bytes, dict[str, bytes], list[str]]:
+    """The profile, the tags, and what else there is."""
+    profile, found, others, is_srgb = b"", {}, {}, False
+    for name, chunk in _chunks(data):
+        if name in _PIXELS or zlib.crc32(chunk[4:-4]) != int.from_bytes(chunk[-4:]):
+            continue
+        body = bytes(chunk[8:-4])
+        is_srgb |= name == "sRGB"
+        if name == "iCCP":
+            profile = _inflate(body.partition(b"\0")[2][1:])
+            others["a damaged ICC profile"] = not profile
+        elif name == "acTL":
+            others[FRAMES] = int.from_bytes(body[:4]) > 1
+        elif name == "eXIf":
+            found["exif"] = body
+        elif name in (*tags.COLOUR, "pHYs"):
+            found[name] = body
+        elif name in ("tEXt", "zTXt", "iTXt"):
+            key, text = _text(name, body)
+            if key == _XMP:
+                found["xmp"] = text
+            elif key in (b"Raw profile type exif", b"Raw profile type APP1"):  # ImageMagick's: three lines, then hex
+                with contextlib.suppress(ValueError):
+                    found.setdefault("exif", bytes.fromhex(text.split(b"\n", 3)[-1].decode()))
+            elif not key.lower().startswith(_ROUTINE_TEXT):
+                others["text"] = True
+    found = {name: value for name, value in found.items() if not (is_srgb and name in ("gAMA", "cHRM"))}
+    return profile, found, [what for what, there in others.items() if there]
+
+
+def read(data: bytes) -> Picture:
+    profile, found, others = notes(data)
+    bare = b"".join([SIGNATURE, *(chunk for name, chunk in _chunks(data) if name in _PIXELS)])
+    image, deep = decoder.open_image(bare, "PNG"), None
+    if (layout := decoder.raw_layout(image)) in _LOW_BYTES:  # Pillow keeps the high bytes; a second reading, the low
+        again = decoder.open_image(bare, "PNG")
+        again.tile = [tile._replace(args=_LOW_BYTES[layout]) for tile in again.tile]  # type: ignore[attr-defined]
+        high, low = (np.asarray(decoder.load(each)) for each in (image, again))
+        if layout == "LA;16B":
+            high, low = low[..., ::2], low[..., 1::2]
+        deep = high.astype(np.uint16) << 8 | low
+    return decoder.picture_of(image, profile, deep)._replace(tags=found).without(*others)
+
+
+def with_tags(data: bytes, found: Mapping[str, bytes]) -> bytes:
+    """A PNG file, with these chunks after its header."""
+    bodies = {name: value for name, value in found.items() if name in (*tags.COLOUR, "pHYs")}
+    if "exif" in found:
+        bodies["eXIf"] = found["exif"]
+    if "xmp" in found:
+        bodies["iTXt"] = _XMP + bytes(5) + found["xmp"]
+    named = (name.encode() + body for name, body in bodies.items())
+    chunks = (struct.pack(">I", len(chunk) - 4) + chunk + struct.pack(">I", zlib.crc32(chunk)) for chunk in named)
+    return b"".join([data[:33], *chunks, data[33:]])

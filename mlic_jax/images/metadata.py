@@ -1,0 +1,113 @@
+"""EXIF, XMP, print resolution and the file's time. EXIF is edited in place, so that makers' notes stay valid."""
+
+import contextlib
+import re
+import struct
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import Any, Literal
+
+from mlic_jax.images import tags
+from mlic_jax.images.picture import Picture
+
+ORIENTATION, _EXIF_DIRECTORY, _INTEROPERABILITY, _COLOUR_SPACE = 0x0112, 0x8769, 0xA005, 0xA001
+# Sizes, resolutions, versions and the program's name. Nobody misses a block that holds only these.
+_ROUTINE = {
+    *(0x100, 0x101, 0x102, 0x103, 0x106, ORIENTATION, 0x115, 0x11A, 0x11B, 0x11C, 0x128, 0x131, 0x213),
+    *(_EXIF_DIRECTORY, 0x9000, 0x9101, 0xA000, _COLOUR_SPACE, 0xA002, 0xA003, _INTEROPERABILITY),
+}
+_XMP_ORIENTATION = re.compile(rb"""(tiff:Orientation(?:\s*=\s*["']|>)\s*)[2-8]""")
+_INCH = 0.0254
+
+
+class Exif:
+    """The entries of an EXIF block's first directory and those below it, as far as they can be read."""
+
+    def __init__(self, data: bytes) -> None:
+        self.data = data.removeprefix(b"Exif\0\0")
+        self._order: Literal["little", "big"] = "little" if self.data.startswith(b"II") else "big"
+        self.sound = self.data[:4] in (b"II*\0", b"MM\0*")
+        self._first = self._number(4, 4) if self.sound else len(self.data)
+        self._places = dict(self._entries(self._first))
+        for pointer in (_EXIF_DIRECTORY, _INTEROPERABILITY):
+            if pointer in self._places:
+                self._places = dict(self._entries(self.get(pointer))) | self._places
+
+    def _number(self, place: int, size: int) -> int:
+        return int.from_bytes(self.data[place : place + size], self._order)
+
+    def _entries(self, start: int) -> Iterator[tuple[int, int]]:
+        for place in range(start + 2, min(start + 2 + 12 * self._number(start, 2), len(self.data) - 11), 12):
+            yield self._number(place, 2), place
+
+    def _size(self, tag: int) -> int:
+        return {1: 1, 3: 2, 8: 2}.get(self._number(self._places[tag] + 2, 2), 4)
+
+    def get(self, tag: int) -> int:
+        """A whole number, or 0."""
+        return self._number(self._places[tag] + 8, self._size(tag)) if tag in self._places else 0
+
+    @property
+    def routine(self) -> bool:
+        return self._places.keys() - {1, 2} <= _ROUTINE  # 1 and 2 are the interoperability directory's
+
+    @property
+    def adobe_rgb(self) -> bool:
+        """Cameras mark it so, and embed no profile (the DCF standard's option files)."""
+        return self.get(_COLOUR_SPACE) == 0xFFFF and self.get(1).to_bytes(4, self._order) == b"R03\0"
+
+    def upright(self) -> bytes:
+        """With the orientation reset, and without the thumbnail if that would now lie on its side."""
+        data = bytearray(self.data)
+        if self.get(ORIENTATION) > 1:
+            place, size = self._places[ORIENTATION] + 8, self._size(ORIENTATION)
+            data[place : place + size] = (1).to_bytes(size, self._order)
+            link = self._first + 2 + 12 * self._number(self._first, 2)
+            data[link : link + 4] = bytes(len(data[link : link + 4]))
+        return bytes(data)
+
+
+def upright_xmp(xmp: bytes) -> bytes:
+    return _XMP_ORIENTATION.sub(rb"\g<1>1", xmp)
+
+
+def as_bytes(value: Any) -> bytes:
+    """Libraries hand over metadata in whatever type its file declared. What is not bytes or text is none."""
+    if isinstance(value, str):
+        return value.encode("utf-8", "replace")
+    return bytes(value) if isinstance(value, bytes | bytearray) else b""
+
+
+def resolution_tag(dpi: Any) -> bytes:
+    """From dots per inch across and down; nothing if they are not two sensible numbers."""
+    with contextlib.suppress(TypeError, ValueError, ArithmeticError):
+        across, down = (float(value) for value in dpi)
+        if 1 < across < 1e6 and 1 < down < 1e6:
+            return struct.pack(">IIB", round(across / _INCH), round(down / _INCH), 1)
+    return b""
+
+
+def dpi_of(found: Mapping[str, bytes]) -> tuple[float, float] | None:
+    across, down, in_metres = struct.unpack(">IIB", found.get("pHYs", bytes(9)))
+    return (round(across * _INCH, 1), round(down * _INCH, 1)) if in_metres and across and down else None
+
+
+def time_of(found: Mapping[str, bytes]) -> int | None:
+    """Nanoseconds since 1970."""
+    return int.from_bytes(found["time"], "big", signed=True) if "time" in found else None
+
+
+def with_time_of(picture: Picture, path: Path) -> Picture:
+    with contextlib.suppress(OSError, OverflowError):
+        return picture._replace(tags={**picture.tags, "time": path.stat().st_mtime_ns.to_bytes(8, "big", signed=True)})
+    return picture
+
+
+def stripped(picture: Picture) -> Picture:
+    """Without its metadata. That counts as dropped where a person could miss it."""
+    lost = []
+    if "exif" in picture.tags and not Exif(picture.tags["exif"]).routine:
+        lost.append("EXIF")
+    if "xmp" in picture.tags:
+        lost.append("XMP")
+    return picture._replace(tags={k: v for k, v in picture.tags.items() if k in tags.COLOUR}).without(*lost)

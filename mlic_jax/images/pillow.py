@@ -1,0 +1,85 @@
+"""A Pillow plugin for `.mlic` files."""
+
+import functools
+from typing import IO, Any
+
+from PIL import Image, ImageFile
+
+from mlic_jax.bitstream import container
+from mlic_jax.coding.codec import Codec, as_picture, load
+from mlic_jax.errors import BadFileError, MlicError
+from mlic_jax.images import colour, metadata
+
+
+def register_pillow(codec: Codec | None = None) -> None:
+    """Makes `Image.open("a.mlic")` and `image.save("a.mlic", quality=4)` work.
+
+    `save` also takes `bpp`, `effort`, `keep_metadata`, and Pillow's `icc_profile`, `exif` and `xmp`.
+    Without a codec, the embedded model loads on first use.
+    """
+    chosen = functools.cache(lambda: codec or load())
+
+    class MlicDecoder(ImageFile.PyDecoder):
+        _pulls_fd = True
+
+        def decode(self, buffer: Any) -> tuple[int, int]:
+            assert self.fd is not None
+            try:
+                self.set_as_raw(chosen().decompress(self.fd.read()).tobytes())
+            except BadFileError as error:
+                raise _PillowFileError(*error.args) from None
+            return -1, 0
+
+    def save(image: Image.Image, file: IO[bytes], _: str | bytes) -> None:
+        file.write(_compress(chosen(), image, image.encoderinfo))
+
+    def save_all(image: Image.Image, file: IO[bytes], name: str | bytes) -> None:
+        raise MlicError("save_all is not supported: a .mlic file holds one frame. Save each frame to its own file")
+
+    Image.register_open("MLIC", MlicImageFile, lambda start: start.startswith(container.MAGIC))
+    Image.register_decoder("mlic", MlicDecoder)
+    Image.register_save("MLIC", save)
+    Image.register_save_all("MLIC", save_all)
+    Image.register_extension("MLIC", ".mlic")
+    Image.register_mime("MLIC", "image/x-mlic")
+
+
+def _compress(codec: Codec, image: Image.Image, options: dict[str, Any]) -> bytes:
+    if options.get("lossless"):
+        raise MlicError("lossless is not supported: .mlic is a lossy format. Raise the quality, or save a PNG")
+    picture = as_picture(image, options.get("keep_metadata", False))
+    if "icc_profile" in options:
+        picture = picture._replace(profile=options["icc_profile"] or b"")
+    exif = options.get("exif")
+    given = {
+        "exif": metadata.Exif(exif.tobytes() if isinstance(exif, Image.Exif) else metadata.as_bytes(exif)).upright(),
+        "xmp": metadata.upright_xmp(metadata.as_bytes(options.get("xmp"))),
+    }
+    picture = picture._replace(tags={**picture.tags, **{name: value for name, value in given.items() if value}})
+    settings = {key: options[key] for key in ("quality", "bpp", "effort") if key in options}
+    return codec.compress(picture, keep_metadata=True, **settings)
+
+
+class MlicImageFile(ImageFile.ImageFile):
+    format, format_description = "MLIC", "MLIC++ learned image codec"
+
+    def _open(self) -> None:
+        assert self.fp is not None
+        try:
+            file = container.unpack(self.fp.read())
+        except BadFileError as error:
+            raise _PillowFileError(*error.args) from None
+        self._size, self._mode = (file.width, file.height), file.mode
+        facts = {
+            "icc_profile": colour.as_profile(file.tags, file.grey) or file.profile,  # Pillow's only way to say colour
+            "exif": "exif" in file.tags and b"Exif\0\0" + file.tags["exif"],
+            "xmp": file.tags.get("xmp"),
+            "dpi": metadata.dpi_of(file.tags),
+            "cicp": file.tags.get("cICP"),
+        }
+        self.info.update({key: value for key, value in facts.items() if value})
+        self.tile = [ImageFile._Tile("mlic", (0, 0, *self.size), 0, None)]
+
+
+class _PillowFileError(BadFileError, OSError):
+    """Pillow's callers expect an OSError from a bad file."""

@@ -1,0 +1,33 @@
+"""What a picture may carry beside its samples and its ICC profile. Each tag is bytes, laid out as in PNG."""
+
+from typing import NamedTuple
+
+from mlic_jax.images.limits import MAX_TAG_BYTES
+
+
+class Tag(NamedTuple):
+    letter: str  # of its chunk in a .mlic file
+    title: str
+    size: int = 0  # 0 for any size up to the limit
+
+
+# These say what colours the samples stand for, and are always kept.
+COLOUR = {
+    "cICP": Tag("c", "colour space", 4),
+    "gAMA": Tag("g", "gamma", 4),
+    "cHRM": Tag("h", "primaries", 32),
+    "cLLI": Tag("l", "light levels", 8),
+    "mDCV": Tag("m", "mastering display", 24),
+}
+# These are kept on request.
+METADATA = {
+    "exif": Tag("e", "EXIF"),
+    "xmp": Tag("x", "XMP"),
+    "pHYs": Tag("r", "print resolution", 9),
+    "time": Tag("t", "file time", 8),  # signed nanoseconds since 1970
+}
+ALL = COLOUR | METADATA
+
+
+def fits(name: str, value: bytes) -> bool:
+    return len(value) == ALL[name].size if ALL[name].size else 0 < len(value) <= MAX_TAG_BYTES
