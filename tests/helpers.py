@@ -15,6 +15,7 @@ from PIL import Image
 
 from mlic_jax.bitstream import container
 from mlic_jax.coding.picture import PictureCoder
+from mlic_jax.evaluation.scores import psnr
 from mlic_jax.model.config import ModelConfig
 from mlic_jax.model.mlic import MLIC, param_shapes
 from mlic_jax.weights.tensors import checked_model
@@ -103,6 +104,15 @@ def coder_of(codec):
 
 def latents_of(codec, data):
     return coder_of(codec).decode_latents(container.unpack(data))
+
+
+def assert_follows_the_float_model(codec, image, quality=None):
+    data = codec.compress(image, quality)
+    header = {1: 24, 2: 26}[data[4]]
+    out, estimate, pixels = forward(codec, image, quality)
+    assert abs(len(data) - header - estimate) <= 0.005 * estimate + 3
+    assert psnr(image, codec.decompress(data)) == pytest.approx(psnr(image, pixels), abs=0.01)
+    assert np.median(np.abs(latents_of(codec, data) - out.y_hat[0])) < 2e-3
 
 
 def command(*arguments):

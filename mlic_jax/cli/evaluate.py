@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 from mlic_jax.cli import common
 from mlic_jax.errors import MlicError
 from mlic_jax.model.config import TRAINED_QUALITIES
-from mlic_jax.runtime import progress
+from mlic_jax.runtime import progress, workload
 from mlic_jax.runtime.files import write_atomically
 
 if TYPE_CHECKING:
@@ -102,13 +102,13 @@ def _points(arguments: argparse.Namespace, source: "Source") -> list[dict[str, A
     for name in filter(None, names):
         if "://" not in name and not Path(name).expanduser().exists():
             raise MlicError(f"{name}: no such model")
-    for name in progress.track(names, "models", "model"):
+    for name in workload.each(names, "models", "model"):
         model, name = read_model(name), name or "embedded"
         score, qualities = (
             _scorer(arguments, model),
             arguments.quality or range(TRAINED_QUALITIES[0], TRAINED_QUALITIES[1] + 1),
         )
-        for quality in progress.track(
+        for quality in workload.each(
             [*map(float, qualities)] if model.config.variable_rate else [None], name, "quality"
         ):
             label = name if quality is None else f"{name} q{quality:g}"

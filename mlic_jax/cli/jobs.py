@@ -11,7 +11,7 @@ from typing import NamedTuple
 from mlic_jax.cli.common import USER_ERRORS, UsageError, check_free, describe
 from mlic_jax.errors import MlicError
 from mlic_jax.images.findings import Findings
-from mlic_jax.runtime import progress
+from mlic_jax.runtime import progress, workload
 from mlic_jax.runtime.files import walk, write_atomically
 
 
@@ -91,7 +91,7 @@ def warn_of(dropped: Findings, jobs: list[Job], remedy: str) -> None:
 def run_all(jobs: list[Job], force: bool, convert: Callable[[Job], str]) -> int:
     """`convert` returns its result line. A file that fails is reported, and the rest are done."""
     sources, failures = {os.path.realpath(job.source) for job in jobs if job.source}, 0
-    for job in progress.track(jobs, "images", "image"):
+    for job in workload.each(jobs, "images", "image"):
         try:
             if job.source:
                 job.source.stat()

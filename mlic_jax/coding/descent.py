@@ -74,7 +74,7 @@ def _gradient(
             return symbols[-1]
 
         latents: Any = MEM(config).apply({"params": params["mem"]}, y, hyper, rounding)
-        g_s = family.transform("g_s", config, remat=not family.light)
+        g_s = family.transform("g_s", config, remat=family.needs.descent_remat)
         x_hat: Any = g_s.apply({"params": params["g_s"]}, latents.y_hat, gain.reshape(1, 1, 1, 1))
         offsets = unpack(symbols, y.shape[2])
         # The cost of a mix of two symbols is the mix of their costs.
@@ -90,7 +90,7 @@ def _gradient(
 
 @functools.lru_cache(maxsize=8)
 def _program(config: ModelConfig, family: Family) -> programs.Program:
-    name = None if family.plain_flax else f"descent {config}"
+    name = family.program_name(f"descent {config}")
     return programs.Program(name, functools.partial(_gradient, config), lambda params, hyper, *_: hyper.shape)
 
 
@@ -125,7 +125,7 @@ def _regions(model: Model, cells: boxes.Extent, sides: Sequence[np.ndarray]) -> 
             result: Any = family.h_s(model.config).apply({"params": model.params["h_s"]}, z_hat[None])
         return result[0, :height, :width]
 
-    if family.plain_flax:
+    if family.needs.descent_piece is None:
         rows = [
             [hyper(box, z) for box, z in zip(tiles, sides, strict=True) if box[0].start == top]
             for top in sorted({box[0].start for box in tiles})
@@ -144,8 +144,8 @@ def descend(
     params = programs.put({"mem": model.params["mem"], "g_s": family.transform_params("g_s", model.params)})
     for box, hyper in _regions(model, (y.shape[0], y.shape[1]), sides):
         shape, parts = boxes.extent_of(box), [pieces.Piece(box, box, box)]
-        if not family.plain_flax:
-            shape, parts = pieces.overlapping(shape, 64 if family.light else 48, _MARGIN)
+        if family.needs.descent_piece:
+            shape, parts = pieces.overlapping(shape, family.needs.descent_piece, _MARGIN)
         for core, seen, inner in progress.track(parts, "optimising"):
             pixels = pieces.on_canvas(rgb[boxes.scaled(box, CELL)][boxes.scaled(seen, CELL)], shape, CELL)
             fixed = programs.put(

@@ -81,12 +81,12 @@ def _best(
     """Methods are scored from real bytes and pixels, so an effort never loses to plain rounding."""
     empty = empty._replace(quality=quality if coder.config.variable_rate else None)
     y = coder.g_a(rgb, quality, steady=True)
-    sides = coder.side_symbols(y)
+    sides = coder.latents.side_symbols(y)
 
     def attempt(method: Method) -> tuple[float, Method, bytes]:
         target = descend(coder.model, rgb, y, sides, quality, method) if method else y
         y_hat = np.empty_like(y) if len(methods) > 1 else None
-        data = container.pack(file := empty._replace(tiles=coder.encode_latents(target, sides, y_hat)))
+        data = container.pack(file := empty._replace(tiles=coder.latents.encode(target, sides, y_hat)))
         if y_hat is None:  # there is nothing to compare it with
             return 0, method, data
         return (

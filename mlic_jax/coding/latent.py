@@ -2,7 +2,6 @@
 
 import functools
 import struct
-from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax.numpy as jnp
@@ -10,22 +9,16 @@ import numpy as np
 
 from mlic_jax.bitstream import container
 from mlic_jax.bitstream.container import Tile
-from mlic_jax.bitstream.range_coder import LaxCoder
-from mlic_jax.bitstream.tables import model_tables
-from mlic_jax.bitstream.tfc import TfcCoder
-from mlic_jax.coding.tile import LARGEST_LATENT, Coder, TileCoder, within_range
+from mlic_jax.coding.tiled import TiledCoder
 from mlic_jax.errors import BadFileError, MlicError
 from mlic_jax.model.config import ModelConfig
 from mlic_jax.model.layers import Params
-from mlic_jax.model.schema import require
-from mlic_jax.runtime import boxes, progress
-from mlic_jax.runtime.entropy import EntropyRunner
-from mlic_jax.weights.tensors import Model, checked_entropy_model, model_id
+from mlic_jax.runtime import boxes
+from mlic_jax.weights.tensors import checked_entropy_model, model_id
 
 _MAGIC, _VERSION = b"MLAT", 1
 _HEADER = struct.Struct(">4sB6sII")  # magic, version, model, height, width
 _MAX_POSITIONS = 1 << 22
-_CODERS: dict[str, Callable[..., Coder]] = {"lax": LaxCoder, "tfc": TfcCoder}
 
 
 class LatentCodec:
@@ -40,12 +33,8 @@ class LatentCodec:
     """
 
     def __init__(self, config: ModelConfig, params: Params) -> None:
-        self._start(checked_entropy_model(config, params), "lax")
-
-    def _start(self, model: Model, coder: str) -> None:
-        require(coder in _CODERS, "coder", '"lax" or "tfc"', coder)
-        tables = model_tables(model.config.distribution, model.params["prior"])
-        self._model, self._tile_coder = model, TileCoder(EntropyRunner(*model), _CODERS[coder](tables))
+        self._model = checked_entropy_model(config, params)
+        self._tiles = TiledCoder(self._model)
 
     def __reduce__(self) -> tuple[Any, ...]:
         return LatentCodec, tuple(self._model)
@@ -63,7 +52,7 @@ class LatentCodec:
         _check_size(y.shape[0], y.shape[1], MlicError)
         with np.errstate(over="ignore"):
             y = y.astype(np.float32, copy=False)
-        tiles = self._encode(y, self._side_symbols(y))
+        tiles = self._tiles.encode(y, self._tiles.side_symbols(y))
         header = _HEADER.pack(_MAGIC, _VERSION, self._id, *y.shape[:2])
         return container.seal(header + container.join([tile.to_bytes() for tile in tiles]))
 
@@ -78,45 +67,13 @@ class LatentCodec:
         _, version, model, height, width = _HEADER.unpack_from(body)
         if version != _VERSION:
             raise BadFileError(f"these bytes are in version {version} of the format; upgrade mlic-jax")
-        if model != self._id:
+        if model != self._id and model != model_id(self._model, unread=True):
             raise BadFileError(f"these bytes need entropy model {model.hex()}, and this is model {self._id.hex()}")
         _check_size(height, width, BadFileError)
         parts = container.split(body[_HEADER.size :], len(boxes.tiles(height, width)))
-        return self._decode((height, width), [Tile.from_bytes(part) for part in parts])
-
-    def _side_symbols(self, y: np.ndarray) -> list[np.ndarray]:
-        """Of z, for each tile."""
-        _check_range(y)
-        return [self._tile_coder.z_symbols_of(y[box]) for box in boxes.tiles(*y.shape[:2])]
-
-    def _encode(self, y: np.ndarray, sides: Sequence[np.ndarray], y_hat: np.ndarray | None = None) -> tuple[Tile, ...]:
-        """Fills `y_hat`, if it is given."""
-        _check_range(y)
-        tiles = []
-        for box, z in progress.track(list(zip(boxes.tiles(*y.shape[:2]), sides, strict=True)), "encoding", "tile"):
-            tile, part = self._tile_coder.encode(y[box], z)
-            tiles.append(tile)
-            if y_hat is not None:
-                y_hat[box] = part
-        return tuple(tiles)
-
-    def _decode(self, cells: boxes.Extent, tiles: Sequence[Tile], bits: np.ndarray | None = None) -> np.ndarray:
-        """Each cell's bits are added to `bits`, if it is given."""
-        y_hat = None
-        for box, tile in progress.track(list(zip(boxes.tiles(*cells), tiles, strict=True)), "decoding", "tile"):
-            part = self._tile_coder.decode(tile, boxes.extent_of(box), None if bits is None else bits[box])
-            if y_hat is None:  # only once a tile has passed its check
-                y_hat = np.empty((*cells, part.shape[2]), np.float32)
-            y_hat[box] = part
-        assert y_hat is not None
-        return y_hat
+        return self._tiles.decode((height, width), [Tile.from_bytes(part) for part in parts])
 
 
 def _check_size(height: int, width: int, error: type[MlicError]) -> None:
     if not 0 < height * width <= _MAX_POSITIONS:
         raise error(f"a latent must have from 1 to {_MAX_POSITIONS:,} positions, not {height}×{width}")
-
-
-def _check_range(y: np.ndarray) -> None:
-    if not within_range(y):
-        raise MlicError(f"the latent holds NaN or values past ±{LARGEST_LATENT:,}; are the encoder's weights sound?")

@@ -1,40 +1,40 @@
 """g_a and g_s around the latent codec: the steps that `encoder.py` chooses among, and the whole decoder."""
 
+import functools
+
 import numpy as np
 
 from mlic_jax.bitstream import container
-from mlic_jax.coding.latent import LatentCodec
+from mlic_jax.coding.tiled import TiledCoder
 from mlic_jax.errors import BadFileError
 from mlic_jax.images.picture import Picture
 from mlic_jax.model.config import DEFAULT_QUALITY
 from mlic_jax.runtime.transforms import TransformRunner
-from mlic_jax.weights.tensors import Model
+from mlic_jax.weights.tensors import Model, model_id
 
 
-class PictureCoder(LatentCodec):
+class PictureCoder:
     """For a model that has been checked. Its id covers the transforms too."""
 
-    side_symbols, encode_latents = LatentCodec._side_symbols, LatentCodec._encode
-
     def __init__(self, model: Model, coder: str = "lax") -> None:
-        self._start(model, coder)
+        self.latents = TiledCoder(model, coder)
         self.model, self.config = model, model.config
         self.g_a, self.g_s = TransformRunner("g_a", *model), TransformRunner("g_s", *model)
 
-    @property
+    @functools.cached_property
     def model_id(self) -> str:
-        return self._id.hex()
+        return model_id(self.model).hex()
 
     def decode_latents(self, file: container.File, bits: np.ndarray | None = None) -> np.ndarray:
         """ŷ. Each cell's bits are added to `bits`, if it is given."""
-        if file.model != self._id:
+        if file.model.hex() != self.model_id and file.model != model_id(self.model, unread=True):
             raise BadFileError(
                 f"the file needs model {file.model.hex()}, and this is model {self.model_id}; "
                 "pass the model that wrote it (--model)"
             )
         if (file.quality is not None) != self.config.variable_rate:
             raise BadFileError("the file is malformed: its quality does not suit its model")
-        return self._decode(file.cells, file.tiles, bits)
+        return self.latents.decode(file.cells, file.tiles, bits)
 
     def colours(self, file: container.File, y_hat: np.ndarray, steady: bool = False) -> np.ndarray:
         """The file's grey or RGB pixels. `steady` is as in `TransformRunner`."""

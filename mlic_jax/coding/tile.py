@@ -6,14 +6,14 @@ and channels run fastest.
 
 import zlib
 from collections.abc import Callable
-from typing import NamedTuple, Protocol
+from typing import NamedTuple
 
 import numpy as np
 
 from mlic_jax.arithmetic import exact
+from mlic_jax.bitstream.coders import Coder
 from mlic_jax.bitstream.container import Tile
-from mlic_jax.bitstream.range_coder import Reader
-from mlic_jax.bitstream.tables import SCALE_COUNT, Tables, scale_indexes
+from mlic_jax.bitstream.tables import SCALE_COUNT, scale_indexes
 from mlic_jax.errors import BadFileError
 from mlic_jax.model.config import HYPER_CELL
 from mlic_jax.model.entropy import Prediction
@@ -22,14 +22,6 @@ from mlic_jax.runtime.boxes import Extent, ceil_div
 from mlic_jax.runtime.entropy import EntropyRunner, dequantize
 
 LARGEST_LATENT = 32_000  # a little inside the range of the fixed-point numbers
-
-
-class Coder(Protocol):
-    tables: Tables
-
-    def encode(self, indexes: np.ndarray, values: np.ndarray) -> bytes: ...
-
-    def reader(self, stream: bytes) -> Reader: ...
 
 
 class _Pass(NamedTuple):

@@ -6,7 +6,7 @@ from mlic_jax.embedded import rotations, transforms
 from mlic_jax.embedded.filterbank import FilterBank
 from mlic_jax.embedded.slices import LappedSlice
 from mlic_jax.model.config import ModelConfig
-from mlic_jax.model.family import Family
+from mlic_jax.model.family import Family, Needs
 from mlic_jax.model.schema import require
 
 
@@ -36,7 +36,8 @@ FAMILY = Family(
     _check,
     shared={"bank": FilterBank},
     prior_spread=_prior_spread,
-    light=True,
+    needs=Needs(blas_threads=1, descent_piece=64, descent_remat=False),
     group_of=_group_of,
     project=rotations.orthonormal,
+    turning=rotations.turning,
 )

@@ -78,7 +78,7 @@ def module_costs(config: ModelConfig, height: int, width: int) -> dict[str, Cost
 
     with nn.intercept_methods(count):
         jax.eval_shape(MLIC(config).apply, {"params": shapes}, jax.ShapeDtypeStruct((1, height, width, 3), jnp.float32))
-    if family_of(config).plain_flax:
+    if family_of(config).needs.compiler:
         costs["g_a"].macs, costs["g_s"].macs = _own_macs(config, height, width)
     return dict(costs)
 

@@ -18,7 +18,7 @@ from mlic_jax.model.family import family_of
 from mlic_jax.model.layers import Params
 from mlic_jax.model.mlic import MLIC
 from mlic_jax.ops import xp
-from mlic_jax.runtime import blas, choice, programs, progress
+from mlic_jax.runtime import blas, choice, programs, workload
 from mlic_jax.weights.tensors import Model
 
 Row = dict[str, Any]  # one image at one rate, under CompressAI's names; None where a score does not exist
@@ -42,7 +42,7 @@ def _row(name: str, original: np.ndarray, decoded: np.ndarray, bits: float) -> R
 
 
 def _images(source: Source, label: str) -> Iterator[tuple[str, np.ndarray]]:
-    for i in progress.track(range(len(source)), label, "image"):
+    for i in workload.each(range(len(source)), label, "image"):
         try:
             yield source.name(i), read_picture(source[i]).rgb()
         except MlicError as error:
@@ -85,7 +85,7 @@ _compiled_forward = jax.jit(_forward, static_argnums=0)
 def estimate(source: Source, model: Model, quality: float | None, label: str) -> list[Row]:
     """From likelihoods, with no file."""
     network, params, forward, rows = MLIC(model.config), model.params, _forward, []
-    if choice.mode() == "always" or family_of(model.config).plain_flax:
+    if choice.mode() == "always" or family_of(model.config).needs.compiler:
         params, forward = programs.put(params), _compiled_forward
     for name, image in _images(source, label):
         with programs.usual_settings(), jax.default_matmul_precision("highest"), blas.in_numpy(family_of(model.config)):

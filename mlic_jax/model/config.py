@@ -13,6 +13,7 @@ CELL = 16  # pixels along a side of one position of y
 HYPER_CELL = 4  # positions of y along a side of one position of z
 LOWEST_QUALITY, DEFAULT_QUALITY, HIGHEST_QUALITY = 0, 4, 10
 TRAINED_QUALITIES = (1, 6)  # those of a variable-rate model's two λ. Beyond them, it extrapolates
+TRANSFORM_SIZES = ("latent_width", "pixel_width", "analysis_blocks", "synthesis_blocks")
 
 
 @dataclasses.dataclass(frozen=True)

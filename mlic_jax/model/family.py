@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable, Mapping
+from typing import Any
 
 import flax.linen as nn
 import numpy as np
@@ -10,6 +11,16 @@ from mlic_jax.model import registry
 from mlic_jax.model.config import ModelConfig
 from mlic_jax.model.layers import Params
 from mlic_jax.model.transforms import Transform
+
+
+@dataclasses.dataclass(frozen=True)
+class Needs:
+    """How a family's g_a and g_s are to be run."""
+
+    compiler: bool = False  # they have no NumPy form. Such code is a user's, and may change, so no program is stored
+    blas_threads: int | None = None  # a limit, for layers too narrow to gain from more
+    descent_piece: int | None = 48  # the most cells along a side that are optimised at once; None for all
+    descent_remat: bool = True  # g_s's activations are too large to keep for a gradient
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -23,17 +34,21 @@ class Family:
     shared: Mapping[str, Callable[[ModelConfig], nn.Module]] = dataclasses.field(default_factory=dict)
     prior_spread: Callable[[int], np.ndarray] = lambda channels: np.full(channels, 10.0)  # of z, at the start
 
-    # For the codec.
-    plain_flax: bool = False  # g_a and g_s know nothing of `ops`, so they run in JAX alone, on whole pictures
-    light: bool = False  # its layers are narrow, and g_s's activations are small enough to keep for a gradient
+    ignores: tuple[str, ...] = ()  # the config's fields that it never reads
+    needs: Needs = dataclasses.field(default_factory=Needs)
 
     # For the optimiser, with a weight's path. A group is one of those in `training.step.optimizer`.
     group_of: Callable[[tuple[str, ...]], str | None] = lambda path: None
     project: Callable[[Params], Params] = lambda params: params  # back onto its constraints, after a step
+    turning: Callable[[Any], Any] | None = None  # wraps the optimiser of its "rotations"
 
     def transform(self, name: str, config: ModelConfig, remat: bool = False) -> Transform:
         """g_a or g_s, to run alone with `transform_params`."""
         return getattr(self, name)(config, remat, **{key: build(config) for key, build in self.shared.items()})
+
+    def program_name(self, label: str) -> str | None:
+        """What a compiled program with g_a or g_s in it is stored under, if it may be stored."""
+        return None if self.needs.compiler else label
 
     def transform_params(self, name: str, params: Params) -> Params:
         return {**params.get(name, {}), **{key: params[key] for key in self.shared}}

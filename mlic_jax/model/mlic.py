@@ -170,7 +170,7 @@ def param_shapes(config: ModelConfig) -> Params:
 
 @functools.lru_cache(maxsize=16)
 def _param_shapes(config: ModelConfig, family: Family) -> Params:
-    if family.plain_flax:
+    if family.needs.compiler:
         x = jax.ShapeDtypeStruct(_SMALLEST, jnp.float32)
         return jax.eval_shape(lambda x: MLIC(config).init(jax.random.key(0), x), x)["params"]
     return _shapes_of(MLIC(config), "forward", (1, CELL, CELL, 3))

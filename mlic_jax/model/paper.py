@@ -1,6 +1,6 @@
 """The paper's family of networks."""
 
-from mlic_jax.model.config import ModelConfig
+from mlic_jax.model.config import TRANSFORM_SIZES, ModelConfig
 from mlic_jax.model.entropy import Slice
 from mlic_jax.model.family import Family
 from mlic_jax.model.schema import require
@@ -12,4 +12,4 @@ def _check(config: ModelConfig) -> None:
     require(even, "model.slices", "all equal to model.context_width", config.slices)
 
 
-FAMILY = Family(Analysis, Synthesis, HyperAnalysis, HyperSynthesis, Slice, _check)
+FAMILY = Family(Analysis, Synthesis, HyperAnalysis, HyperSynthesis, Slice, _check, ignores=TRANSFORM_SIZES)

@@ -22,15 +22,16 @@ def in_numpy(family: Family) -> Iterator[None]:
     ten times slower. The limit is the whole process's, so the last thread to leave lifts it.
     """
     global _users
+    threads = family.needs.blas_threads
     with _lock:
-        if family.light and not _users:
-            _limit.enter_context(_controller().limit(limits=1, user_api="blas"))
-        _users += family.light
+        if threads and not _users:
+            _limit.enter_context(_controller().limit(limits=threads, user_api="blas"))
+        _users += bool(threads)
     try:
         with np.errstate(all="ignore"):
             yield
     finally:
         with _lock:
-            _users -= family.light
+            _users -= bool(threads)
             if not _users:
                 _limit.close()

@@ -1,6 +1,7 @@
 """Whether work runs in NumPy, which starts at once, or compiled, which is faster once it has started."""
 
 import contextlib
+import importlib
 import os
 import threading
 import time
@@ -8,11 +9,10 @@ from collections.abc import Callable
 from typing import TypeVar
 
 import jax
-from jax._src.xla_bridge import backends_are_initialized
 
 from mlic_jax.errors import MlicError
 from mlic_jax.model.schema import require
-from mlic_jax.runtime import progress
+from mlic_jax.runtime import workload
 
 T = TypeVar("T")
 _ENOUGH_CORES = 4
@@ -20,9 +20,17 @@ _forked_from_jax = False
 _background = threading.local()
 
 
+def _xla_has_started() -> bool:
+    """JAX has no public way to ask. Without an answer, a forked process plays safe and does not compile."""
+    try:
+        return importlib.import_module("jax._src.xla_bridge").backends_are_initialized()
+    except (ImportError, AttributeError):
+        return True
+
+
 def _after_fork() -> None:
     global _forked_from_jax
-    _forked_from_jax = backends_are_initialized()  # XLA's threads are gone, so whatever waited for them would hang
+    _forked_from_jax = _xla_has_started()  # XLA's threads are gone, so whatever waited for them would hang
 
 
 if hasattr(os, "register_at_fork"):
@@ -78,7 +86,7 @@ class Choice:
         result = plain()
         if chosen == "auto" and speedup > 1 and not self._begun.locked():
             self._forgone += (time.perf_counter() - start) * (1 - 1 / speedup)
-            share = progress.share_done()
+            share = workload.share_done()
             earned = self._forgone if share is None else self._forgone * (1 - share) / share
             if earned <= price() or not self._begun.acquire(blocking=False):
                 return result

@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mlic_jax.model.transforms import Stage
-from mlic_jax.runtime import progress
+from mlic_jax.runtime import workload
 from mlic_jax.runtime.boxes import TILE, Box, Extent, round_up, scaled, spans
 
 _CANVASES = [(24, 24), (32, 32), (32, 48), (48, 32), (48, 48), *itertools.product((8, 64, 96, TILE), repeat=2)]
@@ -57,7 +57,7 @@ def piecewise(run: Callable[[np.ndarray, Extent], np.ndarray], x: np.ndarray, st
     if len(pieces) == 1:
         return run(x, canvas)
     result = None
-    for core, seen, inner in progress.track(pieces, label):
+    for core, seen, inner in workload.each(pieces, label):
         output = run(x[scaled(seen, stage.before)], canvas)
         if result is None:
             result = np.empty((cells[0] * stage.after, cells[1] * stage.after, output.shape[2]), output.dtype)

@@ -3,20 +3,11 @@
 import contextlib
 import contextvars
 import sys
-import threading
 from collections.abc import Collection, Iterable, Iterator
 from typing import TypeVar
 
 T = TypeVar("T")
 _SHOWN = contextvars.ContextVar("progress", default=False)
-
-
-class _Loops(threading.local):
-    def __init__(self) -> None:
-        self.open: dict[object, tuple[int, int]] = {}  # from the outermost in: the current item, and their number
-
-
-_LOOPS = _Loops()
 
 
 @contextlib.contextmanager
@@ -34,21 +25,7 @@ def track(items: Collection[T], label: str, unit: str = "piece") -> Iterator[T]:
         from tqdm import tqdm
 
         shown = tqdm(items, label, unit=unit, leave=False)
-    loops, this = _LOOPS.open, object()
-    try:
-        for index, item in enumerate(shown):
-            loops[this] = index, len(items)
-            yield item
-    finally:
-        loops.pop(this, None)
-
-
-def share_done() -> float | None:
-    """Of the tracked loops that this thread is in, once the current item ends. None if nothing is known of the job."""
-    loops, share = [loop for loop in _LOOPS.open.values() if loop[1] > 1], 1.0
-    for index, count in reversed(loops):
-        share = (index + share) / count
-    return share if loops else None
+    yield from shown
 
 
 @contextlib.contextmanager

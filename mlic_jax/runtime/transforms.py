@@ -29,7 +29,7 @@ class _Stage:
             self._module.stages[index],
             name == "g_s" and self._module.stages[index].after == CELL,
         )
-        label = None if family.plain_flax else f"{name} {index} {config}"
+        label = family.program_name(f"{name} {index} {config}")
         self.program = programs.Program(label, self._on_canvas, lambda params, extent, x, gain: x.shape)
         self.choices: dict[Extent, choice.Choice] = collections.defaultdict(choice.Choice)
 
@@ -86,7 +86,7 @@ class TransformRunner:
             )
             return np.asarray(result)[0, : extent[0] * after, : extent[1] * after]
 
-        if self._family.plain_flax or choice.mode() == "always":
+        if self._family.needs.compiler or choice.mode() == "always":
             return compiled()
         if steady:
             return plain()

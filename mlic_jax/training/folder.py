@@ -42,6 +42,7 @@ class Folder:
         self.path = as_path(name) if self._remote else as_path(name).resolve()
         self._config, self.leads = config, jax.process_index() == 0
         self._check_shared()
+        self._log_level = logging.getLogger("absl").level
         logging.getLogger("absl").setLevel(logging.ERROR)  # Orbax warns about its own defaults
         self._checkpoints = self._manager() if self.leads else None
         self.saved_step: int | None = hosts.gather(self._checkpoints.latest_step() if self._checkpoints else None)[0]
@@ -172,3 +173,4 @@ class Folder:
             self._checkpoints.close()
         if self._staging:
             self._staging.cleanup()
+        logging.getLogger("absl").setLevel(self._log_level)

@@ -9,7 +9,6 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
-from mlic_jax.embedded import rotations
 from mlic_jax.model.family import family_of
 from mlic_jax.model.layers import Params
 from mlic_jax.model.priors import find_medians
@@ -60,7 +59,9 @@ def optimizer(config: TrainConfig, stacked: bool = False) -> optax.GradientTrans
         muon_weight_dimension_numbers=lambda params: jax.tree.map(as_matrix, params),
     )
     adams = {name: optax.adam(rate, b2=0.99) for name, rate in (("linear", 0.05), ("prior", 3.0), ("rest", 1.0))}
-    groups = {"kernels": muon, "rotations": rotations.turning(optax.adam(config.rotation_rate, b2=0.99)), **adams}
+    # Checkpoints hold this group's step count under the same name, whether or not a model has any rotations.
+    turning = family_of(config.model).turning or (lambda inner: optax.chain(optax.identity(), inner))
+    groups = {"kernels": muon, "rotations": turning(optax.adam(config.rotation_rate, b2=0.99)), **adams}
     return optax.partition(groups, lambda params: jax.tree_util.tree_map_with_path(group, params))
 
 

@@ -10,6 +10,7 @@ from flax.traverse_util import unflatten_dict
 
 from mlic_jax.errors import MlicError
 from mlic_jax.model.config import ModelConfig
+from mlic_jax.model.family import family_of
 from mlic_jax.model.layers import Params
 from mlic_jax.model.mlic import ENTROPY_PARTS, entropy_shapes, param_shapes
 
@@ -49,9 +50,14 @@ def same(a: Params, b: Params) -> bool:
     return a.keys() == b.keys() and all(np.array_equal(a[name], b[name]) for name in a)
 
 
-def model_id(model: Model) -> bytes:
-    """Six bytes that change with anything that decoding depends on."""
+def model_id(model: Model, unread: bool = False) -> bytes:
+    """Six bytes that change with anything that decoding depends on.
+
+    With `unread`, also with the settings that its networks never read. Files may name a model in either way.
+    """
     settings = model.config.changes()
+    for key in () if unread else family_of(model.config).ignores:
+        settings.pop(key, None)
     for key in ("metric",) if model.config.variable_rate else ("metric", "lambdas"):
         settings.pop(key, None)
     digest = hashlib.sha256(json.dumps(settings, sort_keys=True).encode())

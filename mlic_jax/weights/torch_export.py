@@ -7,7 +7,7 @@ import math
 import numpy as np
 
 from mlic_jax.errors import MlicError
-from mlic_jax.model.config import ModelConfig
+from mlic_jax.model.config import TRANSFORM_SIZES, ModelConfig
 from mlic_jax.model.layers import Params
 from mlic_jax.model.priors import LOWEST_SCALE, prior_logits
 from mlic_jax.weights.tensors import Model, flatten, narrowed
@@ -16,7 +16,7 @@ from mlic_jax.weights.torch_names import torch_name, torch_shape
 
 # Their code takes these sizes, or does not see them.
 _FREE = {"lambdas", "metric", "layout", "channels", "slices", "context_width", "inter_head_width"}
-_FREE |= {"latent_width", "pixel_width", "analysis_blocks", "synthesis_blocks"}
+_FREE |= set(TRANSFORM_SIZES)
 _TAIL = math.log(2 / 1e-9 - 1)  # the logit beyond which CompressAI leaves z out of its tables
 _PEDESTAL = 2.0**-36
 

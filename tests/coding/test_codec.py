@@ -1,6 +1,9 @@
 import concurrent.futures
+import dataclasses
+import hashlib
 import io
 import itertools
+import json
 
 import jax
 import jax.numpy as jnp
@@ -15,16 +18,17 @@ from mlic_jax.coding import descent, encoder
 from mlic_jax.evaluation.scores import psnr
 from mlic_jax.model.metrics import mse_of_pixels
 from mlic_jax.runtime import pieces
-from tests.helpers import SHARED, SMALL, coder_of, forward, latents_of, needs_shared, photo
-
-
-def assert_follows_the_float_model(codec, image, quality=None):
-    data = codec.compress(image, quality)
-    header = {1: 24, 2: 26}[data[4]]
-    out, estimate, pixels = forward(codec, image, quality)
-    assert abs(len(data) - header - estimate) <= 0.005 * estimate + 3
-    assert psnr(image, codec.decompress(data)) == pytest.approx(psnr(image, pixels), abs=0.01)
-    assert np.median(np.abs(latents_of(codec, data) - out.y_hat[0])) < 2e-3
+from mlic_jax.weights.tensors import flatten
+from tests.helpers import (
+    SHARED,
+    SMALL,
+    assert_follows_the_float_model,
+    coder_of,
+    forward,
+    latents_of,
+    needs_shared,
+    photo,
+)
 
 
 @pytest.mark.parametrize("quality", [0.0, 1.0, 6.0, 8.0, 10.0])
@@ -264,3 +268,18 @@ def test_pillow_opens_and_saves(codec, tmp_path):
 def test_both_coders_agree_on_an_image(codec):
     tfc, data = mlic_jax.load(coder="tfc"), codec.compress(photo(), 6)
     assert tfc.compress(photo(), 6) == data and (tfc.decompress(data) == codec.decompress(data)).all()
+
+
+def test_a_setting_that_the_model_never_reads_does_not_change_its_id(small_codec):
+    other, data = (
+        mlic_jax.Codec(dataclasses.replace(SMALL, pixel_width=32), small_codec.params),
+        small_codec.compress(photo()),
+    )
+    assert other.model_id == small_codec.model_id
+    digest = hashlib.sha256(
+        json.dumps(other.config.changes(), sort_keys=True).encode()
+    )  # as formats 1 and 2 were released
+    for name, value in flatten(other.params).items():
+        digest.update(name.encode() + value.tobytes())
+    stored = container.pack(container.unpack(data)._replace(model=digest.digest()[:6]))
+    np.testing.assert_array_equal(other.decompress(stored), small_codec.decompress(data))

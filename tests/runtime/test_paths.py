@@ -15,7 +15,7 @@ from PIL import Image
 
 import mlic_jax
 from mlic_jax import MlicError
-from mlic_jax.runtime import entropy, programs, progress, transforms
+from mlic_jax.runtime import entropy, programs, transforms, workload
 from mlic_jax.runtime.choice import Choice
 from tests import golden
 from tests.helpers import SMALL, coder_of, latents_of, photo, random_params, run, saved
@@ -79,9 +79,9 @@ def forms_of(items, price, speedup=1000.0, warm_up=lambda: None):
 def test_auto_compiles_once_the_work_done_or_waiting_has_earned_it(cores, monkeypatch):
     monkeypatch.setattr("mlic_jax.runtime.choice.cores", lambda: cores)
     monkeypatch.setenv("MLIC_COMPILE", "auto")
-    assert set(forms_of(range(5), price=100)) == set(forms_of(progress.track(range(5), ""), price=100)) == {"plain"}
+    assert set(forms_of(range(5), price=100)) == set(forms_of(workload.each(range(5), ""), price=100)) == {"plain"}
     assert forms_of(range(20), price=0.03)[-1] == "compiled"
-    assert forms_of(progress.track(range(100_000), ""), price=100)[:2] == ["plain", "compiled"]
+    assert forms_of(workload.each(range(100_000), ""), price=100)[:2] == ["plain", "compiled"]
     assert set(forms_of(range(5), price=0, speedup=0.9)) == {"plain"}  # as on a canvas that is mostly padding
     assert set(forms_of(range(5), price=0, warm_up=lambda: 1 / 0)) == {"plain"}
 

@@ -10,7 +10,13 @@ from mlic_jax.training.config import read_config
 from mlic_jax.training.loss import rate_distortion
 from mlic_jax.training.step import initial_state, learning_rate, train_step
 from mlic_jax.weights.tensors import flatten
-from tests.helpers import ROOT, SMALL_SETTINGS, coder_of, latents_of, photo, random_params
+from tests.helpers import (
+    ROOT,
+    SMALL_SETTINGS,
+    assert_follows_the_float_model,
+    photo,
+    random_params,
+)
 
 CONFIGS = ROOT / "configs"
 
@@ -98,7 +104,7 @@ VARIANTS = [
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name, settings", [*((name, []) for name in VARIANTS), ("mlicpp", ["model.layout=2023"])])
-def test_each_variant_trains_and_round_trips(name, settings):
+def test_each_variant_trains_and_round_trips(name, settings, monkeypatch):
     config = read_config(CONFIGS / f"{name}.toml", SMALL_SETTINGS + settings)
     if name == "mlicplus":  # its third slice is the first to differ
         config = dataclasses.replace(config, model=dataclasses.replace(config.model, slices=(4, 4, 4)))
@@ -112,6 +118,6 @@ def test_each_variant_trains_and_round_trips(name, settings):
     assert step(params)[0] < loss
 
     codec = mlic_jax.Codec(config.model, params)
-    data = codec.compress(image := photo(107, 75))
-    error = latents_of(codec, data) - coder_of(codec).g_a(image, 4, steady=True)
-    assert np.abs(error).max() <= 1.01 and codec.decompress(data).shape == image.shape
+    for mode in ("never", "always"):
+        monkeypatch.setenv("MLIC_COMPILE", mode)
+        assert_follows_the_float_model(codec, photo(107, 75))

@@ -1,0 +1,52 @@
+"""A whole latent through MEM++'s integer path, tile by tile."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from mlic_jax.bitstream.coders import range_coder
+from mlic_jax.bitstream.container import Tile
+from mlic_jax.bitstream.tables import model_tables
+from mlic_jax.coding.tile import LARGEST_LATENT, TileCoder, within_range
+from mlic_jax.errors import MlicError
+from mlic_jax.runtime import boxes, workload
+from mlic_jax.runtime.entropy import EntropyRunner
+from mlic_jax.weights.tensors import Model
+
+
+class TiledCoder:
+    def __init__(self, model: Model, coder: str = "lax") -> None:
+        tables = model_tables(model.config.distribution, model.params["prior"])
+        self._tile_coder = TileCoder(EntropyRunner(*model), range_coder(coder, tables))
+
+    def side_symbols(self, y: np.ndarray) -> list[np.ndarray]:
+        """Of z, for each tile."""
+        _check_range(y)
+        return [self._tile_coder.z_symbols_of(y[box]) for box in boxes.tiles(*y.shape[:2])]
+
+    def encode(self, y: np.ndarray, sides: Sequence[np.ndarray], y_hat: np.ndarray | None = None) -> tuple[Tile, ...]:
+        """Fills `y_hat`, if it is given."""
+        _check_range(y)
+        tiles = []
+        for box, z in workload.each(list(zip(boxes.tiles(*y.shape[:2]), sides, strict=True)), "encoding", "tile"):
+            tile, part = self._tile_coder.encode(y[box], z)
+            tiles.append(tile)
+            if y_hat is not None:
+                y_hat[box] = part
+        return tuple(tiles)
+
+    def decode(self, cells: boxes.Extent, tiles: Sequence[Tile], bits: np.ndarray | None = None) -> np.ndarray:
+        """Each cell's bits are added to `bits`, if it is given."""
+        y_hat = None
+        for box, tile in workload.each(list(zip(boxes.tiles(*cells), tiles, strict=True)), "decoding", "tile"):
+            part = self._tile_coder.decode(tile, boxes.extent_of(box), None if bits is None else bits[box])
+            if y_hat is None:  # only once a tile has passed its check
+                y_hat = np.empty((*cells, part.shape[2]), np.float32)
+            y_hat[box] = part
+        assert y_hat is not None
+        return y_hat
+
+
+def _check_range(y: np.ndarray) -> None:
+    if not within_range(y):
+        raise MlicError(f"the latent holds NaN or values past ±{LARGEST_LATENT:,}; are the encoder's weights sound?")
