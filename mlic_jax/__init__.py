@@ -19,6 +19,7 @@ if TYPE_CHECKING:
     from mlic_jax.model.mlic import MLIC, EntropyModel
     from mlic_jax.model.plugins import register_transforms
     from mlic_jax.training.api import train
+    from mlic_jax.training.distortions import register_distortion
     from mlic_jax.weights.store import save
 
 __version__ = "0.1.0"
@@ -32,6 +33,7 @@ __all__ = [
     "MlicError",
     "ModelConfig",
     "load",
+    "register_distortion",
     "register_pillow",
     "register_transforms",
     "save",
@@ -51,6 +53,7 @@ _HOMES = {
     "register_transforms": "model.plugins",
     "save": "weights.store",
     "train": "training.api",
+    "register_distortion": "training.distortions",
 }
 
 

@@ -7,7 +7,7 @@ from typing import Any
 from mlic_jax.model.schema import require
 from mlic_jax.training import loop
 from mlic_jax.training.config import read_config
-from mlic_jax.training.loss import Distortion
+from mlic_jax.training.distortions import Distortion
 from mlic_jax.training.reports import say
 
 STOPPED = 143  # as if by SIGTERM, so that a scheduler does not take the run for finished
@@ -38,7 +38,8 @@ def train(
         workdir: the training folder.
         settings: values for the config's keys, such as `{"model.transforms": "mine", "freeze": ["mem"]}`.
         distortion: takes x and x̂ [b, h, w, 3], on a scale of 0 to 1, to what λ multiplies [b]. The default is the
-            config's metric, such as 255² · MSE. It is not stored, so pass it again to resume.
+            config's `distortion`, or else its metric, such as 255² · MSE. The function's name is recorded, and the
+            run resumes only with a distortion of that name.
     """
     require(settings is None or isinstance(settings, Mapping), "settings", "a dictionary of dotted keys", settings)
     require(distortion is None or callable(distortion), "distortion", "a function of x and x_hat", distortion)

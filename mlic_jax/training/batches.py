@@ -1,5 +1,7 @@
 """From a set of images to batches that are split among every device on every host."""
 
+import contextlib
+import hashlib
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -17,6 +19,7 @@ from mlic_jax.training.config import TrainConfig
 
 _VALIDATION_CROPS = 32
 _CHECKED_IMAGES = 256
+_HASHED_NAMES, _HASHED_IMAGES = 4096, 32
 
 
 def checked_source(config: TrainConfig, name: str, splits: tuple[str, ...], data_dir: str | Path | None) -> Source:
@@ -29,6 +32,17 @@ def checked_source(config: TrainConfig, name: str, splits: tuple[str, ...], data
     if warning and jax.process_index() == 0:
         progress.say(f"mlic: warning: {name}: {warning}", error=True)
     return source
+
+
+def fingerprint(source: Source) -> str:
+    """Tells one set from another, wherever it lies. It takes a sample, so that a large set does not delay the start."""
+    digest = hashlib.sha256()
+    for index in range(0, len(source), ceil_div(len(source), _HASHED_NAMES)):
+        digest.update(ascii(source.name(index)).encode())
+    for index in range(0, len(source), ceil_div(len(source), _HASHED_IMAGES)):
+        with contextlib.suppress(OSError):  # training counts such a file, and goes on
+            digest.update(source[index])
+    return digest.hexdigest()
 
 
 def _share(rows: int) -> slice:

@@ -60,6 +60,7 @@ class TrainConfig:
     keep_every: int = 0
     profile: tuple[int, ...] = ()
     compile_cache: str = ""
+    distortion: str = ""
 
     def __post_init__(self) -> None:
         def check(key: str, holds: object, rule: str) -> None:

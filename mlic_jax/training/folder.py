@@ -1,6 +1,7 @@
 """A training folder, local or `gs://`.
 
 config.json          the settings of the latest run
+data.json            which images it read
 checkpoints/         Orbax: everything needed to resume
 model.safetensors    the averaged weights at the latest checkpoint
 milestones/          the same, at every `keep_every` steps
@@ -47,13 +48,16 @@ class Folder:
         self._checkpoints = self._manager() if self.leads else None
         self.saved_step: int | None = hosts.gather(self._checkpoints.latest_step() if self._checkpoints else None)[0]
         if self.saved_step is not None:
-            self._check_same_model()
+            stored = json.loads((self.path / "config.json").read_text())
+            self._check_same_model(schema.build(TrainConfig, stored))
+            self._check_same_distortion(stored.get("distortion", config.distortion))  # early releases kept none
         elif (self.path / store.FOLDER_MODEL).exists() and not (self.path / "config.json").exists():
             raise MlicError(f"{name} already holds a {store.FOLDER_MODEL}, which training would replace")
         # A bucket's objects cannot be appended to, so its logs are kept here and go up with each checkpoint.
         self._staging = tempfile.TemporaryDirectory() if self._remote else None
         self.logs = Path(self._staging.name if self._staging else self.path)
         self._board: SummaryWriter | None = None
+        self._data: dict[str, Any] = {}
 
     def _check_shared(self) -> None:
         if jax.process_count() == 1:
@@ -94,8 +98,7 @@ class Folder:
         folder = self.path / "milestones"
         return list(folder.iterdir()) if folder.exists() else []
 
-    def _check_same_model(self) -> None:
-        before = schema.build(TrainConfig, json.loads((self.path / "config.json").read_text()))
+    def _check_same_model(self, before: TrainConfig) -> None:
         then, now = (
             {f"model.{key}": value for key, value in dataclasses.asdict(config.model).items()}
             | {"optimizer": config.optimizer}
@@ -107,12 +110,37 @@ class Folder:
                 "Use a new --workdir; --set init=THAT_FOLDER starts it from those of these weights that fit"
             )
 
+    def _check_same_distortion(self, before: str) -> None:
+        if before != self._config.distortion:
+            then, now = (repr(name) if name else "model.metric" for name in (before, self._config.distortion))
+            raise MlicError(
+                f"{self.path} holds a run whose distortion was {then}, and it is now {now}. "
+                "Resume with the same one, or use a new --workdir with --set init=THAT_FOLDER"
+            )
+
+    def use_data(self, name: str, images: int, fingerprint: str) -> str | None:
+        """Notes the data, for `start_logs` to record. If the run read others so far, returns a line that says so."""
+        self._data = {"name": name, "images": images, "fingerprint": fingerprint}
+        if self.saved_step is None:
+            return None
+        try:
+            then = json.loads((self.path / "data.json").read_text())
+            if (then["images"], then["fingerprint"]) == (images, fingerprint):
+                return None
+            return (
+                f"the data changed: the run had {then['images']} images from {then['name']!r}, "
+                f"and goes on with {images} from {name!r}"
+            )
+        except (FileNotFoundError, ValueError, LookupError, TypeError):  # early releases kept no record
+            return None
+
     def start_logs(self) -> None:
         """Drops what was logged after the last checkpoint, since those steps will be run again."""
         if not self.leads:
             return
         step, old = self.saved_step or 0, self.path / "metrics.jsonl"
         write_bytes(self.path / "config.json", json.dumps(dataclasses.asdict(self._config), indent=2).encode())
+        write_bytes(self.path / "data.json", json.dumps(self._data, indent=2).encode())
         lines = old.read_text().splitlines(keepends=True) if old.exists() else []
         kept = [line for line in lines if line.endswith("}\n") and json.loads(line)["step"] <= step]
         write_atomically(self.logs / "metrics.jsonl", "".join(kept).encode())

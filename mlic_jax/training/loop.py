@@ -20,11 +20,12 @@ from mlic_jax.model.layers import Params
 from mlic_jax.model.mlic import param_shapes
 from mlic_jax.runtime import hosts
 from mlic_jax.runtime.programs import usual_settings
-from mlic_jax.training import parts, process
-from mlic_jax.training.batches import checked_source, globally, training_batches, validation_batches
+from mlic_jax.training import distortions, parts, process
+from mlic_jax.training.batches import checked_source, fingerprint, globally, training_batches, validation_batches
 from mlic_jax.training.config import TrainConfig
+from mlic_jax.training.distortions import Distortion
 from mlic_jax.training.folder import Folder
-from mlic_jax.training.loss import Distortion, Scores, rate_distortion
+from mlic_jax.training.loss import Scores, rate_distortion
 from mlic_jax.training.reports import Reports, Validation, say
 from mlic_jax.training.stacks import Stacks
 from mlic_jax.training.step import State, initial_state, train_step
@@ -72,6 +73,14 @@ def train(
     distortion: Distortion | None = None,
 ) -> bool:
     """Starts or resumes a run. Returns whether it reached `config.steps`, as opposed to being told to stop."""
+    if distortion is None:
+        distortion = distortions.find(config.distortion)
+    elif config.distortion:
+        raise MlicError(
+            f"the config names the distortion {config.distortion!r}, and a function is passed too; drop one"
+        )
+    else:
+        config = dataclasses.replace(config, distortion=distortions.name_of(distortion))
     devices = sorted(jax.devices(), key=lambda device: device.process_index)
     if config.batch_size % (len(devices) * config.accumulate):
         times = f" × accumulate {config.accumulate}" if config.accumulate > 1 else ""
@@ -89,6 +98,8 @@ def train(
             contextlib.closing(Folder(workdir, config)) as folder,
             process.caching_in(process.cache_place(config, folder.path)),
         ):
+            if folder.leads and (change := folder.use_data(data, len(source), fingerprint(source))):
+                say(f"mlic: warning: {change}")
             state = starting_state(config, folder)
             start, position = int(state.step), int(state.examples)
             if start >= config.steps:

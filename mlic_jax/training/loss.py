@@ -1,7 +1,5 @@
 """Rate plus λ · distortion."""
 
-from collections.abc import Callable
-
 import jax
 import jax.numpy as jnp
 from jax import Array
@@ -12,10 +10,11 @@ from mlic_jax.model import metrics, mlic
 from mlic_jax.model.config import DEFAULT_QUALITY, TRAINED_QUALITIES
 from mlic_jax.model.layers import Params
 from mlic_jax.model.priors import conditional_bits
+from mlic_jax.training import distortions
 from mlic_jax.training.config import TrainConfig
+from mlic_jax.training.distortions import Distortion
 
 Scores = dict[str, Array]
-Distortion = Callable[[Array, Array], Array]  # from x and x̂, one value for each image
 
 
 def rate_distortion(
@@ -40,6 +39,7 @@ def rate_distortion(
 
     bpp = (y_bits.sum(axis=(1, 2, 3)) + out.z_bits.sum(axis=(1, 2, 3))) / (x.shape[1] * x.shape[2])
     level = DEFAULT_QUALITY if quality is None else quality
+    distortion = distortions.find(config.distortion) if distortion is None else distortion
     errors = metrics.distortion(model.metric, x, out.x_hat) if distortion is None else distortion(x, out.x_hat)
     if (shape := getattr(errors, "shape", None)) != (len(x),):
         raise MlicError(f"distortion must return one value for each image, of shape {(len(x),)}, not {shape}")

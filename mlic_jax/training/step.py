@@ -14,7 +14,8 @@ from mlic_jax.model.layers import Params
 from mlic_jax.model.priors import find_medians
 from mlic_jax.training import parts
 from mlic_jax.training.config import TrainConfig
-from mlic_jax.training.loss import Distortion, Scores, rate_distortion
+from mlic_jax.training.distortions import Distortion
+from mlic_jax.training.loss import Scores, rate_distortion
 from mlic_jax.training.stacks import Stacks
 
 SPIKE = 1000  # a gradient this many times longer than the recent ones is skipped

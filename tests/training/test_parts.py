@@ -65,7 +65,7 @@ def test_a_stacked_step_of_muon_is_the_plain_step():
 
 
 @pytest.mark.slow
-def test_train_takes_own_transforms_an_own_loss_and_frozen_parts(tmp_path):
+def test_train_takes_own_transforms_an_own_loss_and_frozen_parts(tmp_path, capsys):
     (tmp_path / "a.png").write_bytes(saved(photo()))
     mlic_jax.save(path := tmp_path / "m.safetensors", OWN, before := random_params(OWN))
     settings = {f"model.{key}": value for key, value in OWN.changes().items()}
@@ -82,3 +82,10 @@ def test_train_takes_own_transforms_an_own_loss_and_frozen_parts(tmp_path):
     moved = {name for name, value in flatten(codec.params).items() if (value != flatten(before)[name]).any()}
     assert "g_a/Conv_0/kernel" in moved and not any(name.startswith(("mem", "prior", "g_a/Dense")) for name in moved)
     assert codec.decompress(codec.compress(photo())).mean() < 25
+    with pytest.raises(MlicError, match="distortion was 'wants_black'"):
+        mlic_jax.train("mlicpp", tmp_path, tmp_path / "run", settings=settings)
+    mlic_jax.register_distortion("wants_black", wants_black)
+    (tmp_path / "b.png").write_bytes(saved(photo()))
+    capsys.readouterr()
+    mlic_jax.train("mlicpp", tmp_path, tmp_path / "run", settings=settings | {"distortion": "wants_black"})
+    assert capsys.readouterr().err.count("the data changed") == 1
