@@ -133,8 +133,7 @@ def compress(arguments: argparse.Namespace) -> int:
     try:
         return jobs.run_all(planned, arguments.force, convert)
     finally:
-        can_keep = "EXIF" in dropped or "XMP" in dropped
-        jobs.warn_of(dropped, planned, "; --keep-metadata keeps EXIF and XMP" if can_keep else "")
+        jobs.warn_of(dropped, planned, "".join(f"; {remedy}" for remedy in dropped.remedies()))
 
 
 def _read(source: Path | None) -> tuple[bytes, "File"]:

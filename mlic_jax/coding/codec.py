@@ -14,8 +14,9 @@ from mlic_jax.coding.picture import PictureCoder
 from mlic_jax.errors import MlicError
 from mlic_jax.images import metadata
 from mlic_jax.images.limits import check_size
-from mlic_jax.images.picture import BIT_DEPTH, FRAMES, Picture
-from mlic_jax.images.reading import from_pillow
+from mlic_jax.images.losses import Harm
+from mlic_jax.images.opened import from_pillow
+from mlic_jax.images.picture import Picture
 from mlic_jax.model.config import ModelConfig
 from mlic_jax.model.layers import Params
 from mlic_jax.weights import tensors
@@ -97,7 +98,7 @@ def as_picture(image: Any, keep_metadata: bool) -> Picture:
     if isinstance(image, Image.Image):
         name, image = getattr(image, "filename", ""), from_pillow(image)
         image = metadata.with_time_of(image, Path(os.fsdecode(name))) if name else image
-        if lost := [what for what in image.dropped if what.startswith((BIT_DEPTH, FRAMES, "band", "float", "an ICC"))]:
+        if lost := [str(loss) for loss in image.dropped if loss.harm is not Harm.NOTES]:
             warnings.warn(f"dropped {', '.join(lost)}", stacklevel=3)
     if isinstance(image, Picture):
         return image if keep_metadata else metadata.stripped(image)

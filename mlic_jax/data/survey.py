@@ -8,11 +8,9 @@ from typing import NamedTuple
 from mlic_jax.data.sources import Source
 from mlic_jax.errors import MlicError
 from mlic_jax.images.findings import Findings
-from mlic_jax.images.picture import BIT_DEPTH
+from mlic_jax.images.losses import ALPHA, Harm, Loss
 from mlic_jax.images.reading import read_picture
 from mlic_jax.runtime import progress
-
-_ALTERED = (BIT_DEPTH, "band", "float", "CMYK", "LAB")  # of what a reader drops, this much changes the samples
 
 
 class Survey(NamedTuple):
@@ -23,15 +21,15 @@ class Survey(NamedTuple):
 def survey(source: Source, indexes: Sequence[int], least_side: int = 1) -> Survey:
     """Of the images at `indexes`. One with a side below `least_side` cannot be used."""
 
-    def look(index: int) -> tuple[str, list[str]]:
+    def look(index: int) -> tuple[str, list[Loss]]:
         try:
             picture = read_picture(source[index], least_side)
         except (MlicError, OSError) as error:
             return str(error), []
         if min(picture.pixels.shape[:2]) < least_side:
             return f"a side below {least_side} pixels", []
-        alpha = [] if picture.alpha is None or picture.alpha.min() == 255 else ["alpha"]
-        return "", [what for what in picture.dropped if what.startswith(_ALTERED)] + alpha
+        alpha = [] if picture.alpha is None or picture.alpha.min() == 255 else [ALPHA]
+        return "", [loss for loss in picture.dropped if loss.harm is Harm.SAMPLES] + alpha
 
     usable, skipped, altered = [], Findings(), Findings()
     with concurrent.futures.ThreadPoolExecutor(min(os.cpu_count() or 1, 16)) as pool:

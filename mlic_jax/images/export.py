@@ -9,8 +9,9 @@ from typing import Any
 from PIL import Image
 
 from mlic_jax.errors import MlicError
-from mlic_jax.images import colour, metadata, tags
+from mlic_jax.images import colour, losses, metadata
 from mlic_jax.images.formats import png
+from mlic_jax.images.losses import Loss
 from mlic_jax.images.picture import Picture
 
 _FORMATS = {
@@ -22,6 +23,7 @@ _OPTIONS: dict[str, dict[str, Any]] = {
     "WEBP": {"lossless": True, "exact": True},
     "JPEG": {"quality": 95, "subsampling": 0},
 }
+_BLOCKS = {"exif": losses.EXIF, "xmp": losses.XMP}
 _JPEG_ROOM = {"exif": 65527, "xmp": 65504}  # what one segment holds
 
 
@@ -32,27 +34,27 @@ def format_of(path: Path | None) -> str:
     return _FORMATS[suffix]
 
 
-def encode(picture: Picture, kind: str) -> tuple[bytes, list[str]]:
+def encode(picture: Picture, kind: str) -> tuple[bytes, list[Loss]]:
     """The file's bytes, and what its format could not hold."""
     image = Image.fromarray(picture.pixels)
     if kind == "PNG":
         return png.with_tags(_saved(image, kind, {"icc_profile": picture.profile}), picture.tags), []
-    dropped = ["some detail (JPEG is lossy)"] if kind == "JPEG" else []
+    dropped = [losses.JPEG_DETAIL] if kind == "JPEG" else []
     if picture.alpha is not None and kind in ("JPEG", "PPM", "BMP"):
         image = image.convert(image.mode[:-1])
-        dropped.append("alpha")
+        dropped.append(losses.ALPHA)
 
     tagged = colour.as_profile(picture.tags, picture.grey and kind != "WEBP")
     options: dict[str, Any] = {"icc_profile": tagged or picture.profile}
     if picture.profile and kind in ("PPM", "BMP"):
-        dropped.append("the ICC profile")
-    if colour.describe(picture.tags) and (kind in ("PPM", "BMP") or not tagged):
-        dropped.append(f"the colour tags ({colour.describe(picture.tags)})")
+        dropped.append(losses.PROFILE)
+    if (described := colour.describe(picture.tags)) and (kind in ("PPM", "BMP") or not tagged):
+        dropped.append(losses.COLOUR_TAGS.detailed(described))
     if dpi := metadata.dpi_of(picture.tags):
         options["dpi"] = dpi
     blocks = {name: picture.tags[name] for name in ("exif", "xmp") if name in picture.tags}
     held = _holding(kind, blocks, options)
-    return _saved(image, kind, options), dropped + [tags.ALL[name].title for name in blocks if name not in held]
+    return _saved(image, kind, options), dropped + [_BLOCKS[name] for name in blocks if name not in held]
 
 
 def _holding(kind: str, blocks: dict[str, bytes], options: dict[str, Any]) -> list[str]:

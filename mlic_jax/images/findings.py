@@ -2,29 +2,38 @@
 
 import re
 
+from mlic_jax.images.losses import Loss
+
 
 class Findings:
     def __init__(self) -> None:
-        self._names: dict[str, tuple[str, list[str]]] = {}
+        self._found: dict[str, tuple[Loss | str, list[str]]] = {}  # each cause as it was first met, and its files
 
     def __bool__(self) -> bool:
-        return bool(self._names)
+        return bool(self._found)
 
-    def __contains__(self, cause: str) -> bool:
-        return cause in self._names
-
-    def add(self, name: object, *causes: str) -> None:
-        """Causes that differ only in their numbers are counted together."""
+    def add(self, name: object, *causes: Loss | str) -> None:
+        """Causes that differ only in their numbers or details are counted together."""
         for cause in causes:
-            self._names.setdefault(re.sub(r"\d+", "", cause), (cause, []))[1].append(str(name))
+            self._found.setdefault(re.sub(r"\d+", "", _parts(cause)[0]), (cause, []))[1].append(str(name))
 
     def causes(self) -> str:
-        return ", ".join(cause for cause, _ in self._names.values())
+        return ", ".join(str(cause) for cause, _ in self._found.values())
+
+    def remedies(self) -> list[str]:
+        losses = (cause for cause, _ in self._found.values() if isinstance(cause, Loss))
+        return list(dict.fromkeys(loss.remedy for loss in losses if loss.remedy))
 
     def counts(self) -> str:
         """Each cause with its number of files and an example, the commonest first."""
-        by_count = sorted(self._names.values(), key=lambda entry: -len(entry[1]))
-        return "; ".join(
-            f"{cause} in 1 file ({names[0]})" if len(names) == 1 else f"{cause} in {len(names):,} files ({names[0]}, …)"
-            for cause, names in by_count
-        )
+        return "; ".join(_count(*entry) for entry in sorted(self._found.values(), key=lambda entry: -len(entry[1])))
+
+
+def _parts(cause: Loss | str) -> tuple[str, str]:
+    return (cause.what, cause.detail) if isinstance(cause, Loss) else (cause, "")
+
+
+def _count(cause: Loss | str, names: list[str]) -> str:
+    what, detail = _parts(cause)
+    example = f"{names[0]}: {detail}" if detail else names[0]
+    return f"{what} in 1 file ({example})" if len(names) == 1 else f"{what} in {len(names):,} files ({example}, …)"

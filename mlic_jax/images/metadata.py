@@ -7,7 +7,7 @@ from collections.abc import Iterator, Mapping
 from pathlib import Path
 from typing import Any, Literal
 
-from mlic_jax.images import tags
+from mlic_jax.images import losses, tags
 from mlic_jax.images.picture import Picture
 
 ORIENTATION, _EXIF_DIRECTORY, _INTEROPERABILITY, _COLOUR_SPACE = 0x0112, 0x8769, 0xA005, 0xA001
@@ -107,7 +107,7 @@ def stripped(picture: Picture) -> Picture:
     """Without its metadata. That counts as dropped where a person could miss it."""
     lost = []
     if "exif" in picture.tags and not Exif(picture.tags["exif"]).routine:
-        lost.append("EXIF")
+        lost.append(losses.EXIF)
     if "xmp" in picture.tags:
-        lost.append("XMP")
+        lost.append(losses.XMP)
     return picture._replace(tags={k: v for k, v in picture.tags.items() if k in tags.COLOUR}).without(*lost)

@@ -7,7 +7,8 @@ from typing import NamedTuple
 import numpy as np
 from PIL import Image
 
-BIT_DEPTH, FRAMES = "bit depth (scaled to 8 bits)", "further frames"
+from mlic_jax.images.losses import Loss
+
 _UPRIGHT = {  # by EXIF orientation: transpose, then the steps along rows and columns
     2: (False, 1, -1), 3: (False, -1, -1), 4: (False, -1, 1),
     5: (True, 1, 1), 6: (True, 1, -1), 7: (True, -1, -1), 8: (True, -1, 1),
@@ -17,7 +18,7 @@ _UPRIGHT = {  # by EXIF orientation: transpose, then the steps along rows and co
 class Picture(NamedTuple):
     pixels: np.ndarray  # uint8: H×W grey, H×W×2 with alpha, H×W×3 or H×W×4
     profile: bytes = b""  # ICC
-    dropped: tuple[str, ...] = ()  # what its file held beside all this
+    dropped: tuple[Loss, ...] = ()  # what its file held beside all this
     tags: Mapping[str, bytes] = MappingProxyType({})  # by the names in `mlic_jax.images.tags`
 
     @property
@@ -39,7 +40,7 @@ class Picture(NamedTuple):
         cut_out.putalpha(Image.fromarray(alpha > 0).convert("L"))
         return np.asarray(_spread(cut_out))
 
-    def without(self, *what: str) -> "Picture":
+    def without(self, *what: Loss) -> "Picture":
         return self._replace(dropped=(*self.dropped, *what))
 
     def turned(self, orientation: int) -> "Picture":

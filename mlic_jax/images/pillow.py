@@ -78,7 +78,7 @@ class MlicImageFile(ImageFile.ImageFile):
             "cicp": file.tags.get("cICP"),
         }
         self.info.update({key: value for key, value in facts.items() if value})
-        self.tile = [ImageFile._Tile("mlic", (0, 0, *self.size), 0, None)]
+        self.tile = [("mlic", (0, 0, *self.size), 0, None)]  # type: ignore[list-item]  # its named form is private
 
 
 class _PillowFileError(BadFileError, OSError):

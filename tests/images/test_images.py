@@ -7,6 +7,7 @@ from PIL import Image, ImageCms, ImageOps
 
 from mlic_jax import MlicError
 from mlic_jax.evaluation.scores import psnr
+from mlic_jax.images import losses
 from mlic_jax.images.metadata import stripped
 from mlic_jax.images.reading import is_image, read_picture
 from tests.helpers import SHARED, needs_shared, photo, png, saved
@@ -26,7 +27,7 @@ def test_formats_are_known_by_content(kind, tmp_path):
 def test_sixteen_bits_are_scaled_with_a_warning(colour_type, channels):
     samples = np.random.default_rng(0).integers(0, 65536, (3, 50, channels)).astype(">u2")
     picture = read_picture(png(50, 3, 16, colour_type, [row.tobytes() for row in samples]))
-    assert (picture.pixels == np.round(samples / 257).squeeze()).all() and "bit depth" in picture.dropped[0]
+    assert (picture.pixels == np.round(samples / 257).squeeze()).all() and picture.dropped == (losses.BIT_DEPTH,)
 
 
 @pytest.mark.parametrize(
@@ -40,7 +41,7 @@ def test_sixteen_bits_are_scaled_with_a_warning(colour_type, channels):
 )
 def test_other_deep_formats_are_scaled_too(data, wanted):
     picture = read_picture(data)
-    assert picture.pixels.tolist() == wanted and "bit depth" in picture.dropped[0]
+    assert picture.pixels.tolist() == wanted and picture.dropped == (losses.BIT_DEPTH,)
 
 
 @pytest.mark.parametrize(
@@ -66,7 +67,9 @@ def test_palettes_cmyk_and_bilevel_images_keep_their_colours():
     assert (read_picture(saved(image.convert("L").convert("P"))).pixels == np.asarray(image.convert("L"))).all()
     assert np.unique(read_picture(saved(image.convert("1"))).pixels).tolist() == [0, 255]
     cmyk = read_picture(saved(image.convert("CMYK"), "JPEG", quality=95, icc_profile=SRGB))
-    assert psnr(photo(), cmyk.pixels) > 35 and cmyk.profile == b"" and "CMYK" in cmyk.dropped[-1]
+    assert (
+        psnr(photo(), cmyk.pixels) > 35 and cmyk.profile == b"" and cmyk.dropped[-1] == losses.converted("CMYK", False)
+    )
 
 
 @pytest.mark.parametrize("kind", ["PNG", "TIFF", "JPEG", "WEBP", "AVIF"])
@@ -82,9 +85,10 @@ def test_every_orientation_is_applied_once(kind):
 def test_what_is_dropped_is_named():
     image, exif = Image.fromarray(photo()), Image.Exif()
     exif[0x010F] = "a camera"
-    assert stripped(read_picture(saved(image, "JPEG", exif=exif, comment="hello"))).dropped == ("comments", "EXIF")
+    commented = saved(image, "JPEG", exif=exif, comment="hello")
+    assert stripped(read_picture(commented)).dropped == (losses.COMMENTS, losses.EXIF)
     frames = saved(image, "GIF", save_all=True, append_images=[image.rotate(9), image.rotate(90)])
-    assert read_picture(frames).dropped == ("further frames",)
+    assert read_picture(frames).dropped == (losses.FRAMES,)
 
 
 def test_damaged_and_foreign_files_are_refused():

@@ -10,9 +10,10 @@ from PIL import Image, ImageCms
 
 from mlic_jax import MlicError
 from mlic_jax.evaluation.scores import psnr
-from mlic_jax.images import colour, export, metadata
+from mlic_jax.images import colour, export, losses, metadata
 from mlic_jax.images.formats import decoder
-from mlic_jax.images.reading import from_pillow, read_picture
+from mlic_jax.images.opened import from_pillow
+from mlic_jax.images.reading import read_picture
 from tests.fuzz import mutate
 from tests.helpers import CASES, photo, png_chunk, saved
 
@@ -91,14 +92,14 @@ def test_odd_or_damaged_metadata_changes_no_pixel(kind):
 
 
 def test_a_fault_of_ours_is_not_called_damage(monkeypatch):
-    monkeypatch.setattr(decoder, "_tags", lambda info: 1 + "")
+    monkeypatch.setattr(decoder, "tags_of", lambda info: 1 + "")
     with pytest.raises(TypeError):
         read_picture(CASES / "camera.jpg")
 
 
 def test_a_profile_past_the_limit_costs_only_itself():
     picture = read_picture(with_chunks(iCCP=b"p\0\0" + zlib.compress(bytes(17 << 20))))
-    assert (picture.pixels == IMAGE).all() and picture.dropped == ("an ICC profile past the limit of 16 MB",)
+    assert (picture.pixels == IMAGE).all() and picture.dropped == (losses.oversized("an ICC profile"),)
 
 
 @pytest.mark.parametrize("options", [{}, {"progressive": True}, {"restart_marker_blocks": 1}])
@@ -131,7 +132,7 @@ def test_a_deep_wide_gamut_heic_on_its_side():
     nclx = {"color_primaries": 12, "transfer_characteristics": 13, "matrix_coefficients": 6, "full_range_flag": 1}
     file.save(buffer := io.BytesIO(), quality=95, chroma=444, exif=camera_exif(6), save_nclx_profile=True, **nclx)
     picture = read_picture(buffer.getvalue())
-    assert psnr(np.rot90(IMAGE, -1), picture.pixels) > 35 and "bit depth" in picture.dropped[0]
+    assert psnr(np.rot90(IMAGE, -1), picture.pixels) > 35 and picture.dropped == (losses.BIT_DEPTH,)
     assert picture.tags["cICP"] == b"\x0c\x0d\0\1" and metadata.Exif(picture.tags["exif"]).get(0x0112) == 1
 
 
@@ -175,7 +176,7 @@ def test_a_format_without_colour_tags_gets_a_profile_that_says_the_same(kind):
         shown = ImageCms.profileToProfile(image, io.BytesIO(image.info["icc_profile"]), io.BytesIO(SRGB))
         wanted = light(np.asarray(image) / 255).clip(0, 1)
         np.testing.assert_allclose(to_light(np.asarray(shown) / 255), wanted, atol=0.01)
-    assert "PQ" in export.encode(read_picture(CASES / "hdr_pq.avif"), kind)[1][-1]
+    assert "PQ" in export.encode(read_picture(CASES / "hdr_pq.avif"), kind)[1][-1].detail
 
 
 @pytest.mark.parametrize("kind", ["PNG", "TIFF", "WEBP", "JPEG"])
@@ -186,4 +187,4 @@ def test_metadata_is_written_back_with_the_orientation_reset(kind):
     assert image.size == (24, 32) and exif.get(metadata.ORIENTATION, 1) == 1
     assert exif[0x010F] == "a camera" and exif.get_ifd(0x8769)[0x9003] == "2001:02:03 04:05:06"
     assert image.info["xmp"] == XMP.replace(b'"6"', b'"1"')
-    assert export.encode(picture, "BMP")[1] == ["EXIF", "XMP"]
+    assert export.encode(picture, "BMP")[1] == [losses.EXIF, losses.XMP]

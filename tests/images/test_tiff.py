@@ -8,7 +8,8 @@ from PIL import Image
 
 from mlic_jax import MlicError
 from mlic_jax.evaluation.scores import psnr
-from mlic_jax.images.reading import from_pillow, read_picture
+from mlic_jax.images.opened import from_pillow
+from mlic_jax.images.reading import read_picture
 from tests.helpers import CASES, photo, saved
 
 RGB = photo(24, 32)

@@ -1,5 +1,4 @@
-"""One reader for each format where Pillow falls short.
+"""One module for each format. Its `read` takes a file's bytes to a `Stored`, which `images.finish` completes.
 
-Each gives a picture as it is stored, with its tags as found. Metadata is taken out before a decoder sees the
-file, so that it cannot cost the picture.
+Metadata is taken out before a decoder sees the file, where it could otherwise cost the picture.
 """

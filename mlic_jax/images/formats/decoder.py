@@ -2,17 +2,18 @@
 
 import contextlib
 import io
+import logging
 import threading
 from collections.abc import Iterator
 from typing import Any, BinaryIO
 
 import numpy as np
-from PIL import Image, ImageCms
+from PIL import Image
 
 from mlic_jax.errors import MlicError, first_line
-from mlic_jax.images import colour, metadata
+from mlic_jax.images import colour, losses, metadata
 from mlic_jax.images.limits import check_size
-from mlic_jax.images.picture import BIT_DEPTH, FRAMES, Picture, eight_bits
+from mlic_jax.images.stored import Stored
 
 
 class UnreadableError(MlicError):
@@ -32,6 +33,20 @@ def decoding() -> Iterator[None]:
         if "unsupported" in str(error).lower():
             raise UnreadableError(f"this kind of image cannot be read ({first_line(error)}); convert it") from error
         raise UnreadableError(f"the image is damaged ({first_line(error)})") from error
+
+
+@contextlib.contextmanager
+def quiet(logger: str) -> Iterator[None]:
+    """Some decoders log each oddity of a file, which the user cannot act on."""
+
+    def never(_: logging.LogRecord) -> bool:
+        return False
+
+    logging.getLogger(logger).addFilter(never)
+    try:
+        yield
+    finally:
+        logging.getLogger(logger).removeFilter(never)
 
 
 class _OwnLimit:
@@ -64,7 +79,7 @@ def open_image(source: bytes | BinaryIO, kind: str) -> Image.Image:
     return image
 
 
-def raw_layout(image: Image.Image) -> str:
+def _raw_layout(image: Image.Image) -> str:
     """How the file stores its samples, such as "RGB;16B". Known only until the image is loaded."""
     tiles = getattr(image, "tile", None)
     arguments: Any = tiles[0][3] if tiles else ""
@@ -79,73 +94,64 @@ def load(image: Image.Image) -> Image.Image:
     return image
 
 
-def picture_of(image: Image.Image, profile: bytes | None = None, deep: np.ndarray | None = None) -> Picture:
-    """`profile` stands in for the image's own, and `deep` for its samples where Pillow cuts them to 8 bits."""
-    layout, dropped = raw_layout(image), []
+def stored_of(image: Image.Image) -> Stored:
+    """With all that Pillow knows of it."""
+    layout, lost = _raw_layout(image), []
     with contextlib.suppress(Exception):  # a later frame may be damaged
         if image.format != "MPO" and getattr(image, "is_animated", False):
-            dropped.append(FRAMES)
-    load(image)
-    profile = metadata.as_bytes(image.info.get("icc_profile")) if profile is None else profile
-    samples, profile = _samples(image, profile, dropped) if deep is None else (deep, profile)
+            lost.append(losses.FRAMES)
+    profile = metadata.as_bytes(load(image).info.get("icc_profile"))
+    stored = samples_of(image, profile)
     if (key := image.info.get("transparency")) is not None and image.mode in ("1", "L", "I", "I;16", "RGB"):
-        samples = _with_colour_key(samples, key, layout)
-    if samples.dtype != np.uint8 or layout.endswith((";16B", ";16L", ";16N")):
-        dropped.append(BIT_DEPTH)
-    return Picture(eight_bits(samples, np.iinfo(samples.dtype).max), profile, tuple(dropped), _tags(image.info))
+        depth = {"1": 1, "L;2": 2, "L;4": 4}.get("1" if image.mode == "1" else layout, 8)
+        stored = with_colour_key(stored, key, depth)
+    if stored.white == 255 and layout.endswith((";16B", ";16L", ";16N")):
+        lost.append(losses.BIT_DEPTH)
+    turned = image.format == "TIFF"  # by Pillow
+    return stored._replace(tags=tags_of(image.info), dropped=tuple(lost), orientation=1 if turned else None)
 
 
-def _tags(info: dict[Any, Any]) -> dict[str, bytes]:
+def tags_of(info: dict[Any, Any]) -> dict[str, bytes]:
     found = {name: metadata.as_bytes(info.get(name)) for name in ("exif", "xmp")}
     found["pHYs"] = metadata.resolution_tag(info.get("dpi"))
     found["cICP"] = metadata.as_bytes(info.get("cicp"))  # from our own plugin
     for name, key in (("gAMA", "gamma"), ("cHRM", "chromaticity")):
+        found[name] = b""
         with contextlib.suppress(KeyError, TypeError, ValueError):
             found[name] = b"" if "srgb" in info else colour.fractions(np.array(info[key], float))
     return found
 
 
-def _samples(image: Image.Image, profile: bytes, dropped: list[str]) -> tuple[np.ndarray, bytes]:
-    """Grey or RGB samples of 8 or 16 bits, with any alpha, and the profile that still describes them."""
+def samples_of(image: Image.Image, profile: bytes) -> Stored:
+    """With this profile, and no tags."""
+    load(image)
     if image.mode in ("L", "LA", "RGB", "RGBA"):
-        return np.asarray(image), profile
-    if image.mode == "F" or image.mode.startswith("I"):
-        samples = np.asarray(image) * (65535 if image.mode == "F" else 1)
-        if not (samples.min() >= 0 and samples.max() <= 65535):
-            raise MlicError("expected float samples from 0 to 1, or whole ones from 0 to 65535; scale them first")
-        return np.rint(samples).astype(np.uint16), profile
+        return Stored(np.asarray(image), profile=profile)
     if image.mode in ("CMYK", "LAB"):
-        return np.asarray(_to_srgb(image, profile, dropped)), b""
+        return Stored(np.asarray(image), model="CMYK" if image.mode == "CMYK" else "LAB", profile=profile)
+    if image.mode == "F":
+        return Stored(np.asarray(image), 1, profile=profile)
+    if image.mode.startswith("I"):
+        samples = np.asarray(image)
+        if samples.min() < 0 or samples.max() > 65535:
+            raise MlicError("expected whole samples from 0 to 65535; scale them first")
+        return Stored(samples.astype(np.uint16), 65535, profile=profile)
     if image.mode in ("P", "PA"):
         with decoding():
             samples = np.asarray(image.convert("RGBA" if image.has_transparency_data else "RGB"))
         if not profile and (samples[..., :2] == samples[..., 1:3]).all():
-            samples = samples[..., 2:] if samples.shape[2] == 4 else samples[..., 0]
-        return samples, profile
-    return np.asarray(image.convert({"1": "L", "La": "LA", "RGBa": "RGBA"}.get(image.mode, "RGB"))), profile
+            samples = samples[..., 2:]
+        return Stored(samples, profile=profile)
+    mode = {"1": "L", "La": "LA", "RGBa": "RGBA"}.get(image.mode, "RGB")
+    return Stored(np.asarray(image.convert(mode)), profile=profile)
 
 
-def _with_colour_key(samples: np.ndarray, key: Any, layout: str) -> np.ndarray:
+def with_colour_key(stored: Stored, key: Any, depth: int) -> Stored:
     """PNG and GIF can name one colour as transparent, in the file's own bit depth."""
-    planes = np.atleast_3d(samples)
+    planes = np.atleast_3d(stored.samples)
     if np.size(key) not in (1, planes.shape[2]):
-        return samples
-    if layout in ("L;2", "L;4") and key < 2 ** int(layout[-1]):
-        key *= 255 // (2 ** int(layout[-1]) - 1)
+        return stored
+    if depth < 8 and np.max(key) < 2**depth:
+        key = np.asarray(key) * (255 // (2**depth - 1))
     opaque = (planes != np.asarray(key)).any(axis=2)
-    return np.dstack([planes, opaque.astype(planes.dtype) * np.iinfo(planes.dtype).max])
-
-
-def _to_srgb(image: Image.Image, profile: bytes, dropped: list[str]) -> Image.Image:
-    if profile:
-        try:
-            converted = ImageCms.profileToProfile(
-                image, io.BytesIO(profile), ImageCms.createProfile("sRGB"), outputMode="RGB"
-            )
-            assert converted is not None
-            dropped.append(f"{image.mode} (converted to sRGB with its profile)")
-            return converted
-        except ImageCms.PyCMSError:
-            dropped.append("an unusable ICC profile")
-    dropped.append(f"{image.mode} (converted to RGB)")
-    return image.convert("RGB")
+    return stored._replace(samples=np.dstack([planes, opaque.astype(planes.dtype) * stored.white]))

@@ -1,17 +1,11 @@
-"""AVIF and HEIC, which share their container."""
+"""The container that AVIF and HEIC share."""
 
 import contextlib
 import struct
-import warnings
 from collections.abc import Iterator
 
-import numpy as np
-
-from mlic_jax.errors import MlicError
-from mlic_jax.images import colour, metadata
-from mlic_jax.images.formats import decoder
-from mlic_jax.images.limits import check_size
-from mlic_jax.images.picture import BIT_DEPTH, FRAMES, Picture, eight_bits
+from mlic_jax.images import colour, losses
+from mlic_jax.images.losses import Loss
 
 
 def _boxes(data: bytes) -> Iterator[tuple[bytes, bytes]]:
@@ -39,7 +33,7 @@ def _properties(data: bytes) -> Iterator[tuple[bytes, bytes]]:
                     yield every[number - 1]
 
 
-def notes(data: bytes) -> tuple[dict[str, bytes], list[str]]:
+def notes(data: bytes) -> tuple[dict[str, bytes], list[Loss]]:
     """The colour tags, and what else there is."""
     found, others, has_profile = {}, [], False
     for name, body in _properties(data):
@@ -51,45 +45,7 @@ def notes(data: bytes) -> tuple[dict[str, bytes], list[str]]:
         elif name == b"mdcv" and len(body) == 24:  # green, blue, red here; red first in PNG
             found["mDCV"] = body[8:12] + body[:8] + body[12:]
         elif name == b"pixi" and max(body[5:], default=8) > 8:
-            others.append(BIT_DEPTH)
+            others.append(losses.BIT_DEPTH)
     if has_profile:  # here, unlike in PNG, it outranks the code points
         found.pop("cICP", None)
     return found, others
-
-
-def read_avif(data: bytes) -> Picture:
-    try:
-        with warnings.catch_warnings(action="ignore"):  # Pillow's, of odd EXIF
-            image = decoder.open_image(data, "AVIF")
-    except decoder.UnreadableError:  # perhaps only for its metadata, which libavif skips under another name
-        header = len(data.partition(b"mdat")[0])
-        renamed = data[:header].replace(b"\0\0Exif", b"\0\0skip").replace(b"\0\0mime", b"\0\0skip")
-        image = decoder.open_image(renamed + data[header:], "AVIF")
-    picture, (found, others) = decoder.picture_of(image), notes(data)
-    return picture._replace(tags={**picture.tags, **found}).without(*others)
-
-
-def read_heic(data: bytes) -> Picture:
-    """It comes out upright."""
-    try:
-        import pillow_heif
-    except ImportError:
-        raise MlicError('HEIC needs an extra: pip install ".[heic]" in mlic-jax\'s folder (mlic-jax[heic])') from None
-    with decoder.decoding():
-        file = pillow_heif.open_heif(data, convert_hdr_to_8bit=False, hdr_to_16bit=False)
-    check_size(*file.size)
-    with decoder.decoding():
-        samples = np.asarray(file)
-    white, (found, dropped) = 2 ** file.info["bit_depth"] - 1, notes(data)
-    if "a" in file.mode:  # premultiplied
-        alpha = samples[..., -1:]
-        samples = np.dstack([samples[..., :-1] * (white / np.maximum(alpha, 1).astype(np.float32)), alpha])
-    others = {
-        BIT_DEPTH: white > 255,
-        FRAMES: len(file) > 1,
-        "the depth map": file.info.get("depth_images"),
-        "the HDR gain map": any("gainmap" in kind for kind in file.info.get("aux", ())),
-    }
-    found |= {name: metadata.as_bytes(file.info.get(name)) for name in ("exif", "xmp")}
-    dropped += [what for what, there in others.items() if there]
-    return Picture(eight_bits(samples, white), metadata.as_bytes(file.info.get("icc_profile")), tuple(dropped), found)

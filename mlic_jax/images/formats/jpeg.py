@@ -8,16 +8,16 @@ import numpy as np
 from PIL import Image
 
 from mlic_jax.errors import MlicError
-from mlic_jax.images import metadata
+from mlic_jax.images import losses, metadata
 from mlic_jax.images.formats import decoder
-from mlic_jax.images.picture import FRAMES, Picture
+from mlic_jax.images.stored import Stored
 
 START, _END = b"\xff\xd8", b"\xff\xd9"
 _MARKER = re.compile(rb"\xff[^\x00\x01\xd0-\xd8\xff]")  # of a segment, or the end
 _FRAMES = {*range(0xC0, 0xD0)} - {0xC4, 0xC8, 0xCC}
 _SCAN, _JFIF, _ADOBE, _COMMENT = 0xDA, 0xE0, 0xEE, 0xFE
 _EXIF, _XMP, _PROFILE = b"Exif\0", b"http://ns.adobe.com/xap/1.0/\0", b"ICC_PROFILE\0"
-_IN_XMP = {b"hdrgm:": "the HDR gain map", b"MotionPhoto": "the motion video", b"MicroVideo": "the motion video"}
+_IN_XMP = {b"hdrgm:": losses.GAIN_MAP, b"MotionPhoto": losses.VIDEO, b"MicroVideo": losses.VIDEO}
 _ROUTINE_COMMENT = re.compile(rb"CREATOR: gd-jpeg|Created with|File written by|Lavc|AppleMark|LEAD Tech|\s*\0*$")
 
 
@@ -33,7 +33,7 @@ def _segments(data: bytes) -> Iterator[tuple[int, bytes, int]]:
         yield marker, data[start + 4 : place], start
 
 
-def read(data: bytes, least_side: int = 0) -> Picture:
+def read(data: bytes, least_side: int = 0) -> Stored:
     """With `least_side`, the picture may be scaled down by up to 8, for speed, but to no shorter a side."""
     kept, others, profile = [START], {}, {}
     found: dict[str, bytes] = {}
@@ -54,20 +54,19 @@ def read(data: bytes, least_side: int = 0) -> Picture:
         elif body.startswith(_PROFILE) and len(body) > 14:
             profile[body[12], body[13]] = body[14:]  # this part's number, and how many there are
         elif body.startswith(b"http://ns.adobe.com/xmp/extension/"):
-            others["extended XMP"] = True
+            others[losses.EXTENDED_XMP] = True
         elif body.startswith(b"Photoshop 3.0") and re.search(rb"\x1c\x02[^\0]", body):
-            others["IPTC"] = True
+            others[losses.IPTC] = True
         elif body.startswith(b"MPF\0") and _has_other_views(body[4:]):
-            others[FRAMES] = True
+            others[losses.FRAMES] = True
         elif marker == _COMMENT and not _ROUTINE_COMMENT.match(body):
-            others["comments"] = True
+            others[losses.COMMENTS] = True
     others |= {what: True for sign, what in _IN_XMP.items() if sign in found.get("xmp", b"")}
     if any(count != len(profile) for _, count in profile):
-        profile, others["a damaged ICC profile"] = {}, True
+        profile, others[losses.DAMAGED_PROFILE] = {}, True
 
-    image = _decode_whole(b"".join(kept), least_side)
-    picture = decoder.picture_of(image, b"".join(part for _, part in sorted(profile.items())))
-    return picture._replace(tags={**picture.tags, **found}).without(*others)
+    stored = decoder.stored_of(_decode_whole(b"".join(kept), least_side))
+    return stored._replace(profile=b"".join(part for _, part in sorted(profile.items()))).tagged(found).without(*others)
 
 
 def _has_other_views(index: bytes) -> bool:

@@ -1,4 +1,4 @@
-"""PNG: its chunks in and out, and the low bytes of 16-bit colour."""
+"""PNG, and its chunks in and out."""
 
 import contextlib
 import struct
@@ -7,16 +7,17 @@ from collections.abc import Iterator, Mapping
 
 import numpy as np
 
-from mlic_jax.images import tags
+from mlic_jax.images import losses, tags
 from mlic_jax.images.formats import decoder
 from mlic_jax.images.limits import MAX_TAG_BYTES
-from mlic_jax.images.picture import FRAMES, Picture
+from mlic_jax.images.losses import Loss
+from mlic_jax.images.stored import Stored
 
 SIGNATURE = b"\x89PNG\r\n\x1a\n"
 _PIXELS = ("IHDR", "PLTE", "tRNS", "IDAT", "IEND")
 _XMP = b"XML:com.adobe.xmp"
 _ROUTINE_TEXT = (b"software", b"date:", b"creation time", b"create-date", b"modify-date", b"exif:", b"png:")
-_LOW_BYTES = {"RGB;16B": "RGB;16L", "RGBA;16B": "RGBA;16L", "LA;16B": "RGBA"}
+_GREY, _RGB = 0, 2  # colour types
 
 
 def _chunks(data: bytes) -> Iterator[tuple[str, memoryview]]:
@@ -44,7 +45,7 @@ def _text(name: str, body: bytes) -> tuple[bytes, bytes]:
     return key, _inflate(rest[1:]) if name == "zTXt" else rest
 
 
-def notes(data: bytes) -> tuple[bytes, dict[str, bytes], list[str]]:
+def _notes(data: bytes) -> tuple[bytes, dict[str, bytes], list[Loss]]:
     """The profile, the tags, and what else there is."""
     profile, found, others, is_srgb = b"", {}, {}, False
     for name, chunk in _chunks(data):
@@ -54,9 +55,9 @@ def notes(data: bytes) -> tuple[bytes, dict[str, bytes], list[str]]:
         is_srgb |= name == "sRGB"
         if name == "iCCP":
             profile = _inflate(body.partition(b"\0")[2][1:])
-            others["a damaged ICC profile"] = not profile
+            others[losses.DAMAGED_PROFILE] = not profile
         elif name == "acTL":
-            others[FRAMES] = int.from_bytes(body[:4]) > 1
+            others[losses.FRAMES] = int.from_bytes(body[:4]) > 1
         elif name == "eXIf":
             found["exif"] = body
         elif name in (*tags.COLOUR, "pHYs"):
@@ -69,23 +70,29 @@ def notes(data: bytes) -> tuple[bytes, dict[str, bytes], list[str]]:
                 with contextlib.suppress(ValueError):
                     found.setdefault("exif", bytes.fromhex(text.split(b"\n", 3)[-1].decode()))
             elif not key.lower().startswith(_ROUTINE_TEXT):
-                others["text"] = True
+                others[losses.TEXT] = True
     found = {name: value for name, value in found.items() if not (is_srgb and name in ("gAMA", "cHRM"))}
     return profile, found, [what for what, there in others.items() if there]
 
 
-def read(data: bytes) -> Picture:
-    profile, found, others = notes(data)
-    bare = b"".join([SIGNATURE, *(chunk for name, chunk in _chunks(data) if name in _PIXELS)])
-    image, deep = decoder.open_image(bare, "PNG"), None
-    if (layout := decoder.raw_layout(image)) in _LOW_BYTES:  # Pillow keeps the high bytes; a second reading, the low
-        again = decoder.open_image(bare, "PNG")
-        again.tile = [tile._replace(args=_LOW_BYTES[layout]) for tile in again.tile]  # type: ignore[attr-defined]
-        high, low = (np.asarray(decoder.load(each)) for each in (image, again))
-        if layout == "LA;16B":
-            high, low = low[..., ::2], low[..., 1::2]
-        deep = high.astype(np.uint16) << 8 | low
-    return decoder.picture_of(image, profile, deep)._replace(tags=found).without(*others)
+def read(data: bytes) -> Stored:
+    profile, found, others = _notes(data)
+    chunks = [(name, chunk) for name, chunk in _chunks(data) if name in _PIXELS]
+    image = decoder.open_image(b"".join([SIGNATURE, *(chunk for _, chunk in chunks)]), "PNG")
+    bodies = {name: chunk[8:-4] for name, chunk in chunks}
+    depth, colour_type = bodies["IHDR"][8:10]
+    if depth == 16 and colour_type != _GREY:  # Pillow would keep only the high bytes
+        import imagecodecs
+
+        with decoder.decoding(), decoder.quiet("imagecodecs"):
+            opaque = b"".join([SIGNATURE, *(chunk for name, chunk in chunks if name != "tRNS")])
+            stored = Stored(imagecodecs.png_decode(opaque), 65535, profile=profile)
+    else:
+        stored = decoder.samples_of(image, profile)
+    if "tRNS" in bodies and colour_type in (_GREY, _RGB):
+        key = np.frombuffer(bodies["tRNS"], ">u2", min(len(bodies["tRNS"]) // 2, 1 + colour_type))
+        stored = decoder.with_colour_key(stored, key.astype(int), depth)
+    return stored.tagged(found).without(*others)
 
 
 def with_tags(data: bytes, found: Mapping[str, bytes]) -> bytes:

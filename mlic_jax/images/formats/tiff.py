@@ -2,9 +2,7 @@
 
 import contextlib
 import io
-import logging
 import warnings
-from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -13,10 +11,11 @@ from PIL import Image
 from tifffile import COMPRESSION, EXTRASAMPLE, PHOTOMETRIC, SAMPLEFORMAT
 
 from mlic_jax.errors import MlicError
-from mlic_jax.images import metadata
+from mlic_jax.images import losses, metadata
 from mlic_jax.images.formats import decoder
 from mlic_jax.images.limits import MAX_PIXELS, check_size
-from mlic_jax.images.picture import BIT_DEPTH, FRAMES, Picture, eight_bits
+from mlic_jax.images.picture import eight_bits
+from mlic_jax.images.stored import Stored, unmultiplied
 
 _COLOURS = {  # how many samples of a pixel make its colour
     PHOTOMETRIC.MINISWHITE: 1, PHOTOMETRIC.MINISBLACK: 1, PHOTOMETRIC.PALETTE: 1,
@@ -27,43 +26,29 @@ _DESCRIPTIVE = (270, 271, 272, 306, 315, 33432)  # description, make, model, dat
 _EXIF, _GPS, _XMP, _PROFILE, _IPTC, _DNG = 34665, 34853, 700, 34675, 33723, 50706
 
 
-@contextlib.contextmanager
-def _quietly() -> Iterator[None]:
-    """tifffile logs each odd tag, which the user cannot act on."""
-
-    def never(_: logging.LogRecord) -> bool:
-        return False
-
-    logging.getLogger("tifffile").addFilter(never)
-    try:
-        yield
-    finally:
-        logging.getLogger("tifffile").removeFilter(never)
-
-
-def read(data: bytes, frame: int | None = None) -> Picture:
-    """Of page `frame`; by default, of the first that is not a thumbnail. It comes out upright."""
-    with _quietly():
+def read(data: bytes, number: int | None = None) -> Stored:
+    """Of page `number`; by default, of the first that is not a thumbnail."""
+    with decoder.quiet("tifffile"):
         with decoder.decoding():
             file = tifffile.TiffFile(io.BytesIO(data), is_lsm=False, is_ndpi=False, is_scanimage=False)
             pages: list[Any] = [file.pages.first]
         with contextlib.suppress(Exception):  # a later page may be damaged
-            while len(pages) < 8 + (frame or 0):
+            while len(pages) < 8 + (number or 0):
                 pages.append(file.pages[len(pages)])
         full = [page for page in pages if not page.is_reduced and not page.is_mask]
         if _DNG in pages[0].tags or data[8:10] == b"CR" or (pages[0].subifds and pages[0] not in full):
             raise MlicError("this is a camera's raw file, of which only a preview could be read; develop it first")
-        page = (full or pages)[0] if frame is None else pages[frame]
+        page = (full or pages)[0] if number is None else pages[number]
         _check_layout(page)
         profile = metadata.as_bytes(_value(page, _PROFILE))
         if page.compression in _FOR_PILLOW or (page.photometric == PHOTOMETRIC.YCBCR and not _is_jpeg(page)):
-            picture = _through_pillow(data, pages.index(page), profile)
+            stored = _through_pillow(data, pages.index(page), profile)
         else:
             orientation = _value(page, metadata.ORIENTATION)
-            picture = _picture(page, profile).turned(orientation if isinstance(orientation, int) else 1)
+            stored = _decoded(page, profile)._replace(orientation=orientation if orientation in range(1, 9) else 1)
         found = {"exif": _exif(data, page), "xmp": metadata.as_bytes(_value(page, _XMP)), "pHYs": _resolution(page)}
-    others = {FRAMES: len(full) > 1 or page.imagedepth > 1, "IPTC": _IPTC in page.tags}
-    return picture._replace(tags=found).without(*(what for what, there in others.items() if there))
+    others = {losses.FRAMES: len(full) > 1 or page.imagedepth > 1, losses.IPTC: _IPTC in page.tags}
+    return stored.tagged(found).without(*(what for what, there in others.items() if there))
 
 
 def _value(page: Any, code: int) -> Any:
@@ -97,67 +82,59 @@ def _check_layout(page: Any) -> None:
         refuse(f"{page.size:,} samples")
 
 
-def _through_pillow(data: bytes, index: int, profile: bytes) -> Picture:
+def _through_pillow(data: bytes, index: int, profile: bytes) -> Stored:
     image = decoder.open_image(data, "TIFF")
     with decoder.decoding():
         image.seek(index)
-    return decoder.picture_of(image, profile)._replace(dropped=())  # Pillow applies the orientation
+    return decoder.samples_of(image, profile)._replace(orientation=1)  # Pillow has applied it
 
 
-def _picture(page: Any, profile: bytes) -> Picture:
+def _decoded(page: Any, profile: bytes) -> Stored:
     with decoder.decoding():
         planes = page.asarray(squeeze=False, maxworkers=1)[:, 0]  # [planes, rows, columns, interleaved]
         palette = page.colormap if page.photometric == PHOTOMETRIC.PALETTE else None
     samples = planes[0] if len(planes) == 1 else np.moveaxis(planes[..., 0], 0, -1)
+    samples = samples.astype(np.uint8) if samples.dtype == bool else samples
     count, white = _COLOURS[page.photometric], 1 if samples.dtype.kind == "f" else 2**page.bitspersample - 1
 
     # Programs that name no extra sample mean one for alpha, and libtiff reads it so.
     kinds = list(page.extrasamples) or [EXTRASAMPLE.UNASSALPHA if samples.shape[2] == count + 1 else None]
     extra = dict(zip(range(count, samples.shape[2]), kinds, strict=False))
-    place = next((i for i, kind in extra.items() if kind in (EXTRASAMPLE.ASSOCALPHA, EXTRASAMPLE.UNASSALPHA)), None)
-    colours, alpha = samples[..., :count], None if place is None else samples[..., place, None]
-    bands = [i + 1 for i in range(count, samples.shape[2]) if i != place]
-    dropped = [f"band {bands[0]}{' and later ones' if bands[1:] else ''} (not alpha)"] if bands else []
+    alpha = [i for i, kind in extra.items() if kind in (EXTRASAMPLE.ASSOCALPHA, EXTRASAMPLE.UNASSALPHA)][:1]
+    stored = Stored(samples, white, profile=profile)
+    if bands := [i + 1 for i in range(count, samples.shape[2]) if i not in alpha]:
+        stored = stored._replace(samples=samples[..., [*range(count), *alpha]])
+        stored = stored.without(losses.extra_bands(bands[0], more=len(bands) > 1))
 
-    if samples.dtype.kind == "f":
-        dropped += _check_floats(colours)
-    if page.bitspersample > 8:
-        dropped.append(BIT_DEPTH)
-    if alpha is not None and place is not None and extra[place] == EXTRASAMPLE.ASSOCALPHA and palette is None:
-        colours = colours * (np.float32(white) / np.where(alpha > 0, alpha, white).astype(np.float32))
-    picture = _colours(page.photometric, colours, white, palette, profile)
-    if alpha is not None:
-        picture = picture._replace(pixels=np.dstack([picture.pixels, eight_bits(alpha, white)]))
-    return picture.without(*dropped)
-
-
-def _check_floats(colours: np.ndarray) -> list[str]:
-    """White is 1. Sharpening and resampling overshoot a little; a scale that is plainly another is not guessed."""
-    low, high = float(colours.min()), float(colours.max())
-    if not -0.5 <= low <= high <= 1.5:
-        raise MlicError(f"expected float samples from 0 to 1, not from {low:g} to {high:g}; scale them first")
-    return ["float samples outside 0 to 1 (clipped)"] if low < -0.002 or high > 1.002 else []
+    if page.photometric == PHOTOMETRIC.PALETTE:
+        return _looked_up(stored, palette)
+    if page.photometric == PHOTOMETRIC.CIELAB:
+        return _as_lab(stored)
+    if alpha and extra[alpha[0]] == EXTRASAMPLE.ASSOCALPHA:
+        stored = stored._replace(samples=unmultiplied(stored.samples, white))
+    if page.photometric == PHOTOMETRIC.MINISWHITE:
+        return stored._replace(samples=np.dstack([white - stored.samples[..., :1], stored.samples[..., 1:]]))
+    return stored._replace(model="CMYK") if page.photometric == PHOTOMETRIC.SEPARATED else stored
 
 
-def _colours(model: PHOTOMETRIC, colours: np.ndarray, white: int, palette: Any, profile: bytes) -> Picture:
-    size = colours.shape[1], colours.shape[0]
-    if model == PHOTOMETRIC.PALETTE:
-        if np.ndim(palette) != 2 or colours.dtype.kind == "f" or colours.max() >= palette.shape[1]:
-            raise decoder.UnreadableError("the image is damaged (its palette is missing or too short)")
-        table = eight_bits(palette.T, 65535 if palette.max() > 255 else 255)  # libtiff allows for 8-bit ones too
-        is_grey = not profile and (table == table[:, :1]).all()
-        return Picture((table[:, 0] if is_grey else table)[colours[..., 0].astype(np.uint16)], profile)
-    if model == PHOTOMETRIC.CIELAB:  # a and b are signed, so they are cut and not scaled
-        if colours.dtype.kind != "u" or white not in (255, 65535):
-            raise MlicError("TIFF in Lab is supported at 8 or 16 bits without premultiplied alpha; convert it to RGB")
-        high_bytes = (colours >> white.bit_length() - 8).astype(np.uint8)
-        return decoder.picture_of(Image.frombytes("LAB", size, high_bytes.tobytes()), profile)
-    pixels = eight_bits(colours, white)
-    if model == PHOTOMETRIC.SEPARATED:
-        return decoder.picture_of(Image.frombytes("CMYK", size, pixels.tobytes()), profile)
-    if model == PHOTOMETRIC.MINISWHITE:
-        pixels = 255 - pixels
-    return Picture(pixels[..., 0] if pixels.shape[2] == 1 else pixels, profile)
+def _looked_up(stored: Stored, palette: Any) -> Stored:
+    indexes, alpha = stored.samples[..., 0], stored.samples[..., 1:]
+    if np.ndim(palette) != 2 or indexes.dtype.kind == "f" or indexes.max() >= palette.shape[1]:
+        raise decoder.UnreadableError("the image is damaged (its palette is missing or too short)")
+    table = eight_bits(palette.T, 65535 if palette.max() > 255 else 255)  # libtiff allows for 8-bit ones too
+    if not stored.profile and (table == table[:, :1]).all():
+        table = table[:, :1]
+    looked_up = stored._replace(samples=np.dstack([table[indexes], eight_bits(alpha, stored.white)]), white=255)
+    return looked_up.without(losses.BIT_DEPTH) if stored.white > 255 else looked_up
+
+
+def _as_lab(stored: Stored) -> Stored:
+    """a and b are signed, so they are cut to 8 bits and not scaled."""
+    if stored.white not in (255, 65535):
+        raise MlicError("TIFF in Lab is supported at 8 or 16 bits; convert it to RGB")
+    high_bytes = (stored.samples >> stored.white.bit_length() - 8).astype(np.uint8)
+    lab = stored._replace(samples=high_bytes, white=255, model="LAB")
+    return lab.without(losses.BIT_DEPTH) if stored.white > 255 else lab
 
 
 def _resolution(page: Any) -> bytes:

@@ -1,0 +1,67 @@
+"""From a picture as it is stored to one that the codec takes. Every format passes through here."""
+
+import io
+
+import numpy as np
+from PIL import Image, ImageCms
+
+from mlic_jax.errors import MlicError
+from mlic_jax.images import colour, losses, metadata, tags
+from mlic_jax.images.limits import MAX_TAG_BYTES
+from mlic_jax.images.picture import Picture, eight_bits
+from mlic_jax.images.stored import Stored
+
+
+def finish(stored: Stored) -> Picture:
+    """Upright, grey or RGB, and with only the tags that are sound and say something."""
+    exif = metadata.Exif(stored.tags.get("exif", b""))
+    stored = _with_sound_tags(_in_rgb(_in_eight_bits(stored)), exif)
+    pixels = stored.samples[..., 0] if stored.samples.shape[2:] == (1,) else stored.samples
+    picture = Picture(pixels, stored.profile, tuple(dict.fromkeys(stored.dropped)), stored.tags)
+    return picture.turned(stored.orientation or exif.get(metadata.ORIENTATION))
+
+
+def _in_eight_bits(stored: Stored) -> Stored:
+    is_float = stored.samples.dtype.kind == "f"
+    if is_float:
+        stored = _with_checked_floats(stored)
+    if is_float or stored.white > 255:
+        stored = stored.without(losses.BIT_DEPTH)
+    return stored._replace(samples=eight_bits(stored.samples, stored.white), white=255)
+
+
+def _with_checked_floats(stored: Stored) -> Stored:
+    """White is 1. Sharpening and resampling overshoot a little; a scale that is plainly another is not guessed."""
+    low, high = float(stored.samples.min()), float(stored.samples.max())
+    if not -0.5 <= low <= high <= 1.5:
+        raise MlicError(f"expected float samples from 0 to 1, not from {low:g} to {high:g}; scale them first")
+    return stored.without(losses.FLOAT_RANGE) if low < -0.002 or high > 1.002 else stored
+
+
+def _in_rgb(stored: Stored) -> Stored:
+    if not stored.model:
+        return stored
+    count, (height, width) = Image.getmodebands(stored.model), stored.samples.shape[:2]
+    image, rgb = Image.frombytes(stored.model, (width, height), stored.samples[..., :count].tobytes()), None
+    if stored.profile:
+        try:
+            srgb = ImageCms.createProfile("sRGB")
+            rgb = ImageCms.profileToProfile(image, io.BytesIO(stored.profile), srgb, outputMode="RGB")
+        except ImageCms.PyCMSError:
+            stored = stored.without(losses.UNUSABLE_PROFILE)
+    samples = np.dstack([np.asarray(rgb or image.convert("RGB")), stored.samples[..., count:]])
+    return stored.without(losses.converted(stored.model, bool(rgb)))._replace(samples=samples, model="", profile=b"")
+
+
+def _with_sound_tags(stored: Stored, exif: metadata.Exif) -> Stored:
+    found = dict(stored.tags)
+    found["exif"] = exif.upright() if exif.sound else b""
+    found["xmp"] = metadata.upright_xmp(found.get("xmp", b""))
+    for title, value in (("an ICC profile", stored.profile), ("EXIF", found["exif"]), ("XMP", found["xmp"])):
+        if len(value) > MAX_TAG_BYTES:
+            stored = stored.without(losses.oversized(title))
+    profile = stored.profile if len(stored.profile) <= MAX_TAG_BYTES else b""
+    found = {name: value for name, value in found.items() if tags.fits(name, value)}
+    if exif.adobe_rgb and np.atleast_3d(stored.samples).shape[2] > 2:
+        found = colour.ADOBE_RGB | found
+    return stored._replace(profile=profile, tags=colour.in_force(found, bool(profile)))

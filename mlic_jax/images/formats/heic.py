@@ -1,0 +1,35 @@
+"""HEIC, through libheif, which crops and turns the picture itself."""
+
+import numpy as np
+
+from mlic_jax.errors import MlicError
+from mlic_jax.images import losses, metadata
+from mlic_jax.images.formats import decoder, heif
+from mlic_jax.images.limits import check_size
+from mlic_jax.images.stored import Stored, unmultiplied
+
+
+def read(data: bytes) -> Stored:
+    try:
+        import pillow_heif
+    except ImportError:
+        raise MlicError('HEIC needs an extra: pip install ".[heic]" in mlic-jax\'s folder (mlic-jax[heic])') from None
+    with decoder.decoding():
+        file = pillow_heif.open_heif(data, convert_hdr_to_8bit=False, hdr_to_16bit=False)
+    check_size(*file.size)
+    with decoder.decoding():
+        samples = np.asarray(file)
+    white, (found, lost) = 2 ** file.info["bit_depth"] - 1, heif.notes(data)
+    others = {
+        losses.FRAMES: len(file) > 1,
+        losses.DEPTH_MAP: file.info.get("depth_images"),
+        losses.GAIN_MAP: any("gainmap" in kind for kind in file.info.get("aux", ())),
+    }
+    return Stored(
+        unmultiplied(samples, white) if "a" in file.mode else samples,
+        white,
+        profile=metadata.as_bytes(file.info.get("icc_profile")),
+        tags=found | {name: metadata.as_bytes(file.info.get(name)) for name in ("exif", "xmp")},
+        dropped=(*lost, *(loss for loss, there in others.items() if there)),
+        orientation=1,
+    )

@@ -1,0 +1,8 @@
+"""JPEG 2000."""
+
+from mlic_jax.images.formats import decoder
+from mlic_jax.images.stored import Stored
+
+
+def read(data: bytes) -> Stored:
+    return decoder.stored_of(decoder.open_image(data, "JPEG2000"))

@@ -1,0 +1,62 @@
+"""What a picture can lose on its way in or out. A warning names each."""
+
+import dataclasses
+import enum
+
+from mlic_jax.images.limits import MAX_TAG_BYTES
+
+
+class Harm(enum.Enum):
+    SAMPLES = enum.auto()  # the numbers that are coded are not the file's
+    VIEW = enum.auto()  # a viewer would have shown more, or something else
+    NOTES = enum.auto()  # the picture itself is whole
+
+
+@dataclasses.dataclass(frozen=True)
+class Loss:
+    """Losses of one kind are equal, whatever their details."""
+
+    what: str
+    harm: Harm
+    remedy: str = ""
+    detail: str = dataclasses.field(default="", compare=False)
+
+    def detailed(self, detail: str) -> "Loss":
+        return dataclasses.replace(self, detail=detail)
+
+    def __str__(self) -> str:
+        return f"{self.what}: {self.detail}" if self.detail else self.what
+
+
+def extra_bands(first: int, more: bool) -> Loss:
+    return Loss(f"band {first}{' and later ones' if more else ''} (not alpha)", Harm.SAMPLES)
+
+
+def converted(model: str, with_profile: bool) -> Loss:
+    return Loss(f"{model} (converted to {'sRGB with its profile' if with_profile else 'RGB'})", Harm.SAMPLES)
+
+
+def oversized(title: str) -> Loss:
+    return Loss(f"{title} past the limit of {MAX_TAG_BYTES >> 20} MB", Harm.VIEW)
+
+
+BIT_DEPTH = Loss("bit depth (scaled to 8 bits)", Harm.SAMPLES)
+FLOAT_RANGE = Loss("float samples outside 0 to 1 (clipped)", Harm.SAMPLES)
+ALPHA = Loss("alpha", Harm.SAMPLES)
+JPEG_DETAIL = Loss("some detail (JPEG is lossy)", Harm.SAMPLES)
+
+FRAMES = Loss("further frames", Harm.VIEW)
+PROFILE = Loss("the ICC profile", Harm.VIEW)
+DAMAGED_PROFILE = Loss("a damaged ICC profile", Harm.VIEW)
+UNUSABLE_PROFILE = Loss("an unusable ICC profile", Harm.VIEW)
+COLOUR_TAGS = Loss("the colour tags", Harm.VIEW)
+GAIN_MAP = Loss("the HDR gain map", Harm.VIEW)
+
+EXIF = Loss("EXIF", Harm.NOTES, "--keep-metadata keeps EXIF and XMP")
+XMP = Loss("XMP", Harm.NOTES, EXIF.remedy)
+EXTENDED_XMP = Loss("extended XMP", Harm.NOTES)
+IPTC = Loss("IPTC", Harm.NOTES)
+TEXT = Loss("text", Harm.NOTES)
+COMMENTS = Loss("comments", Harm.NOTES)
+DEPTH_MAP = Loss("the depth map", Harm.NOTES)
+VIDEO = Loss("the motion video", Harm.NOTES)
