@@ -2,10 +2,12 @@
 
 import argparse
 import atexit
+import contextlib
 import ctypes
 import gc
 import os
 import platform
+import re
 import signal
 import sys
 from collections.abc import Sequence
@@ -25,6 +27,13 @@ _EXAMPLES = """examples:
 `mlic COMMAND --help` has more. Exit status: 0, 1 for bad input, 2 for bad usage."""
 
 
+def _open_closed_streams() -> None:
+    """A job may be started with one of them closed."""
+    for name, mode in (("stdin", "r"), ("stdout", "w"), ("stderr", "w")):
+        if getattr(sys, name) is None:
+            setattr(sys, name, open(os.devnull, mode))  # noqa: SIM115
+
+
 def _tune_process() -> None:
     """The NumPy path makes many large temporary arrays, and JAX's import many objects that never die."""
     gc.set_threshold(100_000)
@@ -32,6 +41,19 @@ def _tune_process() -> None:
     if platform.libc_ver()[0] == "glibc":  # keep freed memory for reuse, in place of faulting it in afresh
         for option, size in ((_M_MMAP_THRESHOLD, 32 << 20), (_M_TRIM_THRESHOLD, 256 << 20)):
             ctypes.CDLL(None).mallopt(option, size)
+
+
+def _refuse_empty(parser: argparse.ArgumentParser, words: Sequence[str]) -> None:
+    """As a path, an empty word would mean the current folder."""
+    for before, word in zip(["mlic", *words], words, strict=False):
+        if not word or re.fullmatch(r"--?[\w-]+=", word):
+            parser.error(f"the argument after {word or before!r} is empty; is a shell variable not set?")
+
+
+def _drop_output() -> None:
+    """Or Python would try to write it again on the way out, and complain."""
+    with contextlib.suppress(OSError):
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -45,23 +67,31 @@ def main(argv: Sequence[str] | None = None) -> int:
     commands = parser.add_subparsers(required=True, dest="command", metavar="COMMAND")
     for module in (coding, models, evaluate, table, analyse):
         module.add_commands(commands)
+    _refuse_empty(parser, sys.argv[1:] if argv is None else argv)
     arguments = parser.parse_args(argv)
 
     if argv is None:  # the process is this command's own
+        _open_closed_streams()
         _tune_process()
     os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")  # XLA's own log
     before = signal.signal(signal.SIGTERM, lambda *_: sys.exit(128 + signal.SIGTERM))  # so that partial files go
     try:
         with progress.on_terminal():
             import_plugins(getattr(arguments, "plugin", None) or [])
-            return int(arguments.run(arguments) or 0)
+            status = int(arguments.run(arguments) or 0)
+        sys.stdout.flush()
+        return status
     except UsageError as error:
         commands.choices[arguments.command].error(str(error))
     except BrokenPipeError:
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        _drop_output()
         return 1
     except USER_ERRORS as error:
         progress.say(f"mlic: {describe(error)}", error=True)
+        try:
+            sys.stdout.flush()
+        except OSError:
+            _drop_output()
         return 1
     except KeyboardInterrupt:
         progress.say("mlic: interrupted", error=True)

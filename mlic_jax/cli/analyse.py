@@ -98,7 +98,7 @@ def complexity(arguments: argparse.Namespace) -> None:
         )
         plot_scaling(arguments.plot, report["scaling"])
     if arguments.out:
-        write_atomically(arguments.out, json.dumps(report, indent=1).encode())
+        write_atomically(arguments.out, json.dumps(report, indent=1).encode(), replace=arguments.force)
 
 
 def attention(arguments: argparse.Namespace) -> None:

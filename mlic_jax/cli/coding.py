@@ -70,6 +70,7 @@ def add_commands(commands: Any) -> None:
     parser.add_argument("--json", action="store_true", help="print one JSON object")
     parser = common.add_command(commands, "demo", demo, "mlic demo                  writes three files into demo/")
     parser.add_argument("folder", nargs="?", type=Path, default=Path("demo"))
+    parser.add_argument("-f", "--force", action="store_true", help="overwrite files that no demo wrote")
 
 
 def _loader(
@@ -99,8 +100,8 @@ def _size(data: bytes, width: int, height: int) -> str:
 
 def compress(arguments: argparse.Namespace) -> int:
     """Compress pictures to .mlic files."""
-    from mlic_jax.images import metadata
-    from mlic_jax.images.reading import is_image, read_picture
+    from mlic_jax.images import losses, metadata
+    from mlic_jax.images.reading import is_image, read_image_file, read_picture
 
     def check(codec: "PictureCoder") -> None:
         from mlic_jax.coding.encoder import check_options
@@ -109,31 +110,34 @@ def compress(arguments: argparse.Namespace) -> int:
 
     planned, codec = jobs.plan(arguments.inputs, arguments.output, ".mlic", is_image), _loader(arguments, check)
     if preview := arguments.preview:
-        if len(planned) > 1 or preview.resolve() in [path.resolve() for path in planned[0] if path]:
+        if len(planned) > 1 or os.path.realpath(preview) in [os.path.realpath(path) for path in planned[0] if path]:
             raise common.UsageError("--preview takes one input, and a name of its own")
-        common.check_free(preview, arguments.force)
+        common.check_outputs(arguments.force, preview)
 
-    dropped = Findings()
+    dropped, grown = Findings(), Findings()
 
     def convert(job: jobs.Job) -> str:
-        picture = read_picture(job.source or sys.stdin.buffer.read())
+        original = read_image_file(job.source) if job.source else sys.stdin.buffer.read()
+        picture = read_picture(original)
         picture = metadata.with_time_of(picture, job.source) if job.source else picture
         picture = picture if arguments.keep_metadata else metadata.stripped(picture)
         from mlic_jax.coding.encoder import encode
 
         data = encode(codec(), picture, arguments.quality, arguments.bpp, arguments.effort)
-        job.write(data)
+        job.write(data, arguments.force)
         dropped.add(job.name, *picture.dropped)
+        if len(data) > len(original):
+            grown.add(job.name, losses.GROWTH.detailed(f"{len(original):,} bytes became {len(data):,}"))
         if preview:
             from mlic_jax.evaluation.preview import draw_preview
 
-            write_atomically(preview, draw_preview(codec(), picture, data))
+            write_atomically(preview, draw_preview(codec(), picture, data), replace=arguments.force)
         return _size(data, picture.pixels.shape[1], picture.pixels.shape[0])
 
     try:
         return jobs.run_all(planned, arguments.force, convert)
     finally:
-        jobs.warn_of(dropped, planned, "".join(f"; {remedy}" for remedy in dropped.remedies()))
+        jobs.warn_of(planned, dropped, dropped.remedies(), grown)
 
 
 def _read(source: Path | None) -> tuple[bytes, "File"]:
@@ -153,7 +157,7 @@ def decompress(arguments: argparse.Namespace) -> int:
     def is_mlic(path: Path) -> bool:
         with contextlib.suppress(OSError), open(path, "rb") as file:
             return path.suffix.lower() == ".mlic" or file.read(4) == MAGIC
-        return path.suffix.lower() == ".mlic"
+        return True  # so that the cause is reported
 
     planned = jobs.plan(arguments.inputs, arguments.output, ".png", is_mlic)
     codec, dropped = _loader(arguments), Findings()
@@ -162,7 +166,7 @@ def decompress(arguments: argparse.Namespace) -> int:
         data, file = _read(job.source)
         kind = export.format_of(job.target)
         encoded, lost = export.encode(codec().decode(data), kind)
-        job.write(encoded)
+        job.write(encoded, arguments.force)
         dropped.add(job.name, *lost)
         if job.target and job.target.is_file() and (time := metadata.time_of(file.tags)) is not None:
             with contextlib.suppress(OSError, OverflowError):  # some file systems keep no times
@@ -172,7 +176,7 @@ def decompress(arguments: argparse.Namespace) -> int:
     try:
         return jobs.run_all(planned, arguments.force, convert)
     finally:
-        jobs.warn_of(dropped, planned, "; PNG keeps all")
+        jobs.warn_of(planned, dropped, ["PNG keeps all"])
 
 
 def info(arguments: argparse.Namespace) -> None:
@@ -212,18 +216,26 @@ def info(arguments: argparse.Namespace) -> None:
 
 def demo(arguments: argparse.Namespace) -> None:
     """Compress and decode a sample picture, and print its size and PSNR."""
+    import numpy as np
+
     from mlic_jax.coding.codec import load
     from mlic_jax.evaluation.scores import psnr
     from mlic_jax.images import export
     from mlic_jax.images.picture import Picture
+    from mlic_jax.images.reading import read_picture
 
     try:
         from skimage.data import astronaut  # NASA's portrait of Eileen Collins, in the public domain
     except ImportError as error:
         raise MlicError('the sample picture ships with scikit-image: pip install ".[demo]"') from error
-    codec, image, path = load(), astronaut(), arguments.folder / "astronaut.mlic"
-    write_atomically(path, codec.compress(image))
+    path, original, result = (arguments.folder / f"astronaut.{ending}" for ending in ("mlic", "png", "decoded.png"))
+    image, replace = astronaut(), arguments.force
+    with contextlib.suppress(MlicError, OSError):  # an earlier demo's files are ours to replace
+        replace = replace or np.array_equal(read_picture(original).pixels, image)
+    common.check_outputs(replace, path, original, result)
+    write_atomically(original, export.encode(Picture(image), "PNG")[0], replace=replace)
+    codec = load()
+    write_atomically(path, codec.compress(image), replace=replace)
     decoded = codec.decompress(data := path.read_bytes())
-    for name, pixels in (("astronaut.png", image), ("astronaut.decoded.png", decoded)):
-        write_atomically(arguments.folder / name, export.encode(Picture(pixels), "PNG")[0])
+    write_atomically(result, export.encode(Picture(decoded), "PNG")[0], replace=replace)
     progress.say(f"{path}: {_size(data, image.shape[1], image.shape[0])}, PSNR {psnr(image, decoded):.2f} dB")

@@ -6,14 +6,16 @@ import math
 import os
 import signal
 import sys
+import traceback
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from mlic_jax.errors import MlicError
+from mlic_jax.errors import MlicError, first_line
 from mlic_jax.evaluation import tables
 from mlic_jax.model.config import HIGHEST_QUALITY, LOWEST_QUALITY
 from mlic_jax.runtime import progress
+from mlic_jax.runtime.files import check_writable
 
 USER_ERRORS = (MlicError, OSError, MemoryError)
 MODEL_HELP = "a .safetensors file, a training folder or the authors' .pth.tar (default: the embedded model)"
@@ -84,8 +86,13 @@ def import_plugins(names: Sequence[str]) -> None:
         sys.path.append(folder)  # last, so that no file of the user's hides a library
         try:
             loaded = importlib.import_module(module)
-        except ModuleNotFoundError as error:
+        except (ModuleNotFoundError, MlicError, SyntaxError) as error:
             raise MlicError(f"--plugin {name}: {error}") from error
+        except Exception as error:  # it is the user's code, so say where
+            frames = traceback.extract_tb(error.__traceback__)
+            place = next((frame for frame in reversed(frames) if frame.name == "<module>"), frames[-1])
+            cause = f"{type(error).__name__} in {place.filename}, line {place.lineno}: {first_line(error)}"
+            raise MlicError(f"--plugin {name}: {cause}") from error
         if is_file and Path(loaded.__file__ or "").resolve() != path.resolve():
             raise MlicError(f"--plugin {name}: another module is already called {module!r}; rename the file")
 
@@ -111,11 +118,6 @@ def describe(error: BaseException, about: object = "") -> str:
     return f"{about}: {cause}" if about else cause
 
 
-def check_free(path: Path, force: bool) -> None:
-    if path.is_file() and not force:
-        raise MlicError(f"{path} already exists; add -f to overwrite it")
-
-
 def local_path(text: str) -> Path:
     if "://" in text:
         raise argparse.ArgumentTypeError(f"{text} is not a local path; write the file here, and copy it there")
@@ -129,12 +131,12 @@ def plot_path(text: str) -> Path:
 
 
 def check_outputs(force: bool, *paths: Path | None) -> None:
-    """Before long work, so that its results are not lost to a bad name."""
-    for path in filter(None, paths):
-        check_free(path, force)
-        nearest = next(folder for folder in path.resolve().parents if folder.exists())
-        if path.is_dir() or not nearest.is_dir() or not (path.exists() or os.access(nearest, os.W_OK)):
-            raise MlicError(f"{path} cannot be written")
+    """Before long work, so that its results are not lost to a bad name. Write them with `replace=force` too."""
+    given = [path for path in paths if path]
+    if len({os.path.realpath(path) for path in given}) < len(given):
+        raise UsageError("each output needs a name of its own")
+    for path in given:
+        check_writable(path, replace=force)
 
 
 def print_table(rows: Sequence[Mapping[str, Any]], columns: Mapping[str, tuple[str, str]]) -> None:

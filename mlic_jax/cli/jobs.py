@@ -8,11 +8,11 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
-from mlic_jax.cli.common import USER_ERRORS, UsageError, check_free, describe
+from mlic_jax.cli.common import USER_ERRORS, UsageError, describe
 from mlic_jax.errors import MlicError
 from mlic_jax.images.findings import Findings
 from mlic_jax.runtime import progress, workload
-from mlic_jax.runtime.files import walk, write_atomically
+from mlic_jax.runtime.files import check_writable, walk, write_atomically
 
 
 class Job(NamedTuple):
@@ -23,9 +23,9 @@ class Job(NamedTuple):
     def name(self) -> str:
         return str(self.source or "standard input")
 
-    def write(self, data: bytes) -> None:
+    def write(self, data: bytes, force: bool) -> None:
         if self.target:
-            write_atomically(self.target, data)
+            write_atomically(self.target, data, replace=force)
         else:
             sys.stdout.buffer.write(data)
             sys.stdout.buffer.flush()
@@ -33,8 +33,8 @@ class Job(NamedTuple):
 
 def plan(inputs: Sequence[str], out: str | None, suffix: str, wanted: Callable[[Path], bool]) -> list[Job]:
     """`wanted` picks files within folders. A file that is named is always tried."""
-    several = len(inputs) > 1 or (inputs[0] != "-" and Path(inputs[0]).is_dir())
-    into_folder = out not in (None, "-") and (several or Path(out or "").is_dir() or str(out).endswith(("/", os.sep)))
+    several = len(inputs) > 1 or (inputs[0] != "-" and os.path.isdir(inputs[0]))
+    into_folder = out not in (None, "-") and (several or os.path.isdir(out or "") or str(out).endswith(("/", os.sep)))
     if (several and (out == "-" or "-" in inputs)) or (into_folder and "-" in inputs):
         raise UsageError("- is one image: it cannot go with a folder or with other inputs")
     if into_folder and Path(out or "").is_file():
@@ -47,11 +47,11 @@ def plan(inputs: Sequence[str], out: str | None, suffix: str, wanted: Callable[[
 
     found: dict[str, tuple[Path, Path]] = {}
     for path in map(Path, inputs):
-        files = [file for file in walk(path) if wanted(file)] if path.is_dir() else [path]
+        files = [file for file in walk(path) if wanted(file)] if os.path.isdir(path) else [path]
         if not files and len(inputs) == 1:
             raise MlicError(f"{path}: there is nothing to convert in this folder")
         for file in files:
-            relative = file.relative_to(path if path.is_dir() else path.parent)
+            relative = file.relative_to(path if os.path.isdir(path) and file != path else path.parent)
             found.setdefault(os.path.abspath(file), (file, Path(out, relative) if out else file))
     return _distinct(list(found.values()), suffix)
 
@@ -63,7 +63,7 @@ def _identity(path: Path) -> str:
 
 def _distinct(pairs: list[tuple[Path, Path]], suffix: str) -> list[Job]:
     """a.png becomes a.mlic; but beside a.jpg they become a.png.mlic and a.jpg.mlic, and failing that get numbers."""
-    plain = [place.with_suffix(suffix) for _, place in pairs]
+    plain = [place.with_suffix(suffix) if place.name else place for _, place in pairs]
     counts = collections.Counter(map(_identity, plain))
     taken, jobs = set(counts), []
     for (source, place), target in zip(pairs, plain, strict=True):
@@ -81,11 +81,14 @@ class Fatal(Exception):
     """Wraps an error that no later file could escape, such as a model that does not load."""
 
 
-def warn_of(dropped: Findings, jobs: list[Job], remedy: str) -> None:
+def warn_of(jobs: list[Job], dropped: Findings, remedies: Sequence[str], others: Findings | None = None) -> None:
     """One line, however many files there were."""
-    if dropped:
-        what = f"dropped {dropped.counts()}" if len(jobs) > 1 else f"{jobs[0].name}: dropped {dropped.causes()}"
-        progress.say(f"mlic: warning: {what}{remedy}", error=True)
+    gist = Findings.counts if len(jobs) > 1 else Findings.causes
+    parts = [f"dropped {gist(dropped)}", *remedies] if dropped else []
+    parts += [gist(others)] if others else []
+    if parts:
+        about = "" if len(jobs) > 1 else f"{jobs[0].name}: "
+        progress.say(f"mlic: warning: {about}{'; '.join(parts)}", error=True)
 
 
 def run_all(jobs: list[Job], force: bool, convert: Callable[[Job], str]) -> int:
@@ -98,7 +101,7 @@ def run_all(jobs: list[Job], force: bool, convert: Callable[[Job], str]) -> int:
             if job.target and os.path.realpath(job.target) in sources:
                 raise MlicError(f"the output {job.target} is also an input; choose another with -o")
             if job.target:
-                check_free(job.target, force)
+                check_writable(job.target, replace=force)
             progress.say(f"{job.name} -> {job.target or 'standard output'}: {convert(job)}", error=job.target is None)
         except Fatal as fatal:
             raise fatal.args[0] from None

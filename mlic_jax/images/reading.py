@@ -56,15 +56,16 @@ def is_image(path: Path) -> bool:
         return True
 
 
+def read_image_file(path: Path) -> bytes:
+    """Its bytes; but only the first few, if they are of no format that can be read."""
+    with open(path, "rb") as file:
+        start = file.read(_START)
+        return start + file.read() if format_of(start) else start
+
+
 def read_picture(source: Path | bytes, least_side: int = 0) -> Picture:
     """`least_side` lets a JPEG be scaled down as it is decoded, to no shorter a side."""
-    if isinstance(source, bytes):
-        data = source
-    else:
-        with open(source, "rb") as file:
-            data = file.read(_START)
-            data += file.read() if format_of(data) else b""
-    return finish(read_stored(data, least_side))
+    return finish(read_stored(source if isinstance(source, bytes) else read_image_file(source), least_side))
 
 
 def read_stored(data: bytes, least_side: int = 0, page: int | None = None) -> Stored:
