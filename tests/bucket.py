@@ -57,7 +57,9 @@ class Bucket(http.server.ThreadingHTTPServer):
         if query["uploadType"] == "multipart":
             message = email.message_from_bytes(f"Content-Type: {headers['Content-Type']}\n\n".encode() + body)
             facts, data = (part.get_payload(decode=True) for part in message.get_payload())
-            return self.put(json.loads(facts)["name"], data)
+            name = json.loads(facts)["name"]
+            taken = query.get("ifGenerationMatch") == "0" and name in self.objects
+            return (412, {}, {}) if taken else self.put(name, data)
         return self.put(query["name"], body)
 
     def answer(self, method, url, headers, body):

@@ -17,6 +17,7 @@ from mlic_jax.errors import MlicError
 from mlic_jax.images.reading import read_picture
 from mlic_jax.runtime import progress
 from mlic_jax.runtime.files import as_path, cache_folder, is_remote, write_atomically
+from mlic_jax.runtime.locks import Lock
 
 KODAK_URLS = (
     "https://r0k.us/graphics/kodak/kodak/kodim{}.png",
@@ -81,7 +82,8 @@ def open_dataset(name: str, data_dir: str | Path | None, may_prepare: bool = Tru
     archive, manifest = ARCHIVES[name], folder / _MANIFEST
     # An empty manifest marks an unpacking that was cut off.
     if not (folder.exists() and any(folder.iterdir())) or (manifest.exists() and not manifest.read_bytes()):
-        _unpack(archive, folder)
+        with _fetching(folder):
+            _unpack(archive, folder)
     if manifest.exists():
         return name, _verified(folder, json.loads(manifest.read_text()))
     source = Folder(folder)
@@ -121,8 +123,21 @@ def _verified(folder: Path, digests: dict[str, str]) -> Source:
     return Folder(folder, [folder / name for name in digests])
 
 
+def _fetching(folder: Path) -> contextlib.AbstractContextManager[Lock]:
+    """Two processes would append to one partial download."""
+    busy = f"another process is fetching {folder}; run this again once it is done"
+    return contextlib.closing(Lock(folder.with_name(f".{folder.name}.lock"), busy))
+
+
 def _kodak(folder: Path) -> Source:
-    missing, urls = [] if is_remote(folder) else [name for name in KODAK if not (folder / name).exists()], [*KODAK_URLS]
+    if missing := [name for name in KODAK if not is_remote(folder) and not (folder / name).exists()]:
+        with _fetching(folder):
+            _fetch_kodak(folder, missing)
+    return _verified(folder, KODAK)
+
+
+def _fetch_kodak(folder: Path, missing: list[str]) -> None:
+    urls = [*KODAK_URLS]
     for name in progress.track(missing, "kodak", "image"):
         failures = []
         while not (folder / name).exists():
@@ -133,7 +148,6 @@ def _kodak(folder: Path) -> Source:
                 if len(failures) == len(urls):
                     raise failures[0] from None
                 urls.append(urls.pop(0))  # later images start with the address that worked
-    return _verified(folder, KODAK)
 
 
 def _kodak_image(url: str, folder: Path, name: str) -> None:

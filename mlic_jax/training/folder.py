@@ -9,9 +9,11 @@ metrics.jsonl        one line for each log or validation
 tensorboard/
 """
 
+import contextlib
 import dataclasses
 import json
 import logging
+import math
 import secrets
 import tempfile
 from pathlib import Path
@@ -21,18 +23,20 @@ import jax
 import numpy as np
 import orbax.checkpoint as ocp
 from orbax.checkpoint import checkpoint_managers as policies
-from tensorboardX import SummaryWriter
 
 from mlic_jax.errors import MlicError, first_line
 from mlic_jax.model import schema
 from mlic_jax.model.layers import Params
 from mlic_jax.runtime import hosts
 from mlic_jax.runtime.files import as_path, is_remote, write_atomically, write_bytes
+from mlic_jax.runtime.locks import Lock
+from mlic_jax.training.board import Board
 from mlic_jax.training.config import TrainConfig
-from mlic_jax.weights import store
+from mlic_jax.weights import store, tensors
 from mlic_jax.weights.tensors import Model
 
 _PROBE = ".shared"
+_SAVING = "checkpoints/.saving"  # holds the step of a save, from before its weights are written until it is whole
 
 
 class Folder:
@@ -42,22 +46,55 @@ class Folder:
         self._remote = is_remote(name)
         self.path = as_path(name) if self._remote else as_path(name).resolve()
         self._config, self.leads = config, jax.process_index() == 0
-        self._check_shared()
-        self._log_level = logging.getLogger("absl").level
-        logging.getLogger("absl").setLevel(logging.ERROR)  # Orbax warns about its own defaults
-        self._checkpoints = self._manager() if self.leads else None
-        self.saved_step: int | None = hosts.gather(self._checkpoints.latest_step() if self._checkpoints else None)[0]
-        if self.saved_step is not None:
-            stored = json.loads((self.path / "config.json").read_text())
-            self._check_same_model(schema.build(TrainConfig, stored))
-            self._check_same_distortion(stored.get("distortion", config.distortion))  # early releases kept none
-        elif (self.path / store.FOLDER_MODEL).exists() and not (self.path / "config.json").exists():
-            raise MlicError(f"{name} already holds a {store.FOLDER_MODEL}, which training would replace")
-        # A bucket's objects cannot be appended to, so its logs are kept here and go up with each checkpoint.
-        self._staging = tempfile.TemporaryDirectory() if self._remote else None
-        self.logs = Path(self._staging.name if self._staging else self.path)
-        self._board: SummaryWriter | None = None
+        self._checkpoints: ocp.CheckpointManager | None = None
+        self._board: Board | None = None
         self._data: dict[str, Any] = {}
+        with contextlib.ExitStack() as self._opened:
+            self._lock = self._take_lock()
+            self._check_shared()
+            self._opened.callback(logging.getLogger("absl").setLevel, logging.getLogger("absl").level)
+            logging.getLogger("absl").setLevel(logging.ERROR)  # Orbax warns about its own defaults
+            if self.leads:
+                self._checkpoints = self._opened.enter_context(contextlib.closing(self._manager()))
+            self.saved_step: int | None = hosts.gather(self._checkpoints.latest_step() if self._checkpoints else None)[
+                0
+            ]
+            if self.saved_step is None:
+                self.check_weights(None)
+            else:
+                self._check_same_run()
+            # A bucket's objects cannot be appended to, so its logs are kept here and go up with each checkpoint.
+            self.logs = Path(self._opened.enter_context(tempfile.TemporaryDirectory()) if self._remote else self.path)
+            self._opened = self._opened.pop_all()
+
+    def _take_lock(self) -> Lock | None:
+        lock, refusal = None, None
+        if self.leads:
+            try:
+                busy = f"another run is training in {self.path}; stop it, or use a new --workdir"
+                lock = self._opened.enter_context(contextlib.closing(Lock(self.path / ".lock", busy)))
+            except MlicError as error:
+                refusal = str(error)
+        if refusal := hosts.gather(refusal)[0]:
+            raise MlicError(refusal)
+        return lock
+
+    def check_weights(self, average: Params | None) -> None:
+        """Refuses to go on if that would replace weights other than `average`, which the run continues from.
+
+        Files may have been compressed with them. Only those of a save that was cut short are given up.
+        """
+        marker, model, step = self.path / _SAVING, self.path / store.FOLDER_MODEL, self.saved_step or 0
+        cut_short = int(marker.read_bytes()) if marker.exists() else 0
+        others = [self.path / f"milestones/{n}.safetensors" for n in self._milestones() if step < n != cut_short]
+        if model.exists() and cut_short <= step and (average is None or not _holds(model, average)):
+            others.insert(0, model)
+        if others:
+            reason = f"is not from checkpoint {step}, where the run would resume" if step else "has no checkpoint"
+            raise MlicError(
+                f"{others[0]} {reason}, and training would replace it. "
+                "Move it away, or use a new --workdir; --set init=THAT_FILE starts from those weights"
+            )
 
     def _check_shared(self) -> None:
         if jax.process_count() == 1:
@@ -80,8 +117,7 @@ class Folder:
             write_bytes(self.path / "checkpoints/.keep", b"")
         elif self.leads:
             (self.path / "checkpoints").mkdir(parents=True, exist_ok=True)
-        milestones = [int(path.stem) for path in self._milestones() if path.stem.isdecimal()]  # of earlier settings too
-        kept: list[Any] = [policies.LatestN(2), policies.CustomSteps(milestones)]
+        kept: list[Any] = [policies.LatestN(2), policies.CustomSteps(self._milestones())]  # of earlier settings too
         if self._config.keep_every:
             kept.append(policies.EveryNSteps(self._config.keep_every))
         me = jax.process_index()
@@ -94,9 +130,19 @@ class Folder:
         )
         return ocp.CheckpointManager(self.path / "checkpoints", options=options)
 
-    def _milestones(self) -> list[Path]:
+    def _milestones(self) -> list[int]:
         folder = self.path / "milestones"
-        return list(folder.iterdir()) if folder.exists() else []
+        return sorted(int(path.stem) for path in folder.iterdir() if path.stem.isdecimal()) if folder.exists() else []
+
+    def _check_same_run(self) -> None:
+        path = self.path / "config.json"
+        try:
+            stored = json.loads(path.read_text())
+            before = schema.build(TrainConfig, stored)
+        except ValueError as error:
+            raise MlicError(f"{path} is damaged ({first_line(error)}); restore it to resume this run") from error
+        self._check_same_model(before)
+        self._check_same_distortion(stored.get("distortion", self._config.distortion))  # early releases kept none
 
     def _check_same_model(self, before: TrainConfig) -> None:
         then, now = (
@@ -141,39 +187,41 @@ class Folder:
         step, old = self.saved_step or 0, self.path / "metrics.jsonl"
         write_bytes(self.path / "config.json", json.dumps(dataclasses.asdict(self._config), indent=2).encode())
         write_bytes(self.path / "data.json", json.dumps(self._data, indent=2).encode())
-        lines = old.read_text().splitlines(keepends=True) if old.exists() else []
-        kept = [line for line in lines if line.endswith("}\n") and json.loads(line)["step"] <= step]
+        lines = old.read_text(errors="replace").splitlines(keepends=True) if old.exists() else []
+        kept = [line for line in lines if _step_of(line) <= step]
         write_atomically(self.logs / "metrics.jsonl", "".join(kept).encode())
-        self._open_board(step)
-
-    def _open_board(self, step: int) -> None:
-        folder, suffix = str(self.logs / "tensorboard"), f".{step:010}"
-        self._board = SummaryWriter(folder, purge_step=step + 1, flush_secs=30, filename_suffix=suffix)
+        self._board = Board(self.logs / "tensorboard", step)
 
     def log(self, step: int, values: dict[str, float], picture: np.ndarray | None = None) -> None:
         if self._board is None:
             return
         finite = {name: value for name, value in values.items() if np.isfinite(value)}
-        with open(self.logs / "metrics.jsonl", "a") as file:
-            file.write(json.dumps({"step": step} | dict.fromkeys(values) | finite) + "\n")
-        for name, value in finite.items():
-            self._board.add_scalar(name, value, step)
-        if picture is not None:
-            self._board.add_image("original_and_reconstruction", picture, step, dataformats="HWC")
+        try:
+            with open(self.logs / "metrics.jsonl", "a") as file:
+                file.write(json.dumps({"step": step} | dict.fromkeys(values) | finite) + "\n")
+            self._board.add(step, finite, picture)
+        except OSError as error:
+            raise OSError(error.errno, error.strerror, str(self.logs)) from error
 
     def save(self, step: int, named: dict[str, np.ndarray], average: Params) -> None:
-        assert self._checkpoints is not None and self._board is not None
+        assert self._checkpoints is not None and self._board is not None and self._lock is not None
+        self._lock.check()
         weights = store.to_bytes(Model(self._config.model, average))
+        write_bytes(self.path / _SAVING, str(step).encode())
         write_bytes(self.path / store.FOLDER_MODEL, weights)
         if self._config.keep_every and step % self._config.keep_every == 0:
             write_bytes(self.path / "milestones" / f"{step}.safetensors", weights)
-        self._board.flush()
         if self._remote:
             self._board.close()
             self._upload_logs()
-            self._open_board(step)
-        self._checkpoints.save(step, args=ocp.args.StandardSave(named), force=True)
+            self._board = Board(self.logs / "tensorboard", step)
+        try:
+            self._checkpoints.save(step, args=ocp.args.StandardSave(named), force=True)
+        except Exception as error:  # Orbax and TensorStore raise many kinds
+            cause = "no space left on device" if "No space left" in str(error) else first_line(error)
+            raise MlicError(f"checkpoint {step} cannot be written to {self.path}: {cause}") from error
         self.saved_step = step
+        (self.path / _SAVING).unlink()
 
     def restore(self, like: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
         """Onto the host, so the devices may differ from those that saved."""
@@ -182,7 +230,7 @@ class Folder:
         except Exception as error:  # Orbax and TensorStore raise many kinds
             raise MlicError(
                 f"checkpoint {self.saved_step} in {self.path} cannot be read ({first_line(error)}); "
-                "move it away to resume from the one before"
+                f"move it and {store.FOLDER_MODEL} away to resume from the one before"
             ) from error
 
     def _upload_logs(self) -> None:
@@ -193,12 +241,22 @@ class Folder:
                 path.unlink()
 
     def close(self) -> None:
-        if self._board is not None:
-            self._board.close()
-            if self._remote:
-                self._upload_logs()
-        if self._checkpoints:
-            self._checkpoints.close()
-        if self._staging:
-            self._staging.cleanup()
-        logging.getLogger("absl").setLevel(self._log_level)
+        with self._opened:
+            if self._board is not None:
+                self._board.close()
+                if self._remote and self._lock:
+                    self._lock.check()
+                    self._upload_logs()
+
+
+def _holds(path: Any, params: Params) -> bool:
+    with contextlib.suppress(MlicError):
+        return tensors.same(store.read_model(path).params, params)
+    return False
+
+
+def _step_of(line: str) -> float:
+    """Of a line of metrics.jsonl. One that was cut off is past every step."""
+    with contextlib.suppress(ValueError, LookupError, TypeError):
+        return float(json.loads(line)["step"]) if line.endswith("\n") else math.inf
+    return math.inf

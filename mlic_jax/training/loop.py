@@ -105,6 +105,8 @@ def train(
             if start >= config.steps:
                 say(f"the run is already at step {start}")
                 return True
+            if start:
+                folder.check_weights(Stacks(config).unstack(state.average))
             say(f"{'resuming' if start else 'starting'} at step {start}; compiling")
             state = jax.tree.map(lambda x: jax.make_array_from_callback(x.shape, whole, x.__getitem__), state)
             step, batches = sharded_step(config, devices, distortion), training_batches(config, source, start, position)
