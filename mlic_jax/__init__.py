@@ -13,6 +13,7 @@ from mlic_jax.errors import BadFileError, MlicError
 if TYPE_CHECKING:
     from mlic_jax.coding.codec import Codec, load
     from mlic_jax.coding.latent import LatentCodec
+    from mlic_jax.evaluation.registry import register_metric
     from mlic_jax.images.pillow import register_pillow
     from mlic_jax.model.config import ModelConfig
     from mlic_jax.model.entropy import MEM
@@ -34,6 +35,7 @@ __all__ = [
     "ModelConfig",
     "load",
     "register_distortion",
+    "register_metric",
     "register_pillow",
     "register_transforms",
     "save",
@@ -54,6 +56,7 @@ _HOMES = {
     "save": "weights.store",
     "train": "training.api",
     "register_distortion": "training.distortions",
+    "register_metric": "evaluation.registry",
 }
 
 

@@ -43,7 +43,7 @@ def add_plugin_option(*parsers: argparse.ArgumentParser) -> None:
             "--plugin",
             action="append",
             metavar="MODULE",
-            help="a module's name or a .py file to import first, which calls mlic_jax.register_transforms",
+            help="a module's name or a .py file to import first, which registers networks, a loss or a metric",
         )
 
 

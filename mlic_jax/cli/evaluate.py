@@ -1,22 +1,23 @@
-"""`mlic eval`."""
+"""`mlic eval`, whose steps `mlic sweep` shares."""
 
 import argparse
 import functools
 import json
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 from mlic_jax.cli import common
 from mlic_jax.errors import MlicError
 from mlic_jax.model.config import TRAINED_QUALITIES
 from mlic_jax.runtime import progress, workload
-from mlic_jax.runtime.files import write_atomically
+from mlic_jax.runtime.files import write_bytes
 
 if TYPE_CHECKING:
     from mlic_jax.data.sources import Source
+    from mlic_jax.evaluation.bench import Bench
     from mlic_jax.evaluation.curves import Curve
-    from mlic_jax.evaluation.scores import Row
+    from mlic_jax.evaluation.scores import Extras, Row
     from mlic_jax.weights.tensors import Model
 
 _USUAL_ANCHORS = {
@@ -28,9 +29,8 @@ _COLUMNS = {
     "psnr-rgb": ("PSNR", ".3f"),
     "ms-ssim-rgb": ("MS-SSIM", ".5f"),
     "ms-ssim-db": ("in dB", ".2f"),
-    "encoding_time": ("encode s", ".3f"),
-    "decoding_time": ("decode s", ".3f"),
 }
+_TIMES = {"encoding_time": ("encode s", ".3f"), "decoding_time": ("decode s", ".3f")}
 
 
 def add_commands(commands: Any) -> None:
@@ -41,10 +41,12 @@ def add_commands(commands: Any) -> None:
         "mlic eval --dataset kodak --plot kodak.png",
         "mlic eval --dataset clic --model q1.pth.tar --model q2.pth.tar --out results.json",
         "mlic eval --dataset my_photos/ --measure webp --measure avif --per-image",
+        "mlic eval --dataset kodak --metric ssimulacra2 --measure avif-default --measure jxl",
     )
-    parser.add_argument("--dataset", required=True, metavar="kodak|tecnick|clic|DIR|tfds:NAME")
-    parser.add_argument("--data-dir", metavar="DIR", help="holds DIR/kodak/ and so on (default: a cache)")
-    parser.add_argument("--model", action="append", metavar="M", help=common.MODEL_HELP + "; repeat it for a curve")
+    add_scoring_options(parser)
+    parser.add_argument(
+        "--model", action="extend", nargs="+", metavar="M", help=common.MODEL_HELP + "; several make a curve"
+    )
     parser.add_argument(
         "-q", "--quality", type=common.quality, nargs="+", help="for variable-rate models (default: 1 to 6)"
     )
@@ -52,6 +54,27 @@ def add_commands(commands: Any) -> None:
     how = parser.add_mutually_exclusive_group()
     how.add_argument("--effort", type=int, choices=range(5), default=0)
     how.add_argument("--estimate", action="store_true", help="rates from likelihoods; no files")
+    parser.add_argument("--per-image", action="store_true", help="print each image's scores too")
+    parser.add_argument("--out", type=common.local_path, metavar="results.json")
+    parser.add_argument("--plot", type=common.plot_path, metavar="PNG")
+    parser.add_argument(
+        "--save-images", type=common.local_path, metavar="DIR", help="write what was scored, as DIR/q4/IMAGE.png"
+    )
+    parser.add_argument("-f", "--force", action="store_true", help="overwrite --out, --plot and saved images")
+    common.add_plugin_option(parser)
+    common.add_host_options(parser)
+
+
+def add_scoring_options(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--dataset", required=True, metavar="kodak|tecnick|clic|DIR|tfds:NAME", help="to score on")
+    parser.add_argument("--data-dir", metavar="DIR", help="holds DIR/kodak/ and so on (default: a cache)")
+    parser.add_argument(
+        "--metric",
+        action="append",
+        default=[],
+        metavar="NAME",
+        help="a score beside PSNR and MS-SSIM: ssimulacra2, or one that a --plugin registers",
+    )
     parser.add_argument(
         "--anchor",
         action="append",
@@ -59,18 +82,24 @@ def add_commands(commands: Any) -> None:
         help="a published curve or another run to compare with",
     )
     parser.add_argument(
-        "--measure", action="append", default=[], choices=("jpeg", "webp", "avif"), help="a codec to compare with"
+        "--measure",
+        action="append",
+        default=[],
+        choices=("jpeg", "webp", "avif", "avif-default", "jxl"),
+        help="a codec to compare with; avif is tuned for PSNR",
     )
-    parser.add_argument("--per-image", action="store_true", help="print each image's scores too")
     parser.add_argument("--name", help="what to call these results in tables and plots (default: the models' names)")
-    parser.add_argument("--out", type=common.local_path, metavar="results.json")
-    parser.add_argument("--plot", type=common.plot_path, metavar="PNG")
-    parser.add_argument("-f", "--force", action="store_true", help="overwrite --out and --plot")
-    common.add_plugin_option(parser)
-    common.add_host_options(parser)
 
 
-def _scorer(arguments: argparse.Namespace, model: "Model") -> Callable[[float | None, str, "Source"], list["Row"]]:
+class Job(NamedTuple):
+    """What models are scored on, and set against."""
+
+    dataset: str
+    bench: "Bench"
+    anchors: list["Curve"]
+
+
+def _scorer(arguments: argparse.Namespace, model: "Model") -> Callable[..., list["Row"]]:
     from mlic_jax.coding.encoder import encode
     from mlic_jax.coding.picture import PictureCoder
     from mlic_jax.evaluation import scores
@@ -79,23 +108,24 @@ def _scorer(arguments: argparse.Namespace, model: "Model") -> Callable[[float | 
 
     coder_on = functools.cache(lambda device: PictureCoder(model, arguments.coder))
 
-    def score(quality: float | None, label: str, source: "Source") -> list["Row"]:
+    def score(quality: float | None, label: str, source: "Source", extras: "Extras") -> list["Row"]:
         if arguments.estimate:
-            return scores.estimate(source, model, quality, label)
+            return scores.estimate(source, model, quality, label, extras)
         coder = coder_on(DEVICE.get())
         return scores.measure(
             source,
             lambda image: encode(coder, Picture(image), quality, effort=arguments.effort),
             lambda data: coder.decode(data).pixels,
             label,
+            extras,
         )
 
     return score
 
 
-def _points(arguments: argparse.Namespace, source: "Source") -> list[dict[str, Any]]:
+def _points(arguments: argparse.Namespace, bench: "Bench", stamps: Mapping[str, str]) -> list[dict[str, Any]]:
     """One for each model and quality, by rising rate."""
-    from mlic_jax.evaluation import scores, sharing
+    from mlic_jax.evaluation import scores
     from mlic_jax.weights.store import read_model
 
     names, points = arguments.model or [None], []
@@ -112,26 +142,34 @@ def _points(arguments: argparse.Namespace, source: "Source") -> list[dict[str, A
             [*map(float, qualities)] if model.config.variable_rate else [None], name, "quality"
         ):
             label = name if quality is None else f"{name} q{quality:g}"
-            rows = sharing.over_images(source, functools.partial(score, quality, label))
+            point = _point_name(name, quality, alone=len(names) == 1)
+            rows = bench.rows(point, stamps.get(name, ""), functools.partial(score, quality, label))
             points.append({"label": label, "model": name, "quality": quality, "images": rows} | scores.average(rows))
     return sorted(points, key=lambda point: point["bpp"])
 
 
-def _anchors(names: list[str] | None, dataset: str, source: "Source") -> list["Curve"]:
-    from mlic_jax.evaluation import results, scores
+def _point_name(model: str, quality: float | None, alone: bool) -> str:
+    """It can be a folder's name."""
+    name = Path(model).name.strip(".").removesuffix(".safetensors") or "model"
+    return name if quality is None else f"q{quality:g}" if alone else f"{name}-q{quality:g}"
 
-    images, anchors = functools.cache(lambda: results.Images.of(dataset, scores.identities(source))), []
+
+def _anchors(names: list[str] | None, dataset: str, bench: "Bench") -> list["Curve"]:
+    from mlic_jax.evaluation import results
+
+    anchors = []
     for name in names or _USUAL_ANCHORS.get(dataset, []):
         if results.is_file_name(name):
-            (file := results.read(name)).check_images(images())
+            (file := results.read(name)).check_images(results.Images.of(dataset, bench.identities))
             anchors.append(file.curve)
         else:
             anchors.append(results.published(dataset, name))
     return anchors
 
 
-def _print_points(arguments: argparse.Namespace, points: list[dict[str, Any]]) -> None:
+def _print_points(arguments: argparse.Namespace, points: list[dict[str, Any]], metrics: Sequence[str]) -> None:
     columns = {"bpp": ("estimated bpp" if arguments.estimate else "bpp", ".4f"), **_COLUMNS}
+    columns |= {metric: (metric, "#.5g") for metric in metrics} | _TIMES
     for point in points if arguments.per_image else ():
         common.print_table(point["images"], {"image": (point["label"], ""), **columns})
         progress.say("")
@@ -141,66 +179,107 @@ def _print_points(arguments: argparse.Namespace, points: list[dict[str, Any]]) -
         progress.say(f"Compiling and loading programs took {compiling:.1f} s more.")
 
 
-def _compare(ours: "Curve", anchors: list["Curve"], metric: str, estimated: bool) -> list[dict[str, Any]]:
+def _compare(ours: "Curve", anchors: list["Curve"], metrics: Sequence[str], estimated: bool) -> dict[str, Any]:
+    """Prints each BD-rate, or why there is none, and returns the same for the results file."""
     from mlic_jax.evaluation import curves
 
-    found = []
-    for anchor in (anchor for anchor in anchors if anchor.has(metric) and ours.has(metric)):
-        try:
-            found.append(curves.bd_rate(ours, anchor, metric))
-            progress.say(f"Estimated {found[-1]}" if estimated else str(found[-1]))
-        except MlicError as error:
-            progress.say(f"No BD-rate against {anchor.name}{'' if metric == 'PSNR' else ' on MS-SSIM'}: {error}")
-    return [result.for_json() for result in found]
+    keys = {"PSNR": "bd_rates", "MS-SSIM": "bd_rates_ms_ssim"} | {metric: f"bd_rates_{metric}" for metric in metrics}
+    found: dict[str, list[curves.BdRate]] = {key: [] for key in keys.values()}
+    withheld = []
+    for metric, key in keys.items():
+        having = [anchor for anchor in anchors if anchor.has(metric) and ours.has(metric)]
+        if metric in metrics and not having:
+            why = "no anchor has it; add --measure, or a results file" if ours.has(metric) else "some images have none"
+            progress.say(f"No BD-rate on {metric}: {why}")
+        for anchor in having:
+            try:
+                found[key].append(result := curves.bd_rate(ours, anchor, metric))
+            except MlicError as error:
+                progress.say(f"No BD-rate against {anchor.name}{'' if metric == 'PSNR' else f' on {metric}'}: {error}")
+                withheld.append({"anchor": anchor.name, "metric": metric, "reason": str(error)})
+                continue
+            progress.say(f"Estimated {result}" if estimated else str(result))
+            for note in result.notes:
+                progress.say(f"  note: {note}")
+    if any(result.interval for results in found.values() for result in results):
+        progress.say(curves.ABOUT_INTERVALS)
+    return {key: [result.for_json() for result in results] for key, results in found.items()} | {"withheld": withheld}
+
+
+def _check_pictures(folder: Path, dataset: str, force: bool) -> None:
+    if folder.exists() and not folder.is_dir():
+        raise MlicError(f"{folder} is not a folder")
+    if Path(dataset).expanduser().is_dir() and Path(dataset).expanduser().resolve().is_relative_to(folder.resolve()):
+        raise MlicError(f"{folder} holds the images that are to be scored; give --save-images a folder of its own")
+    if folder.exists() and any(folder.iterdir()) and not force:
+        raise MlicError(f"{folder} is not empty; add -f to write into it")
+    common.check_outputs(True, folder / "any.png")
+
+
+def prepare(arguments: argparse.Namespace, memory: Any = None) -> Job:
+    """Refuses what it can before any long work. `memory` is as in `Bench`."""
+    import jax
+
+    from mlic_jax.data.benchmark_sets import open_dataset
+    from mlic_jax.evaluation import classical, registry
+    from mlic_jax.evaluation.bench import Bench
+    from mlic_jax.evaluation.gallery import Gallery
+
+    metrics = registry.checked(arguments.metric)
+    for codec in arguments.measure:
+        classical.check(codec)
+    alone = not jax.distributed.is_initialized() or jax.process_count() == 1
+    dataset, source = open_dataset(arguments.dataset, arguments.data_dir, may_prepare=alone)
+    gallery = Gallery(arguments.save_images, source, arguments.force) if arguments.save_images else None
+    bench = Bench(source, metrics, gallery, memory)
+    return Job(dataset, bench, _anchors(arguments.anchor, dataset, bench))
+
+
+def score_and_report(arguments: argparse.Namespace, job: Job, stamps: Mapping[str, str]) -> None:
+    """`stamps` tell each model's weights from others, for a bench that keeps its scores."""
+    from mlic_jax.evaluation import classical, results, sharing
+
+    (dataset, bench, anchors), leads = job, sharing.leads()
+    rates = "estimated from likelihoods" if arguments.estimate else "from real files"
+    if leads:
+        progress.say(f"{dataset}: {len(bench.source)} images, rates {rates}")
+    points = _points(arguments, bench, stamps)
+    if leads:
+        _print_points(arguments, points, bench.metrics)
+    high = max(arguments.quality or [0]) > TRAINED_QUALITIES[1]
+    measured = [classical.measure(codec, bench, high) for codec in dict.fromkeys(arguments.measure)]
+    if not leads:
+        return
+    for curve in measured:
+        progress.say(f"{curve.name}: {curve.source}")
+
+    name = arguments.name or ", ".join(Path(model).name for model in arguments.model or ["mlic-jax embedded"])
+    per_image, anchors = [point["images"] for point in points], [*anchors, *measured]
+    ours = results.curve_of(f"{name} (estimated)" if arguments.estimate else name, per_image, bench.metrics)
+    report = {
+        "name": ours.name,
+        "dataset": dataset,
+        "rates": rates,
+        "effort": arguments.effort,
+        "metrics": bench.metrics,
+        "results": {key: [point[key] for point in points] for key in points[0] if key not in ("label", "images")},
+        **_compare(ours, anchors, bench.metrics, arguments.estimate),
+        "anchors": [anchor.for_json() for anchor in anchors],
+        "per_image": per_image,
+    }
+    if arguments.out:
+        write_bytes(arguments.out, json.dumps(report, indent=1).encode(), replace=arguments.force)
+    if arguments.plot:
+        from mlic_jax.evaluation.plots import plot_curves
+
+        plot_curves(arguments.plot, {dataset: ([ours], anchors)}, arguments.force)
 
 
 def evaluate(arguments: argparse.Namespace) -> None:
     """Score models on a set of images."""
     common.check_host_options(arguments)
     common.check_outputs(arguments.force, arguments.out, arguments.plot)
+    if arguments.save_images:
+        _check_pictures(arguments.save_images, arguments.dataset, arguments.force)
     common.join_hosts(arguments)
-    import jax
-
-    from mlic_jax.data.benchmark_sets import open_dataset
-    from mlic_jax.evaluation import classical, results, sharing
-
-    alone = not jax.distributed.is_initialized() or jax.process_count() == 1
-    dataset, source = open_dataset(arguments.dataset, arguments.data_dir, may_prepare=alone)
-    anchors = _anchors(arguments.anchor, dataset, source)
-    for codec in arguments.measure:
-        classical.check(codec)
-    rates, leads = (
-        "estimated from likelihoods" if arguments.estimate else "from real files",
-        alone or jax.process_index() == 0,
-    )
-    if leads:
-        progress.say(f"{dataset}: {len(source)} images, rates {rates}")
-    points = _points(arguments, source)
-    if leads:
-        _print_points(arguments, points)
-    high = max(arguments.quality or [0]) > TRAINED_QUALITIES[1]
-    anchors += [
-        classical.measure(codec, functools.partial(sharing.over_images, source), high) for codec in arguments.measure
-    ]
-    if not leads:
-        return
-
-    name = arguments.name or ", ".join(Path(model).name for model in arguments.model or ["mlic-jax embedded"])
-    ours = results.curve_of(f"{name} (estimated)" if arguments.estimate else name, points)
-    report = {
-        "name": ours.name,
-        "dataset": dataset,
-        "rates": rates,
-        "effort": arguments.effort,
-        "results": {key: [point[key] for point in points] for key in points[0] if key not in ("label", "images")},
-        "bd_rates": _compare(ours, anchors, "PSNR", arguments.estimate),
-        "bd_rates_ms_ssim": _compare(ours, anchors, "MS-SSIM", arguments.estimate),
-        "anchors": [anchor._asdict() for anchor in anchors],
-        "per_image": [point["images"] for point in points],
-    }
-    if arguments.out:
-        write_atomically(arguments.out, json.dumps(report, indent=1).encode())
-    if arguments.plot:
-        from mlic_jax.evaluation.plots import plot_curves
-
-        plot_curves(arguments.plot, {dataset: ([ours], anchors)})
+    score_and_report(arguments, prepare(arguments), {})

@@ -1,8 +1,9 @@
 """`mlic table`."""
 
 import argparse
+import json
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 from mlic_jax.cli import common
 from mlic_jax.errors import MlicError
@@ -10,8 +11,10 @@ from mlic_jax.evaluation.tables import FORMATS
 from mlic_jax.runtime import progress
 
 if TYPE_CHECKING:
-    from mlic_jax.evaluation.curves import Curve
+    from mlic_jax.evaluation.curves import BdRate, Curve
     from mlic_jax.evaluation.results import Images, Results
+
+_UNNAMED = "one unnamed set"
 
 
 def add_commands(commands: Any) -> None:
@@ -21,6 +24,7 @@ def add_commands(commands: Any) -> None:
         table,
         "mlic table full.json case1.json case2.json          against the first",
         "mlic table *.json --anchor VTM-18.0 --format latex --plot all.pdf",
+        "mlic table compressai.json --dataset kodak --anchor VTM-18.0",
     )
     parser.add_argument("files", nargs="+", metavar="results.json", help="from `mlic eval --out`, or CompressAI's")
     parser.add_argument(
@@ -29,7 +33,8 @@ def add_commands(commands: Any) -> None:
         metavar="NAME|results.json",
         help="each column takes the first that has its images and metric (default: its first file)",
     )
-    parser.add_argument("--format", choices=FORMATS, default="text")
+    parser.add_argument("--dataset", metavar="NAME", help="the set of those files that name none, such as CompressAI's")
+    parser.add_argument("--format", choices=[*FORMATS, "json"], default="text")
     parser.add_argument("--plot", type=common.plot_path, metavar="PNG")
     parser.add_argument("-f", "--force", action="store_true", help="overwrite --plot")
 
@@ -45,29 +50,33 @@ def _by_set(files: list["Results"]) -> dict["Images", list["Results"]]:
             sets.setdefault(images, []).append(file)
     unnamed = [file for file in files if not file.images.dataset]
     if unnamed and len(sets) > 1:
-        raise MlicError(
-            f'{unnamed[0].path} does not say which images it is of; add "dataset": "kodak" or the like to it'
-        )
+        raise MlicError(f"{unnamed[0].path} does not say which images it is of; add --dataset kodak or the like")
     if not unnamed:
         return sets
-    images = next(iter(sets), unnamed[0].images._replace(dataset="one unnamed set"))
+    images = next(iter(sets), unnamed[0].images._replace(dataset=_UNNAMED))
     for file in unnamed:
         file.check_images(images)
     return {images: files}
 
 
-def _anchors(names: list[str], sets: dict["Images", list["Results"]]) -> dict["Images", list["Curve"]]:
+def _anchors(
+    names: list[str], sets: dict["Images", list["Results"]], dataset: str | None
+) -> dict["Images", list["Curve"]]:
     from mlic_jax.evaluation import curves, results
 
     anchors: dict[Images, list[Curve]] = {images: [] if names else [files[0].curve] for images, files in sets.items()}
     for name in names:
         if results.is_file_name(name):
-            file = results.read(name)
+            file = results.read(name, dataset)
             images = next((known for known in sets if known.same_as(file.images)), None)
             if images is None and len(sets) > 1:
                 raise MlicError(f"{name} is not known to be of the same images as any of the files")
             file.check_images(images := images or next(iter(sets)))
             anchors[images].append(file.curve)
+        elif all(images.dataset == _UNNAMED for images in sets):
+            raise MlicError(
+                f"the files do not say which images they are of; for {name}, add --dataset kodak or the like"
+            )
         else:
             having = [i for i in sets if name.casefold() in map(str.casefold, curves.published(i.dataset or ""))]
             for images in having or sets:  # if none has it, the error lists what there is
@@ -75,38 +84,82 @@ def _anchors(names: list[str], sets: dict["Images", list["Results"]]) -> dict["I
     return anchors
 
 
+class _Cell(NamedTuple):
+    name: str
+    dataset: str
+    metric: str
+    anchor: str
+    result: "BdRate | None"
+    notes: tuple[str, ...]  # with no result, the reason
+
+    @property
+    def heading(self) -> str:
+        return f"{self.dataset} {self.metric}, against {self.anchor}"
+
+    def __str__(self) -> str:
+        if self.result is None:
+            return "-"
+        interval = " ({:+z.2f} to {:+z.2f})".format(*self.result.interval) if self.result.interval else ""
+        return f"{self.result.percent:+z.2f}{interval}"
+
+    def for_json(self) -> dict[str, Any]:
+        found = self.result.for_json() if self.result else {"percent": None, "anchor": self.anchor, "notes": self.notes}
+        return {"name": self.name, "dataset": self.dataset, "metric": self.metric} | found
+
+
+def _cells(dataset: str, compared: list["Curve"], anchors: list["Curve"]) -> list[_Cell]:
+    """Of one set, column by column."""
+    from mlic_jax.evaluation import curves
+
+    cells = []
+    for metric in curves.metrics_of(compared):
+        if (anchor := next((anchor for anchor in anchors if anchor.has(metric)), None)) is None:
+            progress.say(f"{dataset}: no anchor has {metric}", error=True)
+            continue
+        for curve in compared:
+            try:
+                result = curves.bd_rate(curve, anchor, metric)
+                cells.append(_Cell(curve.name, dataset, metric, anchor.name, result, result.notes))
+                progress.say(f"{dataset}, {curve.name}: {result}", error=True)
+            except MlicError as error:
+                cells.append(_Cell(curve.name, dataset, metric, anchor.name, None, (f"no BD-rate: {error}",)))
+    return cells
+
+
+def _lines(names: list[str], cells: list[_Cell], kind: str) -> list[str]:
+    from mlic_jax.evaluation import curves
+
+    if kind == "json":
+        return json.dumps({"bd_rates": [cell.for_json() for cell in cells]}, indent=1).splitlines()
+    headings = list(dict.fromkeys(cell.heading for cell in cells))
+    texts = {(cell.name, cell.heading): str(cell) for cell in cells}
+    rows = [[name, *(texts.get((name, heading), "-") for heading in headings)] for name in dict.fromkeys(names)]
+    notes = [f"For {c.name}, on {c.dataset} {c.metric}: {'; '.join(c.notes)}." for c in cells if c.notes]
+    if any(cell.result and cell.result.interval for cell in cells):
+        notes.append(curves.ABOUT_INTERVALS)
+    return FORMATS[kind]([["BD-rate, %", *headings], *rows], notes)
+
+
 def table(arguments: argparse.Namespace) -> None:
     """Set results files side by side, as BD-rates."""
     from mlic_jax.evaluation import curves, results
 
     common.check_outputs(arguments.force, arguments.plot)
-    sets = _by_set([results.read(name) for name in dict.fromkeys(arguments.files)])
-    anchors, heading = _anchors(arguments.anchor or [], sets), ["BD-rate, %"]
+    dataset = arguments.dataset
+    dataset = dataset.lower() if dataset and curves.published(dataset.lower()) else dataset
+    sets = _by_set([results.read(name, dataset) for name in dict.fromkeys(arguments.files)])
+    anchors = _anchors(arguments.anchor or [], sets, dataset)
     named = {images: _named(files) for images, files in sets.items()}
-    cells: dict[str, dict[int, str]] = {curve.name: {} for each in named.values() for curve in each}
-    for images, each in named.items():
-        for metric in curves.METRICS:
-            if not any(curve.has(metric) for curve in each):
-                continue
-            if (anchor := next((anchor for anchor in anchors[images] if anchor.has(metric)), None)) is None:
-                progress.say(f"{images.dataset}: no anchor has {metric}", error=True)
-                continue
-            for curve in each:
-                try:
-                    result = curves.bd_rate(curve, anchor, metric)
-                    cells[curve.name][len(heading)] = f"{result.percent:+.2f}"
-                    progress.say(f"{images.dataset}, {curve.name}: {result}", error=True)
-                except MlicError as error:
-                    progress.say(f"{images.dataset}, {curve.name}: no BD-rate: {error}", error=True)
-            heading.append(f"{images.dataset} {metric}, against {anchor.name}")
-    rows = [[name, *(row.get(column, "-") for column in range(1, len(heading)))] for name, row in cells.items()]
-    for line in FORMATS[arguments.format]([heading, *rows]):
+    cells = [cell for images in sets for cell in _cells(str(images.dataset), named[images], anchors[images])]
+    for line in _lines([curve.name for each in named.values() for curve in each], cells, arguments.format):
         progress.say(line)
     if arguments.plot:
         from mlic_jax.evaluation.plots import plot_curves
 
         others = {i: [a for a in anchors[i] if a.source not in {c.source for c in named[i]}] for i in sets}
-        plot_curves(arguments.plot, {str(images.dataset): (named[images], others[images]) for images in sets})
+        plot_curves(
+            arguments.plot, {str(images.dataset): (named[images], others[images]) for images in sets}, arguments.force
+        )
 
 
 def _named(files: list["Results"]) -> list["Curve"]:

@@ -8,25 +8,26 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from mlic_jax.evaluation.curves import METRICS, Curve
-from mlic_jax.runtime.files import write_atomically
+from mlic_jax.evaluation.curves import METRICS, Curve, metrics_of
+from mlic_jax.evaluation.tables import one_line
+from mlic_jax.runtime.files import write_bytes
 
 
-def _save(figure: Figure, path: Path) -> None:
+def _save(figure: Figure, path: Path, replace: bool = True) -> None:
     figure.savefig(buffer := io.BytesIO(), format=path.suffix[1:].lower(), dpi=110)
-    write_atomically(path, buffer.getvalue())
+    write_bytes(path, buffer.getvalue(), replace=replace)
 
 
-def plot_curves(path: Path, sets: Mapping[str, tuple[Sequence[Curve], Sequence[Curve]]]) -> None:
+def plot_curves(path: Path, sets: Mapping[str, tuple[Sequence[Curve], Sequence[Curve]]], replace: bool) -> None:
     """A row for each set of images, with its (results, anchors), and a column for each metric that a result has."""
-    metrics = [m for m in METRICS if any(curve.has(m) for results, _ in sets.values() for curve in results)]
+    metrics = metrics_of(curve for results, _ in sets.values() for curve in results)
     figure = Figure((7 * len(metrics), 5.2 * len(sets)), layout="constrained")
     grid = figure.subplots(len(sets), len(metrics), squeeze=False)
     for row, (title, (results, anchors)) in zip(grid, sets.items(), strict=True):
         for axes, metric in zip(row, metrics, strict=True):
             drawn = [(i, curve) for i, curve in enumerate([*results, *anchors]) if curve.has(metric)]
             ours = [curve for i, curve in drawn if i < len(results)]
-            axes.set_title(title, parse_math=False)
+            axes.set_title(one_line(title), parse_math=False)
             if not ours:
                 continue
             for i, curve in drawn:
@@ -34,12 +35,14 @@ def plot_curves(path: Path, sets: Mapping[str, tuple[Sequence[Curve], Sequence[C
                 axes.plot(curve.bpp, curve.scores(metric), color=f"C{i - 1}" if i else "black", **style)
             scores = [score for curve in ours for score in curve.scores(metric)]
             axes.set(xlabel="bits per pixel", xlim=(0, 1.5 * max(max(curve.bpp) for curve in ours)))
-            axes.set(ylabel=f"{metric} (dB)", ylim=(min(scores) - 1.5, max(scores) + 1.5))
+            margin = 1.5 if metric in METRICS else 0.15 * (max(scores) - min(scores) or abs(scores[0]) or 1)
+            axes.set_ylim(min(scores) - margin, max(scores) + margin)
+            axes.set_ylabel(f"{metric} (dB)" if metric in METRICS else one_line(metric), parse_math=False)
             axes.grid(alpha=0.3)
             legend = axes.legend(axes.lines, [" "] * len(drawn), loc="lower right")
             for text, (_, curve) in zip(legend.get_texts(), drawn, strict=True):
-                text.set(text=curve.name, parse_math=False)
-    _save(figure, path)
+                text.set(text=one_line(curve.name), parse_math=False)
+    _save(figure, path, replace)
 
 
 def plot_scaling(path: Path, rows: Sequence[Mapping[str, Any]]) -> None:

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 from mlic_jax.errors import MlicError
-from mlic_jax.evaluation import curves
+from mlic_jax.evaluation import curves, registry
 from mlic_jax.evaluation.curves import Curve
 from mlic_jax.runtime import progress
 
@@ -52,29 +52,52 @@ class Results(NamedTuple):
             progress.say(f"mlic: warning: {warning}", error=True)
 
 
-def curve_of(name: str, points: Sequence[Mapping[str, Any]], source: str = "") -> Curve:
-    bpp, psnr, ms_ssim = ([point[key] for point in points] for key in ("bpp", "psnr-rgb", "ms-ssim-rgb"))
-    return Curve(name, bpp, psnr, source, None if None in ms_ssim else ms_ssim)
+def curve_of(
+    name: str, per_image: Sequence[Sequence[Mapping[str, Any]]], metrics: Sequence[str], source: str = ""
+) -> Curve:
+    """From each point's rows. It has those of `metrics` that every row has."""
+
+    def means(key: str) -> list[float]:
+        points = [[row[key] for row in rows] for rows in per_image]
+        return [] if any(None in values for values in points) else [sum(values) / len(values) for values in points]
+
+    others = {metric: column for metric in metrics if (column := means(metric))}
+    return Curve(name, means("bpp"), means("psnr-rgb"), source, means("ms-ssim-rgb") or None, others, per_image)
 
 
-def read(path: str) -> Results:
+def read(path: str, dataset: str | None = None) -> Results:
+    """`dataset` is the set that it is of, if it does not say."""
     try:
         report = json.loads(Path(path).expanduser().read_bytes())  # which finds a byte-order mark and UTF-16 itself
         table = report.get("results", report)
         bpp, psnr, ms_ssim = (_column(table, key) for key in ("bpp", "psnr", "ms-ssim"))
-        if not bpp or not (psnr or ms_ssim):
-            raise MlicError("it needs lists of `bpp`, and of `psnr-rgb` or `ms-ssim-rgb`")
-        if any(len(column) != len(bpp) for column in (psnr, ms_ssim) if column):
+        others = {metric: column for metric in _other_metrics(report) if (column := _column(table, metric))}
+        if not bpp or not (psnr or ms_ssim or others):
+            raise MlicError("it needs lists of `bpp`, and of a score such as `psnr-rgb` or `ms-ssim-rgb`")
+        if any(len(column) != len(bpp) for column in (psnr, ms_ssim, *others.values()) if column):
             raise MlicError("its lists differ in length")
         if min(bpp) <= 0 or max(ms_ssim, default=0) > 1:
             raise MlicError("`bpp` must be positive, and MS-SSIM at most 1, not in dB")
-        dataset = report.get("dataset")
-        images = Images.of(dataset if isinstance(dataset, str) else None, (report.get("per_image") or [[]])[0])
-    except (ValueError, TypeError, AttributeError, KeyError, RecursionError) as error:
+        named, per_image = report.get("dataset"), [list(map(dict, rows)) for rows in report.get("per_image") or [[]]]
+        images = Images.of(named if named and isinstance(named, str) else dataset, per_image[0])
+    except (ValueError, TypeError, AttributeError, KeyError, RecursionError, OverflowError) as error:
         raise MlicError(f"{path} is not a results file: {error}") from error
     order = sorted(range(len(bpp)), key=bpp.__getitem__)
-    bpp, psnr, ms_ssim = ([column[i] for i in order] if column else [] for column in (bpp, psnr, ms_ssim))
-    return Results(path, Curve(str(report.get("name") or Path(path).stem), bpp, psnr, path, ms_ssim or None), images)
+
+    def by_rate(column: list[Any]) -> list[Any]:
+        return [column[i] for i in order] if len(column) == len(order) else []
+
+    name, others = str(report.get("name") or Path(path).stem), {key: by_rate(each) for key, each in others.items()}
+    curve = Curve(name, by_rate(bpp), by_rate(psnr), path, by_rate(ms_ssim) or None, others, by_rate(per_image))
+    return Results(path, curve, images)
+
+
+def _other_metrics(report: Mapping[str, Any]) -> list[str]:
+    """Only those that it lists, since other columns may hold anything: times, or distances where lower is better."""
+    listed = report.get("metrics", [])
+    if not isinstance(listed, list) or not all(isinstance(name, str) for name in listed):
+        raise MlicError("`metrics` must be a list of its columns' names")
+    return [*listed, *registry.BUILT_IN]
 
 
 def _column(table: Mapping[str, Any], key: str) -> list[float]:

@@ -3,7 +3,7 @@
 import math
 import time
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -11,7 +11,9 @@ import numpy as np
 from mlic_jax.data.benchmark_sets import pixel_digest
 from mlic_jax.data.sources import Source
 from mlic_jax.errors import MlicError
+from mlic_jax.evaluation import registry
 from mlic_jax.evaluation.curves import decibels
+from mlic_jax.images.picture import Picture
 from mlic_jax.images.reading import read_picture
 from mlic_jax.model import metrics
 from mlic_jax.model.family import family_of
@@ -24,6 +26,16 @@ from mlic_jax.weights.tensors import Model
 Row = dict[str, Any]  # one image at one rate, under CompressAI's names; None where a score does not exist
 
 
+class Extras(NamedTuple):
+    """What else is done with each decoded picture."""
+
+    metrics: Sequence[str] = ()
+    save: Callable[[str, np.ndarray], None] | None = None  # takes the image's name too
+
+
+_NO_EXTRAS = Extras()
+
+
 def psnr(original: np.ndarray, decoded: np.ndarray) -> float:
     """Of 8-bit images; at most 100 dB, so that a perfect copy does not make an average infinite."""
     return -10 * math.log10(max(metrics.mse_of_pixels(original, decoded) / 255**2, 1e-10))
@@ -33,24 +45,35 @@ def _decibels(ms_ssim: float | None) -> float | None:
     return None if ms_ssim is None else decibels(ms_ssim)
 
 
-def _row(name: str, original: np.ndarray, decoded: np.ndarray, bits: float) -> Row:
-    ms_ssim = None
+def _row(name: str, original: np.ndarray, decoded: np.ndarray, bits: float, extras: Extras) -> Row:
+    """Grey pictures are scored as RGB. They stay grey, even if their codec knows only colour."""
+    if original.ndim == 2 and decoded.ndim == 3:
+        decoded = decoded.mean(axis=2).round().astype(np.uint8)
+    original, decoded, ms_ssim = Picture(original).rgb(), Picture(decoded).rgb(), None
     if min(original.shape[:2]) >= metrics.MS_SSIM_MIN_SIDE:
         ms_ssim = metrics.ms_ssim_of_pixels(original, decoded)
     scores = {"bpp": bits / (original.size // 3), "psnr-rgb": psnr(original, decoded), "ms-ssim-rgb": ms_ssim}
-    return {"image": name, "digest": pixel_digest(original), **scores, "ms-ssim-db": _decibels(ms_ssim)}
+    try:
+        others = {metric: registry.score(metric, original, decoded) for metric in extras.metrics}
+    except MlicError as error:
+        raise MlicError(f"{name}: {error}") from error
+    if extras.save:
+        extras.save(name, decoded)
+    return {"image": name, "digest": pixel_digest(original), **scores, "ms-ssim-db": _decibels(ms_ssim), **others}
 
 
 def _images(source: Source, label: str) -> Iterator[tuple[str, np.ndarray]]:
+    """Grey [h, w] or RGB [h, w, 3], as their files are."""
     for i in workload.each(range(len(source)), label, "image"):
         try:
-            yield source.name(i), read_picture(source[i]).rgb()
+            picture = read_picture(source[i])
         except MlicError as error:
             raise MlicError(f"{source.name(i)}: {error}") from error
+        yield source.name(i), picture.rgb()[..., 0] if picture.grey else picture.rgb()
 
 
 def identities(source: Source) -> list[Row]:
-    return [{"image": name, "digest": pixel_digest(image)} for name, image in _images(source, "reading")]
+    return [{"image": name, "digest": pixel_digest(Picture(image).rgb())} for name, image in _images(source, "reading")]
 
 
 def _timed(function: Callable[[Any], Any], argument: Any) -> tuple[Any, float, float]:
@@ -62,7 +85,11 @@ def _timed(function: Callable[[Any], Any], argument: Any) -> tuple[Any, float, f
 
 
 def measure(
-    source: Source, compress: Callable[[np.ndarray], bytes], decompress: Callable[[bytes], np.ndarray], label: str
+    source: Source,
+    compress: Callable[[np.ndarray], bytes],
+    decompress: Callable[[bytes], np.ndarray],
+    label: str,
+    extras: Extras = _NO_EXTRAS,
 ) -> list[Row]:
     """From real files and their decoded 8-bit images."""
     rows = []
@@ -70,7 +97,7 @@ def measure(
         data, encoding, compiling = _timed(compress, image)
         decoded, decoding, more = _timed(decompress, data)
         times = {"encoding_time": encoding, "decoding_time": decoding, "compilation_time": compiling + more}
-        rows.append(_row(name, image, decoded, 8 * len(data)) | {"bytes": len(data)} | times)
+        rows.append(_row(name, image, decoded, 8 * len(data), extras) | {"bytes": len(data)} | times)
     return rows
 
 
@@ -82,15 +109,15 @@ def _forward(model: MLIC, params: Params, pixels: Any, quality: Any) -> tuple[An
 _compiled_forward = jax.jit(_forward, static_argnums=0)
 
 
-def estimate(source: Source, model: Model, quality: float | None, label: str) -> list[Row]:
+def estimate(source: Source, model: Model, quality: float | None, label: str, extras: Extras = _NO_EXTRAS) -> list[Row]:
     """From likelihoods, with no file."""
     network, params, forward, rows = MLIC(model.config), model.params, _forward, []
     if choice.mode() == "always" or family_of(model.config).needs.compiler:
         params, forward = programs.put(params), _compiled_forward
     for name, image in _images(source, label):
         with programs.usual_settings(), jax.default_matmul_precision("highest"), blas.in_numpy(family_of(model.config)):
-            decoded, bits = jax.device_get(forward(network, params, image[None], quality))
-        rows.append(_row(name, image, decoded[0], float(bits)) | {"encoding_time": None, "decoding_time": None})
+            decoded, bits = jax.device_get(forward(network, params, Picture(image).rgb()[None], quality))
+        rows.append(_row(name, image, decoded[0], float(bits), extras) | {"encoding_time": None, "decoding_time": None})
     return rows
 
 

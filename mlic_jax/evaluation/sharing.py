@@ -13,6 +13,11 @@ from mlic_jax.evaluation.scores import Row
 from mlic_jax.runtime import choice, hosts, programs
 
 
+def leads() -> bool:
+    """Whether this is the host that prints and writes. With one, no device is started to find out."""
+    return not jax.distributed.is_initialized() or jax.process_index() == 0
+
+
 def over_images(source: Source, score: Callable[[Source], list[Row]]) -> list[Row]:
     """`score(source)`, made of one call for each device, with `programs.device()` set to it. Every host gets it all."""
     # Without compiled programs, a device is of no use.
@@ -33,7 +38,7 @@ def over_images(source: Source, score: Callable[[Source], list[Row]]) -> list[Ro
         with concurrent.futures.ThreadPoolExecutor(len(devices)) as pool:
             others = pool.map(work, range(1, len(devices)))
             outcome = [*work(0), *itertools.chain.from_iterable(others)]  # this thread shows the progress
-    except MlicError as error:
+    except (MlicError, OSError) as error:
         if count == 1:
             raise
         outcome = str(error)  # or the other hosts would wait for this one

@@ -1,4 +1,7 @@
-"""Rows of text as a plain, Markdown or LaTeX table. The first row is the heading, and the first column holds names."""
+"""Rows of text as a plain, Markdown or LaTeX table. The first row is the heading, and the first column holds names.
+
+Notes follow the table, where its readers will see them.
+"""
 
 import re
 from collections.abc import Sequence
@@ -19,30 +22,41 @@ def _aligned(rows: Rows) -> list[list[str]]:
     return [[first.ljust(widths[0]), *map(str.rjust, rest, widths[1:])] for first, *rest in rows]
 
 
-def _one_line(cell: str) -> str:
+def one_line(cell: str) -> str:
+    """Control characters, and the bytes of a file's name that is not UTF-8, are shown as escapes."""
     return "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in cell)
 
 
-def text(rows: Rows) -> list[str]:
-    return ["  ".join(row) for row in _aligned([list(map(_one_line, row)) for row in rows])]
+def text(rows: Rows, notes: Sequence[str] = ()) -> list[str]:
+    lines = ["  ".join(row) for row in _aligned([list(map(one_line, row)) for row in rows])]
+    return [*lines, "", *map(one_line, notes)] if notes else lines
 
 
-def markdown(rows: Rows) -> list[str]:
-    heading, *body = _aligned([[re.sub(r"[\\`*_\[\]<>|~$&]", r"\\\g<0>", _one_line(c)) for c in row] for row in rows])
+def _in_markdown(cell: str) -> str:
+    return re.sub(r"[\\`*_\[\]<>|~$&]", r"\\\g<0>", one_line(cell))
+
+
+def markdown(rows: Rows, notes: Sequence[str] = ()) -> list[str]:
+    heading, *body = _aligned([list(map(_in_markdown, row)) for row in rows])
     rule = ["-" * len(heading[0]), *("-" * (len(cell) - 1) + ":" for cell in heading[1:])]
-    return [f"| {' | '.join(row)} |" for row in (heading, rule, *body)]
+    lines = [f"| {' | '.join(row)} |" for row in (heading, rule, *body)]
+    return lines + [line for note in notes for line in ("", _in_markdown(note))]
 
 
-def latex(rows: Rows) -> list[str]:
+def _in_latex(cell: str) -> str:
     def escaped(match: re.Match[str]) -> str:
         if match[0] in "[]*":  # after \\ they would be read as its options
             return f"{{{match[0]}}}"
         return f"\\{_LATEX[match[0]]}{{}}" if match[0] in _LATEX else f"\\{match[0]}"
 
-    cells = [[re.sub(r"[\\~^<>|&%$#_{}\[\]*]", escaped, _one_line(cell)) for cell in row] for row in rows]
-    heading, *body = (" & ".join(row) + r" \\" for row in _aligned(cells))
+    return re.sub(r"[\\~^<>|&%$#_{}\[\]*]", escaped, one_line(cell))
+
+
+def latex(rows: Rows, notes: Sequence[str] = ()) -> list[str]:
+    heading, *body = (" & ".join(row) + r" \\" for row in _aligned([list(map(_in_latex, row)) for row in rows]))
     columns = "l" + "r" * (len(rows[0]) - 1)
-    return [rf"\begin{{tabular}}{{{columns}}}", r"\hline", heading, r"\hline", *body, r"\hline", r"\end{tabular}"]
+    lines = [rf"\begin{{tabular}}{{{columns}}}", r"\hline", heading, r"\hline", *body, r"\hline", r"\end{tabular}"]
+    return lines + [rf"\par{{\footnotesize {_in_latex(note)}\par}}" for note in notes]
 
 
 FORMATS = {"text": text, "markdown": markdown, "latex": latex}

@@ -1,0 +1,104 @@
+"""More metrics, more peers, and the pictures that were scored."""
+
+import io
+import json
+from pathlib import Path
+from xml.etree import ElementTree
+
+import imagecodecs
+import numpy as np
+import pytest
+from PIL import Image, features
+from skimage.metrics import peak_signal_noise_ratio
+
+import mlic_jax
+from mlic_jax import MlicError
+from mlic_jax.cli import main
+from mlic_jax.evaluation import registry
+from mlic_jax.evaluation.ssimulacra2 import ssimulacra2
+from tests.helpers import CASES, photo, saved
+
+IMAGE = photo(48, 64)
+EVAL = ["eval", "--dataset", "set", "--out", "r.json"]
+
+
+@pytest.fixture(autouse=True)
+def here(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    Path("set").mkdir()
+    Path("set/a.png").write_bytes(saved(IMAGE))
+
+
+def closeness(original, decoded):
+    return -np.abs(original - decoded.astype(float)).mean()
+
+
+def read(path):
+    return np.asarray(Image.open(path))
+
+
+def test_other_metrics_get_columns_bd_rates_and_plots_beside_the_peers(codec, capsys):
+    mlic_jax.register_metric("l1", closeness)
+    options = ["--metric=l1", "--metric=ssimulacra2", "--measure=jxl", "--measure=avif-default", "--save-images=out"]
+    assert main([*EVAL, *options, "-q", "1", "2.5", "4", "6"]) == 0
+    report, decoded = json.loads(Path("r.json").read_text()), codec.decompress(codec.compress(IMAGE, 2.5))
+    np.testing.assert_array_equal(read("out/q2.5/a.png"), decoded)
+    assert report["results"]["l1"][1] == closeness(IMAGE, decoded)
+    assert report["results"]["ssimulacra2"][1] == ssimulacra2(IMAGE, decoded)
+
+    jxl, avif = report["anchors"]
+    assert imagecodecs.jpegxl_version() in jxl["source"] and features.version("avif") in avif["source"]
+    assert jxl["per_image"][-1][0]["bytes"] == len(imagecodecs.jpegxl_encode(IMAGE, distance=1, effort=7))
+    default = read(io.BytesIO(saved(IMAGE, "AVIF")))
+    np.testing.assert_array_equal(read("out/avif-default-q75/a.png"), default)
+    assert closeness(IMAGE, default) in avif["others"]["l1"]
+    assert len(report["bd_rates_l1"]) == len(report["bd_rates_ssimulacra2"]) == 2
+    assert "(l1 " in capsys.readouterr().out
+
+    assert main(["table", "r.json", "--plot", "r.svg"]) == 0
+    assert "set/ l1, against" in capsys.readouterr().out and "<!-- ssimulacra2 -->" in Path("r.svg").read_text()
+
+
+def test_a_grey_set_is_scored_as_decompress_gives_it(codec):
+    Path("set/a.png").write_bytes(saved(grey := IMAGE[..., 1] // 128 * 255))
+    assert main([*EVAL, "-q", "2"]) == 0
+    results, data = json.loads(Path("r.json").read_text())["results"], codec.compress(grey, 2)
+    wanted = peak_signal_noise_ratio(grey, codec.decompress(data))
+    assert results["psnr-rgb"] == pytest.approx([wanted]) and results["bytes"] == [len(data)]
+    assert main([*EVAL, "-q", "2", "--estimate", "-f"]) == 0
+    assert json.loads(Path("r.json").read_text())["results"]["psnr-rgb"] == pytest.approx([wanted], abs=0.02)
+
+
+def test_saved_pictures_replace_nothing(capsys):
+    Path("set/a.bmp").write_bytes(saved(IMAGE[:16, :16], "BMP"))
+    arguments = ["eval", "--dataset", "set", "-q", "1", "--save-images"]
+    assert main([*arguments, "out"]) == 0
+    assert [read(f"out/q1/a.{kind}.png").shape for kind in ("bmp", "png")] == [(16, 16, 3), IMAGE.shape]
+    assert main([*arguments, "out"]) == 1 and "add -f" in capsys.readouterr().err
+    assert main([*arguments, ".", "-f"]) == 1 and "a folder of its own" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(
+    "metric, words",
+    [(lambda a, b: np.nan, "not nan"), (lambda a, b: a - b, r"not \(48, 64, 3\)"), (lambda a: 1, "raised TypeError")],
+)
+def test_a_metric_that_gives_no_number_is_named(metric, words):
+    mlic_jax.register_metric("bad", metric)
+    with pytest.raises(MlicError, match=f"the metric bad .*{words}"):
+        registry.score("bad", IMAGE, IMAGE)
+
+
+def test_names_only_pick_from_the_table(capsys):
+    assert main([*EVAL, "--metric", "os.system"]) == 1 and "--plugin" in capsys.readouterr().err
+    for arguments in (("bpp", closeness), ("PSNR", closeness), ("ssimulacra2", closeness), ("", closeness), ("a", 1)):
+        with pytest.raises(MlicError):
+            mlic_jax.register_metric(*arguments)
+
+
+def test_any_name_gives_a_valid_plot():
+    report, name = json.loads((CASES / "curve_steady.json").read_text()), "caf\udce9 \x01$^$"
+    report["results"][name] = report["results"].pop("psnr-rgb")
+    Path("r.json").write_text(json.dumps(report | {"name": name, "dataset": name, "metrics": [name]}))
+    assert main(["table", "r.json", "--plot", "r.svg"]) == 0
+    assert ElementTree.parse("r.svg").getroot().tag.endswith("svg")
+    assert Path("r.svg").read_text().count(r"caf\udce9 \x01$^$") == 3
