@@ -13,7 +13,7 @@ import sys
 from collections.abc import Sequence
 
 from mlic_jax import __version__
-from mlic_jax.cli import analyse, coding, evaluate, models, table
+from mlic_jax.cli import analyse, coding, evaluate, models, sweep, table
 from mlic_jax.cli.common import USER_ERRORS, UsageError, describe, import_plugins
 from mlic_jax.runtime import progress
 
@@ -65,7 +65,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     )
     parser.add_argument("--version", action="version", version=f"mlic-jax {__version__}")
     commands = parser.add_subparsers(required=True, dest="command", metavar="COMMAND")
-    for module in (coding, models, evaluate, table, analyse):
+    for module in (coding, models, evaluate, sweep, table, analyse):
         module.add_commands(commands)
     _refuse_empty(parser, sys.argv[1:] if argv is None else argv)
     arguments = parser.parse_args(argv)

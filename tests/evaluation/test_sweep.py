@@ -1,0 +1,73 @@
+import dataclasses
+import json
+import subprocess
+import time
+from pathlib import Path
+
+import pytest
+from PIL import Image
+
+import mlic_jax
+from mlic_jax.cli import main
+from tests.helpers import SMALL, SMALL_SETTINGS, command, environment, photo, random_params, saved
+
+PLUGIN = """
+import mlic_jax
+
+def counted(original, decoded):
+    with open("calls", "a") as file:
+        file.write("x")
+    return -abs(original - decoded.astype(float)).mean()
+
+mlic_jax.register_metric("counted", counted)
+mlic_jax.register_distortion("l1", lambda x, x_hat: 255 * abs(x - x_hat).mean(axis=(1, 2, 3)))
+"""
+SWEEP = ["sweep", "--config=mlicpp", "--data=set", "--dataset=set", "--workdir=run", "--lambdas", "0.05", "0.01"]
+
+
+@pytest.fixture(autouse=True)
+def here(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    Path("set").mkdir()
+    Path("set/a.png").write_bytes(saved(photo(48, 48)))
+
+
+@pytest.mark.slow
+def test_a_sweep_goes_on_after_a_kill_and_redoes_nothing(tmp_path):
+    config = dataclasses.replace(SMALL, slices=(4,))
+    mlic_jax.save("start.safetensors", config, random_params(config))
+    Path("mine.py").write_text(PLUGIN)
+    settings = [*SMALL_SETTINGS, "model.slices=[4]", "steps=3", "batch_size=1", "crop=16", "late_crop=0"]
+    settings += ["init=start.safetensors", "distortion=l1", 'freeze=["g_a", "h_a", "h_s", "mem", "prior"]']
+    arguments = command("-m", "mlic_jax", *SWEEP, "--plugin=mine.py", "--metric=counted", "--measure=jpeg")
+    arguments += [f"--set={setting}" for setting in settings]
+
+    def sweep():
+        subprocess.run(arguments, env=environment(), check=True, timeout=600)
+        return {path: path.stat().st_mtime_ns for path in Path("run").glob("*/model.safetensors")}
+
+    with subprocess.Popen(arguments, env=environment()) as process:
+        while not Path("run/lambda_0.05").exists():
+            assert process.poll() is None
+            time.sleep(0.02)
+        process.kill()
+    before = (first := Path("run/lambda_0.01/model.safetensors")).stat().st_mtime_ns
+    written, report, calls = sweep(), Path("run/results.json").read_text(), Path("calls").read_text()
+    assert written[first] == before and Image.open("run/curve.png").width > 500
+    results = json.loads(report)["results"]
+    codecs = [mlic_jax.load(folder) for folder in results["model"]]
+    assert sorted(codec.config.lambdas for codec in codecs) == [(0.01,), (0.05,)] and len(results["counted"]) == 2
+    assert results["bytes"] == [len(codec.compress(photo(48, 48))) for codec in codecs]
+    assert json.loads(Path("run/lambda_0.05/config.json").read_text())["distortion"] == "l1"
+
+    Path("run/results.json").unlink()
+    assert (sweep(), Path("run/results.json").read_text(), Path("calls").read_text()) == (written, report, calls)
+
+
+def test_mistakes_are_refused_before_any_training(capsys):
+    for mistake in ("--metric=absent", "--anchor=absent.json", "--dataset=absent", "--set=absent=1"):
+        assert main([*SWEEP, mistake]) == 1 and "absent" in capsys.readouterr().err
+    assert not Path("run").exists()
+    Path("run").mkdir()
+    Path("run/results.json").write_text("mine")
+    assert main(SWEEP) == 1 and "would replace it" in capsys.readouterr().err
