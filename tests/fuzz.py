@@ -17,6 +17,7 @@ import numpy as np
 from mlic_jax.bitstream import container
 from mlic_jax.errors import MlicError
 from mlic_jax.images import colour, metadata, tags
+from mlic_jax.images.depth import Depth
 from mlic_jax.weights.torch_reader import read_state_dict
 from tests.helpers import ROOT
 
@@ -35,10 +36,16 @@ def try_container(rng):
     file = container.File(b"abcdef", 2100, 5, 2.5, False, alpha, b"profile" * 9, (container.Tile(7, b"stream"),) * 2)
     if rng.random() < 0.5:
         file = file._replace(tags={name: bytes(range(1, 1 + (tag.size or 9))) for name, tag in tags.ALL.items()})
+    if rng.random() < 0.5:
+        alpha = container.pack_alpha(np.eye(5, 2100, dtype=np.uint16) * 4095)
+        file = file._replace(alpha=alpha, chunks={"depth": Depth(12, 7, 4000).to_bytes(), "neutral": container.NEUTRAL})
     body = mutate(container.pack(file)[:-4], rng)
     file = container.unpack(body + zlib.crc32(body).to_bytes(4, "little"))  # sealed again, to get past the checksum
     if file.alpha:
         assert container.unpack_alpha(file).shape == (file.height, file.width)
+    if file.depth:
+        assert file.depth.from_unit(np.ones(1, np.float32)) < 2**file.bits
+    metadata.shape_of(file.tags)
     colour.describe(file.tags), colour.as_profile(file.tags, file.grey), metadata.dpi_of(file.tags)
 
 

@@ -4,12 +4,13 @@ import struct
 import zlib
 from collections.abc import Mapping, Sequence
 from types import MappingProxyType
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 
 from mlic_jax.errors import BadFileError
 from mlic_jax.images import tags
+from mlic_jax.images.depth import Depth
 from mlic_jax.images.limits import MAX_TAG_BYTES, check_size
 from mlic_jax.model.config import CELL
 from mlic_jax.runtime.boxes import Box, ceil_div, tiles
@@ -19,7 +20,38 @@ QUALITY_STEPS = 10_000  # to a quality level
 _QUALITIES = {1: (1, 6), 2: (0, 10)}  # that each version holds
 _HEADER = struct.Struct(">4sBB6sHH")  # magic, version, flags, model, width, height
 _GREY, _ALPHA, _PROFILE = 1, 2, 4
-_TAG_NAMES = {tag.letter: name for name, tag in tags.ALL.items()}
+
+
+class Chunk(NamedTuple):
+    letter: str
+    title: str
+    limit: int  # the most bytes that it holds
+    form: Literal["exact", "plain", "zlib"]  # just so many, or up to so many, or up to so many once unpacked
+
+
+def _tag(letter: str, name: str) -> Chunk:
+    title, size = tags.ALL[name]
+    return Chunk(letter, title, size or MAX_TAG_BYTES, "exact" if size else "zlib")
+
+
+# Every chunk of version 2. A release refuses an upper-case letter that it does not know, and skips a lower-case one.
+# So whatever changes how samples are read is upper-case.
+CHUNKS = {
+    "alpha": Chunk("A", "alpha", 2**32 - 1, "plain"),
+    "depth": Chunk("D", "bit depth", 5, "exact"),
+    "neutral": Chunk("G", "mark of grey in RGB", 1, "exact"),
+    "cICP": _tag("c", "cICP"),
+    "exif": _tag("e", "exif"),
+    "gAMA": _tag("g", "gAMA"),
+    "cHRM": _tag("h", "cHRM"),
+    "cLLI": _tag("l", "cLLI"),
+    "mDCV": _tag("m", "mDCV"),
+    "profile": Chunk("p", "ICC profile", MAX_TAG_BYTES, "zlib"),
+    "pHYs": _tag("r", "pHYs"),
+    "time": _tag("t", "time"),
+    "xmp": _tag("x", "xmp"),
+}
+NEUTRAL = b"\1"  # that chunk's only body
 
 
 class Tile(NamedTuple):
@@ -44,10 +76,25 @@ class File(NamedTuple):
     profile: bytes = b""
     tiles: tuple[Tile, ...] = ()
     tags: Mapping[str, bytes] = MappingProxyType({})
+    chunks: Mapping[str, bytes] = MappingProxyType({})  # the bodies of all others, by their names in `CHUNKS`
+
+    @property
+    def depth(self) -> Depth | None:
+        """None for 8 bits."""
+        return Depth.from_bytes(self.chunks["depth"]) if "depth" in self.chunks else None
+
+    @property
+    def bits(self) -> int:
+        return self.depth.bits if self.depth else 8
+
+    @property
+    def neutral(self) -> bool:
+        """Whether it is RGB with R = G = B."""
+        return "neutral" in self.chunks
 
     @property
     def mode(self) -> str:
-        """As Pillow names it."""
+        """As Pillow names it at 8 bits."""
         return ("L" if self.grey else "RGB") + ("A" if self.alpha else "")
 
     @property
@@ -62,7 +109,7 @@ class File(NamedTuple):
 def pack(file: File) -> bytes:
     """In version 1 if that can hold it."""
     lowest, highest = _QUALITIES[1]
-    fits = not file.tags and (file.quality is None or lowest <= file.quality <= highest)
+    fits = not file.tags and not file.chunks and (file.quality is None or lowest <= file.quality <= highest)
     return seal(_pack_1(file) if fits else _pack_2(file))
 
 
@@ -78,9 +125,9 @@ def _pack_1(file: File) -> bytes:
 
 
 def _pack_2(file: File) -> bytes:
-    chunks = {"A": file.alpha, "p": file.profile and zlib.compress(file.profile, 9)}
-    for name, value in file.tags.items():
-        chunks[tags.ALL[name].letter] = value if tags.ALL[name].size else zlib.compress(value, 9)
+    chunks = {}
+    for name, body in {"alpha": file.alpha, "profile": file.profile, **file.tags, **file.chunks}.items():
+        chunks[CHUNKS[name].letter] = zlib.compress(body, 9) if body and CHUNKS[name].form == "zlib" else body
     header = _HEADER.pack(MAGIC, 2, _GREY if file.grey else 0, file.model, file.width, file.height)
     quality = 0 if file.quality is None else 1 + round(file.quality * QUALITY_STEPS)
     typed = (kind.encode() + len(body).to_bytes(4) + body for kind, body in sorted(chunks.items()) if body)
@@ -129,20 +176,30 @@ def _unpack_1(file: File, flags: int, data: bytes) -> File:
 
 def _unpack_2(file: File, data: bytes) -> File:
     steps, (chunks, rest) = int.from_bytes(data[:3]), _read_chunks(data[3:])
-    if unknown := [kind for kind in chunks if not ord(kind) & 0x20 and kind != "A"]:
+    names = {chunk.letter: name for name, chunk in CHUNKS.items()}
+    if unknown := [kind for kind in chunks if not ord(kind) & 0x20 and kind not in names]:
         raise BadFileError(f"the file needs a chunk {unknown[0]!r} that this release does not know; upgrade mlic-jax")
-    found = {_TAG_NAMES[kind]: body for kind, body in chunks.items() if kind in _TAG_NAMES}
-    for name, body in found.items():
-        found[name] = body if tags.ALL[name].size else _inflate(body, MAX_TAG_BYTES, tags.ALL[name].title)
-        if not tags.fits(name, found[name]):
-            raise BadFileError(f"the file is malformed: its {tags.ALL[name].title} has the wrong size")
-    return file._replace(
+    found = {names[kind]: _body(CHUNKS[names[kind]], body) for kind, body in chunks.items() if kind in names}
+    file = file._replace(
         quality=(steps - 1) / QUALITY_STEPS if steps else None,
-        alpha=chunks.get("A", b""),
-        profile=_inflate(chunks["p"], MAX_TAG_BYTES, "ICC profile") if "p" in chunks else b"",
+        alpha=found.pop("alpha", b""),
+        profile=found.pop("profile", b""),
         tiles=tuple(map(Tile.from_bytes, split(rest, len(file.boxes)))),
-        tags=found,
+        tags={name: body for name, body in found.items() if name in tags.ALL},
+        chunks={name: body for name, body in found.items() if name not in tags.ALL},
     )
+    if file.depth and not file.depth.sound:
+        raise BadFileError("the file is malformed: its bit depth or its range of samples is impossible")
+    if file.neutral and (file.grey or file.chunks["neutral"] != NEUTRAL):
+        raise BadFileError("the file is malformed: its mark of grey in RGB is wrong")
+    return file
+
+
+def _body(chunk: Chunk, stored: bytes) -> bytes:
+    body = _inflate(stored, chunk.limit, chunk.title) if chunk.form == "zlib" else stored
+    if not (chunk.limit if chunk.form == "exact" else 1) <= len(body) <= chunk.limit:
+        raise BadFileError(f"the file is malformed: its {chunk.title} has the wrong size")
+    return body
 
 
 def _read_chunks(data: bytes) -> tuple[dict[str, bytes], bytes]:
@@ -198,17 +255,20 @@ def _inflate(data: bytes, limit: int, what: str) -> bytes:
 
 def pack_alpha(alpha: np.ndarray) -> bytes:
     """A count, then zlib of the plane after that many differences (down, then across): whichever is smallest."""
-    zero = np.uint8(0)
+    zero, stored = alpha.dtype.type(0), alpha.dtype.newbyteorder(">")
     down = np.diff(alpha, axis=0, prepend=zero)
-    planes = alpha, down, np.diff(down, axis=1, prepend=zero)
+    planes = (plane.astype(stored, copy=False) for plane in (alpha, down, np.diff(down, axis=1, prepend=zero)))
     return min((bytes([count]) + zlib.compress(plane.tobytes()) for count, plane in enumerate(planes)), key=len)
 
 
 def unpack_alpha(file: File) -> np.ndarray:
-    plane = _inflate(file.alpha[1:], file.width * file.height, "alpha")
-    if len(plane) != file.width * file.height or file.alpha[0] > 2:
+    dtype = np.dtype(np.uint16 if file.depth else np.uint8)
+    plane = _inflate(file.alpha[1:], size := file.width * file.height * dtype.itemsize, "alpha")
+    if len(plane) != size or file.alpha[0] > 2:
         raise BadFileError("the file is malformed: its alpha does not match the image")
-    alpha = np.frombuffer(plane, np.uint8).reshape(file.height, file.width)
+    alpha = np.frombuffer(plane, dtype.newbyteorder(">")).astype(dtype, copy=False).reshape(file.height, file.width)
     for axis in range(file.alpha[0]):
-        alpha = np.cumsum(alpha, axis=axis, dtype=np.uint8)
+        alpha = np.cumsum(alpha, axis=axis, dtype=dtype)
+    if alpha.max() >= 2**file.bits:
+        raise BadFileError("the file is malformed: its alpha is past its bit depth")
     return alpha

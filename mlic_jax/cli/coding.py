@@ -62,6 +62,9 @@ def add_commands(commands: Any) -> None:
         "--keep-metadata", action="store_true", help="also store EXIF, XMP, the print resolution and the file's time"
     )
     compressing.add_argument(
+        "--keep-depth", action="store_true", help="code up to 16 bits a sample, for PNG, TIFF or PPM (default: 8 bits)"
+    )
+    compressing.add_argument(
         "--preview", type=Path, metavar="PNG", help="also write the original, the result and a map of the bits"
     )
 
@@ -118,7 +121,7 @@ def compress(arguments: argparse.Namespace) -> int:
 
     def convert(job: jobs.Job) -> str:
         original = read_image_file(job.source) if job.source else sys.stdin.buffer.read()
-        picture = read_picture(original)
+        picture = read_picture(original, keep_depth=arguments.keep_depth)
         picture = metadata.with_time_of(picture, job.source) if job.source else picture
         picture = picture if arguments.keep_metadata else metadata.stripped(picture)
         from mlic_jax.coding.encoder import encode
@@ -193,6 +196,7 @@ def info(arguments: argparse.Namespace) -> None:
         "width": file.width,
         "height": file.height,
         "mode": file.mode,
+        "bits": file.bits,
         "quality": file.quality,
         "model": file.model.hex(),
         "bytes": len(data),

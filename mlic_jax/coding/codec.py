@@ -14,7 +14,7 @@ from mlic_jax.coding.picture import PictureCoder
 from mlic_jax.errors import MlicError
 from mlic_jax.images import metadata
 from mlic_jax.images.limits import check_size
-from mlic_jax.images.losses import Harm
+from mlic_jax.images.losses import BIT_DEPTH, Harm
 from mlic_jax.images.opened import from_pillow
 from mlic_jax.images.picture import Picture
 from mlic_jax.model.config import ModelConfig
@@ -77,36 +77,43 @@ class Codec:
         bpp: float | None = None,
         effort: int = 0,
         keep_metadata: bool = False,
+        keep_depth: bool = False,
     ) -> bytes:
         """The bytes of a `.mlic` file.
 
         Args:
-            image: a Pillow image, or a uint8 array: H×W×3, H×W×4, H×W (grey) or H×W×2 (grey and alpha).
+            image: a Pillow image, or a uint8 or uint16 array: H×W×3, H×W×4, H×W (grey) or H×W×2 (grey and alpha).
             quality: 0 to 10, perhaps fractional; 4 by default. A fixed-rate model takes none.
             bpp: in place of a quality, the most bits per pixel for the whole file. It comes within 3%.
             effort: 0 to 4. More spends encoder time on a better trade of size against error.
             keep_metadata: also stores a Pillow image's EXIF, XMP, print resolution and file time.
+            keep_depth: codes a Pillow image of more than 8 bits a sample at its depth, as a uint16 array always is.
         """
-        return encoder.encode(self._current(), as_picture(image, keep_metadata), quality, bpp, effort)
+        return encoder.encode(self._current(), as_picture(image, keep_metadata, keep_depth), quality, bpp, effort)
 
     def decompress(self, data: bytes) -> np.ndarray:
-        """The uint8 image, shaped as it was given. Raises `BadFileError`, a `ValueError`, on a bad file."""
-        return self._current().decode(data).pixels
+        """The image, shaped as it was given: uint8, or if it is deep, uint16 in which white is 65,535.
+
+        Raises `BadFileError`, a `ValueError`, on a bad file.
+        """
+        picture = self._current().decode(data)
+        return picture.at_depth(8 * picture.pixels.itemsize).pixels
 
 
-def as_picture(image: Any, keep_metadata: bool) -> Picture:
+def as_picture(image: Any, keep_metadata: bool, keep_depth: bool) -> Picture:
     if isinstance(image, Image.Image):
-        name, image = getattr(image, "filename", ""), from_pillow(image)
+        name, image = getattr(image, "filename", ""), from_pillow(image, keep_depth)
         image = metadata.with_time_of(image, Path(os.fsdecode(name))) if name else image
         if lost := [str(loss) for loss in image.dropped if loss.harm is not Harm.NOTES]:
-            warnings.warn(f"dropped {', '.join(lost)}", stacklevel=3)
+            remedy = "; keep_depth=True keeps the bit depth" if BIT_DEPTH in image.dropped and not keep_depth else ""
+            warnings.warn(f"dropped {', '.join(lost)}{remedy}", stacklevel=3)
     if isinstance(image, Picture):
         return image if keep_metadata else metadata.stripped(image)
-    expected = "expected a uint8 array of H×W×3, H×W×4 or H×W, or a Pillow image"
+    expected = "expected a uint8 or uint16 array of H×W×3, H×W×4 or H×W, or a Pillow image"
     if not hasattr(image, "__array__"):
         raise MlicError(f"{expected}, not {type(image).__name__}")
     pixels = np.asarray(image)
-    if pixels.dtype != np.uint8:
+    if pixels.dtype.kind != "u" or pixels.itemsize > 2:
         hint = "; for floats in [0, 1], pass (x * 255).round().astype('uint8')" if pixels.dtype.kind == "f" else ""
         raise MlicError(f"{expected}, not {pixels.dtype}{hint}")
     if pixels.size == 0:
@@ -115,4 +122,4 @@ def as_picture(image: Any, keep_metadata: bool) -> Picture:
         hint = "; channels must come last: x.transpose(1, 2, 0)" if pixels.ndim == 3 and len(pixels) <= 4 else ""
         raise MlicError(f"{expected}, not shape {pixels.shape}{hint}")
     check_size(pixels.shape[1], pixels.shape[0])
-    return Picture(pixels)
+    return Picture(pixels.astype(pixels.dtype.newbyteorder("="), copy=False), bits=8 * pixels.itemsize)

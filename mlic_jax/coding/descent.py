@@ -139,7 +139,7 @@ def _regions(model: Model, cells: boxes.Extent, sides: Sequence[np.ndarray]) -> 
 def descend(
     model: Model, rgb: np.ndarray, y: np.ndarray, sides: Sequence[np.ndarray], quality: float, schedule: Schedule
 ) -> np.ndarray:
-    """A better y. `sides` holds each tile's z symbols."""
+    """A better y. `rgb` is on a scale of 0 to 255, and `sides` holds each tile's z symbols."""
     family, rgb, better = family_of(model.config), extend(rgb[None], CELL)[0], np.empty_like(y)
     params = programs.put({"mem": model.params["mem"], "g_s": family.transform_params("g_s", model.params)})
     for box, hyper in _regions(model, (y.shape[0], y.shape[1]), sides):
@@ -148,6 +148,7 @@ def descend(
             shape, parts = pieces.overlapping(shape, family.needs.descent_piece, _MARGIN)
         for core, seen, inner in progress.track(parts, "optimising"):
             pixels = pieces.on_canvas(rgb[boxes.scaled(box, CELL)][boxes.scaled(seen, CELL)], shape, CELL)
+            pixels = pixels.astype(np.float32)  # so that deep pictures share the program
             fixed = programs.put(
                 (pieces.on_canvas(hyper[seen], shape), pixels, np.array(boxes.extent_of(seen), np.int32))
             )

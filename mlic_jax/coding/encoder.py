@@ -51,13 +51,13 @@ def encode(
     check_options(coder.config, quality, bpp, effort)
     if max(map(len, (b"", picture.profile, *picture.tags.values()))) > MAX_TAG_BYTES:
         raise MlicError(f"the ICC profile, EXIF or XMP is past the limit of {MAX_TAG_BYTES >> 20} MB")
-    rgb, (height, width) = picture.rgb(), picture.pixels.shape[:2]
+    height, width = picture.pixels.shape[:2]
     if effort and coder.config.metric == "ms-ssim" and min(height, width) < metrics.MS_SSIM_MIN_SIDE:
         raise MlicError(f"with an MS-SSIM model, effort needs sides of at least {metrics.MS_SSIM_MIN_SIDE} pixels")
+    rgb, chunks = _seen_by_networks(picture)
     alpha = b"" if picture.alpha is None else container.pack_alpha(picture.alpha)
-    empty = File(
-        bytes.fromhex(coder.model_id), width, height, None, picture.grey, alpha, picture.profile, (), picture.tags
-    )
+    model = bytes.fromhex(coder.model_id)
+    empty = File(model, width, height, None, picture.grey, alpha, picture.profile, (), picture.tags, chunks)
 
     def at(quality: float, methods: Sequence[Method]) -> tuple[Method, bytes]:
         return _best(coder, empty, rgb, round(float(quality) * QUALITY_STEPS) / QUALITY_STEPS, methods)
@@ -71,6 +71,19 @@ def encode(
     return files[0] if len(files) == 1 else min(files, key=error_of)
 
 
+def _seen_by_networks(picture: Picture) -> tuple[np.ndarray, dict[str, bytes]]:
+    """RGB, as uint8 or for a deep picture as floats from 0 to 1; and the chunks that lead back to its samples."""
+    depth = picture.occupied() if picture.bits > 8 else None
+    rgb, chunks = (picture.unit_rgb(depth), {"depth": depth.to_bytes()}) if depth else (picture.rgb(), {})
+    if not picture.grey and all((row[:, 1:] == row[:, :1]).all() for row in rgb):
+        chunks["neutral"] = container.NEUTRAL
+    return rgb, chunks
+
+
+def _out_of_255(rgb: np.ndarray) -> np.ndarray:
+    return rgb if rgb.dtype == np.uint8 else rgb * 255
+
+
 def _methods(effort: int) -> list[Method]:
     return [None, EFFORTS[effort]] if effort else [None]
 
@@ -80,11 +93,11 @@ def _best(
 ) -> tuple[Method, bytes]:
     """Methods are scored from real bytes and pixels, so an effort never loses to plain rounding."""
     empty = empty._replace(quality=quality if coder.config.variable_rate else None)
-    y = coder.g_a(rgb, quality, steady=True)
+    y = coder.g_a(rgb, quality, steady=True, deep=bool(empty.depth))
     sides = coder.latents.side_symbols(y)
 
     def attempt(method: Method) -> tuple[float, Method, bytes]:
-        target = descend(coder.model, rgb, y, sides, quality, method) if method else y
+        target = descend(coder.model, _out_of_255(rgb), y, sides, quality, method) if method else y
         y_hat = np.empty_like(y) if len(methods) > 1 else None
         data = container.pack(file := empty._replace(tiles=coder.latents.encode(target, sides, y_hat)))
         if y_hat is None:  # there is nothing to compare it with
@@ -100,7 +113,8 @@ def _best(
 
 def _error(coder: PictureCoder, rgb: np.ndarray, file: File, y_hat: np.ndarray) -> float:
     """What λ multiplies."""
-    decoded = Picture(coder.colours(file, y_hat, steady=True)).rgb()
+    picture = Picture(coder.colours(file, y_hat, steady=True), bits=file.bits)
+    rgb, decoded = _out_of_255(rgb), _out_of_255(picture.unit_rgb(file.depth) if file.depth else picture.rgb())
     if coder.config.metric == "mse":
         return metrics.mse_of_pixels(rgb, decoded)
     return 1 - metrics.ms_ssim_of_pixels(rgb, decoded)

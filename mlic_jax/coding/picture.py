@@ -37,10 +37,16 @@ class PictureCoder:
         return self.latents.decode(file.cells, file.tiles, bits)
 
     def colours(self, file: container.File, y_hat: np.ndarray, steady: bool = False) -> np.ndarray:
-        """The file's grey or RGB pixels. `steady` is as in `TransformRunner`."""
-        quality = DEFAULT_QUALITY if file.quality is None else file.quality
-        pixels = self.g_s(y_hat, quality, steady)[: file.height, : file.width]
-        return ((pixels.sum(axis=2, dtype=np.uint16) + 1) // 3).astype(np.uint8) if file.grey else pixels
+        """The file's grey or RGB pixels, at its depth. `steady` is as in `TransformRunner`."""
+        quality, depth = DEFAULT_QUALITY if file.quality is None else file.quality, file.depth
+        pixels = self.g_s(y_hat, quality, steady, deep=bool(depth))[: file.height, : file.width]
+        if not (file.grey or file.neutral):
+            return depth.from_unit(pixels) if depth else pixels
+        if depth:
+            grey = depth.from_unit(pixels.mean(axis=2))
+        else:
+            grey = ((pixels.sum(axis=2, dtype=np.uint16) + 1) // 3).astype(np.uint8)
+        return grey if file.grey else grey[..., None].repeat(3, axis=2)
 
     def decode(self, data: bytes, bits: np.ndarray | None = None) -> Picture:
         if not isinstance(data, bytes | bytearray | memoryview):
@@ -49,4 +55,4 @@ class PictureCoder:
         alpha = container.unpack_alpha(file) if file.alpha else None
         pixels = self.colours(file, self.decode_latents(file, bits))
         pixels = np.require(pixels, requirements=["C", "W"]) if alpha is None else np.dstack([pixels, alpha])
-        return Picture(pixels, file.profile, tags=file.tags)
+        return Picture(pixels, file.profile, tags=file.tags, bits=file.bits)

@@ -21,6 +21,9 @@ _CURVES = {1: "BT.709", 6: "BT.709", 14: "BT.709", 15: "BT.709", 13: "sRGB", 16:
 _POWERS = {4: 2.2, 5: 2.8, 8: 1.0}
 _UNSPECIFIED, _SRGB = 2, b"\1\x0d\0\1"
 _SCALE = 100_000  # of PNG's fractions
+_DATE = struct.pack(
+    ">6H", 2025, 1, 1, 0, 0, 0
+)  # of every profile made here, so that a picture always gives the same bytes
 
 ADOBE_RGB = {
     "gAMA": struct.pack(">I", 45471),
@@ -80,19 +83,48 @@ def as_profile(found: Mapping[str, bytes], grey: bool) -> bytes:
         curve = np.linspace(0, 1, 1024) ** (1 / gamma) if gamma else _to_light(13)
     else:
         return b""
-    if curve is None:
-        return b""
+    return b"" if curve is None else profile_of(points, curve, grey)
+
+
+def profile_of(points: np.ndarray | None, curve: np.ndarray, grey: bool) -> bytes:
+    """From x and y of white, red, green and blue (sRGB's by default), and the light of evenly spaced samples."""
     import imagecodecs
 
-    xyy = np.column_stack([points.reshape(4, 2), np.ones(4)])
+    xyy = np.column_stack([np.reshape(_PRIMARIES[1][1] if points is None else points, (4, 2)), np.ones(4)])
     white, corners = xyy[0].tolist(), xyy[1:].ravel().tolist()
     table = np.rint(curve * 65535).astype(np.uint16)
     try:
         if grey:
-            return imagecodecs.cms_profile("gray", whitepoint=white, transferfunction=table)
-        return imagecodecs.cms_profile("rgb", whitepoint=white, primaries=corners, transferfunction=table)
+            profile = imagecodecs.cms_profile("gray", whitepoint=white, transferfunction=table)
+        else:
+            profile = imagecodecs.cms_profile("rgb", whitepoint=white, primaries=corners, transferfunction=table)
     except (imagecodecs.CmsError, ValueError):  # primaries that span no colours
         return b""
+    return profile[:24] + _DATE + profile[36:]
+
+
+def space_of(profile: bytes) -> bytes:
+    """What it describes, such as b"RGB " or b"GRAY"; nothing if it is no ICC profile."""
+    return profile[16:20] if profile[36:40] == b"acsp" else b""
+
+
+def for_rgb(grey_profile: bytes) -> bytes:
+    """An RGB profile that shows R = G = B as this one shows grey. Nothing if it cannot be read."""
+    import imagecodecs
+
+    ramp = np.linspace(0, 65535, 256).astype(np.uint16)[None]
+    try:
+        light = imagecodecs.cms_transform(
+            ramp,
+            grey_profile,
+            profile_of(None, np.linspace(0, 1, 256), grey=True),
+            colorspace="gray",
+            outcolorspace="gray",
+            intent=imagecodecs.CMS.INTENT.RELATIVE_COLORIMETRIC,
+        )
+    except (imagecodecs.CmsError, ValueError):
+        return b""
+    return profile_of(None, light.ravel() / 65535, grey=False)
 
 
 def _to_light(code: int) -> np.ndarray | None:

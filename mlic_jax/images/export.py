@@ -2,10 +2,12 @@
 
 import contextlib
 import io
+import math
 import warnings
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 from PIL import Image
 
 from mlic_jax.errors import MlicError
@@ -25,6 +27,9 @@ _OPTIONS: dict[str, dict[str, Any]] = {
 }
 _BLOCKS = {"exif": losses.EXIF, "xmp": losses.XMP}
 _JPEG_ROOM = {"exif": 65527, "xmp": 65504}  # what one segment holds
+_PROFILE_ROOM = {"JPEG": 255 * 65519, "BMP": 0, "PPM": 0}
+_MOST_DPI = {"JPEG": 65535, "TIFF": 10**7, "BMP": 10**7}
+_TIFF_XMP = 700
 
 
 def format_of(path: Path | None) -> str:
@@ -36,25 +41,103 @@ def format_of(path: Path | None) -> str:
 
 def encode(picture: Picture, kind: str) -> tuple[bytes, list[Loss]]:
     """The file's bytes, and what its format could not hold."""
-    image = Image.fromarray(picture.pixels)
+    picture = _with_fitting_profile(_with_fitting_samples(picture._replace(dropped=()), kind), kind)
     if kind == "PNG":
-        return png.with_tags(_saved(image, kind, {"icc_profile": picture.profile}), picture.tags), []
-    dropped = [losses.JPEG_DETAIL] if kind == "JPEG" else []
-    if picture.alpha is not None and kind in ("JPEG", "PPM", "BMP"):
-        image = image.convert(image.mode[:-1])
-        dropped.append(losses.ALPHA)
+        return _png(picture), list(picture.dropped)
+    density = _density(picture, kind)
+    if not density and metadata.shape_of(picture.tags) != 1:
+        picture = picture.without(losses.PIXEL_SHAPE)
+    elif not density and metadata.dpi_of(picture.tags):
+        picture = picture.without(losses.RESOLUTION)
+    blocks = {name: picture.tags[name] for name in _BLOCKS if name in picture.tags}
+    if picture.bits > 8:
+        data, held = (_deep_tiff(picture, density), ["xmp"]) if kind == "TIFF" else (_deep_ppm(picture), [])
+    else:
+        options: dict[str, Any] = {"icc_profile": picture.profile} | ({"dpi": density} if density else {})
+        held = _holding(kind, blocks, options)
+        data = _saved(Image.fromarray(picture.pixels), kind, options)
+    return data, [*picture.dropped, *(_BLOCKS[name] for name in blocks if name not in held)]
 
-    tagged = colour.as_profile(picture.tags, picture.grey and kind != "WEBP")
-    options: dict[str, Any] = {"icc_profile": tagged or picture.profile}
-    if picture.profile and kind in ("PPM", "BMP"):
-        dropped.append(losses.PROFILE)
-    if (described := colour.describe(picture.tags)) and (kind in ("PPM", "BMP") or not tagged):
-        dropped.append(losses.COLOUR_TAGS.detailed(described))
-    if dpi := metadata.dpi_of(picture.tags):
-        options["dpi"] = dpi
-    blocks = {name: picture.tags[name] for name in ("exif", "xmp") if name in picture.tags}
-    held = _holding(kind, blocks, options)
-    return _saved(image, kind, options), dropped + [_BLOCKS[name] for name in blocks if name not in held]
+
+def _with_fitting_samples(picture: Picture, kind: str) -> Picture:
+    if kind == "JPEG":
+        picture = picture.without(losses.JPEG_DETAIL)
+    if picture.bits > 8 and kind not in ("PNG", "TIFF", "PPM"):
+        picture = picture.at_depth(8).without(losses.BIT_DEPTH)
+    if picture.alpha is not None and kind in ("JPEG", "PPM", "BMP"):
+        picture = picture._replace(pixels=_over_white(picture)).without(losses.ALPHA.detailed("laid over white"))
+    # Viewers ignore a profile for RGB in a grey file, and WebP has no grey.
+    if picture.grey and (kind == "WEBP" or colour.space_of(picture.profile) == b"RGB "):
+        planes = np.atleast_3d(picture.pixels)
+        picture = picture._replace(pixels=np.dstack([planes[..., 0], planes[..., 0], planes]))
+    return picture
+
+
+def _over_white(picture: Picture) -> np.ndarray:
+    white, result = 2**picture.bits - 1, np.empty_like(picture.colours)
+    for row, planes in zip(result, picture.pixels, strict=True):
+        row[:] = white - ((white - planes[:, :-1]).astype(np.uint32) * planes[:, -1:] + white // 2) // white
+    return result[..., 0] if picture.grey else result
+
+
+def _with_fitting_profile(picture: Picture, kind: str) -> Picture:
+    """Only PNG has colour tags. Elsewhere a profile says the same, if one can."""
+    profile, described = picture.profile, colour.describe(picture.tags)
+    if not picture.grey and colour.space_of(profile) == b"GRAY":
+        profile = colour.for_rgb(profile)
+    room = _PROFILE_ROOM.get(kind, math.inf)
+    tagged = colour.as_profile(picture.tags, picture.grey) if room and kind != "PNG" else b""
+    profile = tagged or (profile if len(profile) <= room else b"")
+    if picture.profile and not profile:
+        picture = picture.without(losses.PROFILE)
+    if described and kind != "PNG" and not tagged:
+        picture = picture.without(losses.COLOUR_TAGS.detailed(described))
+    return picture._replace(profile=profile)
+
+
+def _density(picture: Picture, kind: str) -> tuple[float, float] | None:
+    """Dots per inch across and down that the format can hold. Where only the pixels' shape is known, they say that."""
+    shape = metadata.shape_of(picture.tags)
+    for dpi in (metadata.dpi_of(picture.tags), None if shape == 1 else (300 * max(1 / shape, 1), 300 * max(shape, 1))):
+        if dpi and kind in _MOST_DPI and 1 <= min(dpi) <= max(dpi) <= _MOST_DPI[kind]:
+            return dpi
+    return None
+
+
+def _png(picture: Picture) -> bytes:
+    if picture.bits == 8:
+        return png.with_tags(_saved(Image.fromarray(picture.pixels), "PNG", {}), picture.tags, picture.profile)
+    import imagecodecs
+
+    pixels = np.ascontiguousarray(picture.at_depth(16).pixels)
+    significant = bytes([picture.bits]) * np.atleast_3d(pixels).shape[2] if picture.bits < 16 else b""
+    return png.with_tags(bytes(imagecodecs.png_encode(pixels, level=1)), picture.tags, picture.profile, significant)
+
+
+def _deep_tiff(picture: Picture, density: tuple[float, float] | None) -> bytes:
+    """Of the depths between 8 and 16, viewers know only 12-bit grey."""
+    import tifffile
+
+    bits = 12 if picture.bits == 12 and picture.pixels.ndim == 2 else 16
+    tifffile.imwrite(
+        buffer := io.BytesIO(),
+        picture.at_depth(bits).pixels,
+        bitspersample=bits,
+        photometric="minisblack" if picture.grey else "rgb",
+        planarconfig="contig" if picture.pixels.ndim == 3 else None,
+        extrasamples=None if picture.alpha is None else ["unassalpha"],
+        resolution=density,
+        iccprofile=picture.profile or None,
+        extratags=[(_TIFF_XMP, "B", len(xmp), xmp, True)] if (xmp := picture.tags.get("xmp")) else [],
+        metadata=None,
+    )
+    return buffer.getvalue()
+
+
+def _deep_ppm(picture: Picture) -> bytes:
+    height, width = picture.pixels.shape[:2]
+    header = f"P{5 if picture.grey else 6}\n{width} {height}\n{2**picture.bits - 1}\n"
+    return header.encode() + picture.pixels.astype(">u2").tobytes()
 
 
 def _holding(kind: str, blocks: dict[str, bytes], options: dict[str, Any]) -> list[str]:
@@ -65,7 +148,7 @@ def _holding(kind: str, blocks: dict[str, bytes], options: dict[str, Any]) -> li
         return held
     if kind != "TIFF":
         return []
-    options["tiffinfo"] = {700: blocks["xmp"]} if "xmp" in blocks else {}
+    options["tiffinfo"] = {_TIFF_XMP: blocks["xmp"]} if "xmp" in blocks else {}
     with contextlib.suppress(Exception), warnings.catch_warnings(action="ignore"):  # Pillow rewrites every entry
         exif = Image.Exif()
         exif.load(blocks["exif"])

@@ -7,27 +7,43 @@ from PIL import Image, ImageCms
 
 from mlic_jax.errors import MlicError
 from mlic_jax.images import colour, losses, metadata, tags
+from mlic_jax.images.depth import count_levels, scaled
 from mlic_jax.images.limits import MAX_TAG_BYTES
-from mlic_jax.images.picture import Picture, eight_bits
+from mlic_jax.images.picture import Picture
 from mlic_jax.images.stored import Stored
 
 
-def finish(stored: Stored) -> Picture:
+def finish(stored: Stored, keep_depth: bool = False) -> Picture:
     """Upright, grey or RGB, and with only the tags that are sound and say something."""
     exif = metadata.Exif(stored.tags.get("exif", b""))
-    stored = _with_sound_tags(_in_rgb(_in_eight_bits(stored)), exif)
+    stored = _with_sound_tags(_in_rgb(_in_whole_bits(stored, keep_depth)), exif)
     pixels = stored.samples[..., 0] if stored.samples.shape[2:] == (1,) else stored.samples
-    picture = Picture(pixels, stored.profile, tuple(dict.fromkeys(stored.dropped)), stored.tags)
+    picture = Picture(
+        pixels, stored.profile, tuple(dict.fromkeys(stored.dropped)), stored.tags, stored.white.bit_length()
+    )
     return picture.turned(stored.orientation or exif.get(metadata.ORIENTATION))
 
 
-def _in_eight_bits(stored: Stored) -> Stored:
-    is_float = stored.samples.dtype.kind == "f"
-    if is_float:
-        stored = _with_checked_floats(stored)
-    if is_float or stored.white > 255:
-        stored = stored.without(losses.BIT_DEPTH)
-    return stored._replace(samples=eight_bits(stored.samples, stored.white), white=255)
+def _in_whole_bits(stored: Stored, keep_depth: bool) -> Stored:
+    """At 8 bits, or with `keep_depth` at up to 16."""
+    before, depth = stored.samples, max(stored.white.bit_length(), 8)
+    if before.dtype.kind == "f":
+        stored, depth = _with_checked_floats(stored), 32
+    bits = min(depth, 16) if keep_depth and not stored.model else 8
+    stored = stored._replace(samples=scaled(before, stored.white, bits), white=2**bits - 1)
+    if bits == depth:
+        return stored
+    if stored.model or keep_depth:
+        return stored.without(losses.COLOUR_DEPTH if stored.model else losses.PRECISION)
+    had, left = (count_levels(Picture(x).colours) for x in (_countable(before), stored.samples))
+    return stored.without(losses.BIT_DEPTH.detailed(f"{had:,} levels become {left}"))
+
+
+def _countable(samples: np.ndarray) -> np.ndarray:
+    """Floats and wider numbers, as 16 bits would hold them."""
+    if samples.dtype.kind == "f":
+        return scaled(samples, 1, 16)
+    return samples if samples.itemsize <= 2 else scaled(samples, max(int(samples.max()), 65535), 16)
 
 
 def _with_checked_floats(stored: Stored) -> Stored:
@@ -57,6 +73,7 @@ def _with_sound_tags(stored: Stored, exif: metadata.Exif) -> Stored:
     found = dict(stored.tags)
     found["exif"] = exif.upright() if exif.sound else b""
     found["xmp"] = metadata.upright_xmp(found.get("xmp", b""))
+    found["pHYs"] = found.get("pHYs") or exif.pixel_shape
     for title, value in (("an ICC profile", stored.profile), ("EXIF", found["exif"]), ("XMP", found["xmp"])):
         if len(value) > MAX_TAG_BYTES:
             stored = stored.without(losses.oversized(title))

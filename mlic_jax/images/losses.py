@@ -40,7 +40,9 @@ def oversized(title: str) -> Loss:
     return Loss(f"{title} past the limit of {MAX_TAG_BYTES >> 20} MB", Harm.VIEW)
 
 
-BIT_DEPTH = Loss("bit depth (scaled to 8 bits)", Harm.SAMPLES)
+BIT_DEPTH = Loss("bit depth (scaled to 8 bits)", Harm.SAMPLES, "--keep-depth keeps the bit depth")
+COLOUR_DEPTH = Loss("the bit depth of CMYK, Lab or a palette (scaled to 8 bits)", Harm.SAMPLES)
+PRECISION = Loss("precision (scaled to 16 bits)", Harm.SAMPLES)
 FLOAT_RANGE = Loss("float samples outside 0 to 1 (clipped)", Harm.SAMPLES)
 ALPHA = Loss("alpha", Harm.SAMPLES)
 JPEG_DETAIL = Loss("some detail (JPEG is lossy)", Harm.SAMPLES)
@@ -50,10 +52,12 @@ PROFILE = Loss("the ICC profile", Harm.VIEW)
 DAMAGED_PROFILE = Loss("a damaged ICC profile", Harm.VIEW)
 UNUSABLE_PROFILE = Loss("an unusable ICC profile", Harm.VIEW)
 COLOUR_TAGS = Loss("the colour tags", Harm.VIEW)
+PIXEL_SHAPE = Loss("the oblong shape of the pixels", Harm.VIEW)
 GAIN_MAP = Loss("the HDR gain map", Harm.VIEW)
 
 EXIF = Loss("EXIF", Harm.NOTES, "--keep-metadata keeps EXIF and XMP")
 XMP = Loss("XMP", Harm.NOTES, EXIF.remedy)
+RESOLUTION = Loss("the print resolution", Harm.NOTES)
 EXTENDED_XMP = Loss("extended XMP", Harm.NOTES)
 IPTC = Loss("IPTC", Harm.NOTES)
 TEXT = Loss("text", Harm.NOTES)

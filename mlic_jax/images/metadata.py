@@ -4,6 +4,7 @@ import contextlib
 import re
 import struct
 from collections.abc import Iterator, Mapping
+from fractions import Fraction
 from pathlib import Path
 from typing import Any, Literal
 
@@ -16,6 +17,8 @@ _ROUTINE = {
     *(0x100, 0x101, 0x102, 0x103, 0x106, ORIENTATION, 0x115, 0x11A, 0x11B, 0x11C, 0x128, 0x131, 0x213),
     *(_EXIF_DIRECTORY, 0x9000, 0x9101, 0xA000, _COLOUR_SPACE, 0xA002, 0xA003, _INTEROPERABILITY),
 }
+_RESOLUTIONS = 0x11A, 0x11B
+_ACROSS_AND_DOWN = (_RESOLUTIONS, (0xA002, 0xA003), (0xA20E, 0xA20F))  # resolution, size, the sensor's resolution
 _XMP_ORIENTATION = re.compile(rb"""(tiff:Orientation(?:\s*=\s*["']|>)\s*)[2-8]""")
 _INCH = 0.0254
 
@@ -47,6 +50,16 @@ class Exif:
         """A whole number, or 0."""
         return self._number(self._places[tag] + 8, self._size(tag)) if tag in self._places else 0
 
+    def _fraction(self, tag: int) -> float:
+        place = self.get(tag)
+        return self._number(place, 4) / max(self._number(place + 4, 4), 1) if place else 0
+
+    @property
+    def pixel_shape(self) -> bytes:
+        """As a pHYs tag."""
+        across, down = map(self._fraction, _RESOLUTIONS)
+        return shape_tag(down, across)
+
     @property
     def routine(self) -> bool:
         return self._places.keys() - {1, 2} <= _ROUTINE  # 1 and 2 are the interoperability directory's
@@ -64,6 +77,10 @@ class Exif:
             data[place : place + size] = (1).to_bytes(size, self._order)
             link = self._first + 2 + 12 * self._number(self._first, 2)
             data[link : link + 4] = bytes(len(data[link : link + 4]))
+        for one, other in _ACROSS_AND_DOWN if 5 <= self.get(ORIENTATION) <= 8 else ():
+            if one in self._places and other in self._places:
+                first, second = (slice(self._places[tag] + 2, self._places[tag] + 12) for tag in (one, other))
+                data[first], data[second] = data[second], data[first]
         return bytes(data)
 
 
@@ -87,9 +104,23 @@ def resolution_tag(dpi: Any) -> bytes:
     return b""
 
 
+def shape_tag(width: float, height: float) -> bytes:
+    """For pixels of these proportions and no known size; nothing if they are square, or are not sensible."""
+    if not (0 < width < 1000 * height and height < 1000 * width) or width == height:
+        return b""
+    ratio = Fraction(height / width).limit_denominator(1000)
+    return struct.pack(">IIB", ratio.numerator, ratio.denominator, 0)
+
+
 def dpi_of(found: Mapping[str, bytes]) -> tuple[float, float] | None:
     across, down, in_metres = struct.unpack(">IIB", found.get("pHYs", bytes(9)))
     return (round(across * _INCH, 1), round(down * _INCH, 1)) if in_metres and across and down else None
+
+
+def shape_of(found: Mapping[str, bytes]) -> float:
+    """A pixel's width over its height. What may come from rounding a resolution counts as square."""
+    across, down, _ = struct.unpack(">IIB", found.get("pHYs", bytes(9)))
+    return down / across if across and down and abs(down / across - 1) > 0.005 else 1
 
 
 def time_of(found: Mapping[str, bytes]) -> int | None:
@@ -110,4 +141,7 @@ def stripped(picture: Picture) -> Picture:
         lost.append(losses.EXIF)
     if "xmp" in picture.tags:
         lost.append(losses.XMP)
-    return picture._replace(tags={k: v for k, v in picture.tags.items() if k in tags.COLOUR}).without(*lost)
+    kept = (
+        [*tags.COLOUR, "pHYs"] if shape_of(picture.tags) != 1 else tags.COLOUR
+    )  # oblong pixels are part of the picture
+    return picture._replace(tags={k: v for k, v in picture.tags.items() if k in kept}).without(*lost)

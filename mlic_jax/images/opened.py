@@ -16,20 +16,20 @@ from mlic_jax.images.picture import Picture
 from mlic_jax.images.stored import Stored
 
 
-def from_pillow(image: Image.Image) -> Picture:
+def from_pillow(image: Image.Image, keep_depth: bool = False) -> Picture:
     """What its file gives, as far as the image still has one and has not been changed since it was opened."""
     check_size(*image.size)
     data = _file_of(image)
     twin = _opened_again(image, data)
     if twin and _has_same_pixels(image, twin):
-        stored = _with_edits(reading.read_stored(data, page=image.tell()), image, twin)
+        stored = _with_edits(reading.read_stored(data, keep_depth=keep_depth, page=image.tell()), image, twin)
     else:
         stored = decoder.stored_of(image)
         if twin:
             with contextlib.suppress(MlicError):  # Pillow does not know the newer colour tags
                 original = _with_edits(reading.read_stored(data, page=image.tell()), image, twin)
                 stored = stored._replace(profile=original.profile, tags=original.tags)
-    return finish(stored if stored.orientation else stored._replace(orientation=_orientation_of(image)))
+    return finish(stored if stored.orientation else stored._replace(orientation=_orientation_of(image)), keep_depth)
 
 
 def _file_of(image: Any) -> bytes:

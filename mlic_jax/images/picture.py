@@ -1,4 +1,4 @@
-"""A picture as the codec takes it: upright 8-bit samples, and what else its file said of them."""
+"""A picture as the codec takes it: upright samples, and what else its file said of them."""
 
 from collections.abc import Mapping
 from types import MappingProxyType
@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 from PIL import Image
 
+from mlic_jax.images.depth import Depth, scaled
 from mlic_jax.images.losses import Loss
 
 _UPRIGHT = {  # by EXIF orientation: transpose, then the steps along rows and columns
@@ -16,10 +17,11 @@ _UPRIGHT = {  # by EXIF orientation: transpose, then the steps along rows and co
 
 
 class Picture(NamedTuple):
-    pixels: np.ndarray  # uint8: H×W grey, H×W×2 with alpha, H×W×3 or H×W×4
+    pixels: np.ndarray  # H×W grey, H×W×2 with alpha, H×W×3 or H×W×4
     profile: bytes = b""  # ICC
     dropped: tuple[Loss, ...] = ()  # what its file held beside all this
     tags: Mapping[str, bytes] = MappingProxyType({})  # by the names in `mlic_jax.images.tags`
+    bits: int = 8  # of a sample. Past 8, the pixels are uint16, and white is 2**bits − 1
 
     @property
     def grey(self) -> bool:
@@ -30,15 +32,40 @@ class Picture(NamedTuple):
         planes = np.atleast_3d(self.pixels)
         return None if planes.shape[2] % 2 else planes[..., -1]
 
+    @property
+    def colours(self) -> np.ndarray:
+        """H×W×1 or H×W×3."""
+        return np.atleast_3d(self.pixels)[..., : 1 if self.grey else 3]
+
     def rgb(self) -> np.ndarray:
-        """H×W×3, without alpha. What lies under fully transparent pixels gives way to the colours around them."""
-        planes, alpha = np.atleast_3d(self.pixels), self.alpha
-        colours = planes[..., :1].repeat(3, axis=2) if self.grey else planes[..., :3]
+        """uint8 H×W×3, without alpha. What lies under fully transparent pixels gives way to the colours around them."""
+        colours, alpha = scaled(self.colours, 2**self.bits - 1, 8), self.alpha
+        colours = colours.repeat(3, axis=2) if self.grey else colours
         if alpha is None or alpha.all():
             return colours
         cut_out = Image.fromarray(colours)
         cut_out.putalpha(Image.fromarray(alpha > 0).convert("L"))
         return np.asarray(_spread(cut_out))
+
+    def occupied(self) -> Depth:
+        """The range of the samples that can be seen."""
+        alpha = self.alpha
+        seen = np.True_ if alpha is None else alpha[..., None] > 0
+        high = int(self.colours.max(where=seen, initial=0))
+        return Depth(self.bits, int(self.colours.min(where=seen, initial=high)), high)
+
+    def unit_rgb(self, depth: Depth) -> np.ndarray:
+        """`rgb` for a deep picture: float32, with the range of `depth` as 0 to 1."""
+        x, alpha = depth.to_unit(self.colours), self.alpha
+        x = x.repeat(3, axis=2) if self.grey else x
+        if alpha is not None and not alpha.all():
+            filled = Picture(np.dstack([scaled(x, 1, 8), alpha > 0])).rgb()
+            x[alpha == 0] = filled[alpha == 0] / np.float32(255)
+        return x
+
+    def at_depth(self, bits: int) -> "Picture":
+        """White stays white."""
+        return self._replace(pixels=scaled(self.pixels, 2**self.bits - 1, bits), bits=bits)
 
     def without(self, *what: Loss) -> "Picture":
         return self._replace(dropped=(*self.dropped, *what))
@@ -46,7 +73,10 @@ class Picture(NamedTuple):
     def turned(self, orientation: int) -> "Picture":
         """Applies an EXIF orientation."""
         transpose, rows, columns = _UPRIGHT.get(orientation, (False, 1, 1))
-        return self._replace(pixels=(self.pixels.swapaxes(0, 1) if transpose else self.pixels)[::rows, ::columns])
+        pixels, found = self.pixels.swapaxes(0, 1) if transpose else self.pixels, dict(self.tags)
+        if transpose and (size := found.get("pHYs")):
+            found["pHYs"] = size[4:8] + size[:4] + size[8:]
+        return self._replace(pixels=pixels[::rows, ::columns], tags=found)
 
 
 def _spread(image: Image.Image) -> Image.Image:
@@ -62,13 +92,3 @@ def _spread(image: Image.Image) -> Image.Image:
     filled = _spread(half).resize(image.size, Image.Resampling.BILINEAR, (0, 0, image.width / 2, image.height / 2))
     filled.paste(image, mask=visible)
     return filled
-
-
-def eight_bits(samples: np.ndarray, white: float) -> np.ndarray:
-    """Scales 0…white to 0…255, a few rows at a time to bound memory."""
-    if samples.dtype == np.uint8 and white == 255:
-        return samples
-    result = np.empty(samples.shape, np.uint8)
-    for top in range(0, len(samples), 64):
-        result[top : top + 64] = np.rint(samples[top : top + 64].astype(np.float64) * 255 / white).clip(0, 255)
-    return result

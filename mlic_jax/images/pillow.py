@@ -1,6 +1,7 @@
 """A Pillow plugin for `.mlic` files."""
 
 import functools
+import warnings
 from typing import IO, Any
 
 from PIL import Image, ImageFile
@@ -8,13 +9,14 @@ from PIL import Image, ImageFile
 from mlic_jax.bitstream import container
 from mlic_jax.coding.codec import Codec, as_picture, load
 from mlic_jax.errors import BadFileError, MlicError
-from mlic_jax.images import colour, metadata
+from mlic_jax.images import colour, losses, metadata
+from mlic_jax.images.depth import scaled
 
 
 def register_pillow(codec: Codec | None = None) -> None:
     """Makes `Image.open("a.mlic")` and `image.save("a.mlic", quality=4)` work.
 
-    `save` also takes `bpp`, `effort`, `keep_metadata`, and Pillow's `icc_profile`, `exif` and `xmp`.
+    `save` also takes `bpp`, `effort`, `keep_metadata`, `keep_depth`, and Pillow's `icc_profile`, `exif` and `xmp`.
     Without a codec, the embedded model loads on first use.
     """
     chosen = functools.cache(lambda: codec or load())
@@ -25,9 +27,13 @@ def register_pillow(codec: Codec | None = None) -> None:
         def decode(self, buffer: Any) -> tuple[int, int]:
             assert self.fd is not None
             try:
-                self.set_as_raw(chosen().decompress(self.fd.read()).tobytes())
+                pixels = chosen().decompress(self.fd.read())
             except BadFileError as error:
                 raise _PillowFileError(*error.args) from None
+            if pixels.itemsize > 1 and self.mode != "I;16":
+                warnings.warn(f"dropped {losses.BIT_DEPTH}: Pillow holds no more in this mode", stacklevel=2)
+                pixels = scaled(pixels, 65535, 8)
+            self.set_as_raw(pixels.astype(pixels.dtype.newbyteorder("<"), copy=False).tobytes())
             return -1, 0
 
     def save(image: Image.Image, file: IO[bytes], _: str | bytes) -> None:
@@ -47,7 +53,7 @@ def register_pillow(codec: Codec | None = None) -> None:
 def _compress(codec: Codec, image: Image.Image, options: dict[str, Any]) -> bytes:
     if options.get("lossless"):
         raise MlicError("lossless is not supported: .mlic is a lossy format. Raise the quality, or save a PNG")
-    picture = as_picture(image, options.get("keep_metadata", False))
+    picture = as_picture(image, options.get("keep_metadata", False), options.get("keep_depth", False))
     if "icc_profile" in options:
         picture = picture._replace(profile=options["icc_profile"] or b"")
     exif = options.get("exif")
@@ -69,7 +75,7 @@ class MlicImageFile(ImageFile.ImageFile):
             file = container.unpack(self.fp.read())
         except BadFileError as error:
             raise _PillowFileError(*error.args) from None
-        self._size, self._mode = (file.width, file.height), file.mode
+        self._size, self._mode = (file.width, file.height), "I;16" if file.depth and file.mode == "L" else file.mode
         facts = {
             "icc_profile": colour.as_profile(file.tags, file.grey) or file.profile,  # Pillow's only way to say colour
             "exif": "exif" in file.tags and b"Exif\0\0" + file.tags["exif"],

@@ -1,4 +1,4 @@
-"""Reads pictures as people save them, into upright 8-bit arrays, and says what that leaves behind."""
+"""Reads pictures as people save them, into upright arrays, and says what that leaves behind."""
 
 import importlib
 import re
@@ -63,12 +63,13 @@ def read_image_file(path: Path) -> bytes:
         return start + file.read() if format_of(start) else start
 
 
-def read_picture(source: Path | bytes, least_side: int = 0) -> Picture:
+def read_picture(source: Path | bytes, least_side: int = 0, keep_depth: bool = False) -> Picture:
     """`least_side` lets a JPEG be scaled down as it is decoded, to no shorter a side."""
-    return finish(read_stored(source if isinstance(source, bytes) else read_image_file(source), least_side))
+    data = source if isinstance(source, bytes) else read_image_file(source)
+    return finish(read_stored(data, least_side, keep_depth), keep_depth)
 
 
-def read_stored(data: bytes, least_side: int = 0, page: int | None = None) -> Stored:
+def read_stored(data: bytes, least_side: int = 0, keep_depth: bool = False, page: int | None = None) -> Stored:
     """`page` picks one of a TIFF's."""
     kind = format_of(data)
     if kind is None:

@@ -6,25 +6,24 @@ from mlic_jax.images.limits import MAX_TAG_BYTES
 
 
 class Tag(NamedTuple):
-    letter: str  # of its chunk in a .mlic file
     title: str
     size: int = 0  # 0 for any size up to the limit
 
 
 # These say what colours the samples stand for, and are always kept.
 COLOUR = {
-    "cICP": Tag("c", "colour space", 4),
-    "gAMA": Tag("g", "gamma", 4),
-    "cHRM": Tag("h", "primaries", 32),
-    "cLLI": Tag("l", "light levels", 8),
-    "mDCV": Tag("m", "mastering display", 24),
+    "cICP": Tag("colour space", 4),
+    "gAMA": Tag("gamma", 4),
+    "cHRM": Tag("primaries", 32),
+    "cLLI": Tag("light levels", 8),
+    "mDCV": Tag("mastering display", 24),
 }
 # These are kept on request.
 METADATA = {
-    "exif": Tag("e", "EXIF"),
-    "xmp": Tag("x", "XMP"),
-    "pHYs": Tag("r", "print resolution", 9),
-    "time": Tag("t", "file time", 8),  # signed nanoseconds since 1970
+    "exif": Tag("EXIF"),
+    "xmp": Tag("XMP"),
+    "pHYs": Tag("print resolution", 9),
+    "time": Tag("file time", 8),  # signed nanoseconds since 1970
 }
 ALL = COLOUR | METADATA
 

@@ -86,12 +86,12 @@ def _halve(x: Array) -> Array:
 
 
 def ms_ssim_of_pixels(a: np.ndarray, b: np.ndarray) -> float:
-    """Between two 8-bit RGB images, in NumPy, and a channel at a time to bound memory."""
+    """Between two RGB images on a scale of 0 to 255, in NumPy, and a channel at a time to bound memory."""
     planes: Any = ((x[None, :, :, i, None].astype(np.float32) / 255 for x in (a, b)) for i in range(3))
     return float(np.mean([_weighted_product(_scale_terms(*pair)) for pair in planes]))
 
 
 def mse_of_pixels(a: np.ndarray, b: np.ndarray) -> float:
-    """Between two 8-bit images, exactly, and a few rows at a time to bound memory."""
-    bands = (a[i : i + 64].astype(np.int32) - b[i : i + 64] for i in range(0, len(a), 64))
-    return sum(int(np.square(band).sum(dtype=np.int64)) for band in bands) / a.size
+    """Exact for 8-bit images, and a few rows at a time to bound memory."""
+    bands = (a[i : i + 64].astype(np.float32) - b[i : i + 64] for i in range(0, len(a), 64))
+    return sum(float(np.square(band).sum(dtype=np.float64)) for band in bands) / a.size

@@ -23,20 +23,22 @@ _COMPILING, _SPEEDUP = 3.0, 2.0  # of one stage on a CPU: seconds, and against N
 class _Stage:
     """One stage of a transform, in both forms. Codecs with the same config share it."""
 
-    def __init__(self, config: ModelConfig, family: Family, name: str, index: int) -> None:
-        self._module, self._index = family.transform(name, config), index
+    def __init__(self, config: ModelConfig, family: Family, name: str, index: int, deep: bool) -> None:
+        self._module, self._index, self._deep = family.transform(name, config), index, deep
         self.sizes, self._gives_pixels = (
             self._module.stages[index],
             name == "g_s" and self._module.stages[index].after == CELL,
         )
-        label = family.program_name(f"{name} {index} {config}")
+        label = family.program_name(f"{name} {index} {config}{' deep' if deep else ''}")
         self.program = programs.Program(label, self._on_canvas, lambda params, extent, x, gain: x.shape)
         self.choices: dict[Extent, choice.Choice] = collections.defaultdict(choice.Choice)
 
     def __call__(self, params: Params, x: Any, gain: Any) -> Any:
         x = x.astype(np.float32) / 255 if x.dtype == np.uint8 else x
         x = self._module.apply({"params": params}, self._index, x, gain, method="stage")
-        return xp.round(x.clip(0, 1) * 255).astype(np.uint8) if self._gives_pixels else x.astype(np.float32)
+        if self._gives_pixels and not self._deep:
+            return xp.round(x.clip(0, 1) * 255).astype(np.uint8)
+        return (x.clip(0, 1) if self._gives_pixels else x).astype(np.float32)
 
     def _on_canvas(self, params: Params, extent: Array, x: Array, gain: Array) -> Array:
         with canvas.occupied(extent, (x.shape[1] // self.sizes.before, x.shape[2] // self.sizes.before)):
@@ -44,8 +46,8 @@ class _Stage:
 
 
 @functools.lru_cache(maxsize=16)
-def _stages(config: ModelConfig, family: Family, name: str) -> list[_Stage]:
-    return [_Stage(config, family, name, index) for index in range(len(family.transform(name, config).stages))]
+def _stages(config: ModelConfig, family: Family, name: str, deep: bool = False) -> list[_Stage]:
+    return [_Stage(config, family, name, index, deep) for index in range(len(family.transform(name, config).stages))]
 
 
 class TransformRunner:
@@ -64,11 +66,11 @@ class TransformRunner:
     def _on_device(self) -> Params:
         return programs.put(self.params)
 
-    def __call__(self, x: np.ndarray, quality: float, steady: bool) -> np.ndarray:
-        """uint8 pixels to y, or ŷ to uint8 pixels whose sides divide by 16."""
+    def __call__(self, x: np.ndarray, quality: float, steady: bool, deep: bool = False) -> np.ndarray:
+        """Pixels to y, or ŷ to pixels whose sides divide by 16. They are uint8, or if `deep`, float32 from 0 to 1."""
         x, label = (extend(x[None], CELL)[0], "analysing") if self._name == "g_a" else (x, "synthesising")
         gain = np.full((1, 1, 1, 1), gain_at(self._config, quality), np.float32)
-        for stage in self.stages:
+        for stage in _stages(self._config, self._family, self._name, deep) if deep else self.stages:
             x = pieces.piecewise(functools.partial(self._run, stage, gain, steady), x, stage.sizes, label)
         return x
 

@@ -10,10 +10,12 @@ from mlic_jax import BadFileError
 from mlic_jax.bitstream import container
 from mlic_jax.bitstream.container import File, Tile
 from mlic_jax.images import tags
+from mlic_jax.images.depth import Depth
 from mlic_jax.runtime import boxes, pieces
 from tests.helpers import photo, saved
 
 PLAIN = File(b"abcdef", 100, 60, 4.0, tiles=(Tile(513, b"stream"),))
+DEEP = {"depth": Depth(12, 7, 4000).to_bytes(), "neutral": container.NEUTRAL}
 seeded = settings(max_examples=100, derandomize=True, database=None, deadline=None)
 
 
@@ -54,6 +56,21 @@ def test_only_what_version_1_cannot_hold_is_written_in_version_2():
     assert versions == [2, 2, 1, 1, 1, 2, 2]
 
 
+def test_depth_and_grey_in_rgb_are_required_chunks():
+    data = with_chunks(b"D\0\0\0\5\x0c\0\7\x0f\xa0G\0\0\0\1\1")
+    assert container.pack(PLAIN._replace(chunks=DEEP)) == data
+    assert (container.unpack(data).depth, container.unpack(data).neutral) == ((12, 7, 4000), True)
+    assert len({chunk.letter for chunk in container.CHUNKS.values()}) == len(container.CHUNKS)
+
+
+def test_deep_alpha_is_lossless_and_within_its_depth():
+    alpha = np.random.default_rng(0).integers(0, 9, (60, 100), np.uint16).cumsum(0, np.uint16) * 7
+    assert (container.unpack_alpha(PLAIN._replace(alpha=container.pack_alpha(alpha), chunks=DEEP)) == alpha).all()
+    for wrong in (alpha + 4096, alpha.astype(np.uint8)):
+        with pytest.raises(BadFileError, match="alpha"):
+            container.unpack_alpha(PLAIN._replace(alpha=container.pack_alpha(wrong), chunks=DEEP))
+
+
 def test_an_unknown_optional_chunk_is_skipped():
     assert container.unpack(with_chunks(b"z\0\0\0\3new")) == PLAIN
 
@@ -65,6 +82,12 @@ def test_an_unknown_optional_chunk_is_skipped():
         (b"c\0\0\0\3abc", "colour space has the wrong size"),
         (b"c\0\0\0\4abcd" * 2, "out of order"),
         (b"z\xff\xff\xff\xff", "do not match"),
+        (b"D\0\0\0\4\x0c\0\0\0", "bit depth has the wrong size"),
+        (b"D\0\0\0\5\x08\0\0\0\1", "impossible"),
+        (b"D\0\0\0\5\x11\0\0\0\1", "impossible"),
+        (b"D\0\0\0\5\x0c\0\2\0\1", "impossible"),
+        (b"D\0\0\0\5\x0c\0\0\x10\0", "impossible"),
+        (b"G\0\0\0\1\2", "grey in RGB"),
         (b"e\0\0\0\2no", "EXIF does not unpack"),
     ],
 )
@@ -73,9 +96,9 @@ def test_a_false_chunk_is_refused_even_with_a_right_checksum(chunks, complaint):
         container.unpack(with_chunks(chunks))
 
 
-@pytest.mark.parametrize("found", [{}, {"gAMA": b"1234", "exif": b"exif"}])
+@pytest.mark.parametrize("found", [{}, {"tags": {"gAMA": b"1234", "exif": b"exif"}}, {"chunks": DEEP}])
 def test_every_truncation_extension_and_flipped_bit_is_refused(found):
-    data = container.pack(PLAIN._replace(alpha=b"alpha", profile=b"profile", tags=found))
+    data = container.pack(PLAIN._replace(alpha=b"alpha", profile=b"profile", **found))
     flips = [(int.from_bytes(data) ^ 1 << bit).to_bytes(len(data)) for bit in range(8 * len(data))]
     for damaged in [data[:n] for n in range(len(data))] + flips + [data + b"\0", data + bytes(4), data + data]:
         with pytest.raises(BadFileError):

@@ -71,9 +71,12 @@ def test_inputs_with_one_name_get_different_outputs():
 
 
 def test_what_is_dropped_gets_one_line(capsys):
-    Path("deep.png").write_bytes(saved(photo()[..., 0].astype("u2") * 257))
+    Path("deep.png").write_bytes(saved(np.resize(np.arange(2251, dtype="u2"), (64, 96))))
     assert main(["compress", "deep.png"]) == 0
-    assert capsys.readouterr().err == "mlic: warning: deep.png: dropped bit depth (scaled to 8 bits)\n"
+    assert capsys.readouterr().err == (
+        "mlic: warning: deep.png: dropped bit depth (scaled to 8 bits): 2,251 levels become 10; "
+        "--keep-depth keeps the bit depth\n"
+    )
 
 
 @pytest.mark.parametrize("error, status", [(KeyboardInterrupt, 130), (OSError(28, "No space left on device"), 1)])

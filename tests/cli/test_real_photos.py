@@ -21,11 +21,13 @@ def here(tmp_path, monkeypatch):
 
 
 def test_every_case_comes_back_as_the_picture_with_one_warning(capsys):
-    assert main(["compress", str(CASES), "-o", "small", "-q", "6"]) == main(["decompress", "small", "-o", "back"]) == 0
+    cases = sorted(path for path in CASES.iterdir() if path.is_file())
+    assert main(["compress", *map(str, cases), "-o", "small", "-q", "6"]) == 0
+    assert main(["decompress", "small", "-o", "back"]) == 0
     (warning,) = capsys.readouterr().err.splitlines()
     assert all(part in warning for part in ("(scaled to 8 bits) in 4 files", "band 4", "EXIF", "--keep-metadata"))
     original = Image.open(CASES / "picture.png")
-    for path in CASES.iterdir():
+    for path in cases:
         back = Image.fromarray(read_picture(Path("back", path.stem + ".png")).pixels)
         assert back.mode == {"grey": "L", "hidd": "RGBA"}.get(path.name[:4], "RGB"), path.name
         seen = np.asarray(back.convert("RGBA"))[..., 3] > 0

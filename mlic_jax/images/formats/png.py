@@ -95,9 +95,13 @@ def read(data: bytes) -> Stored:
     return stored.tagged(found).without(*others)
 
 
-def with_tags(data: bytes, found: Mapping[str, bytes]) -> bytes:
-    """A PNG file, with these chunks after its header."""
+def with_tags(data: bytes, found: Mapping[str, bytes], profile: bytes = b"", significant: bytes = b"") -> bytes:
+    """A PNG file, with these chunks after its header. `significant` is the bits that count, for each plane."""
     bodies = {name: value for name, value in found.items() if name in (*tags.COLOUR, "pHYs")}
+    if profile:
+        bodies["iCCP"] = b"ICC Profile\0\0" + zlib.compress(profile)
+    if significant:
+        bodies["sBIT"] = significant
     if "exif" in found:
         bodies["eXIf"] = found["exif"]
     if "xmp" in found:

@@ -12,9 +12,9 @@ from tifffile import COMPRESSION, EXTRASAMPLE, PHOTOMETRIC, SAMPLEFORMAT
 
 from mlic_jax.errors import MlicError
 from mlic_jax.images import losses, metadata
+from mlic_jax.images.depth import scaled
 from mlic_jax.images.formats import decoder
 from mlic_jax.images.limits import MAX_PIXELS, check_size
-from mlic_jax.images.picture import eight_bits
 from mlic_jax.images.stored import Stored, unmultiplied
 
 _COLOURS = {  # how many samples of a pixel make its colour
@@ -121,11 +121,11 @@ def _looked_up(stored: Stored, palette: Any) -> Stored:
     indexes, alpha = stored.samples[..., 0], stored.samples[..., 1:]
     if np.ndim(palette) != 2 or indexes.dtype.kind == "f" or indexes.max() >= palette.shape[1]:
         raise decoder.UnreadableError("the image is damaged (its palette is missing or too short)")
-    table = eight_bits(palette.T, 65535 if palette.max() > 255 else 255)  # libtiff allows for 8-bit ones too
+    table = scaled(palette.T, 65535 if palette.max() > 255 else 255, 8)  # libtiff allows for 8-bit ones too
     if not stored.profile and (table == table[:, :1]).all():
         table = table[:, :1]
-    looked_up = stored._replace(samples=np.dstack([table[indexes], eight_bits(alpha, stored.white)]), white=255)
-    return looked_up.without(losses.BIT_DEPTH) if stored.white > 255 else looked_up
+    looked_up = stored._replace(samples=np.dstack([table[indexes], scaled(alpha, stored.white, 8)]), white=255)
+    return looked_up.without(losses.COLOUR_DEPTH) if stored.white > 255 else looked_up
 
 
 def _as_lab(stored: Stored) -> Stored:
@@ -134,7 +134,7 @@ def _as_lab(stored: Stored) -> Stored:
         raise MlicError("TIFF in Lab is supported at 8 or 16 bits; convert it to RGB")
     high_bytes = (stored.samples >> stored.white.bit_length() - 8).astype(np.uint8)
     lab = stored._replace(samples=high_bytes, white=255, model="LAB")
-    return lab.without(losses.BIT_DEPTH) if stored.white > 255 else lab
+    return lab.without(losses.COLOUR_DEPTH) if stored.white > 255 else lab
 
 
 def _resolution(page: Any) -> bytes:
