@@ -70,8 +70,8 @@ def read(path: str, dataset: str | None = None) -> Results:
     try:
         report = json.loads(Path(path).expanduser().read_bytes())  # which finds a byte-order mark and UTF-16 itself
         table = report.get("results", report)
-        bpp, psnr, ms_ssim = (_column(table, key) for key in ("bpp", "psnr", "ms-ssim"))
-        others = {metric: column for metric in _other_metrics(report) if (column := _column(table, metric))}
+        bpp, psnr, ms_ssim = (_column(table, _spelling(table, key)) for key in ("bpp", "psnr", "ms-ssim"))
+        others = {metric: column for metric in _other_metrics(report, table) if (column := _column(table, metric))}
         if not bpp or not (psnr or ms_ssim or others):
             raise MlicError("it needs lists of `bpp`, and of a score such as `psnr-rgb` or `ms-ssim-rgb`")
         if any(len(column) != len(bpp) for column in (psnr, ms_ssim, *others.values()) if column):
@@ -92,17 +92,22 @@ def read(path: str, dataset: str | None = None) -> Results:
     return Results(path, curve, images)
 
 
-def _other_metrics(report: Mapping[str, Any]) -> list[str]:
+def _other_metrics(report: Mapping[str, Any], table: Mapping[str, Any]) -> list[str]:
     """Only those that it lists, since other columns may hold anything: times, or distances where lower is better."""
     listed = report.get("metrics", [])
-    if not isinstance(listed, list) or not all(isinstance(name, str) for name in listed):
-        raise MlicError("`metrics` must be a list of its columns' names")
+    if not isinstance(listed, list) or not all(name in table for name in listed):
+        raise MlicError(f"`metrics` must be a list of its columns' names, not {listed!r}")
     return [*listed, *registry.BUILT_IN]
 
 
+def _spelling(table: Mapping[str, Any], key: str) -> str:
+    """CompressAI's older files leave out the `-rgb`."""
+    return f"{key}-rgb" if f"{key}-rgb" in table else key
+
+
 def _column(table: Mapping[str, Any], key: str) -> list[float]:
-    """Empty if it is absent. CompressAI's older files leave out the `-rgb`."""
-    values = table.get(f"{key}-rgb", table.get(key))
+    """Empty if it is absent."""
+    values = table.get(key)
     values = values if isinstance(values, list) else [values]
     if None in values:
         return []

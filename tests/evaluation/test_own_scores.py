@@ -14,7 +14,7 @@ from skimage.metrics import peak_signal_noise_ratio
 import mlic_jax
 from mlic_jax import MlicError
 from mlic_jax.cli import main
-from mlic_jax.evaluation import registry
+from mlic_jax.evaluation import registry, results
 from mlic_jax.evaluation.ssimulacra2 import ssimulacra2
 from tests.helpers import CASES, photo, saved
 
@@ -62,9 +62,9 @@ def test_other_metrics_get_columns_bd_rates_and_plots_beside_the_peers(codec, ca
 def test_a_grey_set_is_scored_as_decompress_gives_it(codec):
     Path("set/a.png").write_bytes(saved(grey := IMAGE[..., 1] // 128 * 255))
     assert main([*EVAL, "-q", "2"]) == 0
-    results, data = json.loads(Path("r.json").read_text())["results"], codec.compress(grey, 2)
+    means, data = json.loads(Path("r.json").read_text())["results"], codec.compress(grey, 2)
     wanted = peak_signal_noise_ratio(grey, codec.decompress(data))
-    assert results["psnr-rgb"] == pytest.approx([wanted]) and results["bytes"] == [len(data)]
+    assert means["psnr-rgb"] == pytest.approx([wanted]) and means["bytes"] == [len(data)]
     assert main([*EVAL, "-q", "2", "--estimate", "-f"]) == 0
     assert json.loads(Path("r.json").read_text())["results"]["psnr-rgb"] == pytest.approx([wanted], abs=0.02)
 
@@ -93,6 +93,15 @@ def test_names_only_pick_from_the_table(capsys):
     for arguments in (("bpp", closeness), ("PSNR", closeness), ("ssimulacra2", closeness), ("", closeness), ("a", 1)):
         with pytest.raises(MlicError):
             mlic_jax.register_metric(*arguments)
+
+
+def test_a_file_gives_just_the_columns_that_it_lists():
+    table = {"bpp": [1], "ssim": [2], "ssim-rgb": [3], "lpips": [4]}
+    Path("r.json").write_text(json.dumps({"metrics": ["ssim"], "results": table}))
+    assert results.read("r.json").curve.others == {"ssim": [2]}
+    Path("r.json").write_text(json.dumps({"metrics": ["simm"], "results": table}))
+    with pytest.raises(MlicError, match="simm"):
+        results.read("r.json")
 
 
 def test_any_name_gives_a_valid_plot():
