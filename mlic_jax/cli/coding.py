@@ -104,14 +104,14 @@ def _size(data: bytes, width: int, height: int) -> str:
 def compress(arguments: argparse.Namespace) -> int:
     """Compress pictures to .mlic files."""
     from mlic_jax.images import losses, metadata
-    from mlic_jax.images.reading import is_image, read_image_file, read_picture
+    from mlic_jax.images.reading import is_any_picture, read_image_file, read_picture
 
     def check(codec: "PictureCoder") -> None:
         from mlic_jax.coding.encoder import check_options
 
         check_options(codec.config, arguments.quality, arguments.bpp, arguments.effort)
 
-    planned, codec = jobs.plan(arguments.inputs, arguments.output, ".mlic", is_image), _loader(arguments, check)
+    planned, codec = jobs.plan(arguments.inputs, arguments.output, ".mlic", is_any_picture), _loader(arguments, check)
     if preview := arguments.preview:
         if len(planned) > 1 or os.path.realpath(preview) in [os.path.realpath(path) for path in planned[0] if path]:
             raise common.UsageError("--preview takes one input, and a name of its own")

@@ -7,15 +7,15 @@ import numpy as np
 
 from mlic_jax.images import tags
 
-_D65 = 0.3127, 0.3290
+D65 = 0.3127, 0.3290
 # By code point of ITU-T H.273: the name, then x and y of white, red, green and blue.
 _PRIMARIES = {
-    1: ("sRGB", (*_D65, 0.64, 0.33, 0.30, 0.60, 0.15, 0.06)),
-    5: ("BT.601 (625 lines)", (*_D65, 0.64, 0.33, 0.29, 0.60, 0.15, 0.06)),
-    6: ("BT.601 (525 lines)", (*_D65, 0.63, 0.34, 0.31, 0.595, 0.155, 0.07)),
-    9: ("BT.2020", (*_D65, 0.708, 0.292, 0.170, 0.797, 0.131, 0.046)),
+    1: ("sRGB", (*D65, 0.64, 0.33, 0.30, 0.60, 0.15, 0.06)),
+    5: ("BT.601 (625 lines)", (*D65, 0.64, 0.33, 0.29, 0.60, 0.15, 0.06)),
+    6: ("BT.601 (525 lines)", (*D65, 0.63, 0.34, 0.31, 0.595, 0.155, 0.07)),
+    9: ("BT.2020", (*D65, 0.708, 0.292, 0.170, 0.797, 0.131, 0.046)),
     11: ("DCI-P3", (0.314, 0.351, 0.68, 0.32, 0.265, 0.69, 0.15, 0.06)),
-    12: ("Display P3", (*_D65, 0.68, 0.32, 0.265, 0.69, 0.15, 0.06)),
+    12: ("Display P3", (*D65, 0.68, 0.32, 0.265, 0.69, 0.15, 0.06)),
 }
 _CURVES = {1: "BT.709", 6: "BT.709", 14: "BT.709", 15: "BT.709", 13: "sRGB", 16: "PQ", 18: "HLG", 8: "linear"}
 _POWERS = {4: 2.2, 5: 2.8, 8: 1.0}
@@ -121,6 +121,7 @@ def for_rgb(grey_profile: bytes) -> bytes:
             colorspace="gray",
             outcolorspace="gray",
             intent=imagecodecs.CMS.INTENT.RELATIVE_COLORIMETRIC,
+            flags=imagecodecs.CMS.FLAGS.NOOPTIMIZE,
         )
     except (imagecodecs.CmsError, ValueError):
         return b""

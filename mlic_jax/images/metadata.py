@@ -20,6 +20,7 @@ _ROUTINE = {
 _RESOLUTIONS = 0x11A, 0x11B
 _ACROSS_AND_DOWN = (_RESOLUTIONS, (0xA002, 0xA003), (0xA20E, 0xA20F))  # resolution, size, the sensor's resolution
 _XMP_ORIENTATION = re.compile(rb"""(tiff:Orientation(?:\s*=\s*["']|>)\s*)[2-8]""")
+_ROUTINE_COMMENT = re.compile(rb"CREATOR: gd-jpeg|Created with|File written by|Lavc|AppleMark|LEAD Tech|\s*\0*$")
 _INCH = 0.0254
 
 
@@ -86,6 +87,10 @@ class Exif:
 
 def upright_xmp(xmp: bytes) -> bytes:
     return _XMP_ORIENTATION.sub(rb"\g<1>1", xmp)
+
+
+def is_routine_comment(comment: bytes) -> bool:
+    return bool(_ROUTINE_COMMENT.match(comment))
 
 
 def as_bytes(value: Any) -> bytes:

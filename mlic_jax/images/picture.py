@@ -9,6 +9,7 @@ from PIL import Image
 
 from mlic_jax.images.depth import Depth, scaled
 from mlic_jax.images.losses import Loss
+from mlic_jax.images.tags import transposed
 
 _UPRIGHT = {  # by EXIF orientation: transpose, then the steps along rows and columns
     2: (False, 1, -1), 3: (False, -1, -1), 4: (False, -1, 1),
@@ -73,10 +74,8 @@ class Picture(NamedTuple):
     def turned(self, orientation: int) -> "Picture":
         """Applies an EXIF orientation."""
         transpose, rows, columns = _UPRIGHT.get(orientation, (False, 1, 1))
-        pixels, found = self.pixels.swapaxes(0, 1) if transpose else self.pixels, dict(self.tags)
-        if transpose and (size := found.get("pHYs")):
-            found["pHYs"] = size[4:8] + size[:4] + size[8:]
-        return self._replace(pixels=pixels[::rows, ::columns], tags=found)
+        picture = self._replace(pixels=self.pixels.swapaxes(0, 1), tags=transposed(self.tags)) if transpose else self
+        return picture._replace(pixels=picture.pixels[::rows, ::columns])
 
 
 def _spread(image: Image.Image) -> Image.Image:

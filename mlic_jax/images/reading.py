@@ -13,6 +13,9 @@ from mlic_jax.images.stored import Stored
 # How each format starts, under the name of its reader.
 # Pillow knows more, but some run other programs, or take any bytes for an image.
 FORMATS = {
+    # In order: CR2, CR3, CRW, IIQ, MRW, ORF, RAF, RW2 and X3F. The TIFF reader knows those that start as any TIFF does.
+    "RAW": rb"II\*\0....CR\x02|....ftypcrx |II....HEAPCCDR|(II\*\0|MM\0\*)....(IIII.waR|MMMMRaw)|"
+    rb"\0MRM|IIR[OS]\x08\0|MMOR\0|FUJIFILMCCD|IIU\0|FOVb",
     "PNG": rb"\x89PNG",
     "JPEG": rb"\xff\xd8\xff",
     "WEBP": rb"RIFF....WEBP",
@@ -28,6 +31,9 @@ FORMATS = {
 _SUFFIXES = (
     ".png .apng .jpg .jpeg .jfif .webp .tif .tiff .bmp .gif .ppm .pgm .pbm .pnm .avif .jp2 .qoi .heic .heif .hif .jxl"
 )
+# Pictures that cannot be read. `mlic compress` says so, where it would skip any other file.
+_FOREIGN = ".3fr .arw .cr2 .cr3 .crw .dng .iiq .nef .orf .pef .raf .rw2 .srw .x3f "
+_FOREIGN += ".dcm .dds .exr .fits .jxr .pam .pcx .pfm .psd .tga"
 _SIDECARS = ".txt .json .jsonl .xml .xmp .csv .tsv .md .yaml .yml .cls .npy .npz .caption"
 _START = 64  # bytes that tell the formats apart
 
@@ -56,6 +62,11 @@ def is_image(path: Path) -> bool:
         return True
 
 
+def is_any_picture(path: Path) -> bool:
+    """`is_image`, or named as a kind of picture that cannot be read."""
+    return path.suffix.lower() in _FOREIGN.split() or is_image(path)
+
+
 def read_image_file(path: Path) -> bytes:
     """Its bytes; but only the first few, if they are of no format that can be read."""
     with open(path, "rb") as file:
@@ -70,10 +81,14 @@ def read_picture(source: Path | bytes, least_side: int = 0, keep_depth: bool = F
 
 
 def read_stored(data: bytes, least_side: int = 0, keep_depth: bool = False, page: int | None = None) -> Stored:
-    """`page` picks one of a TIFF's."""
+    """`page` picks one of a TIFF's. Without `keep_depth`, a reader may give fewer bits than its file has."""
     kind = format_of(data)
     if kind is None:
-        raise UnreadableError(f"not a readable image; the known formats are {', '.join(FORMATS)}")
-    options: dict[str, Any] = {"JPEG": {"least_side": least_side}, "TIFF": {"number": page}}
+        raise UnreadableError(f"not a readable image; the known formats are {', '.join(list(FORMATS)[1:])}")
+    options: dict[str, Any] = {
+        "AVIF": {"keep_depth": keep_depth},
+        "JPEG": {"least_side": least_side},
+        "TIFF": {"number": page},
+    }
     reader = importlib.import_module(f"mlic_jax.images.formats.{kind.lower()}")  # some are slow to import
     return reader.read(data, **options.get(kind, {}))

@@ -6,7 +6,7 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
-from mlic_jax.images.losses import Loss
+from mlic_jax.images.losses import Loss, extra_bands
 
 Model = Literal["", "CMYK", "LAB"]  # the first is grey or RGB
 
@@ -28,6 +28,14 @@ class Stored(NamedTuple):
 
     def without(self, *lost: Loss) -> "Stored":
         return self._replace(dropped=(*self.dropped, *lost))
+
+    def only(self, colours: int, alpha: list[int]) -> "Stored":
+        """With so many planes of colour, and the one in `alpha` if there is one."""
+        bands = [i + 1 for i in range(colours, self.samples.shape[2]) if i not in alpha]
+        if not bands:
+            return self
+        kept = self._replace(samples=self.samples[..., [*range(colours), *alpha]])
+        return kept.without(extra_bands(bands[0], more=len(bands) > 1))
 
 
 def unmultiplied(samples: np.ndarray, white: int) -> np.ndarray:

@@ -1,5 +1,6 @@
 """What a picture may carry beside its samples and its ICC profile. Each tag is bytes, laid out as in PNG."""
 
+from collections.abc import Mapping
 from typing import NamedTuple
 
 from mlic_jax.images.limits import MAX_TAG_BYTES
@@ -18,7 +19,7 @@ COLOUR = {
     "cLLI": Tag("light levels", 8),
     "mDCV": Tag("mastering display", 24),
 }
-# These are kept on request.
+# These are kept on request, but the resolution always if it says that the pixels are oblong.
 METADATA = {
     "exif": Tag("EXIF"),
     "xmp": Tag("XMP"),
@@ -26,6 +27,12 @@ METADATA = {
     "time": Tag("file time", 8),  # signed nanoseconds since 1970
 }
 ALL = COLOUR | METADATA
+
+
+def transposed(found: Mapping[str, bytes]) -> dict[str, bytes]:
+    """For a picture whose rows become columns."""
+    size = found.get("pHYs")
+    return {**found, "pHYs": size[4:8] + size[:4] + size[8:]} if size else dict(found)
 
 
 def fits(name: str, value: bytes) -> bool:

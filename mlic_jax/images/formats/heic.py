@@ -3,7 +3,7 @@
 import numpy as np
 
 from mlic_jax.errors import MlicError
-from mlic_jax.images import losses, metadata
+from mlic_jax.images import losses, metadata, tags
 from mlic_jax.images.formats import decoder, heif
 from mlic_jax.images.limits import check_size
 from mlic_jax.images.stored import Stored, unmultiplied
@@ -19,17 +19,15 @@ def read(data: bytes) -> Stored:
     check_size(*file.size)
     with decoder.decoding():
         samples = np.asarray(file)
-    white, (found, lost) = 2 ** file.info["bit_depth"] - 1, heif.notes(data)
-    others = {
-        losses.FRAMES: len(file) > 1,
-        losses.DEPTH_MAP: file.info.get("depth_images"),
-        losses.GAIN_MAP: any("gainmap" in kind for kind in file.info.get("aux", ())),
-    }
-    return Stored(
+    white = 2 ** file.info["bit_depth"] - 1
+    stored = Stored(
         unmultiplied(samples, white) if "a" in file.mode else samples,
         white,
         profile=metadata.as_bytes(file.info.get("icc_profile")),
-        tags=found | {name: metadata.as_bytes(file.info.get(name)) for name in ("exif", "xmp")},
-        dropped=(*lost, *(loss for loss, there in others.items() if there)),
+        tags={name: metadata.as_bytes(file.info.get(name)) for name in ("exif", "xmp")},
+        dropped=(losses.FRAMES,) if len(file) > 1 else (),
         orientation=1,
     )
+    stored = heif.annotated(stored, data)
+    on_its_side = int.from_bytes(dict(heif.properties(data)).get(b"irot", b"")) % 2
+    return stored._replace(tags=tags.transposed(stored.tags)) if on_its_side else stored

@@ -4,26 +4,24 @@ import contextlib
 import struct
 from collections.abc import Iterator
 
-from mlic_jax.images import colour, losses
-from mlic_jax.images.losses import Loss
+from mlic_jax.images import colour, losses, metadata
+from mlic_jax.images.formats.boxes import boxes
+from mlic_jax.images.stored import Stored
+
+_OTHER_PICTURES = {  # by the type of an item, or of an auxiliary picture
+    b"\0\0tmap": losses.GAIN_MAP,
+    b"aux:hdrgainmap": losses.GAIN_MAP,
+    b"auxiliary:depth": losses.DEPTH_MAP,
+    b"hevc:2015:auxid:2": losses.DEPTH_MAP,
+}
 
 
-def _boxes(data: bytes) -> Iterator[tuple[bytes, bytes]]:
-    start = 0
-    while start + 8 <= len(data):
-        size, name = struct.unpack_from(">I4s", data, start)
-        header = 16 if size == 1 else 8
-        size = int.from_bytes(data[start + 8 : start + 16]) if size == 1 else size or len(data) - start
-        yield name, data[start + header : start + size] if name != b"mdat" else b""
-        start += max(size, header)
-
-
-def _properties(data: bytes) -> Iterator[tuple[bytes, bytes]]:
+def properties(data: bytes) -> Iterator[tuple[bytes, bytes]]:
     """Those of the main picture, and not of its alpha, thumbnail or gain map (ISO/IEC 23008-12, 9.3)."""
     with contextlib.suppress(KeyError, IndexError):
-        meta = dict(_boxes(dict(_boxes(data))[b"meta"][4:]))
-        inner, main = dict(_boxes(meta[b"iprp"])), int.from_bytes(meta[b"pitm"][4:])
-        every, links = list(_boxes(inner[b"ipco"])), inner[b"ipma"]
+        meta = dict(boxes(dict(boxes(data))[b"meta"][4:]))
+        inner, main = dict(boxes(meta[b"iprp"])), int.from_bytes(meta[b"pitm"][4:])
+        every, links = list(boxes(inner[b"ipco"])), inner[b"ipma"]
         id_size, link_size, start = 4 if links[0] else 2, 2 if links[3] & 1 else 1, 8
         while start < len(links):
             item, first = int.from_bytes(links[start : start + id_size]), start + id_size + 1
@@ -33,10 +31,10 @@ def _properties(data: bytes) -> Iterator[tuple[bytes, bytes]]:
                     yield every[number - 1]
 
 
-def notes(data: bytes) -> tuple[dict[str, bytes], list[Loss]]:
-    """The colour tags, and what else there is."""
-    found, others, has_profile = {}, [], False
-    for name, body in _properties(data):
+def annotated(stored: Stored, data: bytes) -> Stored:
+    """With the colour tags and the pixels' shape, and a note of the other pictures that go with it."""
+    found, has_profile = {}, False
+    for name, body in properties(data):
         has_profile |= name == b"colr" and body[:4] in (b"prof", b"rICC")
         if name == b"colr" and body.startswith(b"nclx") and len(body) >= 8:
             found["cICP"] = colour.code_points(*struct.unpack_from(">HH", body, 4))
@@ -44,8 +42,9 @@ def notes(data: bytes) -> tuple[dict[str, bytes], list[Loss]]:
             found["cLLI"] = struct.pack(">II", *(10_000 * level for level in struct.unpack(">HH", body)))
         elif name == b"mdcv" and len(body) == 24:  # green, blue, red here; red first in PNG
             found["mDCV"] = body[8:12] + body[:8] + body[12:]
-        elif name == b"pixi" and max(body[5:], default=8) > 8:
-            others.append(losses.BIT_DEPTH)
+        elif name == b"pasp" and len(body) == 8:
+            found["pHYs"] = metadata.shape_tag(*struct.unpack(">II", body))
     if has_profile:  # here, unlike in PNG, it outranks the code points
         found.pop("cICP", None)
-    return found, others
+    index = dict(boxes(data)).get(b"meta", b"")
+    return stored.tagged(found).without(*(loss for sign, loss in _OTHER_PICTURES.items() if sign in index))

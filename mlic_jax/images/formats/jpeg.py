@@ -18,7 +18,6 @@ _FRAMES = {*range(0xC0, 0xD0)} - {0xC4, 0xC8, 0xCC}
 _SCAN, _JFIF, _ADOBE, _COMMENT = 0xDA, 0xE0, 0xEE, 0xFE
 _EXIF, _XMP, _PROFILE = b"Exif\0", b"http://ns.adobe.com/xap/1.0/\0", b"ICC_PROFILE\0"
 _IN_XMP = {b"hdrgm:": losses.GAIN_MAP, b"MotionPhoto": losses.VIDEO, b"MicroVideo": losses.VIDEO}
-_ROUTINE_COMMENT = re.compile(rb"CREATOR: gd-jpeg|Created with|File written by|Lavc|AppleMark|LEAD Tech|\s*\0*$")
 
 
 def _segments(data: bytes) -> Iterator[tuple[int, bytes, int]]:
@@ -45,6 +44,8 @@ def read(data: bytes, least_side: int = 0) -> Stored:
             raise MlicError(f"JPEG with {body[0]} bits a sample is not supported; convert it to PNG or TIFF")
         # These two say how colours are coded.
         is_jfif = marker == _JFIF and body.startswith(b"JFIF\0") and len(body) >= 14
+        if is_jfif and body[7] == 0:  # its densities have no unit
+            found["pHYs"] = metadata.shape_tag(*struct.unpack_from(">HH", body, 8)[::-1])
         if is_jfif or (marker == _ADOBE and body.startswith(b"Adobe") and len(body) >= 12) or marker < _JFIF:
             kept.append(data[start : start + 4 + len(body)])
         elif body.startswith(_EXIF):
@@ -59,7 +60,7 @@ def read(data: bytes, least_side: int = 0) -> Stored:
             others[losses.IPTC] = True
         elif body.startswith(b"MPF\0") and _has_other_views(body[4:]):
             others[losses.FRAMES] = True
-        elif marker == _COMMENT and not _ROUTINE_COMMENT.match(body):
+        elif marker == _COMMENT and not metadata.is_routine_comment(body):
             others[losses.COMMENTS] = True
     others |= {what: True for sign, what in _IN_XMP.items() if sign in found.get("xmp", b"")}
     if any(count != len(profile) for _, count in profile):
@@ -99,7 +100,7 @@ def _decode_whole(data: bytes, least_side: int) -> Image.Image:
     tails = (filler * 64 + (filler * 64).join([*restarts, _END]) for filler in (b"\x24", b"\xb6"))
     first, second = (_decode(data.removesuffix(b"\xff") + tail, least_side) for tail in tails)
     if first.tobytes() != second.tobytes() or not _has_every_scan(segments):
-        raise decoder.UnreadableError("the image is damaged (the JPEG is cut short)")
+        raise decoder.UnreadableError("the image is damaged (the JPEG is cut short, or has a gap)")
     return first
 
 

@@ -58,6 +58,10 @@ def _notes(data: bytes) -> tuple[bytes, dict[str, bytes], list[Loss]]:
             others[losses.DAMAGED_PROFILE] = not profile
         elif name == "acTL":
             others[losses.FRAMES] = int.from_bytes(body[:4]) > 1
+        elif name == "fdAT":  # also where the only frame is not the still picture
+            others[losses.FRAMES] = True
+        elif name == "oFFs":
+            others[losses.POSITION] = any(body[:8])
         elif name == "eXIf":
             found["exif"] = body
         elif name in (*tags.COLOUR, "pHYs"):

@@ -1,8 +1,11 @@
 """QOI."""
 
+from mlic_jax.images import losses
 from mlic_jax.images.formats import decoder
 from mlic_jax.images.stored import Stored
 
 
 def read(data: bytes) -> Stored:
-    return decoder.stored_of(decoder.open_image(data, "QOI"))
+    stored = decoder.stored_of(decoder.open_image(data, "QOI"))
+    # The format calls this mark informative, and Pillow sets it on every picture. So it is named, and not obeyed.
+    return stored.without(losses.COLOUR_TAGS.detailed("a mark of linear light")) if data[13] else stored

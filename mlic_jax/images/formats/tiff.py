@@ -2,18 +2,16 @@
 
 import contextlib
 import io
-import warnings
 from typing import Any
 
 import numpy as np
 import tifffile
-from PIL import Image
 from tifffile import COMPRESSION, EXTRASAMPLE, PHOTOMETRIC, SAMPLEFORMAT
 
 from mlic_jax.errors import MlicError
 from mlic_jax.images import losses, metadata
 from mlic_jax.images.depth import scaled
-from mlic_jax.images.formats import decoder
+from mlic_jax.images.formats import decoder, raw, tiff_tags
 from mlic_jax.images.limits import MAX_PIXELS, check_size
 from mlic_jax.images.stored import Stored, unmultiplied
 
@@ -22,8 +20,7 @@ _COLOURS = {  # how many samples of a pixel make its colour
     PHOTOMETRIC.RGB: 3, PHOTOMETRIC.YCBCR: 3, PHOTOMETRIC.CIELAB: 3, PHOTOMETRIC.SEPARATED: 4,
 }  # fmt: skip
 _FOR_PILLOW = (COMPRESSION.CCITTRLE, COMPRESSION.CCITTFAX3, COMPRESSION.CCITTFAX4, COMPRESSION.OJPEG)
-_DESCRIPTIVE = (270, 271, 272, 306, 315, 33432)  # description, make, model, date, artist, copyright
-_EXIF, _GPS, _XMP, _PROFILE, _IPTC, _DNG = 34665, 34853, 700, 34675, 33723, 50706
+_INK_SET, _PROFILE = 332, 34675
 
 
 def read(data: bytes, number: int | None = None) -> Stored:
@@ -36,26 +33,16 @@ def read(data: bytes, number: int | None = None) -> Stored:
             while len(pages) < 8 + (number or 0):
                 pages.append(file.pages[len(pages)])
         full = [page for page in pages if not page.is_reduced and not page.is_mask]
-        if _DNG in pages[0].tags or data[8:10] == b"CR" or (pages[0].subifds and pages[0] not in full):
-            raise MlicError("this is a camera's raw file, of which only a preview could be read; develop it first")
+        raw.check_tiff(pages, len(data))
         page = (full or pages)[0] if number is None else pages[number]
         _check_layout(page)
-        profile = metadata.as_bytes(_value(page, _PROFILE))
+        profile = metadata.as_bytes(tiff_tags.value(page, _PROFILE))
         if page.compression in _FOR_PILLOW or (page.photometric == PHOTOMETRIC.YCBCR and not _is_jpeg(page)):
             stored = _through_pillow(data, pages.index(page), profile)
         else:
-            orientation = _value(page, metadata.ORIENTATION)
-            stored = _decoded(page, profile)._replace(orientation=orientation if orientation in range(1, 9) else 1)
-        found = {"exif": _exif(data, page), "xmp": metadata.as_bytes(_value(page, _XMP)), "pHYs": _resolution(page)}
-    others = {losses.FRAMES: len(full) > 1 or page.imagedepth > 1, losses.IPTC: _IPTC in page.tags}
-    return stored.tagged(found).without(*(what for what, there in others.items() if there))
-
-
-def _value(page: Any, code: int) -> Any:
-    with contextlib.suppress(Exception):  # values are parsed on first use
-        value = page.tags.valueof(code)
-        return value.tobytes() if isinstance(value, np.ndarray) else value
-    return None
+            stored = _decoded(page, profile)._replace(orientation=tiff_tags.orientation(page))
+        stored = tiff_tags.annotated(stored, page, data)
+    return stored.without(losses.FRAMES) if len(full) > 1 or page.imagedepth > 1 else stored
 
 
 def _is_jpeg(page: Any) -> bool:
@@ -70,7 +57,7 @@ def _check_layout(page: Any) -> None:
     check_size(page.imagewidth, page.imagelength)
     if page.photometric not in _COLOURS:
         refuse(f"the colour model {getattr(page.photometric, 'name', page.photometric)}")
-    if page.samplesperpixel < _COLOURS[page.photometric] or _value(page, 332) == 2:
+    if page.samplesperpixel < _COLOURS[page.photometric] or tiff_tags.value(page, _INK_SET) == 2:
         refuse(f"{page.samplesperpixel} samples of {page.photometric.name} colour")
     if page.sampleformat not in (SAMPLEFORMAT.UINT, SAMPLEFORMAT.IEEEFP):
         refuse("signed samples" if page.sampleformat == SAMPLEFORMAT.INT else "complex or untyped samples")
@@ -101,10 +88,7 @@ def _decoded(page: Any, profile: bytes) -> Stored:
     kinds = list(page.extrasamples) or [EXTRASAMPLE.UNASSALPHA if samples.shape[2] == count + 1 else None]
     extra = dict(zip(range(count, samples.shape[2]), kinds, strict=False))
     alpha = [i for i, kind in extra.items() if kind in (EXTRASAMPLE.ASSOCALPHA, EXTRASAMPLE.UNASSALPHA)][:1]
-    stored = Stored(samples, white, profile=profile)
-    if bands := [i + 1 for i in range(count, samples.shape[2]) if i not in alpha]:
-        stored = stored._replace(samples=samples[..., [*range(count), *alpha]])
-        stored = stored.without(losses.extra_bands(bands[0], more=len(bands) > 1))
+    stored = Stored(samples, white, profile=profile).only(count, alpha)
 
     if page.photometric == PHOTOMETRIC.PALETTE:
         return _looked_up(stored, palette)
@@ -135,25 +119,3 @@ def _as_lab(stored: Stored) -> Stored:
     high_bytes = (stored.samples >> stored.white.bit_length() - 8).astype(np.uint8)
     lab = stored._replace(samples=high_bytes, white=255, model="LAB")
     return lab.without(losses.COLOUR_DEPTH) if stored.white > 255 else lab
-
-
-def _resolution(page: Any) -> bytes:
-    with contextlib.suppress(Exception):
-        return metadata.resolution_tag(page.get_resolution("inch") if page.resolutionunit > 1 else None)
-    return b""
-
-
-def _exif(data: bytes, page: Any) -> bytes:
-    """The tags that describe the picture and not its storage, as an EXIF block."""
-    with contextlib.suppress(Exception), warnings.catch_warnings(action="ignore"):
-        source, block = Image.Exif(), Image.Exif()
-        source.bigtiff, source.endian = page.parent.is_bigtiff, page.parent.byteorder
-        source.load_from_fp(io.BytesIO(data), page.offset)
-        block.update({code: source[code] for code in _DESCRIPTIVE if code in source})
-        if page.is_shaped:  # tifffile's note of the array's shape
-            del block[270]
-        for code in (_EXIF, _GPS):
-            if entries := {k: v for k, v in source.get_ifd(code).items() if k != 0xA005}:  # less a pointer
-                block[code] = entries
-        return block.tobytes() if block else b""
-    return b""
