@@ -187,7 +187,7 @@ class Folder:
         step, old = self.saved_step or 0, self.path / "metrics.jsonl"
         write_bytes(self.path / "config.json", json.dumps(dataclasses.asdict(self._config), indent=2).encode())
         write_bytes(self.path / "data.json", json.dumps(self._data, indent=2).encode())
-        lines = old.read_text(errors="replace").splitlines(keepends=True) if old.exists() else []
+        lines = old.read_bytes().decode(errors="replace").splitlines(keepends=True) if old.exists() else []
         kept = [line for line in lines if _step_of(line) <= step]
         write_atomically(self.logs / "metrics.jsonl", "".join(kept).encode())
         self._board = Board(self.logs / "tensorboard", step)
