@@ -46,9 +46,7 @@ def _decibels(ms_ssim: float | None) -> float | None:
 
 
 def _row(name: str, original: np.ndarray, decoded: np.ndarray, bits: float, extras: Extras) -> Row:
-    """Grey pictures are scored as RGB. They stay grey, even if their codec knows only colour."""
-    if original.ndim == 2 and decoded.ndim == 3:
-        decoded = decoded.mean(axis=2).round().astype(np.uint8)
+    """Grey pictures are scored as RGB."""
     original, decoded, ms_ssim = Picture(original).rgb(), Picture(decoded).rgb(), None
     if min(original.shape[:2]) >= metrics.MS_SSIM_MIN_SIDE:
         ms_ssim = metrics.ms_ssim_of_pixels(original, decoded)
@@ -115,8 +113,11 @@ def estimate(source: Source, model: Model, quality: float | None, label: str, ex
     if choice.mode() == "always" or family_of(model.config).needs.compiler:
         params, forward = programs.put(params), _compiled_forward
     for name, image in _images(source, label):
+        rgb = Picture(image).rgb()
         with programs.usual_settings(), jax.default_matmul_precision("highest"), blas.in_numpy(family_of(model.config)):
-            decoded, bits = jax.device_get(forward(network, params, Picture(image).rgb()[None], quality))
+            decoded, bits = jax.device_get(forward(network, params, rgb[None], quality))
+        if (rgb == rgb[..., :1]).all():  # a file would bring it back grey
+            decoded = decoded.mean(axis=3).round().astype(np.uint8)
         rows.append(_row(name, image, decoded[0], float(bits), extras) | {"encoding_time": None, "decoding_time": None})
     return rows
 

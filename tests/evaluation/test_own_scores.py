@@ -59,8 +59,9 @@ def test_other_metrics_get_columns_bd_rates_and_plots_beside_the_peers(codec, ca
     assert "set/ l1, against" in capsys.readouterr().out and "<!-- ssimulacra2 -->" in Path("r.svg").read_text()
 
 
-def test_a_grey_set_is_scored_as_decompress_gives_it(codec):
-    Path("set/a.png").write_bytes(saved(grey := IMAGE[..., 1] // 128 * 255))
+@pytest.mark.parametrize("channels", [1, [1, 1, 1]])
+def test_a_grey_set_is_scored_as_decompress_gives_it(codec, channels):
+    Path("set/a.png").write_bytes(saved(grey := IMAGE[..., channels] // 128 * 255))
     assert main([*EVAL, "-q", "2"]) == 0
     means, data = json.loads(Path("r.json").read_text())["results"], codec.compress(grey, 2)
     wanted = peak_signal_noise_ratio(grey, codec.decompress(data))
