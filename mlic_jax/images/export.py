@@ -121,7 +121,10 @@ def _deep_tiff(picture: Picture, density: tuple[float, float] | None) -> bytes:
     bits = 12 if picture.bits == 12 and picture.pixels.ndim == 2 else 16
     tifffile.imwrite(
         buffer := io.BytesIO(),
-        picture.at_depth(bits).pixels,
+        iter([_twelve_bits(picture.pixels)]) if bits == 12 else picture.at_depth(16).pixels,
+        shape=picture.pixels.shape,
+        dtype=np.uint16,
+        rowsperstrip=len(picture.pixels) if bits == 12 else None,
         bitspersample=bits,
         photometric="minisblack" if picture.grey else "rgb",
         planarconfig="contig" if picture.pixels.ndim == 3 else None,
@@ -132,6 +135,14 @@ def _deep_tiff(picture: Picture, density: tuple[float, float] | None) -> bytes:
         metadata=None,
     )
     return buffer.getvalue()
+
+
+def _twelve_bits(plane: np.ndarray) -> bytes:
+    """Two samples to three bytes, each row from a new byte. Only the newest imagecodecs would do this for tifffile."""
+    even = np.pad(plane, ((0, 0), (0, plane.shape[1] % 2)))
+    a, b = even[:, ::2], even[:, 1::2]
+    packed = np.dstack([a >> 4, a << 4 | b >> 8, b]).astype(np.uint8).reshape(len(plane), -1)
+    return packed[:, : (3 * plane.shape[1] + 1) // 2].tobytes()
 
 
 def _deep_ppm(picture: Picture) -> bytes:

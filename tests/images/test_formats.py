@@ -34,13 +34,8 @@ def rationals(code, values):
 
 def jp2(samples, bits=None, **header):
     """With these boxes added to its header, or in the place of its own."""
-    top = dict(
-        boxes(
-            imagecodecs.jpeg2k_encode(
-                samples, bitspersample=bits, colorspace="srgb" if samples.ndim == 3 else "gray", mct=False
-            )
-        )
-    )
+    space = imagecodecs.JPEG2K.CLRSPC.SRGB if samples.ndim == 3 else imagecodecs.JPEG2K.CLRSPC.GRAY
+    top = dict(boxes(imagecodecs.jpeg2k_encode(samples, bitspersample=bits, colorspace=space, mct=False)))
     inner = dict(boxes(top[b"jp2h"])) | {name.ljust(4).encode(): body for name, body in header.items()}
     top[b"jp2h"] = b"".join(box(*each) for each in inner.items())
     return b"".join(box(*each) for each in top.items())
@@ -101,7 +96,9 @@ def test_primaries_and_curves_in_tiff_and_bmp_are_kept():
     tagged = [rationals(318, P3[:2]), rationals(319, P3[2:])]
     np.testing.assert_allclose(colour.values(read_picture(tiff(RGB, extratags=tagged)).tags["cHRM"]), P3)
     linear = read_picture(tiff(RGB, extratags=[(301, "H", 256, np.arange(256, dtype="u2") * 257)])).profile
-    shown = imagecodecs.cms_transform(np.full((1, 1, 3), 55, "u1"), linear, imagecodecs.cms_profile("srgb"))
+    shown = imagecodecs.cms_transform(
+        np.full((1, 1, 3), 55, "u1"), linear, imagecodecs.cms_profile("srgb"), colorspace="rgb", outcolorspace="rgb"
+    )
     assert (shown == 128).all()  # the sRGB value of 55/255 of white's light
 
     data = bytearray((SCENE / "profile.bmp").read_bytes())

@@ -8,6 +8,7 @@ from PIL import Image
 
 from mlic_jax import MlicError
 from mlic_jax.evaluation.scores import psnr
+from mlic_jax.images import export
 from mlic_jax.images.opened import from_pillow
 from mlic_jax.images.reading import read_picture
 from tests.helpers import CASES, photo, saved
@@ -26,7 +27,6 @@ def tiff(samples, **options):
     [
         (DEEP, {"compression": "lzw", "predictor": True, "byteorder": ">"}, RGB),
         (DEEP.transpose(2, 0, 1), {"planarconfig": "separate", "photometric": "rgb", "tile": (16, 16)}, RGB),
-        (np.rint(GREY / 255 * 4095).astype("u2"), {"bitspersample": 12}, GREY),
         (65535 - DEEP[..., 1], {"photometric": "miniswhite"}, GREY),
         (GREY > 99, {"photometric": "miniswhite"}, (GREY <= 99) * 255),
         (RGB.astype("u4") * 0x01010101, {"photometric": "rgb", "bigtiff": True}, RGB),
@@ -68,6 +68,15 @@ def test_what_libtiff_wrote_is_read_rightly(mode, compression):
 def test_another_is_refused_by_name(samples, options, complaint):
     with pytest.raises(MlicError, match=complaint):
         read_picture(tiff(samples, **options))
+
+
+def test_twelve_bits_are_read_and_written_as_pillow_does():
+    picture = read_picture(path := CASES / "grey_12_bits.tif", keep_depth=True)
+    np.testing.assert_array_equal(picture.pixels, Image.open(path))
+    np.testing.assert_array_equal(read_picture(path).pixels, np.rint(picture.pixels / 4095 * 255))
+    for pixels in (picture.pixels, picture.pixels[:, :7]):
+        data, _ = export.encode(picture._replace(pixels=pixels), "TIFF")
+        np.testing.assert_array_equal(Image.open(io.BytesIO(data)), pixels)
 
 
 def test_a_thumbnail_is_neither_the_picture_nor_a_further_frame():

@@ -18,7 +18,7 @@ def read(data: bytes) -> Stored:
         file = pillow_heif.open_heif(data, convert_hdr_to_8bit=False, hdr_to_16bit=False)
     check_size(*file.size)
     with decoder.decoding():
-        samples = np.asarray(file)
+        samples = np.array(file)  # a copy, since early releases free these with the file
     white = 2 ** file.info["bit_depth"] - 1
     stored = Stored(
         unmultiplied(samples, white) if "a" in file.mode else samples,
