@@ -12,8 +12,12 @@ from mlic_jax.errors import BadFileError, MlicError
 
 if TYPE_CHECKING:
     from mlic_jax.coding.codec import Codec, load
+    from mlic_jax.coding.derived.codec import DerivedCodec
     from mlic_jax.coding.latent import LatentCodec
     from mlic_jax.evaluation.registry import register_metric
+    from mlic_jax.forward.calls import quantize
+    from mlic_jax.forward.estimate import estimate
+    from mlic_jax.forward.raster import raster
     from mlic_jax.images.pillow import register_pillow
     from mlic_jax.model.config import ModelConfig
     from mlic_jax.model.entropy import MEM
@@ -29,11 +33,15 @@ __all__ = [
     "MLIC",
     "BadFileError",
     "Codec",
+    "DerivedCodec",
     "EntropyModel",
     "LatentCodec",
     "MlicError",
     "ModelConfig",
+    "estimate",
     "load",
+    "quantize",
+    "raster",
     "register_distortion",
     "register_metric",
     "register_pillow",
@@ -45,6 +53,10 @@ __all__ = [
 # Imported on first use, so that `mlic --help` and `mlic info` do not wait for JAX.
 _HOMES = {
     "Codec": "coding.codec",
+    "DerivedCodec": "coding.derived.codec",
+    "estimate": "forward.estimate",
+    "quantize": "forward.calls",
+    "raster": "forward.raster",
     "load": "coding.codec",
     "register_pillow": "images.pillow",
     "ModelConfig": "model.config",
@@ -61,10 +73,12 @@ _HOMES = {
 
 
 def __getattr__(name: str) -> Any:
+    if name == "distributions":
+        return importlib.import_module(f"{__name__}.{name}")
     if name not in _HOMES:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
     return getattr(importlib.import_module(f"{__name__}.{_HOMES[name]}"), name)
 
 
 def __dir__() -> list[str]:
-    return [*__all__, "__version__"]
+    return [*__all__, "distributions", "__version__"]

@@ -22,7 +22,8 @@ LOGISTIC_SLOPE = 2.5  # makes a zero at the lowest scale about as cheap as under
 _WIDTHS = (1, 3, 3, 3, 3, 1)
 
 
-def _bits(mass: Array) -> Array:
+def bits_of(mass: Array) -> Array:
+    """At most 29.9, as is the field's habit."""
     return -xp.log2(floor(mass, 1e-9))
 
 
@@ -40,7 +41,7 @@ def bits_within_half(offset: Array, scale: Array, distribution: str) -> Array:
             return primitives.sigmoid(LOGISTIC_SLOPE * x)
         return primitives.erfc(-x * 0.5**0.5) / 2
 
-    return _bits(cdf((0.5 - distance) / scale) - cdf((-0.5 - distance) / scale))
+    return bits_of(cdf((0.5 - distance) / scale) - cdf((-0.5 - distance) / scale))
 
 
 def prior_logits(params: Params, z: Any, softplus: Callable = primitives.softplus, tanh: Callable = xp.tanh) -> Any:
@@ -68,6 +69,26 @@ def find_medians(params: Params) -> Array:
     return jax.lax.scan(narrow, jnp.full_like(params["medians"], -512), steps)[0] + steps[-1] / 2
 
 
+def prior_weights(module: nn.Module, spread: np.ndarray) -> dict[str, Any]:
+    """The module's weights for `prior_logits`. Each channel's density starts about as wide as its `spread`."""
+    channels = len(spread)
+    params = {"medians": weight(module, "medians", starting_at(0), channels)}
+    for k, (inputs, outputs) in enumerate(itertools.pairwise(_WIDTHS)):
+        start = np.log(np.expm1(spread[:, None, None] ** (-1 / 5) / outputs))
+        params[f"matrix{k}"] = weight(module, f"matrix{k}", starting_at(start), channels, outputs, inputs)
+        params[f"bias{k}"] = weight(module, f"bias{k}", uniform(0.5), channels, outputs)
+        if outputs > 1:
+            params[f"factor{k}"] = weight(module, f"factor{k}", starting_at(0), channels, outputs)
+    return params
+
+
+def mass_between(lower: Array, upper: Array) -> Array:
+    """From the CDF's logits at two points."""
+    flip = lower + upper > 0  # in the upper tail, float32 would cancel
+    lower, upper = xp.where(flip, -upper, lower), xp.where(flip, -lower, upper)
+    return abs(primitives.sigmoid(upper) - primitives.sigmoid(lower))
+
+
 class FactorizedPrior(nn.Module):
     """Returns ẑ and its bits; with `noise`, the bits of z + noise."""
 
@@ -75,19 +96,7 @@ class FactorizedPrior(nn.Module):
 
     @nn.compact
     def __call__(self, z: Array, noise: Array | None = None) -> tuple[Array, Array]:
-        channels = z.shape[-1]
-        spread = family_of(self.config).prior_spread(channels)[:, None, None]
-        params = {"medians": weight(self, "medians", starting_at(0), channels)}
-        for k, (inputs, outputs) in enumerate(itertools.pairwise(_WIDTHS)):
-            start = np.log(np.expm1(spread ** (-1 / 5) / outputs))
-            params[f"matrix{k}"] = weight(self, f"matrix{k}", starting_at(start), channels, outputs, inputs)
-            params[f"bias{k}"] = weight(self, f"bias{k}", uniform(0.5), channels, outputs)
-            if outputs > 1:
-                params[f"factor{k}"] = weight(self, f"factor{k}", starting_at(0), channels, outputs)
-
+        params = prior_weights(self, family_of(self.config).prior_spread(z.shape[-1]))
         z_hat = round_through(z - params["medians"]) + params["medians"]
         v = z_hat if noise is None else z + noise
-        lower, upper = prior_logits(params, xp.stack([v - 0.5, v + 0.5]))
-        flip = lower + upper > 0  # in the upper tail, float32 would cancel
-        lower, upper = xp.where(flip, -upper, lower), xp.where(flip, -lower, upper)
-        return z_hat, _bits(abs(primitives.sigmoid(upper) - primitives.sigmoid(lower)))
+        return z_hat, bits_of(mass_between(*prior_logits(params, xp.stack([v - 0.5, v + 0.5]))))
