@@ -70,6 +70,7 @@ def test_a_grey_set_is_scored_as_decompress_gives_it(codec, channels):
     assert json.loads(Path("r.json").read_text())["results"]["psnr-rgb"] == pytest.approx([wanted], abs=0.02)
 
 
+@pytest.mark.slow
 def test_saved_pictures_replace_nothing(capsys):
     Path("set/a.bmp").write_bytes(saved(IMAGE[:16, :16], "BMP"))
     arguments = ["eval", "--dataset", "set", "-q", "1", "--save-images"]

@@ -30,6 +30,7 @@ def brightness(x, x_hat):
 mlic_jax.register_distortion("brightness", brightness)
 
 
+@pytest.mark.slow
 def test_a_config_picks_a_distortion_by_name(small_codec):
     config, x = TrainConfig(small_codec.config, distortion="brightness"), np.full((1, 16, 16, 3), 0.5, "f4")
     loss, (scores, _) = jax.jit(lambda params: rate_distortion(config, params, x))(small_codec.params)
