@@ -131,6 +131,22 @@ def test_what_is_not_honoured_is_named(data, named):
     assert named in str(loss)
 
 
+@pytest.mark.parametrize(
+    "bits, masks, pixels, wanted",
+    [
+        (16, (0x7C00, 0x3E0, 0x1F, 0x8000), (0x7C00, 0x801F), [[255, 0, 0, 0], [0, 0, 255, 255]]),
+        (16, (0x7C00, 0x3E0, 0x1F, 0x8000), (0x7C00, 0x1F), [[255, 0, 0], [0, 0, 255]]),
+        (16, (0xF00, 0xF0, 0xF, 0), (0xF123, 0x0F00), [[17, 34, 51], [255, 0, 0]]),
+        (32, (0x3FF << 20, 0x3FF << 10, 0x3FF, 0), (5 << 20 | 6 << 10 | 7, 1023), [[5, 6, 7], [0, 0, 1023]]),
+    ],
+)
+def test_a_bmp_may_put_its_samples_in_any_bits(bits, masks, pixels, wanted):
+    rows = np.array(pixels, f"<u{bits // 8}")[::-1, None].view("u1")  # from the bottom up
+    header = struct.pack("<2s8xI I2i2HI20x 4I", b"BM", 70, 56, 1, 2, 1, bits, 3, *masks)
+    data = header + b"".join(row.tobytes().ljust(4, b"\0") for row in rows)
+    assert read_picture(data, keep_depth=True).pixels[:, 0].tolist() == wanted
+
+
 def test_an_avif_is_cropped():
     assert np.abs(read_picture(SCENE / "cropped.avif").pixels - PICTURE[:40, :64].astype(int)).mean() < 3
 

@@ -16,7 +16,8 @@ def read(data: bytes) -> Stored:
         raise MlicError('HEIC needs an extra: pip install ".[heic]" in mlic-jax\'s folder (mlic-jax[heic])') from None
     with decoder.decoding():
         file = pillow_heif.open_heif(data, convert_hdr_to_8bit=False, hdr_to_16bit=False)
-    check_size(*file.size)
+        size = file.size
+    check_size(*size)
     with decoder.decoding():
         samples = np.array(file)  # a copy, since early releases free these with the file
     white = 2 ** file.info["bit_depth"] - 1

@@ -2,6 +2,7 @@
 
 import contextlib
 import io
+import warnings
 from typing import Any
 
 import numpy as np
@@ -38,7 +39,8 @@ def read(data: bytes, number: int | None = None) -> Stored:
         _check_layout(page)
         profile = metadata.as_bytes(tiff_tags.value(page, _PROFILE))
         if page.compression in _FOR_PILLOW or (page.photometric == PHOTOMETRIC.YCBCR and not _is_jpeg(page)):
-            stored = _through_pillow(data, pages.index(page), profile)
+            with warnings.catch_warnings(action="ignore"):  # Pillow's, of odd tags
+                stored = _through_pillow(data, pages.index(page), profile)
         else:
             stored = _decoded(page, profile)._replace(orientation=tiff_tags.orientation(page))
         stored = tiff_tags.annotated(stored, page, data)
@@ -54,6 +56,9 @@ def _check_layout(page: Any) -> None:
     def refuse(layout: str) -> None:
         raise MlicError(f"TIFF with {layout} is not supported; convert it to unsigned grey or RGB")
 
+    numbers = page.imagewidth, page.imagelength, page.imagedepth, page.samplesperpixel, page.compression
+    if not all(isinstance(number, int | np.integer) for number in numbers):
+        raise decoder.UnreadableError("the image is damaged (its size or layout is not a number)")
     check_size(page.imagewidth, page.imagelength)
     if page.photometric not in _COLOURS:
         refuse(f"the colour model {getattr(page.photometric, 'name', page.photometric)}")
