@@ -59,7 +59,7 @@ class Bucket(http.server.ThreadingHTTPServer):
             facts, data = (part.get_payload(decode=True) for part in message.get_payload())
             name = json.loads(facts)["name"]
             taken = query.get("ifGenerationMatch") == "0" and name in self.objects
-            return (412, {}, {}) if taken else self.put(name, data)
+            return (412, {"error": {"code": 412, "message": "It exists"}}, {}) if taken else self.put(name, data)
         return self.put(query["name"], body)
 
     def answer(self, method, url, headers, body):

@@ -21,7 +21,7 @@ def here(tmp_path, monkeypatch):
 
 
 def test_every_case_comes_back_as_the_picture_with_one_warning(capsys):
-    cases = sorted(path for path in CASES.iterdir() if path.is_file())
+    cases = sorted(path for path in CASES.iterdir() if path.is_file() and path.suffix != ".json")
     assert main(["compress", *map(str, cases), "-o", "small", "-q", "6"]) == 0
     assert main(["decompress", "small", "-o", "back"]) == 0
     (warning,) = capsys.readouterr().err.splitlines()
