@@ -18,6 +18,7 @@ if TYPE_CHECKING:
     from mlic_jax.forward.calls import quantize
     from mlic_jax.forward.estimate import estimate
     from mlic_jax.forward.raster import raster
+    from mlic_jax.forward.registry import register_model
     from mlic_jax.images.pillow import register_pillow
     from mlic_jax.model.config import ModelConfig
     from mlic_jax.model.entropy import MEM
@@ -44,6 +45,7 @@ __all__ = [
     "raster",
     "register_distortion",
     "register_metric",
+    "register_model",
     "register_pillow",
     "register_transforms",
     "save",
@@ -56,6 +58,7 @@ _HOMES = {
     "DerivedCodec": "coding.derived.codec",
     "estimate": "forward.estimate",
     "quantize": "forward.calls",
+    "register_model": "forward.registry",
     "raster": "forward.raster",
     "load": "coding.codec",
     "register_pillow": "images.pillow",

@@ -13,7 +13,7 @@ from mlic_jax.images import tags
 from mlic_jax.images.depth import Depth
 from mlic_jax.images.limits import MAX_TAG_BYTES, check_size
 from mlic_jax.model.config import CELL
-from mlic_jax.runtime.boxes import Box, ceil_div, tiles
+from mlic_jax.runtime.boxes import LARGEST_TILE, OVERLAP, Box, ceil_div, overlapping, tiles
 
 MAGIC, VERSIONS = b"MLIC", (1, 2)
 QUALITY_STEPS = 10_000  # to a quality level
@@ -39,6 +39,7 @@ def _tag(letter: str, name: str) -> Chunk:
 CHUNKS = {
     "alpha": Chunk("A", "alpha", 2**32 - 1, "plain"),
     "depth": Chunk("D", "bit depth", 5, "exact"),
+    "tiling": Chunk("F", "size of tiles", 4, "exact"),
     "neutral": Chunk("G", "mark of grey in RGB", 1, "exact"),
     "cICP": _tag("c", "cICP"),
     "exif": _tag("e", "exif"),
@@ -52,6 +53,7 @@ CHUNKS = {
     "xmp": _tag("x", "xmp"),
 }
 NEUTRAL = b"\1"  # that chunk's only body
+TILING = struct.Struct(">HH")  # the height and width of a registered model's tiles
 
 
 class Tile(NamedTuple):
@@ -103,7 +105,13 @@ class File(NamedTuple):
 
     @property
     def boxes(self) -> list[Box]:
-        return tiles(*self.cells)
+        """In cells; or for a registered model, in pixels."""
+        if "tiling" not in self.chunks:
+            return tiles(*self.cells)
+        sides = TILING.unpack(self.chunks["tiling"])
+        if not all(2 * OVERLAP <= side <= LARGEST_TILE for side in sides):
+            raise BadFileError("the file is malformed: its size of tiles is impossible")
+        return overlapping(self.height, self.width, (sides[0], sides[1]))
 
 
 def pack(file: File) -> bytes:
@@ -184,7 +192,6 @@ def _unpack_2(file: File, data: bytes) -> File:
         quality=(steps - 1) / QUALITY_STEPS if steps else None,
         alpha=found.pop("alpha", b""),
         profile=found.pop("profile", b""),
-        tiles=tuple(map(Tile.from_bytes, split(rest, len(file.boxes)))),
         tags={name: body for name, body in found.items() if name in tags.ALL},
         chunks={name: body for name, body in found.items() if name not in tags.ALL},
     )
@@ -192,7 +199,7 @@ def _unpack_2(file: File, data: bytes) -> File:
         raise BadFileError("the file is malformed: its bit depth or its range of samples is impossible")
     if file.neutral and (file.grey or file.chunks["neutral"] != NEUTRAL):
         raise BadFileError("the file is malformed: its mark of grey in RGB is wrong")
-    return file
+    return file._replace(tiles=tuple(map(Tile.from_bytes, split(rest, len(file.boxes)))))
 
 
 def _body(chunk: Chunk, stored: bytes) -> bytes:

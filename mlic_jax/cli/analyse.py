@@ -9,7 +9,7 @@ from typing import Any
 
 from mlic_jax.cli import common
 from mlic_jax.errors import MlicError
-from mlic_jax.model.config import CELL
+from mlic_jax.model.config import CELL, ModelConfig
 from mlic_jax.runtime import progress
 from mlic_jax.runtime.files import write_atomically
 
@@ -73,6 +73,8 @@ def complexity(arguments: argparse.Namespace) -> None:
     from mlic_jax.weights.store import read_model
 
     config = read_config(arguments.config).model if arguments.config else read_model(arguments.model).config
+    if arguments.plot and not isinstance(config, ModelConfig):
+        raise MlicError(f"--plot compares MLIC++'s two kinds of attention, and {config.name!r} is another model")
     rows: list[dict[str, Any]] = [
         {"module": name} | dataclasses.asdict(cost) for name, cost in module_costs(config, 512, 768).items()
     ]
@@ -80,7 +82,7 @@ def complexity(arguments: argparse.Namespace) -> None:
     rows.append({"module": "total"} | {key: sum(row[key] for row in rows) for key in columns})
     common.print_table(rows, {"module": ("module", "")} | {key: (title, ",") for key, title in columns.items()})
     report = {"modules": rows}
-    if arguments.plot:
+    if arguments.plot and isinstance(config, ModelConfig):
         from mlic_jax.evaluation.plots import plot_scaling
 
         prepare = functools.partial(common.import_plugins, arguments.plugin or [])

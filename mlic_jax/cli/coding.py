@@ -19,7 +19,7 @@ from mlic_jax.runtime.files import write_atomically
 
 if TYPE_CHECKING:
     from mlic_jax.bitstream.container import File
-    from mlic_jax.coding.picture import PictureCoder
+    from mlic_jax.coding.encoder import Coder
 
 _EPOCH = datetime.datetime(1970, 1, 1, tzinfo=datetime.UTC)
 
@@ -76,20 +76,18 @@ def add_commands(commands: Any) -> None:
     parser.add_argument("-f", "--force", action="store_true", help="overwrite files that no demo wrote")
 
 
-def _loader(
-    arguments: argparse.Namespace, check: Callable[["PictureCoder"], None] = lambda _: None
-) -> Callable[[], "PictureCoder"]:
+def _loader(arguments: argparse.Namespace, check: Callable[["Coder"], None] = lambda _: None) -> Callable[[], "Coder"]:
     """The model loads when the first sound input needs it, so that a bad one is refused without that wait."""
 
     @functools.cache
-    def loaded() -> "PictureCoder":
-        from mlic_jax.coding.picture import PictureCoder
+    def loaded() -> "Coder":
+        from mlic_jax.coding.encoder import coder_for
         from mlic_jax.runtime.choice import mode
         from mlic_jax.weights.store import read_model
 
         try:
             mode()
-            check(codec := PictureCoder(read_model(arguments.model), arguments.coder))
+            check(codec := coder_for(read_model(arguments.model), arguments.coder))
         except common.USER_ERRORS as error:
             raise jobs.Fatal(error) from error
         return codec
@@ -106,7 +104,7 @@ def compress(arguments: argparse.Namespace) -> int:
     from mlic_jax.images import losses, metadata
     from mlic_jax.images.reading import is_any_picture, read_image_file, read_picture
 
-    def check(codec: "PictureCoder") -> None:
+    def check(codec: "Coder") -> None:
         from mlic_jax.coding.encoder import check_options
 
         check_options(codec.config, arguments.quality, arguments.bpp, arguments.effort)

@@ -100,13 +100,12 @@ class Job(NamedTuple):
 
 
 def _scorer(arguments: argparse.Namespace, model: "Model") -> Callable[..., list["Row"]]:
-    from mlic_jax.coding.encoder import encode
-    from mlic_jax.coding.picture import PictureCoder
+    from mlic_jax.coding.encoder import coder_for, encode
     from mlic_jax.evaluation import scores
     from mlic_jax.images.picture import Picture
     from mlic_jax.runtime.programs import DEVICE
 
-    coder_on = functools.cache(lambda device: PictureCoder(model, arguments.coder))
+    coder_on = functools.cache(lambda device: coder_for(model, arguments.coder))
 
     def score(quality: float | None, label: str, source: "Source", extras: "Extras") -> list["Row"]:
         if arguments.estimate:

@@ -95,7 +95,7 @@ def export(arguments: argparse.Namespace) -> None:
 
 def _convert(arguments: argparse.Namespace, dtype: str, changes: dict[str, Any]) -> None:
     common.check_outputs(arguments.force, arguments.output)
-    from mlic_jax.weights import store, tensors, torch_export
+    from mlic_jax.weights import configs, store, tensors, torch_export
 
     to_torch = store.format_of(arguments.output.name) == "torch"
     model = store.read_model(arguments.model)  # in NumPy, so that no accelerator is started
@@ -103,7 +103,5 @@ def _convert(arguments: argparse.Namespace, dtype: str, changes: dict[str, Any])
     write_atomically(
         arguments.output, (torch_export if to_torch else store).to_bytes(model, dtype), replace=arguments.force
     )
-    config, count = model.config, sum(value.size for value in tensors.flatten(model.params).values())
-    kind = f"the {config.layout} layout" if config.transforms == "residual" else f"{config.transforms} transforms"
-    sizes = f"N = {config.channels}, M = {config.latent_channels}, {len(config.slices)} slices"
-    progress.say(f"{arguments.output}: {count:,} parameters, {kind}, {sizes}")
+    count = sum(value.size for value in tensors.flatten(model.params).values())
+    progress.say(f"{arguments.output}: {count:,} parameters, {configs.describe(model.config)}")

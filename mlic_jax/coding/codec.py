@@ -10,16 +10,15 @@ import numpy as np
 from PIL import Image
 
 from mlic_jax.coding import encoder
-from mlic_jax.coding.picture import PictureCoder
 from mlic_jax.errors import MlicError
 from mlic_jax.images import metadata
 from mlic_jax.images.limits import check_size
 from mlic_jax.images.losses import BIT_DEPTH, Harm
 from mlic_jax.images.opened import from_pillow
 from mlic_jax.images.picture import Picture
-from mlic_jax.model.config import ModelConfig
 from mlic_jax.model.layers import Params
 from mlic_jax.weights import tensors
+from mlic_jax.weights.configs import as_config
 from mlic_jax.weights.store import read_model
 
 
@@ -31,14 +30,15 @@ def load(model: str | Path | None = None, *, coder: str = "lax") -> "Codec":
 class Codec:
     """A model, ready to write and read files. It may be shared between threads, and pickled.
 
-    `config` and `params` are what `MLIC` takes, and changes to either are used from the next call on.
-    `coder` is "lax" or "tfc"; both write the same bytes.
+    `config` and `params` are what `MLIC` takes, or an instance of a registered model and its weights. Changes to
+    either are used from the next call on. `coder` is "lax" or "tfc"; both write the same bytes.
     """
 
     _lent: Params | None  # the copy of the weights that the caller has seen, and may have changed
 
-    def __init__(self, config: ModelConfig, params: Params, *, coder: str = "lax") -> None:
-        self.config, self._range_coder = config, coder
+    def __init__(self, config: Any, params: Params, *, coder: str = "lax") -> None:
+        self.config: Any = as_config(config)
+        self._range_coder = coder
         self.params = params
 
     @property
@@ -49,13 +49,13 @@ class Codec:
 
     @params.setter
     def params(self, params: Params) -> None:
-        self._coder = PictureCoder(tensors.checked_model(self.config, params), self._range_coder)
+        self._coder = encoder.coder_for(tensors.checked_model(self.config, params), self._range_coder)
         self._lent = None
 
-    def _current(self) -> PictureCoder:
+    def _current(self) -> encoder.Coder:
         config, params = self._coder.model
         if self.config != config or (self._lent is not None and not tensors.same(self._lent, params)):
-            self._coder = PictureCoder(tensors.checked_model(self.config, self.params), self._range_coder)
+            self._coder = encoder.coder_for(tensors.checked_model(self.config, self.params), self._range_coder)
         return self._coder
 
     def __getstate__(self) -> dict[str, Any]:

@@ -9,14 +9,17 @@ import numpy as np
 
 from mlic_jax.bitstream import container
 from mlic_jax.bitstream.container import QUALITY_STEPS, File
+from mlic_jax.coding.derived.pictures import ForwardCoder
 from mlic_jax.coding.descent import Schedule, descend
-from mlic_jax.coding.picture import PictureCoder
+from mlic_jax.coding.picture import PictureCoder, samples
 from mlic_jax.errors import MlicError
 from mlic_jax.images.limits import MAX_TAG_BYTES
 from mlic_jax.images.picture import Picture
 from mlic_jax.model import metrics
 from mlic_jax.model.config import DEFAULT_QUALITY, HIGHEST_QUALITY, LOWEST_QUALITY, ModelConfig
 from mlic_jax.model.schema import require
+from mlic_jax.weights.configs import Config
+from mlic_jax.weights.tensors import Model
 
 Method = Schedule | None  # how latents are chosen; None rounds what g_a gives
 # Tuned on the embedded model's validation photos. Noise helps a long descent, and ruins a short one.
@@ -30,7 +33,14 @@ EFFORTS: tuple[Method, ...] = (
 )
 
 
-def check_options(config: ModelConfig, quality: Any, bpp: Any, effort: Any) -> None:
+Coder = PictureCoder | ForwardCoder
+
+
+def coder_for(model: Model, range_coder: str = "lax") -> Coder:
+    return (PictureCoder if isinstance(model.config, ModelConfig) else ForwardCoder)(model, range_coder)
+
+
+def check_options(config: Config, quality: Any, bpp: Any, effort: Any) -> None:
     if quality is not None and bpp is not None:
         raise MlicError("give a quality or a bpp target, not both")
     if not config.variable_rate and (quality is not None or bpp is not None):
@@ -42,10 +52,12 @@ def check_options(config: ModelConfig, quality: Any, bpp: Any, effort: Any) -> N
         require(isinstance(bpp, numbers.Real) and 0 < float(bpp) < math.inf, "bpp", "a positive number", bpp)
     known = isinstance(effort, numbers.Integral) and 0 <= int(effort) < len(EFFORTS)
     require(known, "effort", "0, 1, 2, 3 or 4", effort)
+    if effort and not isinstance(config, ModelConfig):
+        raise MlicError(f"effort is for MLIC++ and the embedded model; {config.name!r} takes none")
 
 
 def encode(
-    coder: PictureCoder, picture: Picture, quality: float | None = None, bpp: float | None = None, effort: int = 0
+    coder: Coder, picture: Picture, quality: float | None = None, bpp: float | None = None, effort: int = 0
 ) -> bytes:
     """A `.mlic` file, with all of the picture's tags."""
     check_options(coder.config, quality, bpp, effort)
@@ -58,6 +70,8 @@ def encode(
     alpha = b"" if picture.alpha is None else container.pack_alpha(picture.alpha)
     model = bytes.fromhex(coder.model_id)
     empty = File(model, width, height, None, picture.grey, alpha, picture.profile, (), picture.tags, chunks)
+    if isinstance(coder, ForwardCoder):
+        return coder.encode(empty, rgb)
 
     def at(quality: float, methods: Sequence[Method]) -> tuple[Method, bytes]:
         return _best(coder, empty, rgb, round(float(quality) * QUALITY_STEPS) / QUALITY_STEPS, methods)
@@ -113,7 +127,7 @@ def _best(
 
 def _error(coder: PictureCoder, rgb: np.ndarray, file: File, y_hat: np.ndarray) -> float:
     """What λ multiplies."""
-    picture = Picture(coder.colours(file, y_hat, steady=True), bits=file.bits)
+    picture = Picture(samples(file, coder.rgb(file, y_hat, steady=True)), bits=file.bits)
     rgb, decoded = _out_of_255(rgb), _out_of_255(picture.unit_rgb(file.depth) if file.depth else picture.rgb())
     if coder.config.metric == "mse":
         return metrics.mse_of_pixels(rgb, decoded)

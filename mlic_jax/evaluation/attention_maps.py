@@ -26,6 +26,8 @@ def attention_maps(
 ) -> dict[str, np.ndarray]:
     """A map [h / 16, w / 16] for each global context of slice `index`, for the pixel `query` = (x, y)."""
     config, (height, width, _) = model.config, image.shape
+    if not isinstance(config, ModelConfig):
+        raise MlicError(f"attention maps are drawn for MLIC++ and the embedded model, not for {config.name!r}")
     if not 1 <= index < len(config.slices):
         raise MlicError(f"the slice must be from 1 to {len(config.slices) - 1}; slice 0 has no global context")
     if not (0 <= query[0] < width and 0 <= query[1] < height):

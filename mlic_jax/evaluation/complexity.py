@@ -3,7 +3,6 @@
 import collections
 import concurrent.futures
 import dataclasses
-import math
 import multiprocessing
 import sys
 import time
@@ -15,13 +14,18 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from mlic_jax.arithmetic import jaxprs
+from mlic_jax.coding.derived.codec import plan_for
 from mlic_jax.embedded.filterbank import FilterBank
+from mlic_jax.forward.calls import quantize
+from mlic_jax.forward.registry import RegisteredConfig
 from mlic_jax.model import contexts, layers
 from mlic_jax.model.config import CELL, ModelConfig
 from mlic_jax.model.family import family_of
 from mlic_jax.model.mlic import MLIC, param_shapes
 from mlic_jax.runtime import progress
 from mlic_jax.runtime.boxes import ceil_div
+from mlic_jax.weights import configs
 from mlic_jax.weights.tensors import flatten
 
 _PACKED = {"parameters_anchor", "parameters_nonanchor", "fusion", "proj", "slope"}
@@ -51,7 +55,9 @@ def _attention_macs(module: nn.Module, config: ModelConfig, x: Any) -> int:
     return 2 * positions * width * (head if config.global_attention == "linear" else positions)
 
 
-def module_costs(config: ModelConfig, height: int, width: int) -> dict[str, Cost]:
+def module_costs(config: configs.Config, height: int, width: int) -> dict[str, Cost]:
+    if isinstance(config, RegisteredConfig):
+        return _registered_costs(config, height, width)
     costs: dict[str, Cost] = collections.defaultdict(Cost)
     shapes = param_shapes(config)
     for name, value in flatten(shapes).items():
@@ -90,23 +96,30 @@ def _own_macs(config: ModelConfig, height: int, width: int) -> Iterator[int]:
     for name, shape in shapes.items():
         variables = {"params": family.transform_params(name, param_shapes(config))}
         x = jax.ShapeDtypeStruct((1, *shape), jnp.float32)
-        yield _traced_macs(jax.make_jaxpr(family.transform(name, config).apply)(variables, x, 1.0).jaxpr)
+        traced = jax.make_jaxpr(family.transform(name, config).apply)(variables, x, 1.0)
+        yield sum(map(jaxprs.macs, jaxprs.equations(traced)))
 
 
-def _traced_macs(jaxpr: Any) -> int:
-    total = 0
-    for equation in jaxpr.eqns:
-        options, name = equation.params, equation.primitive.name
-        if name == "dot_general":
-            summed = (equation.invars[0].aval.shape[axis] for axis in options["dimension_numbers"][0][0])
-            total += equation.outvars[0].aval.size * math.prod(summed)
-        elif name == "conv_general_dilated":
-            kernel = equation.invars[1].aval
-            each = kernel.size // kernel.shape[options["dimension_numbers"].rhs_spec[0]]
-            total += equation.outvars[0].aval.size * each // math.prod(options["lhs_dilation"])
-        inner = (getattr(value, "jaxpr", value) for value in options.values())
-        total += options.get("length", 1) * sum(_traced_macs(each) for each in inner if hasattr(each, "eqns"))
-    return total
+def _registered_costs(config: RegisteredConfig, height: int, width: int) -> dict[str, Cost]:
+    """By the model's own modules. A product of two activations counts as attention."""
+    costs: dict[str, Cost] = collections.defaultdict(Cost)
+    shapes = configs.param_shapes(config)
+    for name, value in flatten(shapes).items():
+        costs[name.split("/")[0]].parameters += value.size
+    with nn.module.override_named_call(True):
+        plan = plan_for(
+            lambda params, x, _: config.forward(params, x, quantize), shapes, (height, width, 3), check=False
+        )
+    for node in plan.graph.nodes:
+        if macs := jaxprs.macs(node.equation):
+            scopes = "/".join(str(each.source_info.name_stack) for each in (*node.around[::-1], node.equation))
+            names = (scope.partition(".")[0] for scope in scopes.split("/"))
+            cost = costs[next((name for name in names if name in shapes), "rest")]
+            if plan.fixed.isdisjoint(node.inputs):
+                cost.other_macs += macs
+            else:
+                cost.macs += macs
+    return dict(costs)
 
 
 def _profile(config: ModelConfig, side: int, run: bool, memory_gb: float) -> dict[str, Any]:

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
+from mlic_jax.coding.derived.pictures import ForwardCoder
 from mlic_jax.data.benchmark_sets import pixel_digest
 from mlic_jax.data.sources import Source
 from mlic_jax.errors import MlicError
@@ -16,6 +17,7 @@ from mlic_jax.evaluation.curves import decibels
 from mlic_jax.images.picture import Picture
 from mlic_jax.images.reading import read_picture
 from mlic_jax.model import metrics
+from mlic_jax.model.config import ModelConfig
 from mlic_jax.model.family import family_of
 from mlic_jax.model.layers import Params
 from mlic_jax.model.mlic import MLIC
@@ -107,18 +109,30 @@ def _forward(model: MLIC, params: Params, pixels: Any, quality: Any) -> tuple[An
 _compiled_forward = jax.jit(_forward, static_argnums=0)
 
 
+def _estimator(model: Model, quality: float | None) -> Callable[[np.ndarray], tuple[np.ndarray, float]]:
+    """From RGB to the decoded pixels and their bits."""
+    if not isinstance(model.config, ModelConfig):
+        return ForwardCoder(model).estimate
+    network, params, forward, family = MLIC(model.config), model.params, _forward, family_of(model.config)
+    if choice.mode() == "always" or family.needs.compiler:
+        params, forward = programs.put(params), _compiled_forward
+
+    def run(rgb: np.ndarray) -> tuple[np.ndarray, float]:
+        with programs.usual_settings(), jax.default_matmul_precision("highest"), blas.in_numpy(family):
+            decoded, bits = jax.device_get(forward(network, params, rgb[None], quality))
+        return decoded[0], float(bits)
+
+    return run
+
+
 def estimate(source: Source, model: Model, quality: float | None, label: str, extras: Extras = _NO_EXTRAS) -> list[Row]:
     """From likelihoods, with no file."""
-    network, params, forward, rows = MLIC(model.config), model.params, _forward, []
-    if choice.mode() == "always" or family_of(model.config).needs.compiler:
-        params, forward = programs.put(params), _compiled_forward
+    estimator, rows = _estimator(model, quality), []
     for name, image in _images(source, label):
-        rgb = Picture(image).rgb()
-        with programs.usual_settings(), jax.default_matmul_precision("highest"), blas.in_numpy(family_of(model.config)):
-            decoded, bits = jax.device_get(forward(network, params, rgb[None], quality))
+        decoded, bits = estimator(rgb := Picture(image).rgb())
         if (rgb == rgb[..., :1]).all():  # a file would bring it back grey
-            decoded = decoded.mean(axis=3).round().astype(np.uint8)
-        rows.append(_row(name, image, decoded[0], float(bits), extras) | {"encoding_time": None, "decoding_time": None})
+            decoded = decoded.mean(axis=2).round().astype(np.uint8)
+        rows.append(_row(name, image, decoded, bits, extras) | {"encoding_time": None, "decoding_time": None})
     return rows
 
 

@@ -81,6 +81,11 @@ class ModelConfig:
     def variable_rate(self) -> bool:
         return len(self.lambdas) == 2
 
+    @property
+    def multiple(self) -> int:
+        """What the sides of a training crop must divide by."""
+        return CELL
+
     def channels_of(self, index: int) -> slice:
         return slice(sum(self.slices[:index]), sum(self.slices[: index + 1]))
 

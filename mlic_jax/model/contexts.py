@@ -1,6 +1,7 @@
-"""The local, intra-slice and inter-slice contexts of MEM++. The channel context is a plain `Stack`."""
+"""The channel, local, intra-slice and inter-slice contexts of MEM++."""
 
 import functools
+from typing import Any
 
 import flax.linen as nn
 from jax import Array
@@ -13,6 +14,11 @@ from mlic_jax.ops import attention, canvas, checkerboard, xp
 from mlic_jax.ops.checkerboard import ANCHORS, NONANCHORS
 
 HEADS = 2  # of the local and intra-slice contexts
+
+
+def channel_context(config: ModelConfig, **options: Any) -> nn.Module:
+    """Φch: convolutions over the finished slices."""
+    return Stack((*config.channel_widths, 4 * config.context_width), **options)
 
 
 class LocalContext(nn.Module):

@@ -12,7 +12,7 @@ from jax import Array
 
 from mlic_jax.arithmetic.primitives import add, half_tanh, widen
 from mlic_jax.model.config import ModelConfig
-from mlic_jax.model.contexts import InterContext, IntraContext, LocalContext, StackedContext
+from mlic_jax.model.contexts import InterContext, IntraContext, LocalContext, StackedContext, channel_context
 from mlic_jax.model.family import family_of
 from mlic_jax.model.layers import Conv, Stack
 from mlic_jax.ops import checkerboard, xp
@@ -85,7 +85,7 @@ class Slice(nn.Module):
     def setup(self) -> None:
         # A module that is never called has no parameters.
         config, s, width = self.config, self.config.context_width, self.config.slices[self.index]
-        self.channel = Stack((*config.channel_widths, 4 * s))
+        self.channel = channel_context(config)
         self.inter = InterContext(config, self.inter_heads)
         self.intra = IntraContext(config)
         self.local = LocalContext(config)

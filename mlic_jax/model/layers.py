@@ -3,6 +3,7 @@
 `canvas.clear` does nothing, except in the codec's compiled programs, which pad a picture to one of a few shapes.
 """
 
+import contextvars
 import math
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
@@ -19,6 +20,7 @@ from mlic_jax.ops.gradients import floor
 
 Params = Mapping[str, Any]
 Initializer = Callable[[Array, tuple[int, ...]], Array]
+ONLY_SHAPES = contextvars.ContextVar("only shapes", default=False)  # while it is set, missing weights are zeros
 
 
 def uniform(bound: float) -> Initializer:
@@ -40,8 +42,8 @@ def weight(module: nn.Module, name: str, initializer: Initializer, *shape: int) 
     stored: Any = module.get_variable("params", name)
     if isinstance(stored, exact.Weights) or getattr(stored, "shape", None) == shape:
         return stored
-    if stored is None and module.is_mutable_collection("params") and not module.has_rng("params"):
-        return module.variable("params", name, np.zeros, shape, np.float32).value  # only the shapes are wanted
+    if stored is None and ONLY_SHAPES.get():
+        return module.variable("params", name, np.zeros, shape, np.float32).value
     return module.param(name, initializer, shape)
 
 

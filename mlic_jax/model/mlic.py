@@ -17,7 +17,7 @@ from mlic_jax.errors import MlicError
 from mlic_jax.model.config import CELL, DEFAULT_QUALITY, HYPER_CELL, ModelConfig
 from mlic_jax.model.entropy import MEM
 from mlic_jax.model.family import Family, family_of
-from mlic_jax.model.layers import Params
+from mlic_jax.model.layers import ONLY_SHAPES, Params
 from mlic_jax.model.priors import FactorizedPrior, bits_within_half
 from mlic_jax.ops import xp
 from mlic_jax.ops.convolution import extend
@@ -53,7 +53,7 @@ def _in_jax(outputs: Any) -> Any:
     return jax.tree.map(lambda x: jax.device_put(x) if xp.is_numpy(x) else x, outputs)
 
 
-def gain_at(config: ModelConfig, quality: Any) -> Any:
+def gain_at(config: Any, quality: Any) -> Any:
     """√(λ / λ at quality 4): at the best trade, the quantisation step falls as 1 / √λ."""
     return (config.lambda_at(quality) / config.lambda_at(DEFAULT_QUALITY)) ** 0.5
 
@@ -149,6 +149,9 @@ class MLIC(_Hyperprior):
             raise MlicError(f"expected float images [batch, height, width, 3] in [0, 1], not {x.dtype} {x.shape}")
         if quality is not None and not self.config.variable_rate:
             raise MlicError("this model has one fixed rate, so it takes no quality")
+        shape = () if quality is None else np.shape(quality)
+        if shape[:1] not in ((), (1,), (len(x),)) or set(shape[1:]) - {1}:
+            raise MlicError(f"quality must be one number, or one for each of the {len(x)} images, not of shape {shape}")
         return _in_jax(self.forward(self._placed(x, quality, noise_keys), quality, noise_keys))
 
     def forward(self, x: Array, quality: Any = None, noise_keys: Array | None = None) -> Output:
@@ -181,6 +184,10 @@ def entropy_shapes(config: ModelConfig) -> Params:
 
 
 def _shapes_of(model: nn.Module, method: str, shape: tuple[int, ...]) -> Params:
-    """With no random key, `layers.weight` makes zeros. Running on those in NumPy is far quicker than tracing."""
-    _, variables = model.apply({}, np.zeros(shape, np.float32), method=method, mutable="params")
+    """Running on zeros in NumPy is far quicker than tracing."""
+    token = ONLY_SHAPES.set(True)
+    try:
+        _, variables = model.apply({}, np.zeros(shape, np.float32), method=method, mutable="params")
+    finally:
+        ONLY_SHAPES.reset(token)
     return jax.tree.map(lambda zeros: jax.ShapeDtypeStruct(zeros.shape, zeros.dtype), variables["params"])

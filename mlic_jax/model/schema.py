@@ -12,20 +12,21 @@ T = TypeVar("T")
 _KINDS = {bool: "true or false", int: "a whole number", float: "a finite number", str: "text"}
 
 
-def build(kind: type[T], table: Any, prefix: str = "") -> T:
+def build(kind: type[T], table: Any, prefix: str = "", **ready: Any) -> T:
+    """`ready` are fields that have been built already."""
     if not isinstance(table, Mapping):
         raise MlicError(f"{prefix.rstrip('.') or 'the config'} must be a table, not {table!r}")
     hints = get_type_hints(kind)
     for key in sorted(table.keys() - hints.keys()):
         close = difflib.get_close_matches(key, hints, n=1)
         raise MlicError(f"unknown key {prefix + key!r}" + (f"; did you mean {prefix + close[0]!r}?" if close else ""))
-    return kind(**{key: _convert(hints[key], value, prefix + key) for key, value in table.items()})
+    return kind(**{key: convert(hints[key], value, prefix + key) for key, value in table.items()}, **ready)
 
 
 def conform(config: Any, prefix: str) -> None:
     """Holds a frozen dataclass that was built in Python to the same types. Lists and arrays become tuples."""
     for key, hint in get_type_hints(type(config)).items():
-        object.__setattr__(config, key, _convert(hint, getattr(config, key), prefix + key))
+        object.__setattr__(config, key, convert(hint, getattr(config, key), prefix + key))
 
 
 def require(holds: object, key: str, rule: str, value: object) -> None:
@@ -33,7 +34,7 @@ def require(holds: object, key: str, rule: str, value: object) -> None:
         raise MlicError(f"{key} must be {rule}, not {value!r}")
 
 
-def _convert(hint: Any, value: Any, key: str) -> Any:
+def convert(hint: Any, value: Any, key: str) -> Any:
     if isinstance(hint, type) and dataclasses.is_dataclass(hint):
         return build(hint, value, key + ".")
     value = value.tolist() if hasattr(value, "tolist") else value  # NumPy's arrays and scalars
@@ -45,7 +46,7 @@ def _convert(hint: Any, value: Any, key: str) -> Any:
         require(isinstance(value, list | tuple), key, "a list", value)
         hints = options[:1] * len(value) if options[-1] is Ellipsis else options
         require(len(hints) == len(value), key, f"a list of {len(hints)} values", value)
-        return tuple(_convert(item_hint, item, key) for item_hint, item in zip(hints, value, strict=True))
+        return tuple(convert(item_hint, item, key) for item_hint, item in zip(hints, value, strict=True))
     if hint is float and type(value) is int and abs(value) < 2**53:
         value = float(value)
     if hint is int and type(value) is float and value.is_integer():  # steps = 2e6

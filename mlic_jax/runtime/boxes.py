@@ -5,6 +5,7 @@ import itertools
 Box = tuple[slice, slice]
 Extent = tuple[int, int]
 TILE = 128  # the most cells along a tile's side
+LARGEST_TILE, OVERLAP = 4096, 32  # of a registered model's tiles, in pixels: a side, and what two of them share
 
 
 def ceil_div(n: int, divisor: int) -> int:
@@ -24,6 +25,21 @@ def spans(length: int, most: int, multiple: int = 1) -> list[slice]:
 def tiles(height: int, width: int) -> list[Box]:
     """The parts of y that are coded independently, row by row. This is part of the file format."""
     return list(itertools.product(spans(height, TILE, 4), spans(width, TILE, 4)))
+
+
+def even_side(length: int, most: int, multiple: int) -> int:
+    """The side of the fewest `overlapping` tiles of at most `most` pixels, which divides by `multiple` as that does."""
+    count = max(ceil_div(length - OVERLAP, most - OVERLAP), 1)
+    return min(round_up(max(ceil_div(length - OVERLAP, count), OVERLAP) + OVERLAP, multiple), most)
+
+
+def overlapping(height: int, width: int, sides: Extent) -> list[Box]:
+    """A registered model's tiles in pixels, row by row. This is part of the file format."""
+    rows, columns = (
+        [slice(start, min(start + side, length)) for start in range(0, max(length - OVERLAP, 1), side - OVERLAP)]
+        for length, side in zip((height, width), sides, strict=True)
+    )
+    return list(itertools.product(rows, columns))
 
 
 def scaled(box: Box, factor: int) -> Box:

@@ -11,8 +11,9 @@ from typing import Any, Literal
 
 from mlic_jax.errors import MlicError
 from mlic_jax.model import schema
-from mlic_jax.model.config import CELL, ModelConfig
+from mlic_jax.model.config import ModelConfig
 from mlic_jax.model.metrics import MS_SSIM_MIN_SIDE
+from mlic_jax.weights import configs
 
 # A wheel carries configs/ inside the package. A checkout has it at the top.
 _PACKAGE = Path(__file__).parents[1]
@@ -23,7 +24,7 @@ RECIPES = _PACKAGE / "configs" if (_PACKAGE / "configs").is_dir() else _PACKAGE.
 class TrainConfig:
     """docs/training.md describes each key."""
 
-    model: ModelConfig = dataclasses.field(default_factory=ModelConfig)
+    model: configs.Config = dataclasses.field(default_factory=ModelConfig)
     init: str = ""
     seed: int = 0
     steps: int = 2_000_000
@@ -61,6 +62,7 @@ class TrainConfig:
     profile: tuple[int, ...] = ()
     compile_cache: str = ""
     distortion: str = ""
+    decodable: bool = True
 
     def __post_init__(self) -> None:
         def check(key: str, holds: object, rule: str) -> None:
@@ -72,7 +74,7 @@ class TrainConfig:
         for key in ("seed", "late_crop", "late_crop_step", "threads", "warmup", "rotation_rate", "keep_every"):
             check(key, 0 <= getattr(self, key) < 2**31, "0 or more, and below 2³¹")
         for key in ("crop", "late_crop") if self.late_crop else ("crop",):
-            check(key, getattr(self, key) % CELL == 0, f"a multiple of {CELL}")
+            check(key, getattr(self, key) % self.model.multiple == 0, f"a multiple of {self.model.multiple}")
             fits = self.model.metric == "mse" or getattr(self, key) >= MS_SSIM_MIN_SIDE
             check(key, fits, f"at least {MS_SSIM_MIN_SIDE} for the five scales of MS-SSIM")
         check("average", 0 <= self.average < 1, "from 0 to below 1")
@@ -85,6 +87,18 @@ class TrainConfig:
         rising = all(a[0] < b[0] for a, b in itertools.pairwise(self.schedule))
         check("schedule", rising and all(min(point) >= 0 for point in self.schedule), "[step, factor] by rising step")
         check("batch_size", self.batch_size % self.accumulate == 0, f"divisible by accumulate ({self.accumulate})")
+        if not isinstance(self.model, ModelConfig):
+            check("remat", not self.remat, "false for a registered model, which says for itself where to use nn.remat")
+            check("fit_scales_to", self.fit_scales_to == "noise", '"noise" for a registered model')
+
+    @classmethod
+    def from_table(cls, table: Any) -> "TrainConfig":
+        schema.require(isinstance(table, Mapping), "the config", "a table", table)
+        rest = {key: value for key, value in table.items() if key != "model"}
+        return schema.build(cls, rest, model=configs.from_table(table.get("model", {})))
+
+    def to_table(self) -> dict[str, Any]:
+        return dataclasses.asdict(self) | {"model": configs.to_table(self.model)}
 
     def crop_at(self, step: int) -> int:
         """The crop size after `step` finished steps."""
@@ -114,7 +128,7 @@ def read_config(
         for part in reversed(str(key).split(".")):
             value = {part: value}
         table = _merge(table, value)
-    return schema.build(TrainConfig, table)
+    return TrainConfig.from_table(table)
 
 
 def _find(name: str, folder: Path) -> Path:

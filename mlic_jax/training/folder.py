@@ -10,7 +10,6 @@ tensorboard/
 """
 
 import contextlib
-import dataclasses
 import json
 import logging
 import math
@@ -25,14 +24,13 @@ import orbax.checkpoint as ocp
 from orbax.checkpoint import checkpoint_managers as policies
 
 from mlic_jax.errors import MlicError, first_line
-from mlic_jax.model import schema
 from mlic_jax.model.layers import Params
 from mlic_jax.runtime import hosts
 from mlic_jax.runtime.files import as_path, is_remote, write_atomically, write_bytes
 from mlic_jax.runtime.locks import Lock
 from mlic_jax.training.board import Board
 from mlic_jax.training.config import TrainConfig
-from mlic_jax.weights import store, tensors
+from mlic_jax.weights import configs, store, tensors
 from mlic_jax.weights.tensors import Model
 
 _PROBE = ".shared"
@@ -138,7 +136,7 @@ class Folder:
         path = self.path / "config.json"
         try:
             stored = json.loads(path.read_text())
-            before = schema.build(TrainConfig, stored)
+            before = TrainConfig.from_table(stored)
         except ValueError as error:
             raise MlicError(f"{path} is damaged ({first_line(error)}); restore it to resume this run") from error
         self._check_same_model(before)
@@ -146,11 +144,13 @@ class Folder:
 
     def _check_same_model(self, before: TrainConfig) -> None:
         then, now = (
-            {f"model.{key}": value for key, value in dataclasses.asdict(config.model).items()}
+            {f"model.{key}": value for key, value in configs.to_table(config.model).items()}
             | {"optimizer": config.optimizer}
             for config in (before, self._config)
         )
-        if changes := [f"{key} was {then[key]!r} and is now {now[key]!r}" for key in now if now[key] != then[key]]:
+        if changes := [
+            f"{key} was {then[key]!r} and is now {now.get(key)!r}" for key in then if now.get(key) != then[key]
+        ]:
             raise MlicError(
                 f"{self.path} holds a run with a different model config: {'; '.join(changes)}. "
                 "Use a new --workdir; --set init=THAT_FOLDER starts it from those of these weights that fit"
@@ -185,7 +185,7 @@ class Folder:
         if not self.leads:
             return
         step, old = self.saved_step or 0, self.path / "metrics.jsonl"
-        write_bytes(self.path / "config.json", json.dumps(dataclasses.asdict(self._config), indent=2).encode())
+        write_bytes(self.path / "config.json", json.dumps(self._config.to_table(), indent=2).encode())
         write_bytes(self.path / "data.json", json.dumps(self._data, indent=2).encode())
         lines = old.read_bytes().decode(errors="replace").splitlines(keepends=True) if old.exists() else []
         kept = [line for line in lines if _step_of(line) <= step]

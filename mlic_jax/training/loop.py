@@ -17,7 +17,6 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from mlic_jax.data.pipeline import Batch
 from mlic_jax.errors import MlicError
 from mlic_jax.model.layers import Params
-from mlic_jax.model.mlic import param_shapes
 from mlic_jax.runtime import hosts
 from mlic_jax.runtime.programs import usual_settings
 from mlic_jax.training import distortions, parts, process
@@ -29,6 +28,7 @@ from mlic_jax.training.loss import Scores, rate_distortion
 from mlic_jax.training.reports import Reports, Validation, say
 from mlic_jax.training.stacks import Stacks
 from mlic_jax.training.step import State, initial_state, train_step
+from mlic_jax.weights.configs import param_shapes
 
 
 def shardings(devices: Sequence[Any]) -> tuple[NamedSharding, NamedSharding]:
@@ -87,6 +87,7 @@ def train(
         raise MlicError(f"batch_size {config.batch_size} does not divide among {len(devices)} devices{times}")
     with usual_settings():
         parts.check_freeze(config)
+        parts.check_decodable(config)
         say(f"training on {hosts.describe()}")
         whole, split = shardings(devices)
         source = checked_source(config, data, ("train",), data_dir)

@@ -1,13 +1,17 @@
 """Rate plus λ · distortion."""
 
+import contextlib
+from typing import Any
+
 import jax
 import jax.numpy as jnp
 from jax import Array
 from jax.lax import stop_gradient
 
 from mlic_jax.errors import MlicError
+from mlic_jax.forward.estimate import estimate
 from mlic_jax.model import metrics, mlic
-from mlic_jax.model.config import DEFAULT_QUALITY, TRAINED_QUALITIES
+from mlic_jax.model.config import DEFAULT_QUALITY, TRAINED_QUALITIES, ModelConfig
 from mlic_jax.model.layers import Params
 from mlic_jax.model.priors import conditional_bits
 from mlic_jax.training import distortions
@@ -30,22 +34,31 @@ def rate_distortion(
         draw = jax.vmap(lambda key: jax.random.uniform(jax.random.fold_in(key, 2), dtype=jnp.float32))(keys)
         lowest, highest = TRAINED_QUALITIES
         quality = lowest + (highest - lowest) * draw
-    network = mlic.MLIC(model, config.remat)
-    out = network.apply({"params": _cast_kernels(params, config.dtype)}, x, quality=quality, noise_keys=keys)
-    assert isinstance(out, mlic.Output)
-    y_bits = out.y_bits
-    if config.fit_scales_to == "symbols" and keys is not None:
-        y_bits = _symbol_bits(out, keys, model.distribution)
-
-    bpp = (y_bits.sum(axis=(1, 2, 3)) + out.z_bits.sum(axis=(1, 2, 3))) / (x.shape[1] * x.shape[2])
+    x_hat, bits = _forward(config, _cast_kernels(params, config.dtype), x, quality, keys)
+    bpp = bits / (x.shape[1] * x.shape[2])
     level = DEFAULT_QUALITY if quality is None else quality
     distortion = distortions.find(config.distortion) if distortion is None else distortion
-    errors = metrics.distortion(model.metric, x, out.x_hat) if distortion is None else distortion(x, out.x_hat)
+    errors = metrics.distortion(model.metric, x, x_hat) if distortion is None else distortion(x, x_hat)
     if (shape := getattr(errors, "shape", None)) != (len(x),):
         raise MlicError(f"distortion must return one value for each image, of shape {(len(x),)}, not {shape}")
     losses = bpp + model.lambda_at(level) * errors
     loss = jnp.mean(losses / mlic.gain_at(model, level))  # or the high rates would drown the low ones
-    return loss, ({"loss": loss, "bpp": bpp.mean(), "psnr": metrics.psnr(x, out.x_hat).mean()}, out.x_hat)
+    return loss, ({"loss": loss, "bpp": bpp.mean(), "psnr": metrics.psnr(x, x_hat).mean()}, x_hat)
+
+
+def _forward(config: TrainConfig, params: Params, x: Array, quality: Any, keys: Array | None) -> tuple[Array, Array]:
+    """x̂, and each image's bits."""
+    model = config.model
+    if not isinstance(model, ModelConfig):
+        # Stock layers widen a bfloat16 kernel again, so their products are narrowed instead.
+        with jax.default_matmul_precision("bfloat16") if config.dtype == "bfloat16" else contextlib.nullcontext():
+            return estimate(model.forward, params, x, keys)
+    out = mlic.MLIC(model, config.remat).apply({"params": params}, x, quality=quality, noise_keys=keys)
+    assert isinstance(out, mlic.Output)
+    y_bits = out.y_bits
+    if config.fit_scales_to == "symbols" and keys is not None:
+        y_bits = _symbol_bits(out, keys, model.distribution)
+    return out.x_hat, y_bits.sum(axis=(1, 2, 3)) + out.z_bits.sum(axis=(1, 2, 3))
 
 
 def _symbol_bits(out: mlic.Output, keys: Array, distribution: str) -> Array:

@@ -1,22 +1,53 @@
 """Which weights a run starts from, which it holds still, and which rule of the optimiser each follows."""
 
+import collections
+import functools
+from collections.abc import Collection
 from typing import Any
 
 import jax
 import numpy as np
+from flax.traverse_util import unflatten_dict
 
+from mlic_jax.coding.derived.codec import plan_for
 from mlic_jax.errors import MlicError
+from mlic_jax.model import paper
 from mlic_jax.model.config import ModelConfig
-from mlic_jax.model.family import family_of
+from mlic_jax.model.family import Family, family_of
 from mlic_jax.model.layers import Params
-from mlic_jax.model.mlic import initial_params, param_shapes
+from mlic_jax.model.priors import find_medians
 from mlic_jax.runtime import progress
 from mlic_jax.training.config import TrainConfig
 from mlic_jax.weights import store, tensors
+from mlic_jax.weights.configs import Config, describe, initial_params, param_shapes
 
 
-def group_of(model: ModelConfig, path: tuple[str, ...], ndim: int) -> str:
-    if group := family_of(model).group_of(path):
+def family(model: Config) -> Family:
+    """A registered model follows the optimiser's plain rules, as the paper's does."""
+    return family_of(model) if isinstance(model, ModelConfig) else paper.FAMILY
+
+
+def settled(model: Config, params: Params) -> Params:
+    """After a step: back within the model's constraints, and with the medians of z that go with its prior."""
+    if not isinstance(model, ModelConfig):
+        return params
+    params = family_of(model).project(params)
+    return {**params, "prior": {**params["prior"], "medians": find_medians(params["prior"])}}
+
+
+def check_decodable(config: TrainConfig) -> None:
+    """A model with a leak scores wonderfully, so it must be found before the first step."""
+    if config.decodable and not isinstance(model := config.model, ModelConfig):
+        trace = functools.partial(plan_for, model.forward, param_shapes(model), (config.crop, config.crop, 3))
+        try:
+            trace()
+        except MlicError as error:
+            trace(check=False)  # if this fails too, the model cannot be trained either
+            raise MlicError(f"{error}. To train it all the same, set decodable = false") from None
+
+
+def group_of(model: Config, path: tuple[str, ...], ndim: int) -> str:
+    if group := family(model).group_of(path):
         return group
     if path[-1] == "kernel" and ndim >= 2:
         return "kernels"
@@ -29,7 +60,7 @@ def _within(name: str, part: str) -> bool:
 
 def is_frozen(config: TrainConfig, name: str) -> bool:
     """What g_a and g_s share is frozen with either, or that one would not stay still."""
-    shared = family_of(config.model).shared if {"g_a", "g_s"} & set(config.freeze) else ()
+    shared = family(config.model).shared if {"g_a", "g_s"} & set(config.freeze) else ()
     return any(_within(name, part) for part in (*config.freeze, *shared))
 
 
@@ -56,23 +87,36 @@ def hold(config: TrainConfig, moved: Params, still: Params) -> Params:
 
 
 def starting_params(config: TrainConfig) -> Params:
-    """Each part of `init` that fits this model whole, and random weights for the rest."""
-    wanted, taken = param_shapes(config.model), {}
+    """What `init` has that fits this model, and random weights for the rest."""
+    wanted, taken = tensors.flatten(param_shapes(config.model)), {}
     if config.init:
         source = store.read_model(None if config.init == "embedded" else config.init)
-        taken = _fitting_parts(source, config.model)
+        taken = _fitting(source, config.model)
         if not taken:
             raise MlicError(
-                f"init {config.init} does not fit this config's model in any part. "
-                f"Its settings are {source.config.changes()}"
+                f"init {config.init} does not fit this config's model in any part. It has {describe(source.config)}"
             )
         if jax.process_index() == 0:
-            afresh = ", ".join(sorted(wanted.keys() - taken))
+            afresh = _summary(wanted.keys() - taken, wanted)
             rest = f"; {afresh} did not fit, and start afresh" if afresh else ""
-            progress.say(f"init {config.init}: took {', '.join(sorted(taken))}{rest}", error=True)
-    if taken.keys() == wanted.keys():
-        return taken
-    return {**jax.device_get(initial_params(config.model, jax.random.key(config.seed))), **taken}
+            progress.say(f"init {config.init}: took {_summary(set(taken), wanted)}{rest}", error=True)
+    if taken.keys() != wanted.keys():
+        taken = tensors.flatten(jax.device_get(initial_params(config.model, jax.random.key(config.seed)))) | taken
+    return unflatten_dict(taken, sep="/")
+
+
+def _summary(some: set[str], every: Collection[str]) -> str:
+    """The parts that hold these tensors."""
+    mine, whole = (collections.Counter(name.split("/")[0] for name in names) for names in (some, every))
+    return ", ".join(part if mine[part] == whole[part] else f"{mine[part]} tensors of {part}" for part in sorted(mine))
+
+
+def _fitting(source: tensors.Model, model: Config) -> dict[str, Any]:
+    """Whole parts between two of MLIC++'s variants. Otherwise each tensor that has the same name and shape."""
+    if isinstance(model, ModelConfig) and isinstance(source.config, ModelConfig):
+        return tensors.flatten(_fitting_parts(source, model))
+    shapes = tensors.shapes_of(param_shapes(model))
+    return {name: value for name, value in tensors.flatten(source.params).items() if shapes.get(name) == value.shape}
 
 
 def _fitting_parts(source: tensors.Model, model: ModelConfig) -> dict[str, Params]:

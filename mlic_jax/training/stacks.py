@@ -13,10 +13,10 @@ import numpy as np
 from flax.traverse_util import unflatten_dict
 
 from mlic_jax.model.layers import Params
-from mlic_jax.model.mlic import param_shapes
 from mlic_jax.ops import xp
 from mlic_jax.training import parts
 from mlic_jax.training.config import TrainConfig
+from mlic_jax.weights.configs import param_shapes
 from mlic_jax.weights.tensors import flatten
 
 

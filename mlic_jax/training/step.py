@@ -9,9 +9,7 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
-from mlic_jax.model.family import family_of
 from mlic_jax.model.layers import Params
-from mlic_jax.model.priors import find_medians
 from mlic_jax.training import parts
 from mlic_jax.training.config import TrainConfig
 from mlic_jax.training.distortions import Distortion
@@ -61,7 +59,7 @@ def optimizer(config: TrainConfig, stacked: bool = False) -> optax.GradientTrans
     )
     adams = {name: optax.adam(rate, b2=0.99) for name, rate in (("linear", 0.05), ("prior", 3.0), ("rest", 1.0))}
     # Checkpoints hold this group's step count under the same name, whether or not a model has any rotations.
-    turning = family_of(config.model).turning or (lambda inner: optax.chain(optax.identity(), inner))
+    turning = parts.family(config.model).turning or (lambda inner: optax.chain(optax.identity(), inner))
     groups = {"kernels": muon, "rotations": turning(optax.adam(config.rotation_rate, b2=0.99)), **adams}
     return optax.partition(groups, lambda params: jax.tree_util.tree_map_with_path(group, params))
 
@@ -105,7 +103,7 @@ def train_step(
 
     With `stacks`, the state's weights are stacked by it.
     """
-    hold, project = functools.partial(parts.hold, config), family_of(config.model).project
+    hold, project = functools.partial(parts.hold, config), parts.family(config.model).project
 
     def loss(params: Params, x: Array, keys: Array) -> Any:
         params = hold(params, jax.lax.stop_gradient(params))
@@ -120,8 +118,7 @@ def train_step(
     norm, rate = optax.tree.norm(gradients), learning_rate(config, state.step)
     gradients = optax.tree.scale(jnp.minimum(1, config.clip / norm), gradients)
     updates, moments = optimizer(config, bool(stacks)).update(gradients, state.optimizer, state.params)
-    params = project(optax.tree.add_scale(state.params, rate, updates))
-    params = hold({**params, "prior": {**params["prior"], "medians": find_medians(params["prior"])}}, state.params)
+    params = hold(parts.settled(config.model, optax.tree.add_scale(state.params, rate, updates)), state.params)
     decay = jnp.minimum(config.average, state.step / (state.step + 9))
     first = state.usual_norm == 0
     taken = state._replace(

@@ -1,19 +1,17 @@
 """A model as one `.safetensors` file that carries its config, and the reading of any other form."""
 
-import dataclasses
 import json
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import safetensors
 import safetensors.numpy
 
 from mlic_jax.errors import MlicError
-from mlic_jax.model import schema
-from mlic_jax.model.config import ModelConfig
 from mlic_jax.model.layers import Params
 from mlic_jax.runtime.files import as_path, write_bytes
-from mlic_jax.weights import torch_import, torch_reader
+from mlic_jax.weights import configs, torch_import, torch_reader
 from mlic_jax.weights.tensors import Model, checked_model, flatten, narrowed, nested
 
 EMBEDDED = Path(__file__).parents[1] / "embedded" / "tiny.safetensors"
@@ -26,13 +24,13 @@ _FOREIGN_ENDINGS = (
 _KEY, _VERSION = "mlic_jax", 1
 
 
-def save(path: str | Path, config: ModelConfig, params: Params) -> None:
+def save(path: str | Path, config: Any, params: Params) -> None:
     """Writes a whole model to one `.safetensors` file, which `load` and every `--model` take.
 
         mlic_jax.save("mine.safetensors", config, params)
 
-    `config` and `params` are what `MLIC` takes. Weights that do not fit the config, or are not finite, are refused
-    by name. A file already at `path` is replaced, and never left half written.
+    `config` and `params` are what `MLIC` takes, or an instance of a registered model and its weights. Weights that do
+    not fit, or are not finite, are refused by name. A file already at `path` is replaced, and never left half written.
     """
     if format_of(str(path)) != "safetensors":
         raise MlicError(f"{path}: save writes safetensors; `mlic export` turns that into PyTorch's format")
@@ -50,7 +48,7 @@ def format_of(name: str) -> str:
 
 def to_bytes(model: Model, dtype: str = "float32") -> bytes:
     tensors = narrowed(flatten(model.params), dtype)
-    header = {"version": _VERSION, "config": dataclasses.asdict(model.config)}
+    header = {"version": _VERSION, "config": configs.to_table(model.config)}
     return safetensors.numpy.save(tensors, {_KEY: json.dumps(header)})
 
 
@@ -65,7 +63,7 @@ def _from_safetensors(data: bytes, check: bool) -> Model:
         raise MlicError("this safetensors file has no MLIC config; make one with `mlic import-torch` or `mlic train`")
     if header.get("version") != _VERSION:
         raise MlicError(f"these weights are in version {header.get('version')!r} of the format; upgrade mlic-jax")
-    config = schema.build(ModelConfig, header.get("config"), "model.")
+    config = configs.from_table(header.get("config"))
     return checked_model(config, nested(tensors)) if check else Model(config, nested(tensors))
 
 

@@ -12,11 +12,12 @@ from mlic_jax.errors import MlicError
 from mlic_jax.model.config import ModelConfig
 from mlic_jax.model.family import family_of
 from mlic_jax.model.layers import Params
-from mlic_jax.model.mlic import ENTROPY_PARTS, entropy_shapes, param_shapes
+from mlic_jax.model.mlic import ENTROPY_PARTS, entropy_shapes
+from mlic_jax.weights.configs import as_config, param_shapes
 
 
 class Model(NamedTuple):
-    config: ModelConfig
+    config: Any  # a `configs.Config`
     params: Params
 
 
@@ -50,16 +51,19 @@ def same(a: Params, b: Params) -> bool:
     return a.keys() == b.keys() and all(np.array_equal(a[name], b[name]) for name in a)
 
 
+def _identity(config: Any, unread: bool) -> dict[str, Any]:
+    if not isinstance(config, ModelConfig):
+        return {"name": config.name}  # not its fields, which its author may add to
+    ignored = ["metric", *([] if config.variable_rate else ["lambdas"]), *(() if unread else family_of(config).ignores)]
+    return {key: value for key, value in config.changes().items() if key not in ignored}
+
+
 def model_id(model: Model, unread: bool = False) -> bytes:
     """Six bytes that change with anything that decoding depends on.
 
     With `unread`, also with the settings that its networks never read. Files may name a model in either way.
     """
-    settings = model.config.changes()
-    for key in () if unread else family_of(model.config).ignores:
-        settings.pop(key, None)
-    for key in ("metric",) if model.config.variable_rate else ("metric", "lambdas"):
-        settings.pop(key, None)
+    settings = _identity(model.config, unread)
     digest = hashlib.sha256(json.dumps(settings, sort_keys=True).encode())
     for name, value in flatten(model.params).items():
         digest.update(name.encode())
@@ -84,10 +88,10 @@ def check_tensors(tensors: Mapping[str, np.ndarray], shapes: Mapping[str, tuple[
             raise MlicError(f"tensor {name!r} holds NaN or infinite values")
 
 
-def checked_model(config: ModelConfig, params: Params) -> Model:
+def checked_model(config: Any, params: Params) -> Model:
     """From weights as a user holds them. Later changes to those do not reach the result."""
-    params = _unwrapped(config, params)
-    if params.keys() == set(ENTROPY_PARTS):
+    config, params = as_config(config), _unwrapped(params)
+    if isinstance(config, ModelConfig) and params.keys() == set(ENTROPY_PARTS):
         raise MlicError(
             "these are an EntropyModel's weights, with no g_a or g_s. LatentCodec takes them, "
             "and flax.serialization stores them"
@@ -97,19 +101,19 @@ def checked_model(config: ModelConfig, params: Params) -> Model:
 
 def checked_entropy_model(config: ModelConfig, params: Params) -> Model:
     """Likewise, but of `EntropyModel`'s parts alone."""
-    parts = {name: part for name, part in _unwrapped(config, params).items() if name in ENTROPY_PARTS}
+    if not isinstance(config, ModelConfig):
+        raise MlicError(f"the config must be a ModelConfig, not {type(config).__name__}")
+    parts = {name: part for name, part in _unwrapped(params).items() if name in ENTROPY_PARTS}
     return _checked(config, parts, entropy_shapes(config))
 
 
-def _unwrapped(config: Any, params: Any) -> Params:
-    if not isinstance(config, ModelConfig):
-        raise MlicError(f"the config must be a ModelConfig, not {type(config).__name__}")
+def _unwrapped(params: Any) -> Params:
     if not isinstance(params, Mapping):
         raise MlicError(f"params must be a nested dictionary of arrays, not {type(params).__name__}")
-    return _unwrapped(config, params["params"]) if "params" in params else params
+    return _unwrapped(params["params"]) if "params" in params else params
 
 
-def _checked(config: ModelConfig, params: Params, shapes: Params) -> Model:
+def _checked(config: Any, params: Params, shapes: Params) -> Model:
     tensors = {}
     for name, value in flatten(params).items():
         settled = type(value) is np.ndarray and not value.flags.writeable and not isinstance(value.base, np.ndarray)

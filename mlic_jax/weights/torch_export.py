@@ -25,6 +25,8 @@ def _check(config: ModelConfig) -> None:
     def refuse(reason: str) -> None:
         raise MlicError(f"the authors' code cannot hold this model: {reason}. Export it as .safetensors")
 
+    if not isinstance(config, ModelConfig):
+        refuse("it is not MLIC++")
     for key, value in config.changes().items():
         if key not in _FREE:
             refuse(f"its {key} is {value!r}, and theirs is always {getattr(ModelConfig, key)!r}")

@@ -93,3 +93,6 @@ def random_graph(seed, leak=False):
         return known, jnp.stack(means, axis=1)
 
     return forward
+
+
+mlic_jax.register_model("gated", Gated, multiple=16)

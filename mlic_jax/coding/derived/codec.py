@@ -28,7 +28,7 @@ def _is_key(leaf: Any) -> bool:
     return jnp.issubdtype(leaf.dtype, jax.dtypes.extended)
 
 
-def plan_for(forward: Forward, params: Any, shape: tuple[int, ...]) -> Plan:
+def plan_for(forward: Forward, params: Any, shape: tuple[int, ...], check: bool = True) -> Plan:
     """For a batch of one. Leaves of `params` that are not arrays, such as Equinox's functions, stay as they are."""
     leaves, structure = jax.tree.flatten(params)
 
@@ -38,7 +38,7 @@ def plan_for(forward: Forward, params: Any, shape: tuple[int, ...]) -> Plan:
             jax.tree.unflatten(structure, [next(rest) if _is_array(each) else each for each in leaves]), x, code
         )
 
-    return Plan(of_arrays, list(filter(_is_array, leaves)), (1, *shape))
+    return Plan(of_arrays, list(filter(_is_array, leaves)), (1, *shape), check)
 
 
 class Machines:

@@ -41,9 +41,11 @@ Step = Node | Call | Compiled
 
 
 class Plan:
-    """Refuses a pass that cannot be decoded. It needs only the shapes of the weights."""
+    """With `check`, it refuses a pass that cannot be decoded. It needs only the shapes of the weights."""
 
-    def __init__(self, forward: Callable[..., Any], weights: Sequence[Any], shape: tuple[int, ...]) -> None:
+    def __init__(
+        self, forward: Callable[..., Any], weights: Sequence[Any], shape: tuple[int, ...], check: bool
+    ) -> None:
         like = [jax.ShapeDtypeStruct(each.shape, each.dtype) for each in weights]
         with programs.usual_settings(), jax.default_matmul_precision("highest"):
             trace = jax.make_jaxpr(lambda weights, x: forward(weights, x, laws.marking), return_shape=True)
@@ -56,11 +58,12 @@ class Plan:
         self._obstacles: dict[int, list[jaxprs.Equation]] = {}
         self._exact = self._ancestors(value for call in self.calls for value in call.inputs[1:])
         self._encoding = self._ancestors(call.inputs[0] for call in self.calls)
-        self._check()
-        self._fixed = {*self.weights, *graph.constants}  # the values that are the same for every x
+        if check:
+            self._check()
+        self.fixed = {*self.weights, *graph.constants}  # the values that are the same for every x
         for node in graph.nodes:
-            if self._fixed.issuperset(node.inputs) and node.equation.primitive not in (laws.CODE, laws.PROBE):
-                self._fixed.update(node.outputs)
+            if self.fixed.issuperset(node.inputs) and node.equation.primitive not in (laws.CODE, laws.PROBE):
+                self.fixed.update(node.outputs)
 
     def _ancestors(self, values: Iterable[int]) -> set[int]:
         """The nodes that these values come from, back to the results of `code`."""
@@ -154,9 +157,9 @@ class Plan:
         chosen, made = set[int](), set[int]()
         for index in sorted(free & self._ancestors(value for i in heavy for value in nodes[i].outputs)):
             node = nodes[index]
-            if index in heavy or not made.isdisjoint(node.inputs) or self._fixed.issuperset(node.inputs):
+            if index in heavy or not made.isdisjoint(node.inputs) or self.fixed.issuperset(node.inputs):
                 chosen.add(index)
-                made.update(set(node.outputs) - (set() if index in heavy else self._fixed))
+                made.update(set(node.outputs) - (set() if index in heavy else self.fixed))
         return chosen
 
     def _compiled(self, steps: Sequence[Node | Call | list[Node]]) -> list[Step]:
