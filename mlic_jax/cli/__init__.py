@@ -14,7 +14,7 @@ from collections.abc import Sequence
 
 from mlic_jax import __version__
 from mlic_jax.cli import analyse, coding, evaluate, models, sweep, table
-from mlic_jax.cli.common import USER_ERRORS, UsageError, describe, import_plugins
+from mlic_jax.cli.common import USER_ERRORS, UsageError, describe, import_plugins, leave_if_a_host_is_lost
 from mlic_jax.runtime import progress
 
 _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3  # from malloc.h
@@ -93,6 +93,9 @@ def main(argv: Sequence[str] | None = None) -> int:
         except OSError:
             _drop_output()
         return 1
+    except (RuntimeError, ValueError) as error:  # as JAX reports a failed collective
+        leave_if_a_host_is_lost(arguments, error)
+        raise
     except KeyboardInterrupt:
         progress.say("mlic: interrupted", error=True)
         return 128 + signal.SIGINT

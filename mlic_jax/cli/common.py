@@ -4,6 +4,7 @@ import argparse
 import importlib
 import math
 import os
+import re
 import signal
 import sys
 import traceback
@@ -71,6 +72,17 @@ def join_hosts(arguments: argparse.Namespace) -> None:
     except (ValueError, RuntimeError) as error:
         raise MlicError(f"the other hosts were not found ({error}); see --coordinator") from error
     signal.signal(signal.SIGTERM, handler)  # JAX takes it over, and would only make a note of it
+
+
+def leave_if_a_host_is_lost(arguments: argparse.Namespace, error: Exception) -> None:
+    """At once: on its way out, JAX would wait for that host, and then abort."""
+    joined = getattr(arguments, "distributed", False) or getattr(arguments, "coordinator", None)
+    if joined and re.search(r"Gloo|NCCL|heartbeat|CoordinationService", str(error)):
+        cause = first_line(error)
+        progress.say(
+            f"mlic: contact with another host was lost; run the same command again on each ({cause})", error=True
+        )
+        os._exit(1)
 
 
 def import_plugins(names: Sequence[str]) -> None:
