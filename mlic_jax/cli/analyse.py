@@ -98,7 +98,7 @@ def complexity(arguments: argparse.Namespace) -> None:
                 "from": ("from", ""),
             },
         )
-        plot_scaling(arguments.plot, report["scaling"])
+        plot_scaling(arguments.plot, report["scaling"], arguments.force)
     if arguments.out:
         write_atomically(arguments.out, json.dumps(report, indent=1).encode(), replace=arguments.force)
 
@@ -117,5 +117,5 @@ def attention(arguments: argparse.Namespace) -> None:
         raise MlicError(f"{arguments.image}: {error}") from error
     query = arguments.query or (image.shape[1] // 2, image.shape[0] // 2)
     maps = attention_maps(read_model(arguments.model), image, arguments.slice, query, arguments.quality)
-    plot_attention(arguments.output, image, maps, query, CELL)
+    plot_attention(arguments.output, image, maps, query, CELL, arguments.force)
     progress.say(f"{arguments.output}: {' and '.join(maps)}")

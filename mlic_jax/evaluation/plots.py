@@ -13,7 +13,7 @@ from mlic_jax.evaluation.tables import one_line
 from mlic_jax.runtime.files import write_bytes
 
 
-def _save(figure: Figure, path: Path, replace: bool = True) -> None:
+def _save(figure: Figure, path: Path, replace: bool) -> None:
     figure.savefig(buffer := io.BytesIO(), format=path.suffix[1:].lower(), dpi=110)
     write_bytes(path, buffer.getvalue(), replace=replace)
 
@@ -45,7 +45,7 @@ def plot_curves(path: Path, sets: Mapping[str, tuple[Sequence[Curve], Sequence[C
     _save(figure, path, replace)
 
 
-def plot_scaling(path: Path, rows: Sequence[Mapping[str, Any]]) -> None:
+def plot_scaling(path: Path, rows: Sequence[Mapping[str, Any]], replace: bool) -> None:
     figure = Figure((12, 4), layout="constrained")
     columns = {"seconds": "forward pass (s)", "peak_gb": "peak memory (GB)", "gmacs": "MACs (G)"}
     for axes, (key, label) in zip(figure.subplots(1, 3), columns.items(), strict=True):
@@ -59,11 +59,11 @@ def plot_scaling(path: Path, rows: Sequence[Mapping[str, Any]]) -> None:
         axes.grid(alpha=0.3)
     axes.legend()
     figure.suptitle("Hollow points were not run: they come from the compiler's analysis")
-    _save(figure, path)
+    _save(figure, path, replace)
 
 
 def plot_attention(
-    path: Path, image: np.ndarray, maps: Mapping[str, np.ndarray], query: tuple[int, int], cell: int
+    path: Path, image: np.ndarray, maps: Mapping[str, np.ndarray], query: tuple[int, int], cell: int, replace: bool
 ) -> None:
     figure = Figure((6 * len(maps), min(max(5.2 * len(image) / image.shape[1], 2), 12) + 0.5), layout="constrained")
     for axes, (name, weights) in zip(figure.subplots(1, len(maps), squeeze=False)[0], maps.items(), strict=True):
@@ -72,4 +72,4 @@ def plot_attention(
         figure.colorbar(axes.imshow(weights, "inferno", alpha=0.6, extent=box, interpolation="nearest"), shrink=0.8)
         axes.plot(*query, "*", color="cyan", markersize=14, markeredgecolor="black")
         axes.set(title=name, xticks=[], yticks=[])
-    _save(figure, path)
+    _save(figure, path, replace)

@@ -14,6 +14,7 @@ import json
 import logging
 import math
 import secrets
+import shutil
 import tempfile
 from pathlib import Path
 from typing import Any
@@ -207,6 +208,7 @@ class Folder:
         assert self._checkpoints is not None and self._board is not None and self._lock is not None
         self._lock.check()
         weights = store.to_bytes(Model(self._config.model, average))
+        self._check_room(step, 2 * len(weights) + sum(value.nbytes for value in named.values()))
         write_bytes(self.path / _SAVING, str(step).encode())
         write_bytes(self.path / store.FOLDER_MODEL, weights)
         if self._config.keep_every and step % self._config.keep_every == 0:
@@ -222,6 +224,17 @@ class Folder:
             raise MlicError(f"checkpoint {step} cannot be written to {self.path}: {cause}") from error
         self.saved_step = step
         (self.path / _SAVING).unlink()
+
+    def _check_room(self, step: int, size: int) -> None:
+        """Beforehand, since TensorStore answers a full disk with a traceback for each array."""
+        if self._remote:
+            return
+        disk, size = shutil.disk_usage(self.path), size + (1 << 20)
+        if disk.total and disk.free < size:  # some mounts tell no sizes
+            raise MlicError(
+                f"checkpoint {step} needs {size / 1e6:,.0f} MB in {self.path}: no space left on device. "
+                "Make room, and the same command resumes"
+            )
 
     def restore(self, like: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
         """Onto the host, so the devices may differ from those that saved."""

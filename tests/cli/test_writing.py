@@ -22,6 +22,7 @@ WRITERS = {
     "decompress a.mlic -o out.png": "out.png",
     "export small.safetensors -o out": "out",
     "import-torch small.safetensors -o out": "out",
+    "attention a.png -o out.png": "out.png",
     "demo .": "astronaut.png",
 }
 

@@ -69,6 +69,16 @@ def test_a_save_that_fails_half_way_says_why_and_the_run_resumes(run, monkeypatc
         assert folder.saved_step == 2
 
 
+def test_a_full_disk_is_found_before_any_weights_are_replaced(run, monkeypatch):
+    path, opened = run
+    weights, full = (path / "model.safetensors").read_bytes(), shutil.disk_usage(path)._replace(free=1000)
+    monkeypatch.setattr(shutil, "disk_usage", lambda _: full)
+    with opened() as folder, pytest.raises(MlicError, match="no space left"):
+        folder.start_logs()
+        folder.save(3, {}, jax.tree.map(np.negative, mlic_jax.load(path).params))
+    assert (path / "model.safetensors").read_bytes() == weights
+
+
 def test_a_cut_config_is_named_and_a_cut_log_line_dropped(run):
     path, opened = run
     log = (path / "metrics.jsonl").read_bytes()

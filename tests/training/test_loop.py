@@ -133,6 +133,13 @@ def test_two_hosts_match_one_and_their_run_resumes_on_other_devices(train, unbro
     np.testing.assert_allclose(losses(tmp_path), losses(unbroken)[:steps], rtol=2e-3)
 
 
+def test_a_host_that_dies_costs_the_others_one_line(train, tmp_path):
+    with two_hosts(train, tmp_path, "steps=100000") as hosts:
+        wait_for(hosts[0], tmp_path, 2)
+        hosts[1].kill()
+        assert "another host was lost" in finish(hosts[0], 1).splitlines()[-1]
+
+
 def test_a_bucket_is_a_training_folder(train, unbroken, tmp_path):
     pytest.importorskip("gcsfs")
     url = "gs://bucket/run"
