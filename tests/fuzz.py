@@ -1,6 +1,6 @@
 """Mutates sound files at random. Anything but a clean result or a quick MlicError is a fault.
 
-python -m tests.fuzz container|checkpoint SECONDS
+python -m tests.fuzz container|signal|stream|checkpoint SECONDS
 """
 
 import contextlib
@@ -14,7 +14,8 @@ import zlib
 
 import numpy as np
 
-from mlic_jax.bitstream import container
+from mlic_jax.bitstream import container, decisions, signal
+from mlic_jax.bitstream.coders import range_coder
 from mlic_jax.errors import MlicError
 from mlic_jax.images import colour, metadata, tags
 from mlic_jax.images.depth import Depth
@@ -39,6 +40,8 @@ def try_container(rng):
     if rng.random() < 0.5:
         alpha = container.pack_alpha(np.eye(5, 2100, dtype=np.uint16) * 4095)
         file = file._replace(alpha=alpha, chunks={"depth": Depth(12, 7, 4000).to_bytes(), "neutral": container.NEUTRAL})
+    if rng.random() < 0.3:
+        file = file._replace(chunks={**file.chunks, "tiling": container.TILING.pack(64, 1088)})
     body = mutate(container.pack(file)[:-4], rng)
     file = container.unpack(body + zlib.crc32(body).to_bytes(4, "little"))  # sealed again, to get past the checksum
     if file.alpha:
@@ -47,6 +50,29 @@ def try_container(rng):
         assert file.depth.from_unit(np.ones(1, np.float32)) < 2**file.bits
     metadata.shape_of(file.tags)
     colour.describe(file.tags), colour.as_profile(file.tags, file.grey), metadata.dpi_of(file.tags)
+
+
+def try_signal(rng):
+    body = mutate(signal.pack(signal.Signal(b"abcdef", (3, 70_000, 200), container.Tile(7, b"stream")))[:-4], rng)
+    assert 0 < np.prod(signal.unpack(container.seal(body)).shape) <= signal.MAX_VALUES
+
+
+def try_stream(rng):
+    """Any bytes decode to numbers within range, and any numbers come back, under any tails: even impossible ones."""
+    coder, seed = range_coder("lax", decisions.tables()), rng.randrange(2**32)
+    draw, count = np.random.default_rng(seed), rng.randrange(6)
+    scales, numbers = 10 ** draw.uniform(-2, 6, count), draw.integers(-(2**30) + 1, 2**30, count) >> rng.randrange(31)
+
+    def tail(at, edges):
+        return (np.exp(-abs(edges) / scales[at]) / 2 + (seed % 3 == 0) * np.cos(edges)).astype("f4")
+
+    writer = decisions.Writer(coder)
+    writer.write(numbers, tail)
+    assert (decisions.Reader(coder, stream := writer.finish()).read(count, tail) == numbers).all()
+    damaged = decisions.Reader(coder, mutate(stream, rng)).read(count, tail)
+    assert (abs(damaged) <= decisions.LARGEST).all()
+    if (damaged != numbers).any():
+        raise MlicError("as the check on the coded values would")
 
 
 def try_checkpoint(rng):
@@ -63,7 +89,7 @@ def try_checkpoint(rng):
     assert all(tensor.dtype == np.float32 for tensor in read_state_dict(io.BytesIO(data)).values())
 
 
-TARGETS = {"container": try_container, "checkpoint": try_checkpoint}
+TARGETS = {"container": try_container, "signal": try_signal, "stream": try_stream, "checkpoint": try_checkpoint}
 
 
 def attempt(target, seed):

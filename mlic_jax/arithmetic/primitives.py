@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from mlic_jax.arithmetic import exact, exact_numpy, float_numpy
+from mlic_jax.arithmetic import exact, exact_numpy, fixed, float_numpy
 from mlic_jax.ops import attention, canvas, convolution, xp
 
 Form = Callable[..., Any]
@@ -24,7 +24,15 @@ def is_exact(x: Array) -> bool:
 
 def _primitive(float_form: Form, exact_in_numpy: Form, exact_in_jax: Form) -> Callable[..., Array]:
     exact_form = xp.either(exact_in_numpy, exact_in_jax)
-    return lambda x, *args: (exact_form if is_exact(x) else float_form)(x, *args)
+
+    def run(x: Any, *args: Any) -> Array:
+        if isinstance(x, fixed.Fixed):
+            return fixed.guarded(exact_form(*fixed.bare((x, *args))))
+        if not is_exact(x) and any(isinstance(each, exact.Weights) for each in args):
+            raise fixed.refusal(f"a function that gives {x.dtype}")
+        return (exact_form if is_exact(x) else float_form)(x, *args)
+
+    return run
 
 
 def constant(value: float, like: Array) -> Any:

@@ -10,12 +10,12 @@ import jax
 import numpy as np
 from jax import Array
 
-from mlic_jax.arithmetic import exact, products
+from mlic_jax.arithmetic import exact, fixed, products
 from mlic_jax.model.config import HYPER_CELL, ModelConfig
 from mlic_jax.model.entropy import STEPS, Prediction, Quantizer, rebuild
 from mlic_jax.model.family import Family, family_of
 from mlic_jax.model.layers import Params, exact_params
-from mlic_jax.ops import canvas
+from mlic_jax.ops import canvas, xp
 from mlic_jax.ops.convolution import extend
 from mlic_jax.runtime import blas, choice, pieces, programs
 from mlic_jax.runtime.boxes import Extent
@@ -80,8 +80,11 @@ class EntropyRunner:
 
     @functools.cached_property
     def _on_device(self) -> Params:
-        platform = programs.device().platform
-        placed = {name: programs.put(for_platform(exact_params(p), platform)) for name, p in self._in_integers.items()}
+        platform, weights = programs.device().platform, {k: exact_params(p) for k, p in self._in_integers.items()}
+        # Only NumPy's arrays can refuse raw arithmetic, so the networks run once on one cell of those.
+        run = functools.partial(self._guarded, weights)
+        self._slices(run, run(("h_s", "__call__"), np.zeros((1, 1, 1, self.config.channels), np.int32)), _means)
+        placed = {name: programs.put(for_platform(weights.pop(name), platform)) for name in list(weights)}
         return placed | {"h_a": programs.put(self._params["h_a"])}
 
     def side_information(self, y: np.ndarray) -> np.ndarray:
@@ -119,7 +122,13 @@ class EntropyRunner:
 
     def _plain(self, key: Key, *inputs: Any) -> Any:
         with blas.in_numpy(self._family):
-            return self.networks.plain[key](self._on_host[key[0]], *inputs)
+            return self._guarded(self._on_host, key, *inputs)
+
+    def _guarded(self, weights: Params, key: Key, *inputs: Any) -> Any:
+        results = self.networks.plain[key](weights[key[0]], *fixed.guarded(inputs))
+        if not xp.is_numpy(results):
+            raise fixed.refusal("a function of JAX's")
+        return fixed.bare(results)
 
     def _compiled(self, extent: tuple[int, ...], key: Key, *inputs: Any) -> Any:
         return self.networks.programs[key](self._on_device[key[0]], np.array(extent, np.int32), *inputs)

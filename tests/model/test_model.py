@@ -1,5 +1,6 @@
 import functools
 
+import flax
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -96,3 +97,13 @@ def test_a_config_built_in_python_is_checked_as_one_from_a_file_is():
     for key, value in {"local_context": "atention", "layout": 2022, "depth_rb": "false", "lambdas": 0.01}.items():
         with pytest.raises(MlicError, match=f"model.{key} must be"):
             ModelConfig(**{key: value})
+
+
+def test_weights_are_never_invented_and_a_map_is_no_quality(small_codec, codec):
+    x, some = np.zeros((1, 96, 96, 3), "f4"), {name: part for name, part in small_codec.params.items() if name != "g_s"}
+    for call in (lambda: MLIC(SMALL).init({}, x), lambda: MLIC(SMALL).apply({"params": some}, x, mutable=True)):
+        with pytest.raises(flax.errors.InvalidRngError):
+            call()
+    for quality in (np.full((6, 6), 4.0), np.full((1, 6, 6, 1), 4.0), [3, 4]):
+        with pytest.raises(MlicError, match="one for each of the 1 images"):
+            MLIC(codec.config).apply({"params": codec.params}, x, quality=quality)

@@ -18,6 +18,7 @@ from mlic_jax import MlicError
 from mlic_jax.runtime import entropy, programs, transforms, workload
 from mlic_jax.runtime.choice import Choice
 from tests import golden
+from tests.golden import derived
 from tests.helpers import SMALL, coder_of, latents_of, photo, random_params, run, saved
 
 
@@ -44,7 +45,8 @@ def test_files_cross_between_the_paths(which, request, monkeypatch):
 @pytest.mark.slow
 def test_compiled_programs_open_the_golden_files(monkeypatch):
     monkeypatch.setenv("MLIC_COMPILE", "always")
-    assert all(golden.check(folder) for folder in golden.HERE.glob("format*"))
+    assert all(golden.check(folder) for folder in golden.HERE.glob("format[12]"))
+    assert derived.check(golden.HERE / "format3")
 
 
 def test_a_short_job_compiles_nothing(tmp_path):
