@@ -1,4 +1,4 @@
-"""Layers with PyTorch's conventions. All but GDN also run exactly, given int32 inputs and exact weights.
+"""Layers with PyTorch's conventions. Given int32 inputs and exact weights they run exactly, except GDN and strides.
 
 `canvas.clear` does nothing, except in the codec's compiled programs, which pad a picture to one of a few shapes.
 """

@@ -21,6 +21,8 @@ from mlic_jax.weights.configs import as_config, param_shapes
 from tests.derived.models import Raster, random_graph
 from tests.helpers import ROOT, photo
 
+_FUNCTIONS = "exp expm1 tanh sin cos tan arcsin arccos arctan sinh cosh arcsinh arctanh cbrt log1p"
+
 
 def hashed(name, *shape):
     """From -1 to 1."""
@@ -62,29 +64,7 @@ def every_law(weights, x, code):
 
 def every_function(w, x, code):
     t = code(x[:, :1], d.Normal(0, 4)).mT * w / 13
-    names = [
-        "exp",
-        "exp2",
-        "expm1",
-        "tanh",
-        "sin",
-        "cos",
-        "tan",
-        "arcsin",
-        "arccos",
-        "arctan",
-        "sinh",
-        "cosh",
-        "arcsinh",
-        "arctanh",
-        "cbrt",
-        "log1p",
-    ]
-    means = [getattr(jnp, name)(t) for name in names if name != "exp2"] + [
-        jnp.log(2 + t),
-        jnp.arccosh(2 + t),
-        (2 + t) ** t,
-    ]
+    means = [getattr(jnp, name)(t) for name in _FUNCTIONS.split()] + [jnp.log(2 + t), jnp.arccosh(2 + t), (2 + t) ** t]
     means += [jax.lax.erf(t), jax.lax.erfc(t), jax.lax.lgamma(2 + t), jax.lax.igamma(4 + 3 * t, 4 - 3 * t)]
     return code(jnp.zeros((1, len(means), 8, 8)), d.Normal(jnp.stack(means, axis=1), 1))
 
@@ -117,7 +97,7 @@ def _signals():
         "every_function": (every_function, w, rows),
         "raster": (Raster().apply, raster, y),
         "parts": (MLICPlusPlus(small.config).apply, {"params": small.params}, photo(48, 48) / np.float32(255)),
-        **{f"graph_{seed}": (lambda *a, f=random_graph(seed): f(*a)[0], w / 2, rows) for seed in range(6)},
+        **{f"graph_{seed}": (lambda *a, seed=seed: random_graph(seed)(*a)[0], w / 2, rows) for seed in range(6)},
     }
 
 
