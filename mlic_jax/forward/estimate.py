@@ -17,6 +17,7 @@ from mlic_jax.distributions import Distribution, mass
 from mlic_jax.errors import MlicError
 from mlic_jax.forward import calls
 from mlic_jax.model.priors import bits_of
+from mlic_jax.ops import sharding
 
 _noisy = calls.marker("mlic_noisy")  # its input, plus uniform noise
 _tally = calls.marker("mlic_tally")  # its first input. The second is bits to be counted
@@ -68,6 +69,8 @@ def estimate(forward: calls.Forward, params: Any, x: Any, key: Array | None = No
     """
     if jnp.ndim(x) == 0:
         raise MlicError("estimate takes a batch, and x has no axes")
+    if sharding.is_explicit(x):
+        return sharding.automatically(lambda x, params, key: estimate(forward, params, x, key), x, params, key)
     code, keys = _ROUNDING if key is None else _NOISING, None if key is None else _one_each(key, len(x))
     jaxpr, shapes = jax.make_jaxpr(lambda x: forward(params, x, code), return_shape=True)(x)
     none = jnp.zeros_like(jnp.asarray(x).sum(range(1, jnp.ndim(x))), jnp.float32)  # sharded as the batch is

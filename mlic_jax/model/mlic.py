@@ -19,7 +19,7 @@ from mlic_jax.model.entropy import MEM
 from mlic_jax.model.family import Family, family_of
 from mlic_jax.model.layers import ONLY_SHAPES, Params
 from mlic_jax.model.priors import FactorizedPrior, bits_within_half
-from mlic_jax.ops import xp
+from mlic_jax.ops import sharding, xp
 from mlic_jax.ops.convolution import extend
 
 ENTROPY_PARTS = ("h_a", "h_s", "mem", "prior")  # of a model's params
@@ -88,6 +88,17 @@ class _Hyperprior(nn.Module):
         return Coded(y_hat, y_bits, z_bits, y, z, z_hat, means, scales)
 
     @nn.nowrap
+    def _run(self, method: str, x: Array, *others: Any) -> Any:
+        if not sharding.is_explicit(x):
+            return _in_jax(getattr(self, method)(self._placed(x, *others), *others))
+        if self.is_initializing():
+            getattr(self, method)(jnp.zeros((1, *x.shape[1:]), x.dtype))
+        module, variables = self.unbind()
+        return sharding.automatically(
+            lambda x, others, variables: module.apply(variables, x, *others, method=method), x, others, variables
+        )
+
+    @nn.nowrap
     def _placed(self, x: Array, *others: Any) -> Any:
         """Outside `jit`, JAX compiles each operation alone, for a minute in all. NumPy weights need not wait."""
         weights = jax.tree.leaves(self.variables.get("params", {}))
@@ -123,7 +134,7 @@ class EntropyModel(_Hyperprior):
         channels = self.config.latent_channels
         if y.ndim != 4 or y.shape[-1] != channels or not jnp.issubdtype(y.dtype, jnp.floating):
             raise MlicError(f"expected a float latent [batch, height, width, {channels}], not {y.dtype} {y.shape}")
-        return _in_jax(self.code(self._placed(y, noise_keys), noise_keys))
+        return self._run("code", y, noise_keys)
 
 
 class MLIC(_Hyperprior):
@@ -152,7 +163,7 @@ class MLIC(_Hyperprior):
         shape = () if quality is None else np.shape(quality)
         if shape[:1] not in ((), (1,), (len(x),)) or set(shape[1:]) - {1}:
             raise MlicError(f"quality must be one number, or one for each of the {len(x)} images, not of shape {shape}")
-        return _in_jax(self.forward(self._placed(x, quality, noise_keys), quality, noise_keys))
+        return self._run("forward", x, quality, noise_keys)
 
     def forward(self, x: Array, quality: Any = None, noise_keys: Array | None = None) -> Output:
         """In NumPy, if x and the weights are."""
