@@ -7,7 +7,7 @@ from mlic_jax.images.losses import Loss
 
 class Findings:
     def __init__(self) -> None:
-        self._found: dict[str, tuple[Loss | str, list[str]]] = {}  # each cause as it was first met, and its files
+        self._found: dict[str, tuple[Loss | str, list[str]]] = {}  # each cause, and its files with the example first
 
     def __bool__(self) -> bool:
         return bool(self._found)
@@ -15,7 +15,12 @@ class Findings:
     def add(self, name: object, *causes: Loss | str) -> None:
         """Causes that differ only in their numbers or details are counted together."""
         for cause in causes:
-            self._found.setdefault(re.sub(r"\d+", "", _parts(cause)[0]), (cause, []))[1].append(str(name))
+            key = re.sub(r"\d+", "", _parts(cause)[0])
+            example, names = self._found.setdefault(key, (cause, []))
+            if isinstance(cause, Loss) and isinstance(example, Loss) and cause.weight > example.weight:
+                self._found[key] = cause, [str(name), *names]
+            else:
+                names.append(str(name))
 
     def causes(self) -> str:
         return ", ".join(str(cause) for cause, _ in self._found.values())

@@ -36,7 +36,9 @@ def _in_whole_bits(stored: Stored, keep_depth: bool) -> Stored:
     if stored.model or keep_depth:
         return stored.without(losses.COLOUR_DEPTH if stored.model else losses.PRECISION)
     had, left = (count_levels(Picture(x).colours) for x in (_countable(before), stored.samples))
-    return stored.without(losses.BIT_DEPTH.detailed(f"{had:,} levels become {left}" if had > 1 else ""))
+    return stored.without(
+        losses.BIT_DEPTH.detailed(f"{had:,} levels become {left}" if had > 1 else "", weight=(had > left) / left)
+    )
 
 
 def _countable(samples: np.ndarray) -> np.ndarray:

@@ -20,9 +20,10 @@ class Loss:
     harm: Harm
     remedy: str = ""
     detail: str = dataclasses.field(default="", compare=False)
+    weight: float = dataclasses.field(default=0, compare=False)  # among many files, the heaviest is the example
 
-    def detailed(self, detail: str) -> "Loss":
-        return dataclasses.replace(self, detail=detail)
+    def detailed(self, detail: str, weight: float = 0) -> "Loss":
+        return dataclasses.replace(self, detail=detail, weight=weight)
 
     def __str__(self) -> str:
         return f"{self.what}: {self.detail}" if self.detail else self.what

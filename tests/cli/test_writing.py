@@ -29,7 +29,7 @@ WRITERS = {
 
 @pytest.fixture(scope="module")
 def inputs(codec):
-    return {"a.png": saved(photo(16, 16)), "a.mlic": codec.compress(photo(16, 16))}
+    return {"a.png": saved(photo(32, 32)), "a.mlic": codec.compress(photo(32, 32))}
 
 
 @pytest.fixture(scope="module")

@@ -11,6 +11,8 @@ from PIL import Image
 
 import mlic_jax
 from mlic_jax.cli import main
+from mlic_jax.images.findings import Findings
+from mlic_jax.images.reading import read_picture
 from tests.helpers import CASES, coder_of, photo, saved
 
 UNIT = (photo(48, 64) + np.random.default_rng(0).random((48, 64, 1))) / 256
@@ -79,6 +81,13 @@ def test_keep_depth_gives_a_file_back_at_its_depth(name, bits, tmp_path, monkeyp
         assert file.pages[0].bitspersample == bits and decibels(original, back, 2**bits - 1) > 33
     assert (imagecodecs.png_decode(Path("a.png").read_bytes()) >> 16 - bits == back).all()
     assert capsys.readouterr().err == ""
+
+
+def test_among_many_files_the_warning_shows_the_one_with_fewest_levels_left():
+    dropped = Findings()
+    for name, step in {"wide": 16, "narrow": 1, "middle": 4}.items():
+        dropped.add(name, *read_picture(saved(np.arange(4096, dtype="u2")[None] * step)).dropped)
+    assert dropped.counts() == "bit depth (scaled to 8 bits) in 3 files (narrow: 4,096 levels become 17, …)"
 
 
 def test_pillow_saves_and_opens_deep_grey(codec):
