@@ -31,7 +31,8 @@ def automatically(function: Callable[..., Any], x: Array, *others: Any) -> Any:
     def run(arrays: list[Array]) -> Any:
         with jax.sharding.use_abstract_mesh(automatic):
             freed = iter(jax.sharding.reshard(arrays, NamedSharding(automatic, PartitionSpec())))
-            results = function(*structure.unflatten(next(freed) if isinstance(v, Array) else v for v in leaves))
+            arguments = [next(freed) if isinstance(leaf, Array) else leaf for leaf in leaves]
+            results = function(*jax.tree.unflatten(structure, arguments))
         with jax.sharding.use_abstract_mesh(mesh):
             return jax.tree.map(explicit, results)
 
