@@ -80,6 +80,8 @@ def test_jpeg_2000_channels_are_what_the_file_says():
         "colr": b"\1\0\0\0\0\0\x10",
     }
     assert (read_picture(jp2(RGB[..., 0].copy(), **palette)).pixels == table[RGB[..., 0]]).all()
+    inks = jp2(np.dstack([255 - RGB, 0 * RGB[..., 0]]), colr=b"\1\0\0\0\0\0\x0c", cdef=channels(*colours, (3, 0, 4)))
+    assert (read_picture(inks).pixels == RGB).all()
     with pytest.raises(MlicError, match="colour space Lab"):
         read_picture(jp2(RGB, colr=b"\1\0\0\0\0\0\x0e"))
     with pytest.raises(MlicError, match="damaged"):
@@ -161,6 +163,14 @@ def test_deep_avif_and_ppm_keep_every_sample(bits):
         picture = read_picture(bytes(data), keep_depth=True)
         assert (picture.bits, picture.dropped) == (bits, ()) and (picture.pixels == samples).all()
         assert read_picture(bytes(data)).dropped == (losses.BIT_DEPTH,)
+
+
+def test_a_gif_keeps_its_profile():
+    gif, blocks = saved(RGB, "GIF"), [b"ICCRGBG1012", WIDE[:255], WIDE[255:510], WIDE[510:], b""]
+    start = 13 + (6 << (gif[10] & 7))  # past the palette
+    extension = b"!\xff" + b"".join(bytes([len(block)]) + block for block in blocks)
+    picture = read_picture(gif[:start] + extension + gif[start:])
+    assert picture.profile == WIDE and (picture.pixels == read_picture(gif).pixels).all()
 
 
 def test_what_a_gif_frame_leaves_uncovered_is_transparent():

@@ -4,6 +4,7 @@ import struct
 
 import numpy as np
 
+from mlic_jax.errors import MlicError
 from mlic_jax.images import colour, losses, metadata
 from mlic_jax.images.depth import scaled
 from mlic_jax.images.formats import decoder
@@ -11,7 +12,8 @@ from mlic_jax.images.limits import check_size
 from mlic_jax.images.stored import Stored
 
 _HEADER = 14  # where it starts
-_BIT_FIELDS = 3, 6  # as compressions: without and with alpha
+_WINDOWS_HEADERS = 40, 52, 56, 108, 124  # their sizes. OS/2 numbers its compressions otherwise
+_BIT_FIELDS, _WRAPPED = (3, 6), {4: "JPEG", 5: "PNG"}  # compressions
 _CALIBRATED, _EMBEDDED, _LINKED = bytes(4), b"DEBM", b"KNIL"
 
 
@@ -22,7 +24,10 @@ def read(data: bytes) -> Stored:
         start, size = struct.unpack_from("<II", header, 112)
         profile = data[_HEADER + start : _HEADER + start + size]
         profile = profile if len(profile) == size else b""
-    if len(header) in (40, 52, 56, 108, 124) and int.from_bytes(header[16:20], "little") in _BIT_FIELDS:
+    compression = int.from_bytes(header[16:20], "little") if len(header) in _WINDOWS_HEADERS else 0
+    if compression in _WRAPPED:
+        raise MlicError(f"BMP with a {_WRAPPED[compression]} inside is not supported; convert it")
+    if compression in _BIT_FIELDS:
         stored = _from_bit_fields(data, len(header))._replace(profile=profile)
     else:
         stored = decoder.samples_of(decoder.open_image(data, "BMP"), profile)
