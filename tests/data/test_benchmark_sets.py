@@ -1,3 +1,4 @@
+import contextlib
 import dataclasses
 import hashlib
 import http.server
@@ -12,6 +13,7 @@ import pytest
 from mlic_jax import MlicError
 from mlic_jax.data import benchmark_sets, download
 from mlic_jax.data.benchmark_sets import Archive, open_dataset, pixel_digest
+from mlic_jax.runtime.locks import Lock
 from tests.helpers import SHARED, needs_shared, photo, saved
 
 IMAGES = {f"kodim0{i}.png": photo(30, 30 + i) for i in (1, 2)}
@@ -128,3 +130,10 @@ def test_offline_it_says_where_the_file_goes_and_then_uses_it(server, tmp_path):
 @needs_shared
 def test_the_real_kodak_images_verify():
     assert len(open_dataset("kodak", SHARED)[1]) == 24
+
+
+@pytest.mark.parametrize("name", ["kodak", "clic"])
+def test_one_process_at_a_time_fetches_a_set(server, tmp_path, name):
+    with contextlib.closing(Lock(tmp_path / f".{name}.lock", "")), pytest.raises(MlicError, match="another process"):
+        open_dataset(name, tmp_path)
+    assert not server.requests and len(open_dataset(name, tmp_path)[1]) == 2

@@ -29,6 +29,10 @@ FORMAT_2 = {
     "every_chunk": ("embedded", Picture(photo(33, 50)[..., :2], b"any bytes will do", tags=_TAGS), 7.25),
     "fixed_rate_two_tiles": ("small", Picture(photo(3, 2100), tags={"xmp": b"<x/>"}), None),
 }
+FORMAT_3 = {  # further chunks of version 2
+    "deep_grey": ("embedded", Picture(photo(33, 50)[..., 1].astype(np.uint16) * 11 + 300, bits=12), 6),
+    "grey_in_rgb": ("embedded", Picture(photo(33, 50)[..., [1, 1, 1]]), 4),
+}
 LATENTS = {"latent": (5, 7), "latent_two_tiles": (1, 130)}  # for the small model's `LatentCodec`
 
 
@@ -48,7 +52,7 @@ def _latent_codec(codec):
     return mlic_jax.LatentCodec(codec.config, codec.params)
 
 
-def write(folder, coder="lax", cases=CASES | FORMAT_2):
+def write(folder, coder="lax", cases=CASES | FORMAT_2 | FORMAT_3):
     folder.mkdir(parents=True, exist_ok=True)
     codecs, facts = {name: mlic_jax.load(path, coder=coder) for name, path in MODELS.items()}, {}
     for name, (model, picture, quality) in cases.items():
