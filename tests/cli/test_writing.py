@@ -22,9 +22,11 @@ WRITERS = {
     "decompress a.mlic -o out.png": "out.png",
     "export small.safetensors -o out": "out",
     "import-torch small.safetensors -o out": "out",
-    "attention a.png -o out.png": "out.png",
-    "demo .": "astronaut.png",
 }
+SLOW_WRITERS = {"attention a.png -o out.png": "out.png", "demo .": "astronaut.png"}
+every_writer = pytest.mark.parametrize(
+    "line, output", [*WRITERS.items(), *(pytest.param(*pair, marks=pytest.mark.slow) for pair in SLOW_WRITERS.items())]
+)
 
 
 @pytest.fixture(scope="module")
@@ -77,14 +79,14 @@ def test_an_empty_path_is_refused_in_python_too(small_codec):
             call("")
 
 
-@pytest.mark.parametrize("line, output", WRITERS.items())
+@every_writer
 def test_an_existing_file_stays(line, output, capsys):
     Path(output).write_bytes(b"mine")
     before = contents()
     assert main(line.split()) == 1 and "add -f" in capsys.readouterr().err and contents() == before
 
 
-@pytest.mark.parametrize("line, output", WRITERS.items())
+@every_writer
 def test_a_file_that_a_rival_writes_meanwhile_stays(line, output, monkeypatch, capsys):
     monkeypatch.setattr(os, "fsync", lambda _: Path(output).write_bytes(b"theirs"))
     before = contents()
@@ -92,7 +94,7 @@ def test_a_file_that_a_rival_writes_meanwhile_stays(line, output, monkeypatch, c
     assert contents() == before | {output: b"theirs"}
 
 
-@pytest.mark.parametrize("line, output", WRITERS.items())
+@every_writer
 def test_a_full_disk_leaves_the_old_file(line, output, monkeypatch, capsys):
     Path(output).write_bytes(b"old")
     monkeypatch.setattr(os, "fsync", failing(errno.ENOSPC))

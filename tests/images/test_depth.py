@@ -34,6 +34,7 @@ def test_part_of_the_range_loses_no_more_than_the_whole_or_than_eight_bits(codec
         assert decibels(image, back, high - low) > shallow - 0.2 and len(np.unique(back)) > 800
 
 
+@pytest.mark.slow
 def test_deep_alpha_is_exact_and_what_it_hides_does_not_widen_the_range(codec):
     alpha = spread(UNIT[..., 0], 0, 65535) * (np.arange(64) > 20)
     one, other = (np.dstack([np.where(alpha, spread(UNIT[..., 1], 0, 999), under), alpha]) for under in (0, 65535))
@@ -42,6 +43,7 @@ def test_deep_alpha_is_exact_and_what_it_hides_does_not_widen_the_range(codec):
     assert (back[..., 1] == alpha).all() and decibels(one[:, 21:, 0], back[:, 21:, 0], 999) > 30
 
 
+@pytest.mark.slow
 def test_a_flat_deep_picture_is_exact(codec):
     for image in (np.full((5, 7), 1234, "u2"), np.full((5, 7, 3), 65535, "u2"), np.zeros((5, 7, 4), "u2")):
         np.testing.assert_array_equal(codec.decompress(codec.compress(image)), image, strict=True)
@@ -90,6 +92,7 @@ def test_among_many_files_the_warning_shows_the_one_with_fewest_levels_left():
     assert dropped.counts() == "bit depth (scaled to 8 bits) in 3 files (narrow: 4,096 levels become 17, …)"
 
 
+@pytest.mark.slow
 def test_pillow_saves_and_opens_deep_grey(codec):
     mlic_jax.register_pillow(codec)
     image = spread(UNIT[..., 1], 0, 4095)
