@@ -20,7 +20,7 @@ def test_there_is_no_import_circle():
 
 
 def test_imports_point_one_way():
-    order = """errors ops arithmetic model distributions embedded runtime forward images data
+    order = """errors ops arithmetic model distributions embedded runtime forward baselines images data
         bitstream weights coding training evaluation cli"""
     rank = {name: place for place, name in enumerate(order.split())}
     for name, path in MODULES.items():

@@ -18,7 +18,13 @@ from mlic_jax.model.layers import Params
 from mlic_jax.ops.convolution import extend
 from mlic_jax.runtime.boxes import LARGEST_TILE
 
-_BUILT_IN: dict[str, str] = {}  # the module that registers each, which is imported on first use
+_BUILT_IN = {  # the module that registers each, which is imported on first use
+    **dict.fromkeys(("bmshj2018-factorized", "bmshj2018-hyperprior"), "mlic_jax.baselines.bmshj2018"),
+    **dict.fromkeys(("mbt2018-mean", "mbt2018"), "mlic_jax.baselines.mbt2018"),
+    **dict.fromkeys(("cheng2020-anchor", "cheng2020-attn"), "mlic_jax.baselines.cheng2020"),
+    "elic2022": "mlic_jax.baselines.elic2022",
+    **dict.fromkeys(("hpcm-base", "hpcm-large"), "mlic_jax.baselines.hpcm2025"),
+}
 _OWN_KEYS = ("name", "parent", "lambdas", "metric")
 
 

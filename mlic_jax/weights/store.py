@@ -1,5 +1,6 @@
 """A model as one `.safetensors` file that carries its config, and the reading of any other form."""
 
+import dataclasses
 import json
 from pathlib import Path
 from typing import Any
@@ -11,7 +12,7 @@ import safetensors.numpy
 from mlic_jax.errors import MlicError
 from mlic_jax.model.layers import Params
 from mlic_jax.runtime.files import as_path, write_bytes
-from mlic_jax.weights import configs, torch_import, torch_reader
+from mlic_jax.weights import baseline_import, configs, torch_import, torch_reader, zoo
 from mlic_jax.weights.tensors import Model, checked_model, flatten, narrowed, nested
 
 EMBEDDED = Path(__file__).parents[1] / "embedded" / "tiny.safetensors"
@@ -67,10 +68,19 @@ def _from_safetensors(data: bytes, check: bool) -> Model:
     return checked_model(config, nested(tensors)) if check else Model(config, nested(tensors))
 
 
+def _from_torch(state: dict[str, np.ndarray]) -> Model:
+    if family := baseline_import.family_of(state):
+        return baseline_import.convert(family, state)
+    return torch_import.convert({name: state.pop(name) for name in list(state)})  # which frees them as it goes
+
+
 def read_model(source: str | Path | None = None) -> Model:
-    """From a `.safetensors` file, a training folder or the authors' checkpoint; by default, the embedded model."""
+    """From a `.safetensors` file, a folder, a PyTorch checkpoint or the zoo; by default, the embedded model."""
     if source is None:
         return _from_safetensors(EMBEDDED.read_bytes(), check=False)  # the tests check it
+    if entry := zoo.find(source):
+        config, params = read_model(zoo.fetch(entry))
+        return Model(dataclasses.replace(config, lambdas=(entry.lmbda,), metric=entry.metric), params)
     path = as_path(source)
     try:
         if path.is_dir():
@@ -84,6 +94,6 @@ def read_model(source: str | Path | None = None) -> Model:
             file.seek(0)
             if is_safetensors:
                 return _from_safetensors(file.read(), check=True)
-            return torch_import.convert(torch_reader.read_state_dict(file))
+            return _from_torch(torch_reader.read_state_dict(file))
     except MlicError as error:
         raise MlicError(f"{source}: {error}") from error

@@ -53,7 +53,7 @@ def _config_of(tensors: Mapping[str, np.ndarray]) -> ModelConfig:
     def usual(pattern: str, size: Callable[[tuple[int, ...]], int], example: str) -> int:
         found = [size(x.shape) for name, x in tensors.items() if re.fullmatch(pattern, name) and x.ndim]
         if not found:
-            raise MlicError(f"missing tensor {example!r}; is this a checkpoint of MLIC++?")
+            raise MlicError(f"missing tensor {example!r}; is this a checkpoint of MLIC++, or of a baseline?")
         return collections.Counter(found).most_common(1)[0][0]
 
     channels = usual(r"h_a\.reduction\.\d\.\w+", lambda shape: shape[0], "h_a.reduction.0.weight")
