@@ -65,7 +65,7 @@ class Tables(NamedTuple):
         return bits
 
 
-def _row(lowest: int, edges: np.ndarray) -> tuple[int, np.ndarray]:
+def table_row(lowest: int, edges: np.ndarray) -> tuple[int, np.ndarray]:
     """A table from a CDF's values at lowest - ½, lowest + ½ and so on. No count is zero."""
     masses = np.diff(edges)
     kept = np.flatnonzero(masses >= min(_RAREST, masses.max()))
@@ -83,10 +83,10 @@ def _scale_rows(distribution: str) -> list[tuple[int, np.ndarray]]:
     x = np.concatenate([(np.arange(r + 1) - r - 0.5) / s for r, s in zip(reaches, scales, strict=True)])
     lower = portable.sigmoid(LOGISTIC_SLOPE * x) if distribution == "logistic" else portable.normal_cdf(x)
     halves = np.split(lower, np.cumsum(reaches + 1)[:-1])
-    return [_row(-r, np.append(half, 1 - half[::-1])) for r, half in zip(reaches, halves, strict=True)]
+    return [table_row(-r, np.append(half, 1 - half[::-1])) for r, half in zip(reaches, halves, strict=True)]
 
 
-def _prior_rows(prior: Params) -> list[tuple[int, np.ndarray]]:
+def prior_rows(prior: Params) -> list[tuple[int, np.ndarray]]:
     prior = {name: np.asarray(value, np.float64) for name, value in prior.items()}
 
     def cdf(offsets: np.ndarray, channels: np.ndarray | slice = np.s_[:]) -> np.ndarray:
@@ -101,10 +101,10 @@ def _prior_rows(prior: Params) -> list[tuple[int, np.ndarray]]:
     for reach in np.unique(reaches):
         channels = np.flatnonzero(reaches == reach)
         edges = cdf(np.arange(-reach - 0.5, reach + 1)[:, None], channels).T
-        rows |= {int(channel): _row(-reach, row) for channel, row in zip(channels, edges, strict=True)}
+        rows |= {int(channel): table_row(-reach, row) for channel, row in zip(channels, edges, strict=True)}
     return [rows[channel] for channel in sorted(rows)]
 
 
 def model_tables(distribution: str, prior: Params) -> Tables:
     """SCALE_COUNT tables for y, then one for each channel of z."""
-    return Tables.of(_scale_rows(distribution) + _prior_rows(prior))
+    return Tables.of(_scale_rows(distribution) + prior_rows(prior))

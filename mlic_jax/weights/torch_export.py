@@ -6,6 +6,8 @@ import math
 
 import numpy as np
 
+from mlic_jax.arithmetic import portable
+from mlic_jax.bitstream import tables
 from mlic_jax.errors import MlicError
 from mlic_jax.model.config import TRANSFORM_SIZES, ModelConfig
 from mlic_jax.model.layers import Params
@@ -19,6 +21,7 @@ _FREE = {"lambdas", "metric", "layout", "channels", "slices", "context_width", "
 _FREE |= set(TRANSFORM_SIZES)
 _TAIL = math.log(2 / 1e-9 - 1)  # the logit beyond which CompressAI leaves z out of its tables
 _PEDESTAL = 2.0**-36
+_SCALES = np.geomspace(LOWEST_SCALE, 256, 64)  # that they keep a table for
 
 
 def _check(config: ModelConfig) -> None:
@@ -57,12 +60,26 @@ def _to_torch(tensor: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
     return tensor.reshape(*shape[2:], shape[1], shape[0]).transpose(3, 2, 0, 1)
 
 
+def _coding_tables(prior: Params) -> dict[str, np.ndarray]:
+    """In CompressAI's layout. Their test script never calls `update()`, which would make these."""
+    reaches = np.ceil(6 * _SCALES).astype(int)
+    edges = (portable.normal_cdf(np.arange(-r - 0.5, r + 1) / s) for r, s in zip(reaches, _SCALES, strict=True))
+    normal = [tables.table_row(-reach, each) for reach, each in zip(reaches, edges, strict=True)]
+    buffers: dict[str, list] = {}
+    for module, rows in {"entropy_bottleneck": tables.prior_rows(prior), "gaussian_conditional": normal}.items():
+        lengths = [len(cdf) for _, cdf in rows]
+        buffers[f"{module}._offset"] = [lowest for lowest, _ in rows]
+        buffers[f"{module}._cdf_length"] = lengths
+        buffers[f"{module}._quantized_cdf"] = [np.pad(cdf, (0, max(lengths) - len(cdf))) for _, cdf in rows]
+    return {name: np.array(values, np.int32) for name, values in buffers.items()}
+
+
 def _buffers(config: ModelConfig, names: list[str]) -> dict[str, np.ndarray]:
-    """As their constructor makes them. The coding tables are empty until their `update()` fills them."""
+    """As their constructor makes them."""
     constants = {
         "entropy_bottleneck.target": [-_TAIL, 0, _TAIL],
         "entropy_bottleneck.likelihood_lower_bound.bound": [1e-9],
-        "gaussian_conditional.scale_table": [],
+        "gaussian_conditional.scale_table": list(_SCALES),
         "gaussian_conditional.scale_bound": [LOWEST_SCALE],
         "gaussian_conditional.likelihood_lower_bound.bound": [1e-9],
         "gaussian_conditional.lower_bound_scale.bound": [LOWEST_SCALE],
@@ -73,10 +90,6 @@ def _buffers(config: ModelConfig, names: list[str]) -> dict[str, np.ndarray]:
             constants[f"{name}_reparam.pedestal"] = [_PEDESTAL]
             constants[f"{name}_reparam.lower_bound.bound"] = [math.sqrt(least + _PEDESTAL)]
     buffers = {name: np.array(values, np.float32) for name, values in constants.items()}
-    for module in ("entropy_bottleneck", "gaussian_conditional"):
-        buffers |= {
-            f"{module}.{table}": np.zeros(0, np.int32) for table in ("_offset", "_quantized_cdf", "_cdf_length")
-        }
     size = config.window
     rows, columns = (np.subtract.outer(place, place) + size - 1 for place in np.divmod(np.arange(size**2), size))
     for i in range(len(config.slices)):
@@ -90,7 +103,7 @@ def state_dict(model: Model, dtype: str = "float32") -> dict[str, np.ndarray]:
     for ours, tensor in flatten(model.params).items():
         if (name := torch_name(ours)) not in learned:
             learned[name] = _to_torch(tensor, torch_shape(name, tensor.shape, model.config.window))
-    return narrowed(learned, dtype) | _buffers(model.config, list(learned))
+    return narrowed(learned, dtype) | _buffers(model.config, list(learned)) | _coding_tables(model.params["prior"])
 
 
 def to_bytes(model: Model, dtype: str = "float32") -> bytes:

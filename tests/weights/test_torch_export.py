@@ -30,9 +30,9 @@ def test_import_then_export_gives_back_every_tensor_and_the_authors_buffers(layo
     assert exported.keys() == state.keys() | {name for name, *_ in rows}
     for name, shape, dtype in rows:
         is_table = re.search("_offset|_cdf|scale_table", name)
-        assert exported[name].dtype == dtype and "x".join(map(str, exported[name].shape)) == (
-            "0" if is_table else shape
-        )
+        found = "x".join(map(str, exported[name].shape))  # a table's width depends on where its tails are cut
+        assert exported[name].dtype == dtype
+        assert found.split("x")[0] == shape.split("x")[0] if is_table else found == shape
     quantiles = exported.pop("entropy_bottleneck.quantiles")[:, 0]
     np.testing.assert_array_equal(quantiles[:, 1], state.pop("entropy_bottleneck.quantiles")[:, 0, 1])
     for name, tensor in state.items():
@@ -106,3 +106,32 @@ def test_pytorch_reads_the_export_safely(narrow, tmp_path):
     state = torch.load(target, weights_only=True)["state_dict"]
     assert state["g_a.analysis_transform.6.weight"].shape == (128, 8, 3, 3)
     assert mlic_jax.load(target).model_id == mlic_jax.load(source).model_id
+
+
+@pytest.mark.torch
+def test_compressai_codes_with_the_exported_tables_as_with_its_own(narrow):
+    """The authors' test script loads them through CompressAI, and codes without calling `update()`."""
+    import torch
+
+    from tests.baselines import theirs
+
+    compressai, random = theirs.compressai(), torch.Generator().manual_seed(0)
+    model = compressai.models.CompressionModel()
+    model.entropy_bottleneck = prior = compressai.entropy_models.EntropyBottleneck(NARROW.channels)
+    model.gaussian_conditional = normal = compressai.entropy_models.GaussianConditional(None)
+    state = torch_export.state_dict(narrow)
+    model.load_state_dict({k: torch.tensor(v) for k, v in state.items() if k.split(".")[0] in model._modules})
+    scales = 0.11 * 2000 ** torch.rand(1, 8, 32, 32, generator=random)
+    y, z = scales * torch.randn(scales.shape, generator=random), 2 * torch.randn(scales.shape, generator=random)
+    y[0, 0, 0, 0] = z[0, 0, 0, 0] = 5000  # an escape
+
+    def sizes():
+        indexes = normal.build_indexes(scales)
+        y_strings, z_strings = normal.compress(y, indexes), prior.compress(z)
+        assert torch.equal(normal.decompress(y_strings, indexes), y.round())
+        assert (prior.decompress(z_strings, (32, 32)) - z).abs().max() <= 0.501
+        return len(y_strings[0]), len(z_strings[0])
+
+    ours = sizes()
+    model.update(force=True)
+    assert ours == pytest.approx(sizes(), rel=0.005)
