@@ -30,6 +30,7 @@ from mlic_jax.evaluation.complexity import module_costs
 from mlic_jax.model.mlic import initial_params
 from mlic_jax.runtime.programs import usual_settings
 from mlic_jax.training import loop as training
+from mlic_jax.training import mesh
 from mlic_jax.training.batches import globally
 from mlic_jax.training.config import TrainConfig, read_config
 from mlic_jax.training.folder import Folder
@@ -74,7 +75,7 @@ def host() -> None:
         lambda x: jax.device_put(np.zeros(x.shape, x.dtype), whole, may_alias=False), training.state_shapes(config)
     )
     report("arrays in the state", len(jax.tree.leaves(state)))
-    with tempfile.TemporaryDirectory() as name, mock.patch.object(training, "train_step", stand_in):
+    with tempfile.TemporaryDirectory() as name, mock.patch.object(mesh, "train_step", stand_in):
         with contextlib.closing(Folder(name, config)) as folder:
             take_step, batches = training.sharded_step(config, jax.devices()), itertools.repeat(_batch(config))
             training.run_steps(config, folder, state, take_step, batches, split, lambda _: ())

@@ -9,6 +9,10 @@ class BadFileError(MlicError):
     """Bytes that are not a `.mlic` file which this release and this model can decode."""
 
 
+class BucketError(Exception):
+    """A bucket has failed for too long. It is no `OSError` or `MlicError`, which would be taken for one bad file."""
+
+
 def first_line(error: Exception) -> str:
     """The gist of a library's error, which may be pages long or empty."""
     return str(error).strip().partition("\n")[0] or type(error).__name__

@@ -17,6 +17,7 @@ class Bucket(http.server.ThreadingHTTPServer):
         self.url = f"http://127.0.0.1:{self.server_port}"
         self.objects, self.uploads = {}, {}  # name: (generation, bytes); upload id: (name, bytes so far)
         self.written, self.requests = [], []
+        self.fails = lambda url: False  # which requests get a 503
         self.numbers, self.lock = itertools.count(1), threading.Lock()
         self.variables = {
             "STORAGE_EMULATOR_HOST": self.url,
@@ -64,6 +65,8 @@ class Bucket(http.server.ThreadingHTTPServer):
 
     def answer(self, method, url, headers, body):
         self.requests.append(url)
+        if self.fails(url):
+            return 503, {"error": {"code": 503, "message": "Service Unavailable"}}, {}
         path, _, query = url.partition("?")
         query, (root, _, name) = dict(urllib.parse.parse_qsl(query)), path.partition("/o/")
         name = urllib.parse.unquote(name) or query.get("name")

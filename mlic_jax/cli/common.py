@@ -12,13 +12,13 @@ from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from mlic_jax.errors import MlicError, first_line
+from mlic_jax.errors import BucketError, MlicError, first_line
 from mlic_jax.evaluation import tables
 from mlic_jax.model.config import HIGHEST_QUALITY, LOWEST_QUALITY
 from mlic_jax.runtime import progress
 from mlic_jax.runtime.files import check_writable
 
-USER_ERRORS = (MlicError, OSError, MemoryError)
+USER_ERRORS = (MlicError, BucketError, OSError, MemoryError)
 MODEL_HELP = "a .safetensors file, a training folder or the authors' .pth.tar (default: the embedded model)"
 
 
@@ -54,11 +54,35 @@ def add_host_options(parser: argparse.ArgumentParser) -> None:
     hosts.add_argument("--coordinator", metavar="HOST:PORT", help="elsewhere: the address of process 0")
     hosts.add_argument("--processes", type=int, metavar="N")
     hosts.add_argument("--process-id", type=int, metavar="I")
+    hosts.add_argument(
+        "--local-devices",
+        type=_device_numbers,
+        metavar="I,J",
+        help="this process's GPUs (default: all, or one each where Slurm or Open MPI puts several tasks on a node)",
+    )
+
+
+def _device_numbers(text: str) -> list[int]:
+    if not re.fullmatch(r"[0-9]+(,[0-9]+)*", text):
+        raise argparse.ArgumentTypeError(f"{text} is not a list of device numbers, such as 0,1")
+    return sorted(set(map(int, text.split(","))))
 
 
 def check_host_options(arguments: argparse.Namespace) -> None:
     if (arguments.coordinator, arguments.processes, arguments.process_id).count(None) not in (0, 3):
         raise UsageError("--coordinator, --processes and --process-id go together")
+    if arguments.local_devices and not (arguments.distributed or arguments.coordinator):
+        raise UsageError("--local-devices goes with --distributed or --coordinator; alone, set CUDA_VISIBLE_DEVICES")
+
+
+def _local_devices(arguments: argparse.Namespace) -> list[int] | None:
+    """Left to itself, JAX gives a task of Slurm or Open MPI one GPU. An empty list leaves it all that it sees."""
+    if arguments.local_devices or os.environ.get("JAX_LOCAL_DEVICE_IDS"):
+        return arguments.local_devices
+    if neighbours := os.environ.get("OMPI_COMM_WORLD_LOCAL_SIZE"):
+        return [] if neighbours == "1" else None
+    tasks = os.environ.get("SLURM_STEP_NUM_TASKS") or os.environ.get("SLURM_NTASKS")
+    return [] if tasks and tasks == os.environ.get("SLURM_STEP_NUM_NODES") else None
 
 
 def join_hosts(arguments: argparse.Namespace) -> None:
@@ -68,7 +92,8 @@ def join_hosts(arguments: argparse.Namespace) -> None:
 
     handler = signal.getsignal(signal.SIGTERM)
     try:
-        jax.distributed.initialize(arguments.coordinator, arguments.processes, arguments.process_id)
+        place = arguments.coordinator, arguments.processes, arguments.process_id
+        jax.distributed.initialize(*place, local_device_ids=_local_devices(arguments))
     except (ValueError, RuntimeError) as error:
         raise MlicError(f"the other hosts were not found ({error}); see --coordinator") from error
     signal.signal(signal.SIGTERM, handler)  # JAX takes it over, and would only make a note of it

@@ -1,11 +1,8 @@
 """Collections of images with random access: a folder, local or in a bucket, or a TensorFlow Datasets name."""
 
-import io
+import re
 from pathlib import Path
 from typing import Any, Protocol
-
-import numpy as np
-from PIL import Image
 
 from mlic_jax.errors import MlicError, first_line
 from mlic_jax.images.reading import is_listed
@@ -43,15 +40,18 @@ class Folder:
 
 
 class Tfds:
-    """NAME or NAME:SPLIT, read without TensorFlow. Images stay encoded, so that JPEGs can be told apart."""
+    """NAME[:VERSION][:SPLIT], read without TensorFlow. No feature is decoded, so the image stays a file's bytes."""
 
     def __init__(self, name: str, splits: tuple[str, ...], data_dir: str | Path | None, may_prepare: bool) -> None:
         try:
             import tensorflow_datasets as tfds
+            from tensorflow_datasets.proto import tf_example_pb2
         except ImportError as error:
             raise MlicError(f'tfds:{name} needs TensorFlow Datasets: pip install ".[tfds]" ({error})') from error
-        self._name = name
+        self._name, self._parse = name, tf_example_pb2.Example.FromString
         name, _, split = name.partition(":")
+        if re.fullmatch(r"[\d*]+(\.[\d*]+){2}", version := split.partition(":")[0]):
+            name, split = f"{name}:{version}", split.partition(":")[2]
         remedy = (
             f"`tfds build {name} --file_format=array_record --data_dir=DIR` on one machine, and pass that --data-dir"
         )
@@ -67,7 +67,8 @@ class Tfds:
                 raise MlicError("it has no image feature")
             self._key = next((key for key in ("image", "hr") if key in images), images[0])
             split = split or next((s for s in splits if s in builder.info.splits), next(iter(builder.info.splits)))
-            self._records: Any = builder.as_data_source(split, decoders={self._key: tfds.decode.SkipDecoding()})
+            as_stored = tfds.decode.DeserializeMethod.RAW_BYTES  # its own parsing without decoding needs TensorFlow
+            self._records: Any = builder.as_data_source(split, deserialize_method=as_stored)
         except NotImplementedError as error:
             raise MlicError(
                 f"tfds:{name} is prepared in a format that cannot be read at random, such as TFRecord. "
@@ -84,11 +85,7 @@ class Tfds:
         return len(self._records)
 
     def __getitem__(self, index: int) -> bytes:
-        image = self._records[index][self._key]
-        if isinstance(image, np.ndarray) and image.ndim > 1:  # some releases decode even so
-            Image.fromarray(image.squeeze(2) if image.shape[2] == 1 else image).save(buffer := io.BytesIO(), "TIFF")
-            return buffer.getvalue()
-        return bytes(image)
+        return self._parse(self._records[index]).features.feature[self._key].bytes_list.value[0]
 
     def name(self, index: int) -> str:
         return f"{self._name}[{index}]"

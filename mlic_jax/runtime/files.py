@@ -35,6 +35,9 @@ def bucket_path(url: str) -> Any:
     import fsspec
     from etils import epath
 
+    from mlic_jax.runtime import patience
+
+    patience.install()
     # gcsfs would remember each listing for ever, while TensorStore and other hosts change the bucket.
     fsspec.config.conf.setdefault("gcs", {}).setdefault("use_listings_cache", False)
     return epath.Path(url)

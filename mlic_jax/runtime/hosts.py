@@ -1,21 +1,48 @@
 """What the processes of a job on several hosts tell each other. With one process, none of it touches a device."""
 
+import contextlib
 import json
+from collections.abc import Iterator
 from typing import Any
 
 import jax
 import numpy as np
 from jax.experimental import multihost_utils
 
+from mlic_jax.errors import BucketError
+
+
+class _SharedError(BucketError):
+    """One that every process knows of."""
+
 
 def gather(value: Any) -> list[Any]:
     """Every process's value, which must suit JSON. All of them must call this at the same point."""
-    if jax.process_count() == 1:
-        return [value]
-    data = json.dumps(value).encode()
-    size = int(multihost_utils.process_allgather(np.int32(len(data))).max())
-    rows = multihost_utils.process_allgather(np.frombuffer(data.ljust(size), np.uint8))
-    return [json.loads(row.tobytes()) for row in rows]
+    return _exchange(value, None)
+
+
+@contextlib.contextmanager
+def failing_together() -> Iterator[None]:
+    """All processes leave together. If one loses a bucket, the others fail with it at their next `gather`."""
+    try:
+        yield
+    except _SharedError:
+        raise
+    except BucketError as error:
+        _exchange(None, str(error))
+    gather(None)
+
+
+def _exchange(value: Any, failure: str | None) -> list[Any]:
+    pairs = [(value, failure)]
+    if jax.process_count() > 1:
+        data = json.dumps(pairs[0]).encode()
+        size = int(multihost_utils.process_allgather(np.int32(len(data))).max())
+        rows = multihost_utils.process_allgather(np.frombuffer(data.ljust(size), np.uint8))
+        pairs = [json.loads(row.tobytes()) for row in rows]
+    if failures := [failure for _, failure in pairs if failure]:
+        raise _SharedError(failures[0])
+    return [value for value, _ in pairs]
 
 
 def describe() -> str:

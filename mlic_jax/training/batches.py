@@ -1,7 +1,9 @@
 """From a set of images to batches that are split among every device on every host."""
 
+import collections
 import contextlib
 import hashlib
+import itertools
 from collections.abc import Iterator
 from pathlib import Path
 
@@ -12,7 +14,7 @@ from jax.sharding import NamedSharding
 from mlic_jax.data.pipeline import Batch, Crops
 from mlic_jax.data.sources import Source, open_source
 from mlic_jax.data.survey import survey
-from mlic_jax.errors import MlicError
+from mlic_jax.errors import BucketError, MlicError
 from mlic_jax.runtime import progress
 from mlic_jax.runtime.boxes import ceil_div
 from mlic_jax.training.config import TrainConfig
@@ -64,6 +66,23 @@ def training_batches(config: TrainConfig, source: Source, step: int, position: i
             step, position = step + 1, position + config.batch_size
             if config.crop_at(step) != crops.size:
                 break
+
+
+class Reserve:
+    """Holds `count` batches. If their bucket is lost, the rest carry the run to a step where every host can stop."""
+
+    def __init__(self, batches: Iterator[Batch], count: int) -> None:
+        self._batches, self._held = batches, collections.deque(itertools.islice(batches, count))
+        self.first = self._held[0]
+        self.lost: BucketError | None = None
+
+    def __iter__(self) -> Iterator[Batch]:
+        while self._held:
+            yield self._held.popleft()
+            try:
+                self._held.extend(itertools.islice(self._batches, 0 if self.lost else 1))
+            except BucketError as error:
+                self.lost = error
 
 
 def validation_batches(config: TrainConfig, source: Source, split: NamedSharding) -> list[Batch]:

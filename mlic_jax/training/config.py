@@ -63,6 +63,7 @@ class TrainConfig:
     compile_cache: str = ""
     distortion: str = ""
     decodable: bool = True
+    deterministic: bool = False
 
     def __post_init__(self) -> None:
         def check(key: str, holds: object, rule: str) -> None:

@@ -24,7 +24,7 @@ import numpy as np
 import orbax.checkpoint as ocp
 from orbax.checkpoint import checkpoint_managers as policies
 
-from mlic_jax.errors import MlicError, first_line
+from mlic_jax.errors import BucketError, MlicError, first_line
 from mlic_jax.model.layers import Params
 from mlic_jax.runtime import hosts
 from mlic_jax.runtime.files import as_path, is_remote, write_atomically, write_bytes
@@ -221,7 +221,8 @@ class Folder:
             self._checkpoints.save(step, args=ocp.args.StandardSave(named), force=True)
         except Exception as error:  # Orbax and TensorStore raise many kinds
             cause = "no space left on device" if "No space left" in str(error) else first_line(error)
-            raise MlicError(f"checkpoint {step} cannot be written to {self.path}: {cause}") from error
+            kind = BucketError if self._remote else MlicError
+            raise kind(f"checkpoint {step} cannot be written to {self.path}: {cause}") from error
         self.saved_step = step
         (self.path / _SAVING).unlink()
 
@@ -240,6 +241,8 @@ class Folder:
         """Onto the host, so the devices may differ from those that saved."""
         try:
             return (self._checkpoints or self._manager()).restore(self.saved_step, args=ocp.args.StandardRestore(like))
+        except BucketError:
+            raise
         except Exception as error:  # Orbax and TensorStore raise many kinds
             raise MlicError(
                 f"checkpoint {self.saved_step} in {self.path} cannot be read ({first_line(error)}); "
@@ -258,8 +261,9 @@ class Folder:
             if self._board is not None:
                 self._board.close()
                 if self._remote and self._lock:
-                    self._lock.check()
-                    self._upload_logs()
+                    with contextlib.suppress(BucketError):  # what is left was logged after the last checkpoint
+                        self._lock.check()
+                        self._upload_logs()
 
 
 def _holds(path: Any, params: Params) -> bool:

@@ -1,9 +1,8 @@
-"""The training loop: one `jit` over a mesh of every device on every host, with the batch split across them."""
+"""The training loop, on every device of every host."""
 
 import contextlib
 import dataclasses
 import functools
-import itertools
 from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
 from typing import Any
@@ -12,47 +11,30 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.sharding import Mesh, NamedSharding, PartitionSpec
+from jax.sharding import NamedSharding
 
 from mlic_jax.data.pipeline import Batch
-from mlic_jax.errors import MlicError
+from mlic_jax.errors import BucketError, MlicError
 from mlic_jax.model.layers import Params
 from mlic_jax.runtime import hosts
 from mlic_jax.runtime.programs import usual_settings
 from mlic_jax.training import distortions, parts, process
-from mlic_jax.training.batches import checked_source, fingerprint, globally, training_batches, validation_batches
+from mlic_jax.training.batches import (
+    Reserve,
+    checked_source,
+    fingerprint,
+    globally,
+    training_batches,
+    validation_batches,
+)
 from mlic_jax.training.config import TrainConfig
 from mlic_jax.training.distortions import Distortion
 from mlic_jax.training.folder import Folder
 from mlic_jax.training.loss import Scores, rate_distortion
-from mlic_jax.training.reports import Reports, Validation, say
+from mlic_jax.training.mesh import every_device, place, sharded_step, shardings, state_shapes
+from mlic_jax.training.reports import AHEAD, Reports, Validation, say
 from mlic_jax.training.stacks import Stacks
-from mlic_jax.training.step import State, initial_state, train_step
-from mlic_jax.weights.configs import param_shapes
-
-
-def shardings(devices: Sequence[Any]) -> tuple[NamedSharding, NamedSharding]:
-    """For the state, which every device holds whole, and for a batch, which they split."""
-    mesh = Mesh(np.array(devices), ("batch",))
-    return NamedSharding(mesh, PartitionSpec()), NamedSharding(mesh, PartitionSpec("batch"))
-
-
-def sharded_step(config: TrainConfig, devices: Sequence[Any], distortion: Distortion | None = None) -> Any:
-    """It takes a stacked state, as from `starting_state`."""
-    (whole, split), stacks = shardings(devices), Stacks(config)
-
-    def step(state: State, batch: Batch) -> tuple[State, Scores]:
-        state, scores = train_step(config, state, batch, distortion=distortion, stacks=stacks)
-        counts = {key: getattr(state, key) for key in ("skipped", "skipped_in_a_row", "bad_files")}
-        # A signal to any host rides in its share of the batch, so that all stop at the same step.
-        return state, scores | counts | {"stop": batch["stop"].any()}
-
-    return jax.jit(step, in_shardings=(whole, split), out_shardings=whole, donate_argnums=0)
-
-
-def state_shapes(config: TrainConfig) -> State:
-    stacks = Stacks(config)
-    return jax.eval_shape(lambda params: initial_state(config, stacks.stack(params), True), param_shapes(config.model))
+from mlic_jax.training.step import State, initial_state
 
 
 def starting_state(config: TrainConfig, folder: Folder) -> State:
@@ -81,11 +63,11 @@ def train(
         )
     else:
         config = dataclasses.replace(config, distortion=distortions.name_of(distortion))
-    devices = sorted(jax.devices(), key=lambda device: device.process_index)
+    devices = every_device()
     if config.batch_size % (len(devices) * config.accumulate):
         times = f" × accumulate {config.accumulate}" if config.accumulate > 1 else ""
         raise MlicError(f"batch_size {config.batch_size} does not divide among {len(devices)} devices{times}")
-    with usual_settings():
+    with usual_settings(), hosts.failing_together():  # so no host leaves before the first has saved
         parts.check_freeze(config)
         parts.check_decodable(config)
         say(f"training on {hosts.describe()}")
@@ -109,11 +91,9 @@ def train(
             if start:
                 folder.check_weights(Stacks(config).unstack(state.average))
             say(f"{'resuming' if start else 'starting'} at step {start}; compiling")
-            state = jax.tree.map(lambda x: jax.make_array_from_callback(x.shape, whole, x.__getitem__), state)
             step, batches = sharded_step(config, devices, distortion), training_batches(config, source, start, position)
-            finished = run_steps(config, folder, state, step, batches, split, validate)
-        hosts.gather(None)  # no host leaves before the first has saved
-    return finished
+            state = place(state, whole)
+            return run_steps(config, folder, state, step, batches, split, validate)
 
 
 def run_steps(
@@ -130,9 +110,10 @@ def run_steps(
     def placed(batch: Batch, stop: bool) -> Batch:
         return globally(batch | {"stop": np.full(len(batch["number"]), stop)}, split)
 
-    start, first = int(state.step), next(batches)
-    take_step.lower(state, placed(first, False)).compile()  # before signals are caught: there is nothing to save yet
+    start, reserve = int(state.step), Reserve(batches, AHEAD + 3)  # a stop takes AHEAD + 2 steps
+    take_step.lower(state, placed(reserve.first, False)).compile()  # before signals are caught: nothing is to be saved
     folder.start_logs()
+    hosts.gather(None)  # if one has lost its bucket by now, no other starts
     with (
         process.stop_signal() as stopping,
         contextlib.closing(Reports(config, folder, Stacks(config), start)) as reports,
@@ -140,9 +121,9 @@ def run_steps(
             process.Profiler(config.profile if folder.leads else (), str(folder.logs / "tensorboard"))
         ) as profiler,
     ):
-        for step, batch in enumerate(itertools.chain([first], batches), start + 1):
+        for step, batch in enumerate(reserve, start + 1):
             profiler.before(step, state)
-            state, scores = take_step(state, placed(batch, stopping.is_set()))
+            state, scores = take_step(state, placed(batch, bool(stopping.is_set() or reserve.lost or reports.lost)))
             last, stop = step == config.steps, reports.told_to_stop
             validation = validate(state.average) if last or step % config.validate_every == 0 else ()
             milestone = config.keep_every and step % config.keep_every == 0
@@ -151,6 +132,8 @@ def run_steps(
             if last or stop:
                 break
         reports.finish()
+    if lost := reports.lost or (None if last else reserve.lost):
+        raise BucketError(f"{lost}. The run has stopped, and the same command resumes from its last checkpoint")
     return last
 
 

@@ -52,16 +52,20 @@ def cache_place(config: TrainConfig, workdir: Any) -> str | None:
 
 @contextlib.contextmanager
 def caching_in(place: str | None) -> Iterator[None]:
-    def move(folder: str | None) -> None:
-        jax.config.update("jax_compilation_cache_dir", folder)
+    def change(settings: dict[str, Any]) -> None:
+        for name, value in settings.items():
+            jax.config.update(name, value)
         compilation_cache.reset_cache()
 
-    before = jax.config.values["jax_compilation_cache_dir"]
-    move(place)
+    settings = {"jax_compilation_cache_dir": place}
+    if is_remote(place):  # XLA would keep a GPU's autotuning there too, and it opens only local paths
+        settings["jax_persistent_cache_enable_xla_caches"] = "none"
+    before = {name: jax.config.values[name] for name in settings}
+    change(settings)
     try:
         yield
     finally:
-        move(before)
+        change(before)
 
 
 class Profiler:

@@ -14,7 +14,7 @@ import numpy as np
 from jax import Array
 from tqdm import tqdm
 
-from mlic_jax.errors import MlicError
+from mlic_jax.errors import BucketError, MlicError
 from mlic_jax.training.config import TrainConfig
 from mlic_jax.training.folder import Folder
 from mlic_jax.training.loss import Scores
@@ -68,6 +68,7 @@ class Reports:
         self._writes: collections.deque[concurrent.futures.Future[None]] = collections.deque()
         self._saving: concurrent.futures.Future[None] | None = None
         self.told_to_stop = False
+        self.lost: BucketError | None = None  # it does not end the run at once, since all hosts must stop together
         self._bar = tqdm(
             total=config.steps,
             initial=start,
@@ -141,7 +142,10 @@ class Reports:
 
     def _save(self, number: int, snapshot: State) -> None:
         state = jax.device_get(snapshot)
-        self._folder.save(number, self._stacks.to_checkpoint(state), self._stacks.unstack(state.average))
+        try:
+            self._folder.save(number, self._stacks.to_checkpoint(state), self._stacks.unstack(state.average))
+        except BucketError as error:
+            self.lost = error
 
 
 def _copy(x: Array) -> Array:

@@ -127,7 +127,8 @@ def test_a_bucket_is_listed_once_in_a_folders_order_and_can_be_scored():
 
 
 @pytest.mark.tfds
-def test_a_real_tfds_dataset_is_read_without_tensorflow(tmp_path):
+def test_a_real_tfds_dataset_is_read_without_tensorflow(tmp_path, monkeypatch):
+    import shutil
     import sys
 
     import tensorflow_datasets as tfds
@@ -136,7 +137,7 @@ def test_a_real_tfds_dataset_is_read_without_tensorflow(tmp_path):
         VERSION = tfds.core.Version("1.0.0")
 
         def _info(self):
-            features = {"label": np.int64, "image": tfds.features.Image()}
+            features = {"label": np.int64, "image": tfds.features.Image(), "mask": tfds.features.Image()}
             return tfds.core.DatasetInfo(builder=self, features=tfds.features.FeaturesDict(features))
 
         def _split_generators(self, _):
@@ -145,12 +146,21 @@ def test_a_real_tfds_dataset_is_read_without_tensorflow(tmp_path):
         def _generate_examples(self, count):
             for i in range(count):
                 (path := tmp_path / f"{i}.jpg").write_bytes(saved(photo(70 + i, 80), "JPEG"))
-                yield i, {"label": i, "image": path}
+                yield i, {"label": i, "image": path, "mask": path}
 
     LocalPhotos(data_dir=tmp_path / "tfds", file_format="array_record").download_and_prepare()
+    monkeypatch.setattr(tfds.features.Image, "decode_example_np", lambda *_: pytest.fail("a picture was decoded"))
     source = open_source("tfds:local_photos", data_dir=tmp_path / "tfds")
     assert {source[i] for i in range(len(source))} == {path.read_bytes() for path in tmp_path.glob("*.jpg")}
     assert len(open_source("tfds:local_photos:test", data_dir=tmp_path / "tfds")) == 2
+    newer = {"VERSION": tfds.core.Version("2.0.0"), "_split_generators": lambda s, _: {"test": s._generate_examples(3)}}
+    with monkeypatch.context() as patch:
+        for key, value in newer.items():
+            patch.setattr(LocalPhotos, key, value)
+        LocalPhotos(data_dir=tmp_path / "tfds", file_format="array_record").download_and_prepare()
+    for pin, count in {"1.0.0": 5, "1.*.*:test": 2, "2.0.0": 3, "2.*.*:test[:1]": 1}.items():
+        assert len(open_source(f"tfds:local_photos:{pin}", data_dir=tmp_path / "tfds")) == count
+    shutil.rmtree(tmp_path / "tfds/local_photos/2.0.0")
     assert next(Crops(source, 64, 0).batches(0, 6))["image"].shape == (6, 64, 64, 3)
     assert "tensorflow" not in sys.modules
     with pytest.raises(MlicError, match="cannot be read"):

@@ -167,6 +167,32 @@ def test_a_bucket_is_a_training_folder(train, unbroken, tmp_path):
     assert len(pieces) == len(set(pieces)) > 3 and int(loaded.stdout) == 8
 
 
+def test_a_lost_bucket_stops_every_host_with_one_line_and_a_save(train, unbroken, tmp_path):
+    pytest.importorskip("gcsfs")
+    (plugin := tmp_path / "impatient.py").write_text("from mlic_jax.runtime import patience\npatience.SECONDS = 2")
+    flags, workdir = ["--data=gs://bucket/photos", f"--plugin={plugin}"], tmp_path / "run"
+    with bucket.serving() as sound, bucket.serving() as failing:
+        for path in train.data.iterdir():
+            for server in (sound, failing):
+                server.put(f"photos/{path.name}", path.read_bytes())
+        hosts = [
+            train(workdir, "checkpoint_every=1000", flags=[*flags, *place], **server.variables)
+            for place, server in zip(cluster_of_two(), (sound, failing), strict=True)
+        ]
+        try:
+            wait_for(hosts[0], workdir, 2)
+            failing.fails = lambda _: True
+            errors = [finish(host, 1) for host in hosts]
+        finally:
+            for host in hosts:
+                host.kill()
+    assert "waiting up to" in errors[1]
+    assert all(text.splitlines()[-1].startswith("mlic: gs://bucket has failed for") for text in errors), errors
+    steps = len(losses(workdir))
+    assert steps < STEPS and (workdir / "checkpoints" / str(steps)).exists()
+    np.testing.assert_allclose(losses(workdir), losses(unbroken)[:steps], rtol=2e-3)
+
+
 def test_hosts_that_do_not_share_their_folder_are_refused_at_the_start(train, tmp_path):
     with two_hosts(train, tmp_path / "{}") as hosts:
         assert all("does not see the first one's --workdir" in finish(host, 1) for host in hosts)

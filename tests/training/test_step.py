@@ -51,7 +51,7 @@ def test_options_keep_the_loss_and_gradient(options, tolerance):
 
 
 def compare_devices():
-    from mlic_jax.training.loop import sharded_step
+    from mlic_jax.training.mesh import sharded_step
     from mlic_jax.training.stacks import Stacks
 
     def two_steps(step, state, batch):

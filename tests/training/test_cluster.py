@@ -1,0 +1,98 @@
+"""What a run asks of JAX on GPUs and clusters, and how it waits for a bucket."""
+
+import argparse
+import dataclasses
+
+import jax
+import pytest
+
+from mlic_jax.cli import common
+from mlic_jax.errors import BucketError
+from mlic_jax.training import mesh, process
+from mlic_jax.training.batches import Reserve
+from mlic_jax.training.config import TrainConfig
+from tests import bucket
+from tests.helpers import SMALL, run
+
+SLURM = {"SLURM_NTASKS": "4", "SLURM_STEP_NUM_NODES": "4"}
+
+
+def test_xla_is_given_no_path_in_a_bucket(tmp_path):
+    def caches():
+        return jax.config.values["jax_persistent_cache_enable_xla_caches"]
+
+    before = caches()
+    with process.caching_in("gs://bucket/run/compiled"):
+        assert caches() == "none" != before
+    with process.caching_in(str(tmp_path)):
+        assert caches() == before
+
+
+@pytest.mark.parametrize(
+    "variables, flags, wanted",
+    [
+        (SLURM, [], []),  # which JAX takes for all
+        (SLURM | {"SLURM_STEP_NUM_NODES": "1"}, [], None),
+        (SLURM | {"JAX_LOCAL_DEVICE_IDS": "1"}, [], None),
+        (SLURM, ["--local-devices=2,3"], [2, 3]),
+        ({"OMPI_COMM_WORLD_LOCAL_SIZE": "1"}, [], []),
+        (SLURM | {"OMPI_COMM_WORLD_LOCAL_SIZE": "8"}, [], None),
+    ],
+)
+def test_a_task_that_has_a_node_to_itself_takes_all_its_gpus(monkeypatch, variables, flags, wanted):
+    common.add_host_options(parser := argparse.ArgumentParser())
+    asked = []
+    monkeypatch.setattr(common.os, "environ", variables)
+    monkeypatch.setattr(jax.distributed, "initialize", lambda *_, local_device_ids: asked.append(local_device_ids))
+    common.join_hosts(parser.parse_args(["--distributed", *flags]))
+    assert asked == [wanted]
+
+
+def test_local_devices_are_numbers_and_need_other_hosts():
+    common.add_host_options(parser := argparse.ArgumentParser())
+    with pytest.raises(SystemExit):
+        parser.parse_args(["--distributed", "--local-devices=all"])
+    with pytest.raises(common.UsageError, match="goes with --distributed"):
+        common.check_host_options(parser.parse_args(["--local-devices=0"]))
+
+
+def test_the_deterministic_key_reaches_the_compiler(monkeypatch):
+    jit, config = jax.jit, TrainConfig(SMALL)
+    monkeypatch.setattr(jax, "jit", lambda *_, compiler_options, **__: compiler_options)
+    assert mesh.sharded_step(config, jax.devices()) is None
+    options = mesh.sharded_step(dataclasses.replace(config, deterministic=True), jax.devices())
+    assert options == {"xla_gpu_exclude_nondeterministic_ops": True, "xla_gpu_autotune_level": 0}
+    assert jit(lambda x: x + 1, compiler_options=options)(1) == 2  # XLA refuses an option that it does not know
+
+
+def test_batches_in_reserve_outlast_their_bucket():
+    def batches():
+        yield from range(6)
+        raise BucketError
+
+    reserve = Reserve(batches(), 3)
+    assert [(batch, bool(reserve.lost)) for batch in reserve] == [(n, n >= 4) for n in range(6)]
+
+
+_READ = """
+import sys
+from mlic_jax import cli
+from mlic_jax.runtime import files, patience
+
+patience.SECONDS = 4
+print(files.as_path("gs://bucket/a").read_text())
+sys.exit(cli.main(["export", "gs://bucket/gone", "-o", sys.argv[1]]))
+"""
+
+
+@pytest.mark.slow
+def test_a_failing_bucket_is_waited_for_and_then_named_in_one_line(tmp_path):
+    pytest.importorskip("gcsfs")
+    with bucket.serving() as server:
+        server.put("a", b"patience")
+        server.fails = lambda url: "gone" in url or len(server.requests) < 9  # gcsfs alone makes six attempts
+        result = run("-c", _READ, tmp_path / "m.safetensors", check=False, **server.variables)
+    *waits, last = result.stderr.decode().splitlines()
+    assert (result.returncode, result.stdout) == (1, b"patience\n")
+    assert waits and all("gs://bucket is failing (Service Unavailable, 503); waiting" in line for line in waits)
+    assert last.startswith("mlic: gs://bucket has failed for")
