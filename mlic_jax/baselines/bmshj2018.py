@@ -39,7 +39,7 @@ class ScaleHyperprior(nn.Module):
         n, m = self.channels, self.latent_channels
         self.g_a, self.g_s, self.prior = analysis(n, m), synthesis(n), d.Factorized(n)
         self.h_a = nn.Sequential([Conv(n), nn.relu, Down(n), nn.relu, Down(n)])
-        self.h_s = nn.Sequential([Up(n), nn.relu, Up(n), nn.relu, Conv(m), nn.relu])
+        self.h_s = nn.Sequential([Up(n), nn.relu, Up(n), nn.relu, Conv(m)])  # the bound on σ does the last ReLU's work
 
     def __call__(self, x: Array, code: Any) -> Array:
         y = self.g_a(x)

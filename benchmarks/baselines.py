@@ -1,0 +1,70 @@
+"""A warm round trip of one picture through each baseline, in turn with CompressAI's own, on stand-in weights.
+
+python -m benchmarks.baselines kodim07.png [MODEL ...]
+
+CompressAI's models need PyTorch and `pip install --no-deps compressai`. For HPCM's memory, name that model alone.
+"""
+
+import argparse
+import functools
+import resource
+import tempfile
+from pathlib import Path
+
+import numpy as np
+from PIL import Image
+
+import mlic_jax
+from benchmarks.common import best_time, report
+from mlic_jax.weights import baseline_import
+from tests.baselines import stand_ins
+
+RASTER = ("mbt2018", "cheng2020-anchor", "cheng2020-attn")
+
+
+def round_trip(codec: mlic_jax.Codec, image: np.ndarray) -> None:
+    codec.decompress(codec.compress(image))
+
+
+def beside_compressai(name: str, image: np.ndarray, runs: int) -> None:
+    import torch
+
+    from tests.baselines import theirs
+
+    x = image[None] / np.float32(255)
+    model = theirs.stand_in(name, x[:, :128, :192])
+    with tempfile.TemporaryDirectory() as folder:
+        torch.save(model.state_dict(), path := Path(folder, "model.pth.tar"))
+        codec = mlic_jax.load(path)
+    calls = functools.partial(round_trip, codec, image), functools.partial(theirs.round_trip, model, x)
+    report(f"{name}: first round trip", best_time(calls[0], 1), "s")
+    theirs.round_trip(model, x[:, :64, :64] if name in RASTER else x)  # which compiles nothing
+    ours, other = np.min([[best_time(call, 1) for call in calls] for _ in range(runs)], axis=0)
+    report(f"{name}: warm", ours, "s")
+    report(f"{name}: CompressAI's", other, "s")
+    report(f"{name}: ours over theirs", ours / other, at_most=0.5 if name in RASTER else 1.5)
+
+
+def alone(name: str, image: np.ndarray, runs: int) -> None:
+    state = stand_ins.state_dict(name)
+    family = baseline_import.family_of(state)
+    call = functools.partial(round_trip, mlic_jax.Codec(*baseline_import.convert(family, state)), image)
+    report(f"{name}: first round trip", best_time(call, 1), "s")
+    report(f"{name}: warm", best_time(call, runs), "s")
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9
+    report(f"{name}: this process's peak", peak, "GB", at_most=4 if name == "hpcm-base" else None)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
+    parser.add_argument("picture", help="its sides must divide by 64")
+    parser.add_argument("models", nargs="*", default=list(stand_ins.TINY), metavar="MODEL")
+    parser.add_argument("--runs", type=int, default=3, help="the best of these is reported (default: 3)")
+    arguments = parser.parse_args()
+    image = np.asarray(Image.open(arguments.picture).convert("RGB"))
+    for name in arguments.models:
+        (alone if name.startswith("hpcm") else beside_compressai)(name, image, arguments.runs)
+
+
+if __name__ == "__main__":
+    main()
