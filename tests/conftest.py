@@ -8,8 +8,6 @@ if "MLIC_CACHE_DIR" not in os.environ:
     _cache = tempfile.TemporaryDirectory()
     os.environ["MLIC_CACHE_DIR"] = _cache.name
 os.environ.setdefault("JAX_PLATFORMS", "cpu")
-# Or a long run of tests would earn compiling part way, and two decodings of one file could differ by 1.
-os.environ.setdefault("MLIC_COMPILE", "never")
 # The tests compile much and compute little, and this halves the compiling. `XLA_FLAGS= pytest` turns it off.
 os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0")
 

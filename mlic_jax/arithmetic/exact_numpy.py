@@ -12,6 +12,7 @@ import numpy as np
 from mlic_jax.arithmetic.exact import FRACTION, LIMIT, MAX_POSITIONS, ONE, TABLES, Weights
 from mlic_jax.arithmetic.float_numpy import padded
 from mlic_jax.arithmetic.products import BITS
+from mlic_jax.ops import threads
 
 Sum = Callable[[np.ndarray, np.ndarray], np.ndarray]
 _TILES = 384  # of Winograd's at a time, so that the work stays in the processor's cache
@@ -97,6 +98,11 @@ def _product(rows: np.ndarray, shift: np.ndarray, taps: Weights) -> tuple[np.nda
     return np.floor(result, out=result).astype(np.int32), peak
 
 
+def _threads_for(rows: np.ndarray, kernel: Weights) -> int | None:
+    """Only wide layers have taps that are worth sharing out."""
+    return None if rows.size * kernel.shift.shape[1] > 4e6 else 1
+
+
 def conv(x: np.ndarray, kernel: Weights, bias: np.ndarray) -> np.ndarray:
     size = math.isqrt(len(kernel.shift))
     if size == 4:
@@ -107,9 +113,12 @@ def conv(x: np.ndarray, kernel: Weights, bias: np.ndarray) -> np.ndarray:
     count = len(rows) - (size - 1) * (stride + 1)
     total = np.empty((len(rows), kernel.shift.shape[1]), np.int32)
     total[:], bound = bias, _peak(np.asarray(bias))
-    for tap, (i, j) in enumerate(np.ndindex(size, size)):
-        run = slice(i * stride + j, i * stride + j + count)
-        term, peak = _product(rows[run], shift[run], Weights(kernel.mantissa[tap], kernel.shift[tap]))
+
+    def product(tap: int) -> tuple[np.ndarray, float]:
+        run = slice(start := tap // size * stride + tap % size, start + count)
+        return _product(rows[run], shift[run], Weights(kernel.mantissa[tap], kernel.shift[tap]))
+
+    for term, peak in threads.in_order(product, range(size * size), _threads_for(rows, kernel)):
         total[:count] += term
         if (bound := bound + peak + 1) > LIMIT:
             total = saturate(total)
@@ -134,14 +143,16 @@ def _winograd_strip(x: np.ndarray, kernel: Weights, plus: Sum, result: np.ndarra
         parts = [a - c, b + c, c - b, b - d]
         return parts if plus is np.add else [saturate(part) for part in parts]
 
-    terms, peak = [], 0.0
-    for i, down in enumerate(split(x, 1)):
-        for j, part in enumerate(split(down, 2)):
-            tap = Weights(kernel.mantissa[4 * j + i], kernel.shift[4 * j + i])
-            term, most = _product(*_rows(part.reshape(-1, part.shape[3])), tap)
-            terms.append(term.reshape(*part.shape[:3], -1))
-            peak = max(peak, most)
-    total = _sum_for(9, peak)
+    def product(place: tuple[int, ...]) -> tuple[np.ndarray, float]:
+        i, j = place
+        part = parts[i][j]
+        tap = Weights(kernel.mantissa[4 * j + i], kernel.shift[4 * j + i])
+        term, peak = _product(*_rows(part.reshape(-1, part.shape[3])), tap)
+        return term.reshape(*part.shape[:3], -1), peak
+
+    parts = [split(down, 2) for down in split(x, 1)]
+    terms, peaks = zip(*threads.in_order(product, np.ndindex(4, 4), _threads_for(parts[0][0], kernel)), strict=True)
+    total = _sum_for(9, max(peaks))
 
     def merge(a: np.ndarray, b: np.ndarray, c: np.ndarray, d: np.ndarray) -> list[np.ndarray]:
         return [total(total(a, b), c), b - c - d if total is np.add else add(add(b, -c), -d)]

@@ -1,9 +1,11 @@
 """NumPy forms of the float layers where most of the time goes. They work in blocks that fit the processor's cache."""
 
+import itertools
+
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from mlic_jax.ops import winograd
+from mlic_jax.ops import threads, winograd
 
 _BLOCK = 1 << 15  # elements
 _PATCHES = 1 << 19  # elements of a convolution's input patches
@@ -36,11 +38,14 @@ def conv(x: np.ndarray, kernel: np.ndarray, bias: np.ndarray, stride: int = 1) -
     batch, height, width = patches.shape[:3]
     result = np.empty((batch, height * width, len(bias)), np.float32)
     rows = max(_PATCHES // len(matrix), 1024) // width + 1
-    for image in range(batch):
-        for top in range(0, height, rows):
-            strip = result[image, top * width : (top + rows) * width]
-            np.matmul(patches[image, top : top + rows].reshape(-1, len(matrix)), matrix, out=strip)
-            strip += bias
+
+    def fill(place: tuple[int, int]) -> None:
+        image, top = place
+        strip = result[image, top * width : (top + rows) * width]
+        np.matmul(patches[image, top : top + rows].reshape(-1, len(matrix)), matrix, out=strip)
+        strip += bias
+
+    threads.for_each(fill, itertools.product(range(batch), range(0, height, rows)))
     return result.reshape(batch, height, width, -1)
 
 

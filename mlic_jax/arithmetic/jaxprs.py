@@ -5,6 +5,7 @@ import math
 import os
 import sys
 import sysconfig
+import traceback
 from collections.abc import Callable, Iterator, Sequence
 from typing import Any, TypeVar
 
@@ -124,6 +125,12 @@ def _is_library(path: str) -> bool:
     folders = [os.path.dirname(module.__file__ or "") for name in _LIBRARIES if (module := sys.modules.get(name))]
     standard = os.path.dirname(path) == sysconfig.get_path("stdlib")
     return standard or path.startswith(tuple(folder + os.sep for folder in folders))
+
+
+def caller() -> str:
+    """The user's line that led here."""
+    frames = (frame for frame in traceback.extract_stack()[::-1] if not _is_library(frame.filename))
+    return next((f"{frame.filename}:{frame.lineno}" for frame in frames), "the forward pass")
 
 
 def location(nesting: Sequence[Equation]) -> str:

@@ -13,7 +13,7 @@ import sys
 from collections.abc import Sequence
 
 from mlic_jax import __version__
-from mlic_jax.cli import analyse, coding, evaluate, models, sweep, table
+from mlic_jax.cli import analyse, coding, evaluate, limits, models, sweep, table
 from mlic_jax.cli.common import USER_ERRORS, UsageError, describe, import_plugins, leave_if_a_host_is_lost
 from mlic_jax.runtime import progress
 
@@ -76,7 +76,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")  # XLA's own log
     before = signal.signal(signal.SIGTERM, lambda *_: sys.exit(128 + signal.SIGTERM))  # so that partial files go
     try:
-        with progress.on_terminal():
+        with progress.on_terminal(), limits.applied(arguments):
             import_plugins(getattr(arguments, "plugin", None) or [])
             status = int(arguments.run(arguments) or 0)
         sys.stdout.flush()

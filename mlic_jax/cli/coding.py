@@ -7,19 +7,21 @@ import functools
 import json
 import os
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from mlic_jax.cli import common, jobs
+from mlic_jax.cli import common, jobs, limits
 from mlic_jax.errors import MlicError
 from mlic_jax.images.findings import Findings
+from mlic_jax.ops import threads
 from mlic_jax.runtime import progress
 from mlic_jax.runtime.files import write_atomically
 
 if TYPE_CHECKING:
     from mlic_jax.bitstream.container import File
     from mlic_jax.coding.encoder import Coder
+    from mlic_jax.images.picture import Picture
 
 _EPOCH = datetime.datetime(1970, 1, 1, tzinfo=datetime.UTC)
 
@@ -52,6 +54,7 @@ def add_commands(commands: Any) -> None:
         parser.add_argument("--coder", choices=("lax", "tfc"), default="lax", help="both write the same bytes")
         parser.add_argument("-f", "--force", action="store_true", help="overwrite existing files")
     common.add_plugin_option(compressing, decompressing)
+    limits.add_option(compressing, decompressing)
     rate = compressing.add_mutually_exclusive_group()
     rate.add_argument("-q", "--quality", type=common.quality, metavar="0..10", help="may be fractional (default: 4)")
     rate.add_argument("--bpp", type=common.positive, metavar="B", help="the most bits per pixel; it comes within 3%%")
@@ -79,7 +82,7 @@ def add_commands(commands: Any) -> None:
 def _loader(arguments: argparse.Namespace, check: Callable[["Coder"], None] = lambda _: None) -> Callable[[], "Coder"]:
     """The model loads when the first sound input needs it, so that a bad one is refused without that wait."""
 
-    @functools.cache
+    @threads.cached
     def loaded() -> "Coder":
         from mlic_jax.coding.encoder import coder_for
         from mlic_jax.runtime.choice import mode
@@ -117,18 +120,22 @@ def compress(arguments: argparse.Namespace) -> int:
 
     dropped, grown = Findings(), Findings()
 
-    def convert(job: jobs.Job) -> str:
+    def convert(job: jobs.Job) -> Callable[[], str]:
         original = read_image_file(job.source) if job.source else sys.stdin.buffer.read()
         picture = read_picture(original, keep_depth=arguments.keep_depth)
         picture = metadata.with_time_of(picture, job.source) if job.source else picture
         picture = picture if arguments.keep_metadata else metadata.stripped(picture)
+        coder = codec()  # one thread imports JAX, and the others wait
         from mlic_jax.coding.encoder import encode
 
-        data = encode(codec(), picture, arguments.quality, arguments.bpp, arguments.effort)
+        data = encode(coder, picture, arguments.quality, arguments.bpp, arguments.effort)
+        return functools.partial(finish, job, len(original), picture, data)
+
+    def finish(job: jobs.Job, before: int, picture: "Picture", data: bytes) -> str:
         job.write(data, arguments.force)
         dropped.add(job.name, *picture.dropped)
-        if len(data) > len(original):
-            grown.add(job.name, losses.GROWTH.detailed(f"{len(original):,} bytes became {len(data):,}"))
+        if len(data) > before:
+            grown.add(job.name, losses.GROWTH.detailed(f"{before:,} bytes became {len(data):,}"))
         if preview:
             from mlic_jax.evaluation.preview import draw_preview
 
@@ -163,10 +170,12 @@ def decompress(arguments: argparse.Namespace) -> int:
     planned = jobs.plan(arguments.inputs, arguments.output, ".png", is_mlic)
     codec, dropped = _loader(arguments), Findings()
 
-    def convert(job: jobs.Job) -> str:
+    def convert(job: jobs.Job) -> Callable[[], str]:
         data, file = _read(job.source)
         kind = export.format_of(job.target)
-        encoded, lost = export.encode(codec().decode(data), kind)
+        return functools.partial(finish, job, file, *export.encode(codec().decode(data), kind))
+
+    def finish(job: jobs.Job, file: "File", encoded: bytes, lost: Sequence[Any]) -> str:
         job.write(encoded, arguments.force)
         dropped.add(job.name, *lost)
         if job.target and job.target.is_file() and (time := metadata.time_of(file.tags)) is not None:

@@ -7,7 +7,7 @@ from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
-from mlic_jax.cli import common
+from mlic_jax.cli import common, limits
 from mlic_jax.errors import MlicError
 from mlic_jax.model.config import TRAINED_QUALITIES
 from mlic_jax.runtime import progress, workload
@@ -62,6 +62,7 @@ def add_commands(commands: Any) -> None:
     )
     parser.add_argument("-f", "--force", action="store_true", help="overwrite --out, --plot and saved images")
     common.add_plugin_option(parser)
+    limits.add_option(parser)
     common.add_host_options(parser)
 
 
@@ -103,14 +104,12 @@ def _scorer(arguments: argparse.Namespace, model: "Model") -> Callable[..., list
     from mlic_jax.coding.encoder import coder_for, encode
     from mlic_jax.evaluation import scores
     from mlic_jax.images.picture import Picture
-    from mlic_jax.runtime.programs import DEVICE
 
-    coder_on = functools.cache(lambda device: coder_for(model, arguments.coder))
+    coder = coder_for(model, arguments.coder)
 
     def score(quality: float | None, label: str, source: "Source", extras: "Extras") -> list["Row"]:
         if arguments.estimate:
             return scores.estimate(source, model, quality, label, extras)
-        coder = coder_on(DEVICE.get())
         return scores.measure(
             source,
             lambda image: encode(coder, Picture(image), quality, effort=arguments.effort),

@@ -91,10 +91,14 @@ def warn_of(jobs: list[Job], dropped: Findings, remedies: Sequence[str], others:
         progress.say(f"mlic: warning: {about}{'; '.join(parts)}", error=True)
 
 
-def run_all(jobs: list[Job], force: bool, convert: Callable[[Job], str]) -> int:
-    """`convert` returns its result line. A file that fails is reported, and the rest are done."""
+def run_all(jobs: list[Job], force: bool, convert: Callable[[Job], Callable[[], str]]) -> int:
+    """`convert` runs side by side. What it returns runs here, in order: that writes, and gives the result line.
+
+    A file that fails is reported, and the rest are done.
+    """
     sources, failures = {os.path.realpath(job.source) for job in jobs if job.source}, 0
-    for job in workload.each(jobs, "images", "image"):
+
+    def attempt(job: Job) -> Callable[[], str] | Exception:
         try:
             if job.source:
                 job.source.stat()
@@ -102,7 +106,15 @@ def run_all(jobs: list[Job], force: bool, convert: Callable[[Job], str]) -> int:
                 raise MlicError(f"the output {job.target} is also an input; choose another with -o")
             if job.target:
                 check_writable(job.target, replace=force)
-            progress.say(f"{job.name} -> {job.target or 'standard output'}: {convert(job)}", error=job.target is None)
+            return convert(job)
+        except (Fatal, *USER_ERRORS) as error:
+            return error
+
+    for finish, job in zip(workload.spread(attempt, jobs, "images", "image"), jobs, strict=True):
+        try:
+            if isinstance(finish, Exception):
+                raise finish
+            progress.say(f"{job.name} -> {job.target or 'standard output'}: {finish()}", error=job.target is None)
         except Fatal as fatal:
             raise fatal.args[0] from None
         except BrokenPipeError:

@@ -1,7 +1,11 @@
 """The public face of the picture codec."""
 
+import functools
+import inspect
+import operator
 import os
 import warnings
+from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -17,6 +21,7 @@ from mlic_jax.images.losses import BIT_DEPTH, Harm
 from mlic_jax.images.opened import from_pillow
 from mlic_jax.images.picture import Picture
 from mlic_jax.model.layers import Params
+from mlic_jax.runtime import workload
 from mlic_jax.weights import tensors
 from mlic_jax.weights.configs import as_config
 from mlic_jax.weights.store import read_model
@@ -96,8 +101,71 @@ class Codec:
 
         Raises `BadFileError`, a `ValueError`, on a bad file.
         """
-        picture = self._current().decode(data)
-        return picture.at_depth(8 * picture.pixels.itemsize).pixels
+        return _pixels(self._current(), data)
+
+    def compress_many(
+        self, images: Iterable[Any], quality: float | None = None, *, return_errors: bool = False, **options: Any
+    ) -> Iterator[Any]:
+        """`compress` for each image, lazily and in order, on every core and local device. The bytes are the same.
+
+            for data in codec.compress_many(map(Image.open, paths), quality=4):
+                ...
+
+        Only a few images are under way at once. A bad one raises in its turn, and the iterator can then go on.
+
+        Args:
+            images: as `compress` takes them. Each is read before the next is asked for, so its memory may be reused.
+            quality, options: as for `compress`.
+            return_errors: yields a bad image's error in its place, and does not raise it.
+        """
+        given = inspect.signature(self.compress).bind(None, quality, **options)  # so that a bad option fails once, now
+        given.apply_defaults()
+        settings, coder = given.arguments, self._current()
+        encoder.check_options(coder.config, quality, settings["bpp"], settings["effort"])
+
+        def read(image: Any) -> Picture:
+            picture = as_picture(image, settings["keep_metadata"], settings["keep_depth"])
+            return picture._replace(pixels=picture.pixels.copy())
+
+        encode = functools.partial(
+            encoder.encode, coder, quality=quality, bpp=settings["bpp"], effort=settings["effort"]
+        )
+        return _many(read, encode, images, return_errors)
+
+    def decompress_many(self, files: Iterable[bytes], *, return_errors: bool = False) -> Iterator[Any]:
+        """`decompress` for the bytes of each file, in the manner of `compress_many`."""
+        return _many(_own_bytes, functools.partial(_pixels, self._current()), files, return_errors)
+
+
+def _own_bytes(data: Any) -> Any:
+    return bytes(data) if isinstance(data, bytearray | memoryview) else data
+
+
+def _pixels(coder: encoder.Coder, data: bytes) -> np.ndarray:
+    picture = coder.decode(data)
+    return picture.at_depth(8 * picture.pixels.itemsize).pixels
+
+
+def _many(read: Callable[[Any], Any], convert: Callable[[Any], Any], items: Any, return_errors: bool) -> Iterator[Any]:
+    """`read` runs in the caller's thread, and `convert` in any."""
+    one_picture = isinstance(items, Image.Image) or getattr(items, "shape", ())[2:] in ((3,), (4,))
+    if one_picture or isinstance(items, str | bytes | bytearray) or not isinstance(items, Iterable):
+        raise MlicError(f"expected a list or an iterator of several, not one {type(items).__name__}")
+
+    def attempt(function: Callable[[Any], Any], item: Any) -> Any:
+        try:
+            return item if isinstance(item, Exception) else function(item)
+        except (MlicError, OSError, MemoryError) as error:
+            return error
+
+    def delivered(outcome: Any) -> Any:
+        if isinstance(outcome, Exception) and not return_errors:
+            raise outcome
+        return outcome
+
+    inputs, total = (attempt(read, item) for item in items), operator.length_hint(items)
+    outcomes = workload.spread(functools.partial(attempt, convert), inputs, "images", "image", total)
+    return map(delivered, outcomes)  # unlike a generator, it outlives an error
 
 
 def as_picture(image: Any, keep_metadata: bool, keep_depth: bool) -> Picture:

@@ -121,7 +121,7 @@ def _regions(model: Model, cells: boxes.Extent, sides: Sequence[np.ndarray]) -> 
 
     def hyper(box: Box, z_symbols: np.ndarray) -> np.ndarray:
         z_hat, (height, width) = z_symbols.astype(np.float32) + model.params["prior"]["medians"], boxes.extent_of(box)
-        with blas.in_numpy(family):
+        with blas.in_numpy():
             result: Any = family.h_s(model.config).apply({"params": model.params["h_s"]}, z_hat[None])
         return result[0, :height, :width]
 

@@ -107,7 +107,7 @@ def _best(
 ) -> tuple[Method, bytes]:
     """Methods are scored from real bytes and pixels, so an effort never loses to plain rounding."""
     empty = empty._replace(quality=quality if coder.config.variable_rate else None)
-    y = coder.g_a(rgb, quality, steady=True, deep=bool(empty.depth))
+    y = coder.g_a(rgb, quality, deep=bool(empty.depth))
     sides = coder.latents.side_symbols(y)
 
     def attempt(method: Method) -> tuple[float, Method, bytes]:
@@ -127,7 +127,7 @@ def _best(
 
 def _error(coder: PictureCoder, rgb: np.ndarray, file: File, y_hat: np.ndarray) -> float:
     """What λ multiplies."""
-    picture = Picture(samples(file, coder.rgb(file, y_hat, steady=True)), bits=file.bits)
+    picture = Picture(samples(file, coder.rgb(file, y_hat)), bits=file.bits)
     rgb, decoded = _out_of_255(rgb), _out_of_255(picture.unit_rgb(file.depth) if file.depth else picture.rgb())
     if coder.config.metric == "mse":
         return metrics.mse_of_pixels(rgb, decoded)

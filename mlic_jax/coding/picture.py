@@ -69,10 +69,9 @@ class PictureCoder(Decoder):
             raise BadFileError("the file is malformed: its quality or its tiles do not suit its model")
         return self.latents.decode(file.cells, file.tiles, bits)
 
-    def rgb(self, file: container.File, y_hat: np.ndarray, steady: bool = False) -> np.ndarray:
-        """`steady` is as in `TransformRunner`."""
+    def rgb(self, file: container.File, y_hat: np.ndarray) -> np.ndarray:
         quality = DEFAULT_QUALITY if file.quality is None else file.quality
-        return self.g_s(y_hat, quality, steady, deep=bool(file.depth))[: file.height, : file.width]
+        return self.g_s(y_hat, quality, deep=bool(file.depth))[: file.height, : file.width]
 
     def synthesise(self, file: container.File, bits: np.ndarray | None) -> np.ndarray:
         return self.rgb(file, self.decode_latents(file, bits))

@@ -22,24 +22,34 @@ class TiledCoder:
     def side_symbols(self, y: np.ndarray) -> list[np.ndarray]:
         """Of z, for each tile."""
         _check_range(y)
-        return [self._tile_coder.z_symbols_of(y[box]) for box in boxes.tiles(*y.shape[:2])]
+        tiles = [y[box] for box in boxes.tiles(*y.shape[:2])]
+        return list(workload.spread(self._tile_coder.z_symbols_of, tiles, "summarising", "tile"))
 
     def encode(self, y: np.ndarray, sides: Sequence[np.ndarray], y_hat: np.ndarray | None = None) -> tuple[Tile, ...]:
         """Fills `y_hat`, if it is given."""
         _check_range(y)
-        tiles = []
-        for box, z in workload.each(list(zip(boxes.tiles(*y.shape[:2]), sides, strict=True)), "encoding", "tile"):
-            tile, part = self._tile_coder.encode(y[box], z)
-            tiles.append(tile)
+
+        def encode(work: tuple[boxes.Box, np.ndarray]) -> Tile:
+            tile, part = self._tile_coder.encode(y[work[0]], work[1])
             if y_hat is not None:
-                y_hat[box] = part
-        return tuple(tiles)
+                y_hat[work[0]] = part
+            return tile
+
+        return tuple(
+            workload.spread(encode, list(zip(boxes.tiles(*y.shape[:2]), sides, strict=True)), "encoding", "tile")
+        )
 
     def decode(self, cells: boxes.Extent, tiles: Sequence[Tile], bits: np.ndarray | None = None) -> np.ndarray:
         """Each cell's bits are added to `bits`, if it is given."""
+
+        def decode(work: tuple[boxes.Box, Tile]) -> tuple[boxes.Box, np.ndarray]:
+            box, tile = work
+            return box, self._tile_coder.decode(tile, boxes.extent_of(box), None if bits is None else bits[box])
+
         y_hat = None
-        for box, tile in workload.each(list(zip(boxes.tiles(*cells), tiles, strict=True)), "decoding", "tile"):
-            part = self._tile_coder.decode(tile, boxes.extent_of(box), None if bits is None else bits[box])
+        for box, part in workload.spread(
+            decode, list(zip(boxes.tiles(*cells), tiles, strict=True)), "decoding", "tile"
+        ):
             if y_hat is None:  # only once a tile has passed its check
                 y_hat = np.empty((*cells, part.shape[2]), np.float32)
             y_hat[box] = part

@@ -36,7 +36,7 @@ FAMILY = Family(
     _check,
     shared={"bank": FilterBank},
     prior_spread=_prior_spread,
-    needs=Needs(blas_threads=1, descent_piece=64, descent_remat=False),
+    needs=Needs(descent_piece=64, descent_remat=False),
     group_of=_group_of,
     project=rotations.orthonormal,
     turning=rotations.turning,

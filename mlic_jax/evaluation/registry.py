@@ -1,6 +1,8 @@
 """The scores that `--metric` may name, beyond PSNR and MS-SSIM."""
 
+import contextlib
 import math
+import threading
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -16,6 +18,7 @@ _OTHER_COLUMNS = ("bpp", "bytes", "image", "images", "digest", "label", "model",
 _TIMES = ("encoding_time", "decoding_time", "compilation_time")
 _known: dict[str, Metric] = {"ssimulacra2": ssimulacra2}
 BUILT_IN = tuple(_known)
+_one_at_a_time = threading.Lock()  # a user's metric need not be safe in threads
 
 
 def register_metric(name: str, metric: Metric) -> None:
@@ -54,7 +57,8 @@ def checked(names: Sequence[str]) -> tuple[str, ...]:
 def score(name: str, original: np.ndarray, decoded: np.ndarray) -> float | None:
     """The metric gets copies, so it cannot change what the others see."""
     try:
-        value = _known[name](original.copy(), decoded.copy())
+        with contextlib.nullcontext() if name in BUILT_IN else _one_at_a_time:
+            value = _known[name](original.copy(), decoded.copy())
     except Exception as error:  # a user's code may raise anything, and other hosts wait for this one
         raise MlicError(f"the metric {name} raised {type(error).__name__}: {first_line(error)}") from error
     if value is None:

@@ -1,8 +1,9 @@
 """Rates, distortions and times for each image of a set."""
 
+import functools
 import math
 import time
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -22,7 +23,7 @@ from mlic_jax.model.family import family_of
 from mlic_jax.model.layers import Params
 from mlic_jax.model.mlic import MLIC
 from mlic_jax.ops import xp
-from mlic_jax.runtime import blas, choice, programs, workload
+from mlic_jax.runtime import blas, choice, programs, progress, workload
 from mlic_jax.weights.tensors import Model
 
 Row = dict[str, Any]  # one image at one rate, under CompressAI's names; None where a score does not exist
@@ -62,18 +63,21 @@ def _row(name: str, original: np.ndarray, decoded: np.ndarray, bits: float, extr
     return {"image": name, "digest": pixel_digest(original), **scores, "ms-ssim-db": _decibels(ms_ssim), **others}
 
 
-def _images(source: Source, label: str) -> Iterator[tuple[str, np.ndarray]]:
-    """Grey [h, w] or RGB [h, w, 3], as their files are."""
-    for i in workload.each(range(len(source)), label, "image"):
+def _over(source: Source, label: str, score: Callable[[str, np.ndarray], Row]) -> list[Row]:
+    """`score(name, image)` for each, side by side. Images are grey [h, w] or RGB [h, w, 3], as their files are."""
+
+    def row(index: int) -> Row:
         try:
-            picture = read_picture(source[i])
+            picture = read_picture(source[index])
         except MlicError as error:
-            raise MlicError(f"{source.name(i)}: {error}") from error
-        yield source.name(i), picture.rgb()[..., 0] if picture.grey else picture.rgb()
+            raise MlicError(f"{source.name(index)}: {error}") from error
+        return score(source.name(index), picture.rgb()[..., 0] if picture.grey else picture.rgb())
+
+    return list(workload.spread(row, range(len(source)), label, "image"))
 
 
 def identities(source: Source) -> list[Row]:
-    return [{"image": name, "digest": pixel_digest(Picture(image).rgb())} for name, image in _images(source, "reading")]
+    return _over(source, "reading", lambda name, image: {"image": name, "digest": pixel_digest(Picture(image).rgb())})
 
 
 def _timed(function: Callable[[Any], Any], argument: Any) -> tuple[Any, float, float]:
@@ -92,13 +96,14 @@ def measure(
     extras: Extras = _NO_EXTRAS,
 ) -> list[Row]:
     """From real files and their decoded 8-bit images."""
-    rows = []
-    for name, image in _images(source, label):
+
+    def score(name: str, image: np.ndarray) -> Row:
         data, encoding, compiling = _timed(compress, image)
         decoded, decoding, more = _timed(decompress, data)
         times = {"encoding_time": encoding, "decoding_time": decoding, "compilation_time": compiling + more}
-        rows.append(_row(name, image, decoded, 8 * len(data), extras) | {"bytes": len(data)} | times)
-    return rows
+        return _row(name, image, decoded, 8 * len(data), extras) | {"bytes": len(data)} | times
+
+    return _over(source, label, score)
 
 
 def _forward(model: MLIC, params: Params, pixels: Any, quality: Any) -> tuple[Any, Any]:
@@ -112,13 +117,18 @@ _compiled_forward = jax.jit(_forward, static_argnums=0)
 def _estimator(model: Model, quality: float | None) -> Callable[[np.ndarray], tuple[np.ndarray, float]]:
     """From RGB to the decoded pixels and their bits."""
     if not isinstance(model.config, ModelConfig):
-        return ForwardCoder(model).estimate
-    network, params, forward, family = MLIC(model.config), model.params, _forward, family_of(model.config)
-    if choice.mode() == "always" or family.needs.compiler:
-        params, forward = programs.put(params), _compiled_forward
+        coder = ForwardCoder(model)
+        try:
+            coder.check()
+        except MlicError as error:  # it may have been trained so on purpose
+            progress.say(f"mlic: warning: no file can reach these scores. {error}", error=True)
+        return coder.estimate
+    network, placed = MLIC(model.config), programs.per_device(functools.partial(programs.put, model.params))
+    compiled = choice.mode() == "always" or family_of(model.config).needs.compiler
 
     def run(rgb: np.ndarray) -> tuple[np.ndarray, float]:
-        with programs.usual_settings(), jax.default_matmul_precision("highest"), blas.in_numpy(family):
+        forward, params = (_compiled_forward, placed()) if compiled else (_forward, model.params)
+        with programs.usual_settings(), jax.default_matmul_precision("highest"), blas.in_numpy():
             decoded, bits = jax.device_get(forward(network, params, rgb[None], quality))
         return decoded[0], float(bits)
 
@@ -127,13 +137,15 @@ def _estimator(model: Model, quality: float | None) -> Callable[[np.ndarray], tu
 
 def estimate(source: Source, model: Model, quality: float | None, label: str, extras: Extras = _NO_EXTRAS) -> list[Row]:
     """From likelihoods, with no file."""
-    estimator, rows = _estimator(model, quality), []
-    for name, image in _images(source, label):
+    estimator = _estimator(model, quality)
+
+    def score(name: str, image: np.ndarray) -> Row:
         decoded, bits = estimator(rgb := Picture(image).rgb())
         if (rgb == rgb[..., :1]).all():  # a file would bring it back grey
             decoded = decoded.mean(axis=2).round().astype(np.uint8)
-        rows.append(_row(name, image, decoded, bits, extras) | {"encoding_time": None, "decoding_time": None})
-    return rows
+        return _row(name, image, decoded, bits, extras) | {"encoding_time": None, "decoding_time": None}
+
+    return _over(source, label, score)
 
 
 def average(rows: Sequence[Row]) -> Row:

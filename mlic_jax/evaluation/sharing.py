@@ -1,6 +1,5 @@
-"""Shares a set's images among hosts, and among each host's devices."""
+"""Shares a set's images among hosts."""
 
-import concurrent.futures
 import itertools
 from collections.abc import Callable
 from typing import Any
@@ -10,7 +9,7 @@ import jax
 from mlic_jax.data.sources import Source, Subset
 from mlic_jax.errors import MlicError
 from mlic_jax.evaluation.scores import Row
-from mlic_jax.runtime import choice, hosts, programs
+from mlic_jax.runtime import hosts
 
 
 def leads() -> bool:
@@ -19,25 +18,12 @@ def leads() -> bool:
 
 
 def over_images(source: Source, score: Callable[[Source], list[Row]]) -> list[Row]:
-    """`score(source)`, made of one call for each device, with `programs.device()` set to it. Every host gets it all."""
-    # Without compiled programs, a device is of no use.
-    devices = jax.local_devices() if choice.mode() == "always" else [None]
+    """`score(source)`, made of one call for each host. Every host gets it all."""
     place, count = (jax.process_index(), jax.process_count()) if jax.distributed.is_initialized() else (0, 1)
-    mine = range(len(source))[place::count]
-
-    def work(number: int) -> list[Any]:
-        indexes = list(mine[number :: len(devices)])
-        token = programs.DEVICE.set(devices[number])
-        try:
-            return list(zip(indexes, score(Subset(source, indexes)), strict=True))
-        finally:
-            programs.DEVICE.reset(token)
-
+    mine = list(range(len(source))[place::count])
     outcome: list[Any] | str
     try:
-        with concurrent.futures.ThreadPoolExecutor(len(devices)) as pool:
-            others = pool.map(work, range(1, len(devices)))
-            outcome = [*work(0), *itertools.chain.from_iterable(others)]  # this thread shows the progress
+        outcome = list(zip(mine, score(Subset(source, mine)), strict=True))
     except (MlicError, OSError) as error:
         if count == 1:
             raise

@@ -10,6 +10,7 @@ from jax import Array
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching
 
+from mlic_jax.arithmetic import jaxprs
 from mlic_jax.distributions import SYMMETRIC, Distribution, Factorized
 from mlic_jax.errors import MlicError
 from mlic_jax.ops.gradients import round_through
@@ -32,7 +33,8 @@ class Code:
     def __call__(self, value: Array, distribution: Distribution, where: Any = True) -> Array:
         if not (hasattr(distribution, "cdf") and hasattr(distribution, "mean")) or callable(distribution.mean):
             raise MlicError(
-                f"code takes a distribution, with a `mean` and a `cdf(x)`, not {type(distribution).__name__}"
+                f"{jaxprs.caller()}: code takes a distribution, with a `mean` and a `cdf(x)`, "
+                f"not {type(distribution).__name__}"
             )
         dtype = jnp.result_type(value, distribution.mean, 0.0)
         value, where = jnp.asarray(value, jnp.float32), jnp.asarray(where, bool)
@@ -65,7 +67,7 @@ def spread(x: Array, value: Array, what: str, extra: tuple[int, ...] = ()) -> Ar
     if x.ndim > len(shape) or any(
         side not in (1, wanted) for side, wanted in zip(x.shape[::-1], shape[::-1], strict=False)
     ):
-        raise MlicError(f"code got a value of shape {value.shape}, which its {what} of shape {x.shape} does not fit")
+        raise MlicError(f"{jaxprs.caller()}: a {what} of shape {x.shape} does not fit the value, of {value.shape}")
     return jnp.broadcast_to(x, shape)
 
 

@@ -6,12 +6,13 @@ import importlib
 from collections.abc import Mapping
 from typing import Any, ClassVar, Literal, NamedTuple, get_origin
 
+import flax.errors
 import flax.linen as nn
 import jax
 import numpy as np
 from jax import Array
 
-from mlic_jax.errors import MlicError
+from mlic_jax.errors import MlicError, first_line
 from mlic_jax.forward.calls import quantize
 from mlic_jax.model import schema
 from mlic_jax.model.layers import Params
@@ -177,7 +178,12 @@ class RegisteredConfig:
     def forward(self, params: Params, x: Array, code: Any) -> Array:
         """On pictures of any size."""
         whole = extend(x, self.multiple)
-        x_hat: Any = self.module.apply({"params": params}, whole, code)
+        try:
+            x_hat: Any = self.module.apply({"params": params}, whole, code)
+        except flax.errors.InvalidRngError as error:
+            raise MlicError(
+                f"the model {self.name!r} gets no random keys, so remove its dropout: {first_line(error)}"
+            ) from None
         if (shape := getattr(x_hat, "shape", type(x_hat).__name__)) != whole.shape:
             raise MlicError(
                 f"the model {self.name!r} turned {whole.shape} into {shape}; it must return x̂ at that shape"
@@ -188,5 +194,7 @@ class RegisteredConfig:
         side = self.multiple * -(-64 // self.multiple)
         variables = self.module.init(key, jax.numpy.zeros((1, side, side, 3), np.float32), quantize)
         if others := variables.keys() - {"params", "intermediates"}:
-            raise MlicError(f"the model {self.name!r} holds {min(others)!r}; a registered model may hold only params")
+            raise MlicError(
+                f"the model {self.name!r} holds {min(others)!r}, and may hold only params: use GroupNorm for BatchNorm"
+            )
         return variables.get("params", {})

@@ -18,7 +18,6 @@ class Needs:
     """How a family's g_a and g_s are to be run."""
 
     compiler: bool = False  # they have no NumPy form. Such code is a user's, and may change, so no program is stored
-    blas_threads: int | None = None  # a limit, for layers too narrow to gain from more
     descent_piece: int | None = 48  # the most cells along a side that are optimised at once; None for all
     descent_remat: bool = True  # g_s's activations are too large to keep for a gradient
 

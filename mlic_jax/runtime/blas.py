@@ -4,34 +4,49 @@ import contextlib
 import functools
 import threading
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 import threadpoolctl
 
-from mlic_jax.model.family import Family
+from mlic_jax.ops import threads
 
-_controller = functools.cache(threadpoolctl.ThreadpoolController)
-_lock, _limit, _users = threading.Lock(), contextlib.ExitStack(), 0
+_lock, _users, _before = threading.Lock(), 0, list[int]()
+
+
+@functools.cache
+def _libraries() -> list[Any]:
+    return threadpoolctl.ThreadpoolController().select(user_api="blas").lib_controllers
+
+
+def _set(counts: list[int]) -> None:
+    for library, count in zip(_libraries(), counts, strict=True):
+        # From 3.8 on, threadpoolctl heeds only the first thread that set a limit, until that is forgotten.
+        forget = getattr(library, "clear_controlling_thread", lambda force: None)
+        forget(force=True)
+        library.set_num_threads(count)
+        forget(force=True)
 
 
 @contextlib.contextmanager
-def in_numpy(family: Family) -> Iterator[None]:
+def in_numpy() -> Iterator[None]:
     """Around networks that run in NumPy. As in XLA, an overflow raises no warning.
 
-    A light model's products are too small to gain from threads, and on a busy machine waiting for them makes it
-    ten times slower. The limit is the whole process's, so the last thread to leave lifts it.
+    BLAS rounds differently with each number of threads, so it gets one, and the layers share out their own work.
+    The limit is the whole process's, so the last thread to leave lifts it.
     """
     global _users
-    threads = family.needs.blas_threads
+    threads.check_wanted()
     with _lock:
-        if threads and not _users:
-            _limit.enter_context(_controller().limit(limits=threads, user_api="blas"))
-        _users += bool(threads)
+        if not _users:
+            _before[:] = [library.num_threads for library in _libraries()]
+            _set([1] * len(_before))
+        _users += 1
     try:
         with np.errstate(all="ignore"):
             yield
     finally:
         with _lock:
-            _users -= bool(threads)
+            _users -= 1
             if not _users:
-                _limit.close()
+                _set(_before)

@@ -12,6 +12,7 @@ import jax
 
 from mlic_jax.errors import MlicError
 from mlic_jax.model.schema import require
+from mlic_jax.ops import threads
 from mlic_jax.runtime import workload
 
 T = TypeVar("T")
@@ -35,10 +36,6 @@ def _after_fork() -> None:
 
 if hasattr(os, "register_at_fork"):
     os.register_at_fork(after_in_child=_after_fork)
-
-
-def cores() -> int:
-    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
 
 
 def mode() -> str:
@@ -82,15 +79,16 @@ class Choice:
         chosen = mode()
         if chosen == "always" or (chosen == "auto" and self._ready and speedup > 1):
             return compiled()
-        start = time.perf_counter()
+        start = time.thread_time()  # not the clock's, which also counts waiting for other threads
         result = plain()
         if chosen == "auto" and speedup > 1 and not self._begun.locked():
-            self._forgone += (time.perf_counter() - start) * (1 - 1 / speedup)
-            share = workload.share_done()
-            earned = self._forgone if share is None else self._forgone * (1 - share) / share
+            self._forgone += (saving := (time.thread_time() - start) * (1 - 1 / speedup))
+            earned, (done, total) = self._forgone, workload.place()
+            if total > 1:  # what it has saved so far may be from earlier jobs, and the waiting items of other shapes
+                earned = min(earned * (total - done) / done, max(earned, saving * (total - done)))
             if earned <= price() or not self._begun.acquire(blocking=False):
                 return result
-            if share is not None and cores() < _ENOUGH_CORES:
+            if total > 1 and threads.count() < _ENOUGH_CORES:
                 self._ready = True
             else:
                 with contextlib.suppress(RuntimeError):  # no thread can start, as when Python is exiting
@@ -106,5 +104,6 @@ class Choice:
 
 def check_wanted() -> None:
     """Ends a thread that compiles ahead once the main thread has ended, so that it does not hold up the exit."""
+    threads.check_wanted()
     if getattr(_background, "active", False) and not threading.main_thread().is_alive():
         raise InterruptedError

@@ -15,7 +15,7 @@ from mlic_jax.model.config import HYPER_CELL, ModelConfig
 from mlic_jax.model.entropy import STEPS, Prediction, Quantizer, rebuild
 from mlic_jax.model.family import Family, family_of
 from mlic_jax.model.layers import Params, exact_params
-from mlic_jax.ops import canvas, xp
+from mlic_jax.ops import canvas, threads, xp
 from mlic_jax.ops.convolution import extend
 from mlic_jax.runtime import blas, choice, pieces, programs
 from mlic_jax.runtime.boxes import Extent
@@ -73,14 +73,13 @@ class EntropyRunner:
         self.networks = _networks(config, self._family)
         self._medians = params["prior"]["medians"]
         self._in_integers = {"h_s": params["h_s"], **params["mem"]}
+        self._on_host, self._on_device = threads.cached(self._exact), programs.per_device(self._placed)
 
-    @functools.cached_property
-    def _on_host(self) -> Params:
-        return {name: exact_params(part) for name, part in self._in_integers.items()}
+    def _exact(self) -> dict[str, Any]:
+        return dict(zip(self._in_integers, threads.in_order(exact_params, self._in_integers.values()), strict=True))
 
-    @functools.cached_property
-    def _on_device(self) -> Params:
-        platform, weights = programs.device().platform, {k: exact_params(p) for k, p in self._in_integers.items()}
+    def _placed(self) -> Params:
+        platform, weights = programs.device().platform, self._exact()
         # Only NumPy's arrays can refuse raw arithmetic, so the networks run once on one cell of those.
         run = functools.partial(self._guarded, weights)
         self._slices(run, run(("h_s", "__call__"), np.zeros((1, 1, 1, self.config.channels), np.int32)), _means)
@@ -93,7 +92,7 @@ class EntropyRunner:
         if choice.mode() == "always":
             z = self._compiled(y.shape[:2], ("h_a", "__call__"), pieces.on_canvas(y, pieces.canvas_for(y.shape[:2])))
         else:
-            with blas.in_numpy(self._family):
+            with blas.in_numpy():
                 z = self.networks.plain["h_a", "__call__"](self._params["h_a"], np.ascontiguousarray(y[None]))
         return np.asarray(z)[0, : y.shape[0] // HYPER_CELL, : y.shape[1] // HYPER_CELL] - self._medians
 
@@ -121,8 +120,8 @@ class EntropyRunner:
         return rebuild([_Steps(run, i) for i in range(len(self.config.slices))], hyper, quantize)[0]
 
     def _plain(self, key: Key, *inputs: Any) -> Any:
-        with blas.in_numpy(self._family):
-            return self._guarded(self._on_host, key, *inputs)
+        with blas.in_numpy():
+            return self._guarded(self._on_host(), key, *inputs)
 
     def _guarded(self, weights: Params, key: Key, *inputs: Any) -> Any:
         results = self.networks.plain[key](weights[key[0]], *fixed.guarded(inputs))
@@ -131,7 +130,7 @@ class EntropyRunner:
         return fixed.bare(results)
 
     def _compiled(self, extent: tuple[int, ...], key: Key, *inputs: Any) -> Any:
-        return self.networks.programs[key](self._on_device[key[0]], np.array(extent, np.int32), *inputs)
+        return self.networks.programs[key](self._on_device()[key[0]], np.array(extent, np.int32), *inputs)
 
 
 def _means(index: int, half: int, prediction: Prediction) -> np.ndarray:

@@ -57,8 +57,8 @@ def piecewise(run: Callable[[np.ndarray, Extent], np.ndarray], x: np.ndarray, st
     if len(pieces) == 1:
         return run(x, canvas)
     result = None
-    for core, seen, inner in workload.each(pieces, label):
-        output = run(x[scaled(seen, stage.before)], canvas)
+    outputs = workload.spread(lambda piece: run(x[scaled(piece.seen, stage.before)], canvas), pieces, label)
+    for (core, _, inner), output in zip(pieces, outputs, strict=True):
         if result is None:
             result = np.empty((cells[0] * stage.after, cells[1] * stage.after, output.shape[2]), output.dtype)
         result[scaled(core, stage.after)] = output[scaled(inner, stage.after)]

@@ -17,7 +17,7 @@ import time
 import zlib
 from collections.abc import Callable, Hashable, Iterator
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import flax
 import jax
@@ -25,9 +25,11 @@ import jax.experimental
 import jaxlib
 from jax.experimental import serialize_executable
 
-from mlic_jax.runtime import choice, progress
+from mlic_jax.ops import threads
+from mlic_jax.runtime import choice, progress, workload
 from mlic_jax.runtime.files import cache_folder, write_atomically
 
+T = TypeVar("T")
 CACHE_BYTES = 512 << 20
 # Older releases cannot take the option below, and with 0.5.3 a reloaded range decoder gives wrong symbols.
 _RECENT_JAX = jax.__version_info__ >= (0, 10)
@@ -62,7 +64,15 @@ def usual_settings() -> Iterator[None]:
 
 
 def device() -> Any:
-    return DEVICE.get() or jax.local_devices()[0]
+    """Work that is spread takes the local devices in turn, if everything is compiled, as it is on an accelerator."""
+    devices = jax.local_devices() if choice.mode() == "always" else jax.local_devices()[:1]
+    return DEVICE.get() or devices[workload.TURN.get() % len(devices)]
+
+
+def per_device(make: Callable[[], T]) -> Callable[[], T]:
+    """`make()`, computed once for each device that it is wanted on."""
+    made = threads.cached(lambda _: make())
+    return lambda: made(device())
 
 
 def put(tree: Any, target: Any = None) -> Any:
@@ -90,7 +100,7 @@ def _environment() -> str:
     with contextlib.suppress(OSError, StopIteration), open("/proc/cpuinfo") as lines:
         processor = next(line for line in lines if line.startswith(("flags", "Features")))
     versions = jax.__version__, jaxlib.__version__, flax.__version__, platform.python_version()
-    return repr((sources.hexdigest(), processor, choice.cores(), versions, os.environ.get("XLA_FLAGS")))
+    return repr((sources.hexdigest(), processor, threads.cores(), versions, os.environ.get("XLA_FLAGS")))
 
 
 def _shapes(*arguments: Any) -> Hashable:
@@ -116,6 +126,7 @@ class Program:
         self._lock = threading.Lock()
 
     def __call__(self, *arguments: Any) -> Any:
+        threads.check_wanted()
         variant = self._variant_of(*arguments)
         with usual_settings():
             if (executable := self._executables.get((variant, self._device))) is None:

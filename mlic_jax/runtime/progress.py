@@ -3,7 +3,7 @@
 import contextlib
 import contextvars
 import sys
-from collections.abc import Collection, Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sized
 from typing import TypeVar
 
 T = TypeVar("T")
@@ -19,13 +19,23 @@ def on_terminal() -> Iterator[None]:
         _SHOWN.reset(token)
 
 
-def track(items: Collection[T], label: str, unit: str = "piece") -> Iterator[T]:
-    shown: Iterable[T] = items
-    if _SHOWN.get() and len(items) > 1:
+@contextlib.contextmanager
+def hidden() -> Iterator[None]:
+    """Within work that runs side by side, whose bars would jostle."""
+    token = _SHOWN.set(False)
+    try:
+        yield
+    finally:
+        _SHOWN.reset(token)
+
+
+def track(items: Iterable[T], label: str, unit: str = "piece", total: int | None = None) -> Iterator[T]:
+    total = len(items) if isinstance(items, Sized) else total
+    if _SHOWN.get() and (total or 0) > 1:
         from tqdm import tqdm
 
-        shown = tqdm(items, label, unit=unit, leave=False)
-    yield from shown
+        items = tqdm(items, label, total, unit=unit, leave=False)
+    yield from items
 
 
 @contextlib.contextmanager

@@ -1,8 +1,6 @@
 """g_a and g_s on pictures of any size, in float."""
 
-import collections
 import functools
-import math
 from typing import Any
 
 import numpy as np
@@ -17,8 +15,6 @@ from mlic_jax.ops.convolution import extend
 from mlic_jax.runtime import blas, choice, pieces, programs
 from mlic_jax.runtime.boxes import Extent
 
-_COMPILING, _SPEEDUP = 3.0, 2.0  # of one stage on a CPU: seconds, and against NumPy
-
 
 class _Stage:
     """One stage of a transform, in both forms. Codecs with the same config share it."""
@@ -31,7 +27,6 @@ class _Stage:
         )
         label = family.program_name(f"{name} {index} {config}{' deep' if deep else ''}")
         self.program = programs.Program(label, self._on_canvas, lambda params, extent, x, gain: x.shape)
-        self.choices: dict[Extent, choice.Choice] = collections.defaultdict(choice.Choice)
 
     def __call__(self, params: Params, x: Any, gain: Any) -> Any:
         x = x.astype(np.float32) / 255 if x.dtype == np.uint8 else x
@@ -53,46 +48,29 @@ def _stages(config: ModelConfig, family: Family, name: str, deep: bool = False) 
 class TransformRunner:
     """Runs `name`, which is "g_a" or "g_s", with a whole model's `params`.
 
-    NumPy and XLA round floats differently. So whatever decides a file's bytes is `steady`: its form does not depend
-    on what has been compiled so far.
+    NumPy and XLA round floats differently, so which of them runs never depends on what has been compiled so far.
     """
 
     def __init__(self, name: str, config: ModelConfig, params: Params) -> None:
         self._name, self._config, self._family = name, config, family_of(config)
         self.params = self._family.transform_params(name, params)
         self.stages = _stages(config, self._family, name)
+        self._on_device = programs.per_device(functools.partial(programs.put, self.params))
 
-    @functools.cached_property
-    def _on_device(self) -> Params:
-        return programs.put(self.params)
-
-    def __call__(self, x: np.ndarray, quality: float, steady: bool, deep: bool = False) -> np.ndarray:
+    def __call__(self, x: np.ndarray, quality: float, deep: bool = False) -> np.ndarray:
         """Pixels to y, or ŷ to pixels whose sides divide by 16. They are uint8, or if `deep`, float32 from 0 to 1."""
         x, label = (extend(x[None], CELL)[0], "analysing") if self._name == "g_a" else (x, "synthesising")
         gain = np.full((1, 1, 1, 1), gain_at(self._config, quality), np.float32)
         for stage in _stages(self._config, self._family, self._name, deep) if deep else self.stages:
-            x = pieces.piecewise(functools.partial(self._run, stage, gain, steady), x, stage.sizes, label)
+            x = pieces.piecewise(functools.partial(self._run, stage, gain), x, stage.sizes, label)
         return x
 
-    def _run(self, stage: _Stage, gain: np.ndarray, steady: bool, x: np.ndarray, shape: Extent) -> np.ndarray:
+    def _run(self, stage: _Stage, gain: np.ndarray, x: np.ndarray, shape: Extent) -> np.ndarray:
         before, after = stage.sizes.before, stage.sizes.after
         extent = x.shape[0] // before, x.shape[1] // before
 
-        def plain() -> np.ndarray:
-            with blas.in_numpy(self._family):
+        if not self._family.needs.compiler and choice.mode() != "always":
+            with blas.in_numpy():
                 return stage(self.params, np.ascontiguousarray(x[None]), gain)[0]
-
-        def compiled() -> np.ndarray:
-            result = stage.program(
-                self._on_device, np.array(extent, np.int32), pieces.on_canvas(x, shape, before), gain
-            )
-            return np.asarray(result)[0, : extent[0] * after, : extent[1] * after]
-
-        if self._family.needs.compiler or choice.mode() == "always":
-            return compiled()
-        if steady:
-            return plain()
-        variant = (1, shape[0] * before, shape[1] * before, x.shape[2])
-        price = functools.partial(stage.program.price, variant, _COMPILING)
-        speedup = _SPEEDUP * math.prod(extent) / math.prod(shape)
-        return stage.choices[shape].run(plain, compiled, compiled, price, speedup)
+        result = stage.program(self._on_device(), np.array(extent, np.int32), pieces.on_canvas(x, shape, before), gain)
+        return np.asarray(result)[0, : extent[0] * after, : extent[1] * after]

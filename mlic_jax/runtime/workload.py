@@ -1,36 +1,60 @@
-"""How much of a job is still waiting. Whoever has a list of work says so here, and `Choice` weighs compiling by it."""
+"""Lists of work, done one by one or spread over threads and devices. `Choice` weighs compiling by what is waiting."""
 
-import threading
-from collections.abc import Collection, Iterator
-from typing import TypeVar
+import contextlib
+import contextvars
+import itertools
+from collections.abc import Callable, Collection, Iterable, Iterator, Sized
+from typing import Any, TypeVar
 
+from mlic_jax.ops import threads
 from mlic_jax.runtime import progress
 
 T = TypeVar("T")
+R = TypeVar("R")
+# From the outermost list in: the current item, and their number.
+_PLACES: contextvars.ContextVar[tuple[tuple[int, int], ...]] = contextvars.ContextVar("places", default=())
+TURN = contextvars.ContextVar("turn", default=0)  # picks among the local devices
+_turns = itertools.count()
 
 
-class _Lists(threading.local):
-    def __init__(self) -> None:
-        self.open: dict[object, tuple[int, int]] = {}  # from the outermost in: the current item, and their number
-
-
-_LISTS = _Lists()
+@contextlib.contextmanager
+def _setting(variable: contextvars.ContextVar[Any], value: Any) -> Iterator[None]:
+    before = variable.get()
+    variable.set(value)
+    try:
+        yield
+    finally:
+        variable.set(before)
 
 
 def each(items: Collection[T], label: str, unit: str = "piece") -> Iterator[T]:
     """Goes through items of about equal cost, with a progress bar."""
-    lists, this = _LISTS.open, object()
-    try:
+    outer = _PLACES.get()
+    with _setting(_PLACES, outer):
         for index, item in enumerate(progress.track(items, label, unit)):
-            lists[this] = index, len(items)
+            _PLACES.set((*outer, (index, len(items))))
             yield item
-    finally:
-        lists.pop(this, None)
 
 
-def share_done() -> float | None:
-    """Of this thread's job, once the current item ends. None if nothing is known of the job."""
-    lists, share = [each for each in _LISTS.open.values() if each[1] > 1], 1.0
-    for index, count in reversed(lists):
-        share = (index + share) / count
-    return share if lists else None
+def spread(
+    function: Callable[[T], R], items: Iterable[T], label: str, unit: str = "piece", total: int = 0
+) -> Iterator[R]:
+    """`map`, on every core and with the devices in turn. Only a few items are under way, however many there are."""
+    total, outer = len(items) if isinstance(items, Sized) else total, _PLACES.get()
+    if total == 1:
+        return map(function, items)
+
+    def run(numbered: tuple[int, T]) -> R:
+        with _setting(_PLACES, (*outer, (numbered[0], total))), _setting(TURN, next(_turns)), progress.hidden():
+            return function(numbered[1])
+
+    return progress.track(threads.in_order(run, enumerate(items)), label, unit, total)
+
+
+def place() -> tuple[int, int]:
+    """The innermost items that the job will have done once the current one ends, and their number in all."""
+    before, total = 0, 1
+    for index, count in _PLACES.get():
+        if count:  # or it is not known
+            before, total = before * count + index, total * count
+    return before + 1, total

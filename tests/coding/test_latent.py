@@ -24,7 +24,7 @@ def test_a_latent_of_any_size_comes_back(shape):
 
 def test_a_trained_model_costs_its_estimate_and_writes_the_stream_of_a_picture(codec):
     whole = forward(codec, photo(128, 192), 5)[0]
-    y = coder_of(codec).g_a(photo(128, 192), 5, steady=True)
+    y = coder_of(codec).g_a(photo(128, 192), 5)
     out = EntropyModel(codec.config).apply({"params": codec.params}, whole.y)
     np.testing.assert_array_equal(out.y_bits, whole.y_bits)
     data, estimate = (

@@ -251,6 +251,18 @@ def has_a_nan_in_its_cdf(w, x, code):
     return code(x, Cauchy(0, jnp.log(w[0])))  # here
 
 
+def has_a_falling_cdf(w, x, code):
+    return code(x, Cauchy(0, -1))  # here
+
+
+def has_a_misshapen_mean(w, x, code):
+    return code(x, d.Normal(w, 1))  # here
+
+
+def has_no_distribution(w, x, code):
+    return code(x, w)  # here
+
+
 def codes_an_infinity(w, x, code):
     return code(x / 0, d.Normal(0, 1))  # here
 
@@ -269,13 +281,17 @@ def codes_in_a_while_loop(w, x, code):
         (calls_back_inside_a_scan, "pure_callback has no reproducible form"),
         (has_a_nan, "distribution holds NaN"),
         (has_a_nan_in_its_cdf, "distribution holds NaN"),
+        (has_a_falling_cdf, "does not rise"),
+        (has_a_misshapen_mean, r"mean of shape \(8, 8\)"),
+        (has_no_distribution, "takes a distribution"),
         (codes_an_infinity, "value holds NaN"),
         (codes_in_a_while_loop, "inside while"),
     ],
 )
 def test_a_mistake_is_refused_in_one_line_that_locates_it(forward, complaint):
-    with pytest.raises(MlicError, match=rf"^{re.escape(line_of(forward, '# here'))}\b[^\n]*{complaint}[^\n]*$"):
+    with pytest.raises(MlicError) as caught:
         DerivedCodec(forward, W).compress(ROWS)
+    assert re.fullmatch(rf"{re.escape(line_of(forward, '# here'))}\b.*{complaint}.*", str(caught.value))
 
 
 def test_bad_arguments_are_refused():
@@ -287,9 +303,6 @@ def test_bad_arguments_are_refused():
     ):
         with pytest.raises(MlicError, match=complaint):
             coder.compress(x)
-    for arguments, complaint in (((ROWS, ROWS), "a distribution"), ((ROWS, d.Normal(W, 1)), r"mean of shape \(8, 8\)")):
-        with pytest.raises(MlicError, match=complaint):
-            quantize(*arguments)
     with pytest.raises(MlicError, match="must be the batch of 2"):
         estimate(lambda _, x, code: code(x[0, :3], d.Normal(0, 1)), None, np.stack([ROWS, ROWS]))
 

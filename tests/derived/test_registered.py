@@ -197,3 +197,25 @@ def test_a_gated_model_trains_on_two_devices_resumes_and_writes_files_at_its_est
         < psnr(image, codec.decompress(data))
         == pytest.approx(psnr(image, np.rint(np.asarray(x_hat[0]).clip(0, 1) * 255).astype("u1")), abs=0.01)
     )
+
+
+def test_an_estimate_of_a_leaky_model_comes_with_a_warning(gated, tmp_path, capsys):
+    mlic_jax.save(tmp_path / "m.safetensors", Gated(leak=True), gated.params)
+    (tmp_path / "a.png").write_bytes(saved(photo(16, 16)))
+    assert main(["eval", "--dataset", str(tmp_path), "--model", str(tmp_path / "m.safetensors"), "--estimate"]) == 0
+    assert "a leak" in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(
+    "layer, remedy",
+    [(lambda: nn.Dropout(0.5, deterministic=False), "dropout"), (lambda: nn.BatchNorm(False), "GroupNorm")],
+)
+def test_a_layer_with_state_or_chance_is_refused_with_a_remedy(layer, remedy, tmp_path):
+    class Odd(nn.Module):
+        @nn.compact
+        def __call__(self, x, code):
+            return code(layer()(nn.Dense(3)(x)), d.Normal(0, 1))
+
+    mlic_jax.register_model("odd", Odd)
+    with pytest.raises(MlicError, match=remedy):
+        mlic_jax.train("mlicpp", tmp_path, tmp_path / "run", settings={"model.name": "odd"})

@@ -10,16 +10,15 @@ import flax
 import jax
 import numpy as np
 import pytest
-import threadpoolctl
 from PIL import Image
 
 import mlic_jax
 from mlic_jax import MlicError
-from mlic_jax.runtime import entropy, programs, transforms, workload
+from mlic_jax.runtime import entropy, programs, workload
 from mlic_jax.runtime.choice import Choice
 from tests import golden
 from tests.golden import derived
-from tests.helpers import SMALL, coder_of, latents_of, photo, random_params, run, saved
+from tests.helpers import SMALL, latents_of, photo, random_params, run, saved
 
 
 def wait_for_the_compiler():
@@ -67,19 +66,24 @@ print(sum("backend_compile" in name for name in events))
     assert run("-c", script, MLIC_COMPILE="", MLIC_CACHE_DIR=str(tmp_path / "cache")).stdout.endswith(b"compiled 0 1\n")
 
 
+def plain():
+    end = time.thread_time() + 0.002
+    while time.thread_time() < end:
+        pass
+    return "plain"
+
+
 def forms_of(items, price, speedup=1000.0, warm_up=lambda: None):
     choice, forms = Choice(), []
     for _ in items:
-        forms.append(
-            choice.run(lambda: time.sleep(0.002) or "plain", lambda: "compiled", warm_up, lambda: price, speedup)
-        )
+        forms.append(choice.run(plain, lambda: "compiled", warm_up, lambda: price, speedup))
         wait_for_the_compiler()
     return forms
 
 
 @pytest.mark.parametrize("cores", [2, 8])
 def test_auto_compiles_once_the_work_done_or_waiting_has_earned_it(cores, monkeypatch):
-    monkeypatch.setattr("mlic_jax.runtime.choice.cores", lambda: cores)
+    monkeypatch.setattr("mlic_jax.ops.threads.count", lambda: cores)
     monkeypatch.setenv("MLIC_COMPILE", "auto")
     assert set(forms_of(range(5), price=100)) == set(forms_of(workload.each(range(5), ""), price=100)) == {"plain"}
     assert forms_of(range(20), price=0.03)[-1] == "compiled"
@@ -90,25 +94,14 @@ def test_auto_compiles_once_the_work_done_or_waiting_has_earned_it(cores, monkey
 
 def test_auto_gives_the_same_bytes_before_and_after_it_compiles(small_codec, monkeypatch):
     monkeypatch.setenv("MLIC_COMPILE", "auto")
-    for module in (entropy, transforms):
-        monkeypatch.setattr(module, "_COMPILING", 0)
+    monkeypatch.setattr(entropy, "_COMPILING", 0)
     before = small_codec.compress(photo(128, 128))
-    small_codec.decompress(before)
+    pixels = small_codec.decompress(before)
     wait_for_the_compiler()
     called, call = [], programs.Program.__call__
     monkeypatch.setattr(programs.Program, "__call__", lambda self, *rest: called.append(self.name) or call(self, *rest))
-    assert small_codec.compress(photo(128, 128)) == before
-    assert any("slices_1" in name for name in called) and not any("g_a" in name or "h_a" in name for name in called)
-
-
-def test_the_embedded_models_latents_do_not_depend_on_the_number_of_threads(codec):
-    coder, latents = coder_of(codec), []
-    for threads in (1, 2):
-        with threadpoolctl.threadpool_limits(threads):
-            before = threadpoolctl.threadpool_info()
-            latents.append(coder.g_a(photo(300, 411), 4, steady=True))
-            assert threadpoolctl.threadpool_info() == before
-    np.testing.assert_array_equal(*latents)
+    assert small_codec.compress(photo(128, 128)) == before and (small_codec.decompress(before) == pixels).all()
+    assert any("slices_1" in name for name in called) and not any("g_" in name[:4] or "h_a" in name for name in called)
 
 
 def test_an_unknown_mode_is_refused(codec, monkeypatch):

@@ -16,6 +16,7 @@ from mlic_jax.coding.derived.machine import Machine, Weights
 from mlic_jax.coding.derived.plan import Plan
 from mlic_jax.errors import BadFileError, MlicError, first_line
 from mlic_jax.forward.calls import Forward
+from mlic_jax.ops import threads
 
 _SHAPES = 8  # that are kept traced
 
@@ -54,7 +55,7 @@ class Machines:
         self.forward, self.params = forward, jax.tree.map(copy, params)
         weights = Weights(list(filter(_is_array, jax.tree.leaves(self.params))))
         ranges, params = range_coder(coder, decisions.tables()), self.params
-        self.at = functools.lru_cache(_SHAPES)(lambda shape: Machine(plan_for(forward, params, shape), weights, ranges))
+        self.at = threads.cached(lambda shape: Machine(plan_for(forward, params, shape), weights, ranges), _SHAPES)
 
 
 class DerivedCodec:

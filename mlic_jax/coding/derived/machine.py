@@ -17,11 +17,17 @@ from mlic_jax.coding.derived import laws
 from mlic_jax.coding.derived.graph import Node
 from mlic_jax.coding.derived.plan import Call, Compiled, Plan
 from mlic_jax.errors import BadFileError, MlicError
-from mlic_jax.runtime import choice, programs
+from mlic_jax.ops import threads
+from mlic_jax.runtime import blas, choice, programs
 
 _WORTH_COMPILING = 4e9  # multiply-accumulates of the transforms. Fewer are done in NumPy before XLA has started
+_FAR = np.float32(2**30)
 Values = dict[int, Any]
 Settle = Callable[[Call, Values, ndarray, decisions.Tail], ndarray]  # the numbers of the chosen elements
+
+
+class _Unsound(MlicError):
+    """A distribution that nothing can be coded under."""
 
 
 class Weights:
@@ -63,8 +69,9 @@ class _Side:
     def run(self, given: Values, settle: Settle) -> tuple[list[Any], int]:
         """The outputs, and a check on all that `code` returned."""
         values, check = self._start | given, 0
-        with np.errstate(all="ignore"):
+        with blas.in_numpy() if threads.in_worker() else np.errstate(all="ignore"):  # alone, BLAS may take every core
             for step, spent in zip(self._steps, reversed(self._spent), strict=True):
+                threads.check_wanted()
                 if isinstance(step, Node):
                     _apply(step, values)
                 elif isinstance(step, Compiled):
@@ -91,7 +98,7 @@ def _code(call: Call, values: Values, settle: Settle) -> tuple[ndarray, ndarray]
 
     def checked(x: ndarray) -> ndarray:
         if not np.isfinite(x).all():
-            raise MlicError(
+            raise _Unsound(
                 f"{call.node.location}: this distribution holds NaN or infinite values, so nothing can be coded"
             )
         return x
@@ -103,6 +110,10 @@ def _code(call: Call, values: Values, settle: Settle) -> tuple[ndarray, ndarray]
         else laws.from_cdf(cdf, chosen, means)
     )
     numbers = settle(call, values, chosen, lambda at, edges: checked(tail(at, edges)))
+    if not law and ((cdf(means - _FAR) > 0.5) | (cdf(means + _FAR) < 0.5)).take(chosen).any():
+        raise _Unsound(
+            f"{call.node.location}: this `cdf` does not rise from 0 to 1; is it a density, or a scale negative?"
+        )
     coded, result = numbers.astype(np.float32) + picked, np.zeros(means.size, np.float32)
     result[chosen] = coded
     return result.reshape(means.shape), coded
@@ -113,7 +124,7 @@ class Machine:
 
     def __init__(self, plan: Plan, weights: Weights, coder: Coder) -> None:
         self.plan, self._coder = plan, coder
-        self._sides = functools.cache(functools.partial(_Side, plan, weights))
+        self._sides = threads.cached(functools.partial(_Side, plan, weights))
 
     def _side(self, encoding: bool) -> _Side:
         mode = choice.mode()
@@ -138,9 +149,7 @@ class Machine:
         side, reader = self._side(False), decisions.Reader(self._coder, tile.stream)
         try:
             outputs, check = side.run({}, lambda call, values, chosen, tail: reader.read(len(chosen), tail))
-        except MlicError as error:
-            if "NaN" not in str(error):
-                raise
+        except _Unsound:
             outputs, check = [], None  # the encoder met none, so the decoder has lost its way
         if check != tile.check:
             raise BadFileError(

@@ -28,36 +28,42 @@ class ForwardCoder(Decoder):
     def __init__(self, model: Model, coder: str = "lax") -> None:
         super().__init__(model)
         self._machines = Machines(self.config.forward, model.params, coder)
+        self._estimate = programs.Program(None, functools.partial(estimate, self.config.forward), lambda _, x: x.shape)
+        self._placed = programs.per_device(functools.partial(programs.put, model.params))
+
+    def check(self) -> None:
+        """Refuses a model that cannot be decoded."""
+        self._machines.at((self.config.multiple * boxes.ceil_div(64, self.config.multiple),) * 2 + (3,))
 
     def _tiling(self, rgb: np.ndarray) -> boxes.Extent:
         height, width = (boxes.even_side(side, self.config.tile, self.config.multiple) for side in rgb.shape[:2])
         return height, width
 
-    def _tiles(self, rgb: np.ndarray, label: str) -> Iterator[tuple[Box, np.ndarray]]:
-        for box in workload.each(boxes.overlapping(len(rgb), rgb.shape[1], self._tiling(rgb)), label, "tile"):
-            yield box, rgb[None, *box] / np.float32(255 if rgb.dtype == np.uint8 else 1)
+    def _over_tiles(self, rgb: np.ndarray, label: str, run: Callable[[np.ndarray], Any]) -> list[tuple[Box, Any]]:
+        white = np.float32(255 if rgb.dtype == np.uint8 else 1)
+        places = boxes.overlapping(len(rgb), rgb.shape[1], self._tiling(rgb))
+        return list(workload.spread(lambda box: (box, run(rgb[None, *box] / white)), places, label, "tile"))
 
     def encode(self, empty: File, rgb: np.ndarray) -> bytes:
         """Fills a file with uint8 pixels, or floats from 0 to 1."""
-        tiles = tuple(self._machines.at(x.shape[1:]).encode(x) for _, x in self._tiles(rgb, "encoding"))
+        tiles = self._over_tiles(rgb, "encoding", lambda x: self._machines.at(x.shape[1:]).encode(x))
         chunks = {**empty.chunks, "tiling": container.TILING.pack(*self._tiling(rgb))}
-        return container.pack(empty._replace(tiles=tiles, chunks=chunks))
+        return container.pack(empty._replace(tiles=tuple(tile for _, tile in tiles), chunks=chunks))
 
     def synthesise(self, file: File, bits: np.ndarray | None) -> np.ndarray:
         if file.quality is not None or "tiling" not in file.chunks:
             raise BadFileError("the file is malformed: its header does not suit its model")
-        parts = workload.each(list(zip(file.boxes, file.tiles, strict=True)), "decoding", "tile")
-        decoded = ((box, self._machines.at((*boxes.extent_of(box), 3)).decode(tile)[0]) for box, tile in parts)
-        return _joined(decoded, (file.height, file.width, 3), bool(file.depth))
 
-    @functools.cached_property
-    def _estimator(self) -> Callable[[np.ndarray], Any]:
-        program = programs.Program(None, functools.partial(estimate, self.config.forward), lambda _, x: x.shape)
-        return functools.partial(program, programs.put(self.model.params))
+        def decode(work: tuple[Box, container.Tile]) -> tuple[Box, np.ndarray]:
+            box, tile = work
+            return box, self._machines.at((*boxes.extent_of(box), 3)).decode(tile)[0]
+
+        decoded = workload.spread(decode, list(zip(file.boxes, file.tiles, strict=True)), "decoding", "tile")
+        return _joined(decoded, (file.height, file.width, 3), bool(file.depth))
 
     def estimate(self, rgb: np.ndarray) -> tuple[np.ndarray, float]:
         """The pixels and the bits, with no file."""
-        results = [(box, jax.device_get(self._estimator(x))) for box, x in self._tiles(rgb, "estimating")]
+        results = self._over_tiles(rgb, "estimating", lambda x: jax.device_get(self._estimate(self._placed(), x)))
         pixels = _joined(((box, x_hat[0]) for box, (x_hat, _) in results), rgb.shape, deep=False)
         return pixels, sum(float(bits[0]) for _, (_, bits) in results)
 

@@ -1,0 +1,39 @@
+"""`--threads`."""
+
+import argparse
+import contextlib
+import os
+from collections.abc import Iterator
+
+from mlic_jax.ops import threads
+
+
+def _count(text: str) -> int:
+    if not 1 <= int(text) <= 1024:
+        raise argparse.ArgumentTypeError(f"{text} is not from 1 to 1024")
+    return int(text)
+
+
+def add_option(*parsers: argparse.ArgumentParser) -> None:
+    for parser in parsers:
+        parser.add_argument(
+            "--threads", type=_count, metavar="N", help="the most that work at once (default: one for each usable core)"
+        )
+
+
+@contextlib.contextmanager
+def applied(arguments: argparse.Namespace) -> Iterator[None]:
+    """XLA and BLAS read their variables as they load, and know nothing of a container's quota."""
+    changes = {}
+    if hasattr(arguments, "threads") and (arguments.threads or threads.count() < (os.cpu_count() or 1)):
+        changes = dict.fromkeys(("NPROC", "OPENBLAS_NUM_THREADS"), str(arguments.threads or threads.count()))
+        changes = {key: value for key, value in changes.items() if key not in os.environ}
+        changes |= {"MLIC_THREADS": str(arguments.threads)} if arguments.threads else {}
+    before = {key: os.environ[key] for key in changes.keys() & os.environ}
+    os.environ.update(changes)
+    try:
+        yield
+    finally:
+        for key in changes:
+            del os.environ[key]
+        os.environ.update(before)
