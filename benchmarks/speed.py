@@ -20,12 +20,14 @@ from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
+import imagecodecs
 import numpy as np
 from PIL import Image
 
 import mlic_jax
 from benchmarks.common import best_time, mosaic, report
 from mlic_jax.evaluation.complexity import peak_memory
+from mlic_jax.ops import threads
 from mlic_jax.runtime.programs import preparation_seconds
 
 
@@ -75,6 +77,16 @@ def full(options: argparse.Namespace) -> None:
 def embedded(options: argparse.Namespace) -> None:
     image = Image.open(options.image)
     avif = best_time(lambda: image.save(io.BytesIO(), "AVIF"), 7)
+    image.save(stored := io.BytesIO(), "AVIF")
+    jxl = functools.partial(imagecodecs.jpegxl_encode, np.asarray(image), distance=2, numthreads=threads.count())
+    peers = {
+        "AVIF: encode": lambda: image.save(io.BytesIO(), "AVIF"),
+        "AVIF: decode": lambda: Image.open(io.BytesIO(stored.getvalue())).load(),
+        "JPEG XL: encode": jxl,
+        "JPEG XL: decode": functools.partial(imagecodecs.jpegxl_decode, jxl(), numthreads=threads.count()),
+    }
+    for name, function in peers.items():
+        report(name, best_time(function, 7), "s")
     for mode in ("always", "never"):
         ours = apart(round_trip, None, options.image, None, 7, mode)
         for step in ("encode", "decode"):
@@ -88,10 +100,12 @@ def large(options: argparse.Namespace) -> None:
         compare_sizes(f"embedded, {mode}, 48 / 4.8 megapixels", small, big, 1.2)
 
 
-def _python(*arguments: Any, mode: str = "auto", limit: float | None = None) -> float:
-    """A whole process, on an empty cache. It is stopped after `limit` seconds."""
+def _python(*arguments: Any, mode: str = "auto", limit: float | None = None, cores: int = 0) -> float:
+    """A whole process, on an empty cache. It is stopped after `limit` seconds, and held to so many `cores`."""
     with tempfile.TemporaryDirectory() as cache:
         command, variables = [sys.executable, *map(str, arguments)], {"MLIC_CACHE_DIR": cache, "MLIC_COMPILE": mode}
+        if cores:
+            command = ["taskset", "-c", ",".join(map(str, sorted(os.sched_getaffinity(0))[:cores])), *command]
         start = time.perf_counter()
         with contextlib.suppress(subprocess.TimeoutExpired):
             subprocess.run(command, check=True, capture_output=True, env=os.environ | variables, timeout=limit)
@@ -115,8 +129,8 @@ def start(options: argparse.Namespace) -> None:
             _pictures(Path(name, "mixed"), options, np.random.default_rng(0).integers(400, 1001, (30, 2))),
         )
         cases = {
-            "compress": (["compress", options.image, "-o", file], 3, 6),
-            "decompress": (["decompress", file], 3, 6),
+            "compress": (["compress", options.image, "-o", file], 5, 2),
+            "decompress": (["decompress", file], 5, 2),
             "compress with --preview": (
                 ["compress", options.image, "-o", file, "--preview", Path(name, "p.png")],
                 1,
@@ -136,6 +150,26 @@ def start(options: argparse.Namespace) -> None:
             report(f"{label} ({seconds:.2f} s)", seconds / bare, "bare starts", target)
 
 
+def cores(options: argparse.Namespace) -> None:
+    """Two cores against one. By Amdahl's law, that also gives the share of the time that stays serial."""
+    with tempfile.TemporaryDirectory() as name:
+        twelve, large = (
+            sorted(options.kodak.glob("*.png"))[:12],
+            _pictures(Path(name, "large"), options, [(3000, 4000)]),
+        )
+        jobs = {
+            "12 Kodak images, compress": ["compress", *twelve, "-o", Path(name, "small")],
+            "12 Kodak images, decompress": ["decompress", Path(name, "small")],
+            "12 megapixels, compress": ["compress", large / "0.png"],
+            "12 megapixels, decompress": ["decompress", large / "0.mlic", "-o", Path(name, "back.png")],
+        }
+        for label, arguments in jobs.items():
+            one, two = (_python("-m", "mlic_jax", *arguments, "-f", cores=count) for count in (1, 2))
+            serial = 2 * two / one - 1
+            report(f"{label}: {one:.1f} s on one core, {two:.1f} s on two", two / one, "×", 1 / 1.6)
+            report(f"    {serial:.0%} serial, so on 16 cores at best", 1 / (serial + (1 - serial) / 16), "× as fast")
+
+
 def choice(options: argparse.Namespace) -> None:
     with tempfile.TemporaryDirectory() as name:
         jobs = {
@@ -153,7 +187,7 @@ def choice(options: argparse.Namespace) -> None:
 
 
 if __name__ == "__main__":
-    benchmarks = {function.__name__: function for function in (start, choice, embedded, large, full)}
+    benchmarks = {function.__name__: function for function in (start, cores, choice, embedded, large, full)}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("names", nargs="*", metavar="NAME", help=", ".join(benchmarks))
     parser.add_argument("--kodak", type=Path, required=True, help="the folder of Kodak's images")
