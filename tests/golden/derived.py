@@ -4,6 +4,7 @@ Weights are whole numbers from a hash, and not random draws, so that no library'
 """
 
 import dataclasses
+import functools
 import hashlib
 import json
 import zlib
@@ -86,6 +87,7 @@ mlic_jax.register_model("golden", Tiled, multiple=32, tile=128)
 PICTURES = {"tiled": (Tiled(), photo(130, 140))}  # registered models, which get `weights_like`
 
 
+@functools.cache
 def _signals():
     """Each case's forward pass, its weights and its x. All that they return is reproducible, or within a tolerance."""
     rows, w, small = 6 * hashed("x", 6, 8), hashed("w", 8, 8), mlic_jax.load(ROOT / "tests/golden/small.safetensors")
@@ -101,8 +103,14 @@ def _signals():
     }
 
 
+@functools.cache
 def _codec(model, coder="lax"):
     return mlic_jax.Codec(model, weights_like(param_shapes(as_config(model))), coder=coder)
+
+
+@functools.cache
+def _signal_codec(name):
+    return mlic_jax.DerivedCodec(*_signals()[name][:2])
 
 
 def _digest(x):
@@ -124,9 +132,9 @@ def write(folder, coder="lax"):
 
 def check(folder):
     """Every file passes its check on the coded values, which are as they were. Pixels are within ±1."""
-    facts, signals = json.loads((folder / "derived.json").read_text()), _signals()
+    facts = json.loads((folder / "derived.json").read_text())
     for name, digest in facts.items():
-        decoded = mlic_jax.DerivedCodec(*signals[name][:2]).decompress((folder / f"{name}.bin").read_bytes())
+        decoded = _signal_codec(name).decompress((folder / f"{name}.bin").read_bytes())
         assert digest in (None, _digest(decoded)), name
     pictures = [name for name in PICTURES if (folder / f"{name}.mlic").exists()]
     for name in pictures:
