@@ -19,7 +19,7 @@ from mlic_jax.runtime import progress
 from mlic_jax.runtime.files import check_writable
 
 USER_ERRORS = (MlicError, BucketError, OSError, MemoryError)
-MODEL_HELP = "a .safetensors file, a training folder or the authors' .pth.tar (default: the embedded model)"
+MODEL_HELP = "a .safetensors file, a training folder, a .pth.tar or compressai:NAME:Q (default: the embedded model)"
 
 
 class UsageError(Exception):

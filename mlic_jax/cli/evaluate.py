@@ -124,11 +124,12 @@ def _scorer(arguments: argparse.Namespace, model: "Model") -> Callable[..., list
 def _points(arguments: argparse.Namespace, bench: "Bench", stamps: Mapping[str, str]) -> list[dict[str, Any]]:
     """One for each model and quality, by rising rate."""
     from mlic_jax.evaluation import scores
+    from mlic_jax.weights import zoo
     from mlic_jax.weights.store import read_model
 
     names, points = arguments.model or [None], []
     for name in filter(None, names):
-        if "://" not in name and not Path(name).expanduser().exists():
+        if "://" not in name and not zoo.find(name) and not Path(name).expanduser().exists():
             raise MlicError(f"{name}: no such model")
     for name in workload.each(names, "models", "model"):
         model, name = read_model(name), name or "embedded"
@@ -148,7 +149,7 @@ def _points(arguments: argparse.Namespace, bench: "Bench", stamps: Mapping[str, 
 
 def _point_name(model: str, quality: float | None, alone: bool) -> str:
     """It can be a folder's name."""
-    name = Path(model).name.strip(".").removesuffix(".safetensors") or "model"
+    name = Path(model).name.strip(".").removesuffix(".safetensors").replace(":", "-") or "model"
     return name if quality is None else f"q{quality:g}" if alone else f"{name}-q{quality:g}"
 
 

@@ -81,7 +81,7 @@ def train(arguments: argparse.Namespace) -> int:
 
 
 def import_torch(arguments: argparse.Namespace) -> None:
-    """Convert one of the authors' checkpoints to a .safetensors file."""
+    """Convert a PyTorch checkpoint of MLIC++ or of a baseline to a .safetensors file."""
     if arguments.metric == "ms-ssim" and not arguments.lmbda:
         raise common.UsageError("--metric ms-ssim needs --lambda")
     changes = {"lambdas": arguments.lmbda and (arguments.lmbda,), "metric": arguments.metric}

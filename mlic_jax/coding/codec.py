@@ -28,7 +28,10 @@ from mlic_jax.weights.store import read_model
 
 
 def load(model: str | Path | None = None, *, coder: str = "lax") -> "Codec":
-    """The codec for a `.safetensors` file, a training folder or the authors' checkpoint, or the embedded model."""
+    """The codec for a `.safetensors` file, a training folder, a PyTorch checkpoint or "compressai:NAME:Q".
+
+    By default it is the embedded model's.
+    """
     return Codec(*read_model(model), coder=coder)
 
 
