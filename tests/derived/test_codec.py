@@ -345,4 +345,4 @@ def test_it_copies_its_weights_pickles_and_ignores_threads_and_settings():
     with concurrent.futures.ThreadPoolExecutor(4) as pool:
         assert set(pool.map(pickle.loads(pickle.dumps(coder)).compress, [ROWS] * 8)) == {data}
     with jax.enable_x64(True), jax.disable_jit(), jax.numpy_rank_promotion("raise"):
-        assert DerivedCodec(in_scan, W).compress(ROWS) == data
+        assert DerivedCodec(in_scan, W.astype(float)).compress(ROWS) == data

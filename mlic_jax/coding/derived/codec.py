@@ -50,7 +50,8 @@ class Machines:
             if not _is_array(leaf) or _is_key(leaf):
                 return leaf
             settled = type(leaf) is np.ndarray and not leaf.flags.writeable and not isinstance(leaf.base, np.ndarray)
-            return (np.asarray if settled else np.array)(leaf, jax.dtypes.canonicalize_dtype(leaf.dtype))
+            wide = leaf.dtype.kind in "fiu" and leaf.dtype.itemsize == 8  # whatever jax_enable_x64 says
+            return (np.asarray if settled else np.array)(leaf, f"{leaf.dtype.kind}4" if wide else leaf.dtype)
 
         self.forward, self.params = forward, jax.tree.map(copy, params)
         weights = Weights(list(filter(_is_array, jax.tree.leaves(self.params))))
