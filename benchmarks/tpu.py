@@ -1,10 +1,11 @@
-"""Compiles the paper's training step and the codec for a TPU v5e 4×8 slice. It needs `jax[tpu]`, and no TPU.
+"""Compiles training steps and the codec for a TPU v5e 4×8 slice. It needs `jax[tpu]`, and no TPU.
 
-    python -m benchmarks.tpu [modules] [train] [codec] [key=value...]
+    python -m benchmarks.tpu [modules] [train] [derived] [codec] [key=value...]
 
 libtpu looks for a cloud metadata server, so on Linux run this under `unshare -n`.
 """
 
+import dataclasses
 import functools
 import os
 import re
@@ -27,12 +28,13 @@ from jax.experimental import topologies
 
 import mlic_jax
 from benchmarks.common import codec_calls, report
+from mlic_jax.check import subjects
 from mlic_jax.evaluation.complexity import module_costs
 from mlic_jax.model import contexts, layers, transforms
 from mlic_jax.model.mlic import param_shapes
 from mlic_jax.model.priors import find_medians
-from mlic_jax.training.config import read_config
-from mlic_jax.training.loop import sharded_step, state_shapes
+from mlic_jax.training.config import TrainConfig, read_config
+from mlic_jax.training.mesh import sharded_step, state_shapes
 from mlic_jax.training.step import optimizer
 
 CONFIG = read_config("mlicpp_mse_5", [word for word in sys.argv[1:] if "=" in word])
@@ -111,12 +113,11 @@ def modules() -> None:
         report(f"crop {crop}: one step, without communication", 1000 * total, "ms")
 
 
-def train() -> None:
-    state = state_shapes(CONFIG)
-    rows = functools.partial(jax.ShapeDtypeStruct, (CONFIG.batch_size,))
-    image = jax.ShapeDtypeStruct((CONFIG.batch_size, CONFIG.late_crop, CONFIG.late_crop, 3), np.uint8)
+def train(config: TrainConfig = CONFIG) -> None:
+    rows = functools.partial(jax.ShapeDtypeStruct, (config.batch_size,))
+    image = jax.ShapeDtypeStruct((config.batch_size, config.late_crop, config.late_crop, 3), np.uint8)
     batch = {"image": image, "number": rows(np.int32), "bad_files": rows(np.int32), "stop": rows(bool)}
-    compiled = sharded_step(CONFIG, DEVICES).lower(state, batch).compile()
+    compiled = sharded_step(config, DEVICES).lower(state_shapes(config), batch).compile()
     memory = compiled.memory_analysis()
     needed = memory.argument_size_in_bytes + memory.output_size_in_bytes - memory.alias_size_in_bytes
     needed += memory.temp_size_in_bytes + memory.generated_code_size_in_bytes
@@ -124,6 +125,11 @@ def train() -> None:
     report("work in one step, on all chips", compiled.cost_analysis()["flops"] * len(DEVICES) / 1e12, "TFLOP")
     if needed > 16e9:
         sys.exit("the step does not fit a chip")
+
+
+def derived() -> None:
+    """The same recipe, for the small forward pass of `mlic check`."""
+    train(dataclasses.replace(CONFIG, model=subjects.model("derived").config))
 
 
 def codec() -> None:
@@ -138,5 +144,5 @@ def codec() -> None:
 
 
 if __name__ == "__main__":
-    for chosen in [word for word in sys.argv[1:] if "=" not in word] or ("modules", "train", "codec"):
-        {"modules": modules, "train": train, "codec": codec}[chosen]()
+    for chosen in [word for word in sys.argv[1:] if "=" not in word] or ("modules", "train", "derived", "codec"):
+        {"modules": modules, "train": train, "derived": derived, "codec": codec}[chosen]()

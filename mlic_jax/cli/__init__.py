@@ -13,7 +13,7 @@ import sys
 from collections.abc import Sequence
 
 from mlic_jax import __version__
-from mlic_jax.cli import analyse, coding, evaluate, limits, models, sweep, table
+from mlic_jax.cli import analyse, check, coding, evaluate, limits, models, sweep, table
 from mlic_jax.cli.common import USER_ERRORS, UsageError, describe, import_plugins, leave_if_a_host_is_lost
 from mlic_jax.runtime import progress
 
@@ -23,6 +23,7 @@ _EXAMPLES = """examples:
   mlic decompress photo.mlic               writes photo.png
   mlic compress photos/ -o small/ -q 2
   mlic eval --dataset kodak
+  mlic check                               proves this machine's GPU or TPU
 
 `mlic COMMAND --help` has more. Exit status: 0, 1 for bad input, 2 for bad usage."""
 
@@ -65,7 +66,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     )
     parser.add_argument("--version", action="version", version=f"mlic-jax {__version__}")
     commands = parser.add_subparsers(required=True, dest="command", metavar="COMMAND")
-    for module in (coding, models, evaluate, sweep, table, analyse):
+    for module in (coding, models, evaluate, sweep, table, analyse, check):
         module.add_commands(commands)
     _refuse_empty(parser, sys.argv[1:] if argv is None else argv)
     arguments = parser.parse_args(argv)

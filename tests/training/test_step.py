@@ -95,3 +95,15 @@ def test_the_embedded_recipe_learns_and_lowers_for_accelerators():
     for params in (state.params, state.average):
         turned = params["bank"]["block_rotations"][0]
         assert np.abs(turned - np.eye(255)).max() > 0.01 and np.abs(turned @ turned.T - np.eye(255)).max() < 1e-3
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("dtype", ["float32", "bfloat16"])
+def test_a_derived_codecs_step_lowers_for_accelerators(dtype):
+    from mlic_jax.check import subjects
+
+    model, params = subjects.model("derived")
+    config = TrainConfig(model, batch_size=8, crop=32, dtype=dtype)
+    exported = jax.export.export(jax.jit(functools.partial(train_step, config)), platforms=["cuda", "tpu"])
+    text = exported(jax.eval_shape(functools.partial(initial_state, config), params), BATCH).mlir_module()
+    assert "stablehlo.convolution" in text and "callback" not in text and "f64" not in text

@@ -1,0 +1,118 @@
+"""Checks of coding, with compiled programs on one device."""
+
+import contextlib
+import functools
+import hashlib
+import json
+import os
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from mlic_jax.bitstream import container
+from mlic_jax.check import subjects
+from mlic_jax.coding.codec import Codec
+from mlic_jax.coding.derived.codec import DerivedCodec
+from mlic_jax.coding.picture import PictureCoder
+from mlic_jax.errors import BadFileError
+from mlic_jax.runtime import programs
+
+_DECIBELS = 0.1  # between two encoders of one picture
+
+
+class Decoded(NamedTuple):
+    y_hat: str  # a hash
+    pixels: np.ndarray
+
+
+class Coder(NamedTuple):
+    encode: Callable[[np.ndarray], bytes]
+    decode: Callable[[bytes], Decoded]
+
+
+@contextlib.contextmanager
+def variable(name: str, value: str) -> Iterator[None]:
+    """An environment variable, for a while."""
+    before, os.environ[name] = os.environ.get(name), value
+    try:
+        yield
+    finally:
+        del os.environ[name]
+        os.environ.update({} if before is None else {name: before})
+
+
+def _hash(y_hat: np.ndarray) -> str:
+    return hashlib.sha256(y_hat.astype("<f4").tobytes()).hexdigest()
+
+
+def _integer_coder(name: str) -> Coder:
+    decoder = PictureCoder(subjects.model(name))
+
+    def decode(data: bytes) -> Decoded:
+        y_hat = decoder.decode_latents(file := container.unpack(data))
+        return Decoded(_hash(y_hat), decoder.rgb(file, y_hat))
+
+    return Coder(Codec(*subjects.model(name)).compress, decode)
+
+
+def _derived_coder() -> Coder:
+    forward = functools.partial(subjects.Gated().apply, method="with_latent")
+    codec = DerivedCodec(forward, {"params": subjects.model("derived").params})
+
+    def decode(data: bytes) -> Decoded:
+        x_hat, y_hat = codec.decompress(data)
+        return Decoded(_hash(y_hat), np.rint(x_hat.clip(0, 1) * 255).astype(np.uint8))
+
+    return Coder(lambda image: codec.compress(image / 255), decode)
+
+
+@functools.cache
+def coder(name: str, device: Any) -> Coder:
+    """On that device, or for None in NumPy."""
+
+    def placed(function: Callable[[Any], Any], argument: Any) -> Any:
+        token = programs.DEVICE.set(device)
+        try:
+            with variable("MLIC_COMPILE", "always" if device else "never"):
+                return function(argument)
+        finally:
+            programs.DEVICE.reset(token)
+
+    functions = _derived_coder() if name == "derived" else _integer_coder(name)
+    return Coder(*(functools.partial(placed, function) for function in functions))
+
+
+def original(name: str) -> np.ndarray:
+    return subjects.picture()[:96, :64] if name == "derived" else subjects.picture()
+
+
+def _compare(reader: Coder, data: bytes, wanted: Decoded) -> list[str]:
+    try:
+        got = reader.decode(data)
+    except BadFileError:
+        return ["ŷ fails the file's own checksum"]
+    if got.y_hat != wanted.y_hat:
+        return [f"ŷ has the hash {got.y_hat[:12]}, not {wanted.y_hat[:12]}"]
+    gap = np.abs(got.pixels.astype(int) - wanted.pixels).max()
+    return [f"ŷ is right, but pixels differ by up to {gap} levels, and 1 is allowed"] if gap > 1 else []
+
+
+def golden(name: str, device: Any) -> list[str]:
+    """A file from another machine decodes to its ŷ, bit for bit, and to its pixels within ±1."""
+    wanted = Decoded(json.loads((subjects.KNOWN / "y_hat.json").read_bytes())[name], subjects.picture(name))
+    data = (subjects.KNOWN / ("derived.bin" if name == "derived" else f"{name}.mlic")).read_bytes()
+    return _compare(coder(name, device), data, wanted)
+
+
+def crossing(name: str, device: Any) -> list[str]:
+    """What the device writes NumPy reads alike, and the other way round. Both encoders are equally good."""
+    image, coders = original(name), {"the device": coder(name, device), "NumPy": coder(name, None)}
+    differences, errors = [], []
+    for writer, reader in (list(coders), reversed(coders)):
+        own = coders[writer].decode(data := coders[writer].encode(image))
+        differences += [f"from {writer} to {reader}, {line}" for line in _compare(coders[reader], data, own)]
+        errors.append(np.square(own.pixels.astype(float) - image).mean())
+    if abs(gap := 10 * np.log10(errors[1] / errors[0])) > _DECIBELS:
+        differences.append(f"the device's round trip has a PSNR {gap:+.2f} dB from NumPy's")
+    return differences
