@@ -11,6 +11,7 @@ import optax
 
 from mlic_jax.check import subjects
 from mlic_jax.model.layers import Params
+from mlic_jax.runtime import programs
 from mlic_jax.training import mesh
 from mlic_jax.training.config import TrainConfig
 from mlic_jax.training.loss import rate_distortion
@@ -20,6 +21,7 @@ from mlic_jax.weights.tensors import flatten
 Values = dict[str, np.ndarray]
 ROWS, CROP = 8, 32
 _RATE = 0.01
+_UNOPTIMISED = {"xla_backend_optimization_level": 0} | programs.CPU_OPTIONS
 _STRIDE = 7  # of a long array, one value in so many is stored
 
 
@@ -41,7 +43,7 @@ def _config(name: str, dtype: str, rows: int = ROWS) -> TrainConfig:
 
 def _run(function: Any, device: Any, *arguments: Any) -> Any:
     """On a CPU nearly all of the time goes into optimising machine code that runs once, so that is left out."""
-    options = {"xla_backend_optimization_level": 0} if device.platform == "cpu" else None
+    options = _UNOPTIMISED if device.platform == "cpu" else None
     return jax.device_get(function.lower(*arguments).compile(options)(*arguments))
 
 

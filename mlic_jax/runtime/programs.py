@@ -34,7 +34,7 @@ CACHE_BYTES = 512 << 20
 # Older releases cannot take the option below, and with 0.5.3 a reloaded range decoder gives wrong symbols.
 _RECENT_JAX = jax.__version_info__ >= (0, 10)
 # Splitting each reduction in two makes a third more kernels to compile, and no sum here is long enough to need it.
-_CPU_OPTIONS: Any = {"xla_disable_hlo_passes": "tree_reduction_rewriter"} if _RECENT_JAX else {}
+CPU_OPTIONS: Any = {"xla_disable_hlo_passes": "tree_reduction_rewriter"} if _RECENT_JAX else {}
 _PREPARATION = contextvars.ContextVar("preparation", default=0.0)
 DEVICE: contextvars.ContextVar[Any] = contextvars.ContextVar("device", default=None)  # for this thread's programs
 _LOADING = 0.04  # the time to load a stored program, as a share of the time to compile it
@@ -169,7 +169,7 @@ class Program:
 
     def _compile(self, arguments: tuple[Any, ...], path: Path) -> Any:
         with progress.saying("compiling"):
-            options = _CPU_OPTIONS if self._device.platform == "cpu" else None
+            options = CPU_OPTIONS if self._device.platform == "cpu" else None
             executable = self.lower(self._device, *arguments).compile(options)
         if self.name and _RECENT_JAX:
             with contextlib.suppress(Exception):
