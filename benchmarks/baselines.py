@@ -9,24 +9,33 @@ import argparse
 import functools
 import resource
 import tempfile
+import time
+from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
 from PIL import Image
 
 import mlic_jax
-from benchmarks.common import best_time, report
+from benchmarks.common import report
 from mlic_jax.weights import baseline_import
 from tests.baselines import stand_ins
 
 RASTER = ("mbt2018", "cheng2020-anchor", "cheng2020-attn")
+Clock = Callable[[], float]
+
+
+def seconds(call: Callable[[], object], clock: Clock) -> float:
+    start = clock()
+    call()
+    return clock() - start
 
 
 def round_trip(codec: mlic_jax.Codec, image: np.ndarray) -> None:
     codec.decompress(codec.compress(image))
 
 
-def beside_compressai(name: str, image: np.ndarray, runs: int) -> None:
+def beside_compressai(name: str, image: np.ndarray, runs: int, clock: Clock) -> None:
     import torch
 
     from tests.baselines import theirs
@@ -37,20 +46,20 @@ def beside_compressai(name: str, image: np.ndarray, runs: int) -> None:
         torch.save(model.state_dict(), path := Path(folder, "model.pth.tar"))
         codec = mlic_jax.load(path)
     calls = functools.partial(round_trip, codec, image), functools.partial(theirs.round_trip, model, x)
-    report(f"{name}: first round trip", best_time(calls[0], 1), "s")
+    report(f"{name}: first round trip", seconds(calls[0], clock), "s")
     theirs.round_trip(model, x[:, :64, :64] if name in RASTER else x)  # which compiles nothing
-    ours, other = np.min([[best_time(call, 1) for call in calls] for _ in range(runs)], axis=0)
+    ours, other = np.min([[seconds(call, clock) for call in calls] for _ in range(runs)], axis=0)
     report(f"{name}: warm", ours, "s")
     report(f"{name}: CompressAI's", other, "s")
     report(f"{name}: ours over theirs", ours / other, at_most=0.5 if name in RASTER else 1.5)
 
 
-def alone(name: str, image: np.ndarray, runs: int) -> None:
+def alone(name: str, image: np.ndarray, runs: int, clock: Clock) -> None:
     state = stand_ins.state_dict(name)
     family = baseline_import.family_of(state)
     call = functools.partial(round_trip, mlic_jax.Codec(*baseline_import.convert(family, state)), image)
-    report(f"{name}: first round trip", best_time(call, 1), "s")
-    report(f"{name}: warm", best_time(call, runs), "s")
+    report(f"{name}: first round trip", seconds(call, clock), "s")
+    report(f"{name}: warm", min(seconds(call, clock) for _ in range(runs)), "s")
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9
     report(f"{name}: this process's peak", peak, "GB", at_most=4 if name == "hpcm-base" else None)
 
@@ -60,10 +69,12 @@ def main() -> None:
     parser.add_argument("picture", help="its sides must divide by 64")
     parser.add_argument("models", nargs="*", default=list(stand_ins.TINY), metavar="MODEL")
     parser.add_argument("--runs", type=int, default=3, help="the best of these is reported (default: 3)")
+    parser.add_argument("--cpu-time", action="store_true", help="for a busy machine; use it under `taskset -c 0`")
     arguments = parser.parse_args()
+    clock = time.process_time if arguments.cpu_time else time.perf_counter
     image = np.asarray(Image.open(arguments.picture).convert("RGB"))
     for name in arguments.models:
-        (alone if name.startswith("hpcm") else beside_compressai)(name, image, arguments.runs)
+        (alone if name.startswith("hpcm") else beside_compressai)(name, image, arguments.runs, clock)
 
 
 if __name__ == "__main__":

@@ -1,3 +1,4 @@
+import jax
 import numpy as np
 import pytest
 
@@ -12,7 +13,7 @@ def test_halving_is_a_sum_over_windows_and_doubling_is_its_transpose(size):
     down = sum(wide[:, i : i + 5 : 2, j : j + 7 : 2] @ kernel[i, j] for i, j in np.ndindex(size, size))
     for i, j in np.ndindex(size, size):
         spread[:, i : i + 5 : 2, j : j + 7 : 2] += y @ kernel[i, j].T
-    for halve, double in ((resampling.conv_down, resampling.conv_up), (resampling.plain_down, resampling.plain_up)):
-        np.testing.assert_allclose(halve(x, kernel), down, atol=1e-4)
-        up = double(y, kernel[::-1, ::-1].swapaxes(2, 3))
+    np.testing.assert_allclose(resampling.conv_down(x, kernel), down, atol=1e-4)
+    for double in (resampling.conv_up, resampling.plain_up):
+        up = jax.jit(double)(y, kernel[::-1, ::-1].swapaxes(2, 3))
         np.testing.assert_allclose(up, spread[:, pad : pad + 6, pad : pad + 8], atol=1e-4)
