@@ -87,12 +87,17 @@ def _report(timing: bool, say: Say) -> dict[str, Any]:
 
 def _speed_lines(speed: dict[str, Any]) -> Iterator[str]:
     if coding := speed.get("coding"):
-        times = f"{coding['encode_seconds']:.3g} s to encode, {coding['decode_seconds']:.3g} s to decode"
+        times = f"{_round(coding['encode_seconds'])} s to encode, {_round(coding['decode_seconds'])} s to decode"
         yield f"the embedded model, compiled, on {coding['width']}×{coding['height']} pixels: {times}"
     if training := speed.get("training"):
         for stage in training["stages"]:
             timed, wanted = stage["timed"], f"{training['batch']} crops of {stage['crop']}"
-            line = f"the full model's step on {wanted}: {stage['step_seconds']:.3g} s"
-            scaled = f", scaled from {timed['seconds']:.3g} s on {timed['batch']} of {timed['crop']}"
+            line = f"the full model's step on {wanted}: {_round(stage['step_seconds'])} s"
+            scaled = f", scaled from {_round(timed['seconds'])} s on {timed['batch']} of {timed['crop']}"
             yield line + scaled * (timed["seconds"] != stage["step_seconds"])
-        yield f"the paper's recipe would take about {training['days']:,.1f} days"
+        yield f"the paper's recipe would take about {_round(training['days'])} days"
+
+
+def _round(value: float) -> str:
+    """To three figures, with no exponent."""
+    return f"{float(f'{value:.3g}'):,.12g}"
