@@ -1,0 +1,70 @@
+import ast
+import json
+import os
+import re
+
+import numpy as np
+import pytest
+
+import mlic_jax
+from mlic_jax import MlicError
+from mlic_jax.coding.derived.pictures import ForwardCoder
+from mlic_jax.evaluation.scores import psnr
+from mlic_jax.training.config import read_config
+from mlic_jax.weights import store
+from mlic_jax.weights.configs import param_shapes
+from tests.baselines.stand_ins import TINY
+from tests.helpers import ROOT, photo, saved
+
+# Each paper's crop and steps: enough for the scales to fit y, and for a file of more than a few bytes.
+LENGTHS = {"bmshj": (128, 200), "mbt": (64, 150), "cheng": (128, 200), "elic": (64, 150), "hpcm": (256, 30)}
+
+
+def test_they_use_only_the_public_interface():
+    for path in (ROOT / "mlic_jax/baselines").glob("*.py"):
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+            if isinstance(node, ast.ImportFrom) and node.module == "mlic_jax":
+                assert {alias.name for alias in node.names} <= {*mlic_jax.__all__, "distributions"}
+            elif isinstance(node, ast.ImportFrom) and node.module.startswith("mlic_jax"):
+                assert node.module.split(".")[1] in ("ops", "baselines")
+
+
+def test_each_has_a_recipe_of_its_name_and_refuses_a_size_that_cannot_be():
+    assert all(read_config(name).model.name == name for name in TINY)
+    for name, setting in (
+        ("mbt2018", "channels=0"),
+        ("cheng2020-attn", "channels=7"),
+        ("elic2022", "groups=[]"),
+        ("hpcm-base", "widths=[8,8]"),
+        ("hpcm-large", "latent_channels=40"),
+    ):
+        with pytest.raises(MlicError, match=f"model.{setting.split('=')[0]} must be"):
+            param_shapes(read_config(name, [f"model.{setting}"]).model)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", TINY)
+def test_it_trains_down_to_a_file_at_its_estimate(name, tmp_path):
+    if name not in ("mbt2018", "elic2022") and not os.environ.get("EVERY_BASELINE"):
+        pytest.skip("each takes up to two minutes, so CI trains two; set EVERY_BASELINE=1 for all")
+    side, steps = LENGTHS[re.match("[a-z]+", name)[0]]
+    (tmp_path / "set").mkdir()
+    (tmp_path / "set/a.png").write_bytes(saved(image := photo(side, side)))
+    settings = {
+        "steps": steps,
+        "batch_size": 1,
+        "crop": side,
+        "learning_rate": 3e-3,
+        "log_every": steps // 10,
+        "average": 0,
+    }
+    settings |= {f"model.{key}": value for key, value in (TINY[name] | {"lambdas": [0.18]}).items()}
+    mlic_jax.train(name, tmp_path / "set", tmp_path / "run", settings=settings)
+    rows = [json.loads(line) for line in (tmp_path / "run/metrics.jsonl").read_text().splitlines()]
+    losses = [row["loss"] for row in rows if "loss" in row]
+    assert len(losses) >= 10 and losses[-1] < 0.9 * losses[0]
+    codec = mlic_jax.load(tmp_path / "run")
+    pixels, bits = ForwardCoder(store.read_model(tmp_path / "run")).estimate(image)
+    data = codec.compress(image)
+    assert len(data) - 35 == pytest.approx(bits / 8, rel=0.005, abs=3) and bits > 100
+    assert psnr(image, codec.decompress(data)) == pytest.approx(psnr(image, pixels), abs=0.01) and np.ptp(pixels)
