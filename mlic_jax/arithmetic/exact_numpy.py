@@ -15,7 +15,7 @@ from mlic_jax.arithmetic.products import BITS
 from mlic_jax.ops import threads
 
 Sum = Callable[[np.ndarray, np.ndarray], np.ndarray]
-_TILES = 384  # of Winograd's at a time, so that the work stays in the processor's cache
+_TILES = 768  # of Winograd's at a time, so that the work stays in the processor's cache
 
 
 def _peak(x: np.ndarray) -> float:

@@ -21,7 +21,8 @@ from mlic_jax.runtime.choice import Choice
 Reader = Callable[[np.ndarray], np.ndarray]  # the values of the next symbols, given their tables
 _Table = tuple[list[int], int, int, int]  # its CDF; then the likeliest symbol, and the CDF on both sides of it
 _FULL = 0xFFFFFFFF
-_COMPILING, _SPEEDUP = 1.0, 10.0  # of either loop: seconds, and against Python
+_COMPILING, _SPEEDUP = 0.4, 10.0  # of either loop: seconds, and against Python
+_SYMBOL = 2e-7  # seconds in Python
 _BATCH = 1 << 16  # symbols that are held as Python's numbers at a time
 _ENCODING, _DECODING = Choice(), Choice()
 
@@ -95,7 +96,7 @@ class LaxCoder:
         intervals = self._intervals(indexes, values)
         plain, compiled = (functools.partial(loop, _FULL, *intervals) for loop in (_encode, range_lax.encode))
         price = functools.partial(range_lax.encode_chunk.price, (), _COMPILING)
-        span, sums = _ENCODING.run(plain, compiled, compiled, price, _SPEEDUP)
+        span, sums = _ENCODING.run(plain, compiled, compiled, price, _SPEEDUP, _SYMBOL * len(indexes))
         return _finish(np.array(sums, np.uint32), span)
 
     def _intervals(self, indexes: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

@@ -74,9 +74,15 @@ class Choice:
         warm_up: Callable[[], object],
         price: Callable[[], float],
         speedup: float,
+        expected: float = 0,
     ) -> T:
-        """`warm_up` readies `compiled`, in about `price()` seconds. It is then `speedup` times as fast as `plain`."""
+        """`warm_up` readies `compiled`, in about `price()` seconds. It is then `speedup` times as fast as `plain`.
+
+        `expected` is the seconds that `plain` would take, if they are known.
+        """
         chosen = mode()
+        if chosen == "auto" and not self._ready and expected and expected * (1 - 1 / speedup) > price():
+            self._ready = True
         if chosen == "always" or (chosen == "auto" and self._ready and speedup > 1):
             return compiled()
         start = time.thread_time()  # not the clock's, which also counts waiting for other threads
