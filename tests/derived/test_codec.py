@@ -3,6 +3,7 @@ import functools
 import inspect
 import pickle
 import re
+import threading
 
 import jax
 import jax.numpy as jnp
@@ -13,7 +14,8 @@ from jax import lax
 
 from mlic_jax import BadFileError, DerivedCodec, MlicError, estimate, quantize
 from mlic_jax import distributions as d
-from mlic_jax.bitstream import container, signal
+from mlic_jax.bitstream import container, range_coder, signal
+from mlic_jax.runtime.choice import Choice
 from tests.derived import models
 from tests.derived.models import Gated, Raster, drawn, random_graph
 from tests.derived.test_distributions import Cauchy
@@ -329,10 +331,17 @@ def test_damage_other_weights_and_other_code_are_refused():
         DerivedCodec(lambda w, x, code: forward(w * 1.0001, x, code), W).decompress(data)
 
 
-def test_nothing_is_compiled_or_traced_twice(variables):
+def test_nothing_is_compiled_or_traced_twice(variables, monkeypatch):
+    for name in ("_ENCODING", "_DECODING"):  # as in a new process, where no earlier work has earned compiling
+        monkeypatch.setattr(range_coder, name, Choice())
     traces, events = [], []
+
+    def listener(name, *_, **__):
+        if threading.current_thread() is threading.main_thread():  # another test's may still be compiling
+            events.append(name)
+
     coder = DerivedCodec(lambda v, x, code: traces.append(x.shape) or Gated().apply(v, x, code), variables)
-    jax.monitoring.register_event_duration_secs_listener(listener := lambda name, *_, **__: events.append(name))
+    jax.monitoring.register_event_duration_secs_listener(listener)
     for image in (IMAGE[:32], IMAGE[16:]):
         coder.decompress(coder.compress(image))
     jax.monitoring.unregister_event_duration_listener(listener)
