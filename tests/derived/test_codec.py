@@ -124,6 +124,7 @@ def test_noise_differs_from_step_to_step_and_gradients_pass_straight_through():
     np.testing.assert_allclose(priced[0], -priced[1].sum((1, 2, 3)), 1e-5)
 
 
+@pytest.mark.slow
 def test_estimate_works_under_vmap_and_in_bfloat16(variables):
     x = np.stack([IMAGE, IMAGE[::-1]])
     bits = jax.jit(lambda v, x: estimate(Gated().apply, v, x)[1])

@@ -94,6 +94,7 @@ def test_values_far_outside_a_distribution_are_escaped():
         assert len(data) < 19 + 40
 
 
+@pytest.mark.slow
 def test_factorized_sums_to_one_learns_its_median_and_codes_at_its_estimate():
     prior, z = (
         d.Factorized(3),

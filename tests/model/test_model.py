@@ -35,6 +35,7 @@ def test_nothing_undecoded_leaks_into_a_context(which, request):
             assert now == order.max() or changed[order == now + 1].any()
 
 
+@pytest.mark.slow
 def test_apply_works_under_vmap_pmap_and_grad(small_codec):
     x = np.stack([photo(40, 72), photo(40, 72)[::-1]]) / np.float32(255)
     apply = functools.partial(MLIC(SMALL).apply, {"params": small_codec.params})
