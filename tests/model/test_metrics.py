@@ -35,6 +35,7 @@ def test_ms_ssim_has_a_finite_gradient_even_on_an_inverted_picture():
         assert low <= value <= high and np.isfinite(gradient).all()
 
 
+@pytest.mark.slow
 def test_the_ms_ssim_loss_leads_out_of_a_flat_zero_and_is_the_papers_elsewhere():
     a, b = pair(176, 176, 0.05)
     np.testing.assert_allclose(metrics.distortion("ms-ssim", a, b), 1 - metrics.ms_ssim(a, b), atol=1e-6)

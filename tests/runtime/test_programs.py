@@ -14,7 +14,7 @@ from mlic_jax.runtime.programs import Program
 from tests.helpers import SMALL, random_params
 
 
-@pytest.mark.parametrize("which", ["codec", "paper"])
+@pytest.mark.parametrize("which", [pytest.param("codec", marks=pytest.mark.slow), "paper"])
 def test_the_entropy_path_holds_no_float_and_everything_lowers_for_accelerators(which, codec):
     wide = dataclasses.replace(SMALL, parameter_widths=(64,))  # enough for int8
     codec = codec if which == "codec" else Codec(wide, random_params(wide))
