@@ -19,13 +19,13 @@ from mlic_jax.runtime.programs import Program
 from mlic_jax.weights.tensors import checked_model
 
 
-def best_time(function: Callable[[], Any], runs: int = 3) -> float:
+def best_time(function: Callable[[], Any], runs: int = 3, clock: Callable[[], float] = time.perf_counter) -> float:
     """The shortest of several runs, in seconds. Warm the function first."""
     times = []
     for _ in range(runs):
-        start = time.perf_counter()
+        start = clock()
         jax.block_until_ready(function())
-        times.append(time.perf_counter() - start)
+        times.append(clock() - start)
     return min(times)
 
 

@@ -17,7 +17,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import mlic_jax
-from benchmarks.common import report
+from benchmarks.common import best_time, report
 from mlic_jax import distributions as d
 
 SHAPE, WIDTH = (32, 48, 320), 256
@@ -50,12 +50,7 @@ class FourPasses(nn.Module):
 
 
 def cpu_seconds(function: Callable[[], Any], runs: int = 1) -> float:
-    times = []
-    for _ in range(runs):
-        start = time.process_time()
-        jax.block_until_ready(function())
-        times.append(time.process_time() - start)
-    return min(times)
+    return best_time(function, runs, time.process_time)
 
 
 def main() -> None:

@@ -17,7 +17,7 @@ from mlic_jax.forward.calls import quantize
 from mlic_jax.model import schema
 from mlic_jax.model.layers import Params
 from mlic_jax.ops.convolution import extend
-from mlic_jax.runtime.boxes import LARGEST_TILE
+from mlic_jax.runtime.boxes import LARGEST_TILE, round_up
 
 _BUILT_IN = {  # the module that registers each, which is imported on first use
     **dict.fromkeys(("bmshj2018-factorized", "bmshj2018-hyperprior"), "mlic_jax.baselines.bmshj2018"),
@@ -191,7 +191,7 @@ class RegisteredConfig:
         return x_hat[:, : x.shape[1], : x.shape[2]].astype(np.float32)
 
     def init(self, key: Array) -> Params:
-        side = self.multiple * -(-64 // self.multiple)
+        side = round_up(64, self.multiple)
         variables = self.module.init(key, jax.numpy.zeros((1, side, side, 3), np.float32), quantize)
         if others := variables.keys() - {"params", "intermediates"}:
             raise MlicError(

@@ -33,7 +33,7 @@ class ForwardCoder(Decoder):
 
     def check(self) -> None:
         """Refuses a model that cannot be decoded."""
-        self._machines.at((self.config.multiple * boxes.ceil_div(64, self.config.multiple),) * 2 + (3,))
+        self._machines.at((boxes.round_up(64, self.config.multiple),) * 2 + (3,))
 
     def _tiling(self, rgb: np.ndarray) -> boxes.Extent:
         height, width = (boxes.even_side(side, self.config.tile, self.config.multiple) for side in rgb.shape[:2])
