@@ -8,23 +8,18 @@ import numpy as np
 
 from mlic_jax.errors import MlicError
 from mlic_jax.forward.registry import RegisteredConfig
-from mlic_jax.weights.baseline_names import BUFFERS, FAMILIES, LAST, SPELLINGS, Family, Renames
+from mlic_jax.weights.baseline_names import BUFFERS, FAMILIES, LAST, SPELLINGS, Family
 from mlic_jax.weights.configs import param_shapes
 from mlic_jax.weights.tensors import Model, check_tensors, nested, shapes_of
+from mlic_jax.weights.torch_names import renamed
 
 Shape = tuple[int, ...]
 _EARLIER = 12  # cells of a 5×5 window, before its centre
 
 
-def _renamed(name: str, renames: Renames) -> str:
-    for pattern, replacement in renames:
-        name = re.sub(pattern, replacement, name)
-    return name
-
-
 def family_of(names: Collection[str]) -> Family | None:
     """None for MLIC++. No one missing or extra tensor changes the answer."""
-    usual = [_renamed(name, SPELLINGS) for name in names]
+    usual = [renamed(name, SPELLINGS) for name in names]
     return next((each for each in FAMILIES if sum(bool(re.match(each.mark, name)) for name in usual) > 1), None)
 
 
@@ -56,7 +51,7 @@ def _from_torch(family: Family, name: str, tensor: np.ndarray, shape: Shape) -> 
 def _layout(family: Family, config: RegisteredConfig) -> dict[str, tuple[Shape, str, Shape]]:
     """For each of their names: its shape, then our name and shape."""
     ours = shapes_of(param_shapes(config))
-    names = {_renamed(name, family.renames + LAST): name for name in ours}
+    names = {renamed(name, family.renames + LAST): name for name in ours}
     return {theirs: (_their_shape(family, theirs, ours[name]), name, ours[name]) for theirs, name in names.items()}
 
 
@@ -80,7 +75,7 @@ def convert(family: Family, state: dict[str, np.ndarray]) -> Model:
     """Empties `state`, so that each tensor is freed as it is converted."""
     tensors: dict[str, np.ndarray] = {}
     for name in list(state):
-        if (usual := _renamed(name, SPELLINGS)) in tensors:
+        if (usual := renamed(name, SPELLINGS)) in tensors:
             raise MlicError(f"tensor {usual!r} is there twice, under two spellings")
         if not re.search(BUFFERS, usual):
             tensors[usual] = state.pop(name)

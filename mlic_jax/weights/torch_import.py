@@ -10,7 +10,7 @@ from mlic_jax.errors import MlicError
 from mlic_jax.model.config import ModelConfig
 from mlic_jax.model.mlic import param_shapes
 from mlic_jax.weights.tensors import Model, check_tensors, flatten, nested
-from mlic_jax.weights.torch_names import torch_name, torch_shape
+from mlic_jax.weights.torch_names import renamed, torch_name, torch_shape
 
 AUTHORS_HEAD_WIDTH = 32  # in the inter-slice context, whatever the slices' width
 # From CompressAI's names, and other spellings, to the authors'.
@@ -39,12 +39,6 @@ def _from_torch(name: str, tensor: np.ndarray, shape: tuple[int, ...]) -> np.nda
     elif len(shape) == 4:
         tensor = tensor.T if tensor.ndim == 2 else tensor.transpose(2, 3, 1, 0)
     return np.ascontiguousarray(tensor.reshape(shape))
-
-
-def _usual_spelling(name: str) -> str:
-    for pattern, replacement in _SPELLINGS:
-        name = re.sub(pattern, replacement, name)
-    return name
 
 
 def _config_of(tensors: Mapping[str, np.ndarray]) -> ModelConfig:
@@ -79,7 +73,7 @@ def _config_of(tensors: Mapping[str, np.ndarray]) -> ModelConfig:
 def convert(state: Mapping[str, np.ndarray]) -> Model:
     tensors: dict[str, np.ndarray] = {}
     for name, tensor in state.items():
-        if (usual := _usual_spelling(name)) in tensors:
+        if (usual := renamed(name, _SPELLINGS)) in tensors:
             raise MlicError(f"tensor {usual!r} is there twice, under two spellings")
         if not _BUFFER.search(usual):
             tensors[usual] = tensor

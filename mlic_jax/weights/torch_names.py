@@ -1,6 +1,8 @@
 """The names and shapes of the authors' PyTorch tensors."""
 
 import re
+from collections.abc import Iterable
+from typing import Any
 
 
 def _even(match: re.Match[str]) -> str:
@@ -35,10 +37,14 @@ _RENAMES = [
 _LINEAR = re.compile(r"\.(qkv_proj|proj|fc\d)\.weight$")
 
 
-def torch_name(name: str) -> str:
-    for pattern, replacement in _RENAMES:
-        name = re.sub(pattern, replacement, name)  # type: ignore[call-overload]
+def renamed(name: str, renames: Iterable[tuple[str, Any]]) -> str:
+    for pattern, replacement in renames:
+        name = re.sub(pattern, replacement, name)
     return name
+
+
+def torch_name(name: str) -> str:
+    return renamed(name, _RENAMES)
 
 
 def torch_shape(name: str, shape: tuple[int, ...], window: int) -> tuple[int, ...]:
