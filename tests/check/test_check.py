@@ -27,6 +27,7 @@ def device():
     def forget():
         for cached in (files.coder, learning._step, entropy._networks):
             cached.cache_clear()
+        jax.clear_caches()  # the integer primitives are each under `jit`, which would keep a fault for later tests
 
     forget()
     with suite.afresh():
