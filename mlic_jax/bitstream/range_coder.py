@@ -7,7 +7,7 @@ its distance in Elias gamma code and a sign bit. The loops here are plain Python
 
 import bisect
 import functools
-from collections.abc import Callable
+from typing import Protocol
 
 import numpy as np
 from jax import Array
@@ -18,13 +18,17 @@ from mlic_jax.bitstream.tables import TOTAL, Tables
 from mlic_jax.runtime import programs
 from mlic_jax.runtime.choice import Choice
 
-Reader = Callable[[np.ndarray], np.ndarray]  # the values of the next symbols, given their tables
 _Table = tuple[list[int], int, int, int]  # its CDF; then the likeliest symbol, and the CDF on both sides of it
 _FULL = 0xFFFFFFFF
 _COMPILING, _SPEEDUP = 0.4, 10.0  # of either loop: seconds, and against Python
 _SYMBOL = 2e-7  # seconds in Python
 _BATCH = 1 << 16  # symbols that are held as Python's numbers at a time
 _ENCODING, _DECODING = Choice(), Choice()
+
+
+class Reader(Protocol):
+    def __call__(self, indexes: np.ndarray, short: bool = False) -> np.ndarray:
+        """The values of the next symbols, given their tables. A `short` run is not worth a compiled call."""
 
 
 def _encode(span: int, lower: np.ndarray, upper: np.ndarray) -> tuple[int, list[int]]:
@@ -112,14 +116,14 @@ class LaxCoder:
         words = np.frombuffer(stream + bytes(len(stream) % 2), ">u2")
         state = Decoder(_FULL, int.from_bytes(stream[:4].ljust(4, b"\0"), "big"), 2)
 
-        def read(indexes: np.ndarray) -> np.ndarray:
+        def read(indexes: np.ndarray, short: bool = False) -> np.ndarray:
             nonlocal state
-            state, symbols = self._read(state, words, indexes)
+            state, symbols = self._read(state, words, indexes, short)
             return symbols + self.tables.lowest.take(indexes)
 
         return read
 
-    def _read(self, state: Decoder, words: np.ndarray, indexes: np.ndarray) -> tuple[Decoder, np.ndarray]:
+    def _read(self, state: Decoder, words: np.ndarray, indexes: np.ndarray, short: bool) -> tuple[Decoder, np.ndarray]:
         def plain() -> tuple[Decoder, np.ndarray]:
             after, symbols = _decode(state, words, self._lists, indexes)
             return after, np.array(symbols, np.int32)
@@ -127,6 +131,8 @@ class LaxCoder:
         def compiled() -> tuple[Decoder, np.ndarray]:
             return range_lax.decode(state, words, self._on_device, self._places.take(indexes, axis=1))
 
+        if short:
+            return plain()
         price = functools.partial(range_lax.decode_chunk.price, self._padded_size, _COMPILING)
         return _DECODING.run(plain, compiled, compiled, price, _SPEEDUP)
 

@@ -12,6 +12,7 @@ from mlic_jax.model.priors import LOGISTIC_SLOPE, LOWEST_SCALE, prior_logits
 
 TOTAL = 1 << 16
 SCALE_COUNT = 180  # 16 to an octave, from 0.11 to about 256
+WIDE_INDEX = 28  # the first table that a trellis uses
 _RAREST = 2.0**-18  # a rarer value is cheaper as an escape
 _Z_REACH = 2048
 
@@ -77,13 +78,18 @@ def table_row(lowest: int, edges: np.ndarray) -> tuple[int, np.ndarray]:
 
 
 @functools.cache
-def _scale_rows(distribution: str) -> list[tuple[int, np.ndarray]]:
+def _scale_rows(distribution: str, odd: bool = False) -> list[tuple[int, np.ndarray]]:
+    """If `odd`, symbol k stands for k + ½, as in the odd states of a trellis."""
     scales = _scale(np.arange(SCALE_COUNT))
     reaches = np.ceil(6 * scales).astype(int)
-    x = np.concatenate([(np.arange(r + 1) - r - 0.5) / s for r, s in zip(reaches, scales, strict=True)])
+    x = np.concatenate([(np.arange(r + 1) - r - (1 if odd else 0.5)) / s for r, s in zip(reaches, scales, strict=True)])
     lower = portable.sigmoid(LOGISTIC_SLOPE * x) if distribution == "logistic" else portable.normal_cdf(x)
     halves = np.split(lower, np.cumsum(reaches + 1)[:-1])
-    return [table_row(-r, np.append(half, 1 - half[::-1])) for r, half in zip(reaches, halves, strict=True)]
+    middle = [0.5] if odd else []
+    return [
+        table_row(-r - odd, np.concatenate([half, middle, 1 - half[::-1]]))
+        for r, half in zip(reaches, halves, strict=True)
+    ]
 
 
 def prior_rows(prior: Params) -> list[tuple[int, np.ndarray]]:
@@ -105,6 +111,8 @@ def prior_rows(prior: Params) -> list[tuple[int, np.ndarray]]:
     return [rows[channel] for channel in sorted(rows)]
 
 
-def model_tables(distribution: str, prior: Params) -> Tables:
-    """SCALE_COUNT tables for y, then one for each channel of z."""
-    return Tables.of(_scale_rows(distribution) + prior_rows(prior))
+def model_tables(distribution: str, prior: Params, trellis: bool = False) -> Tables:
+    """SCALE_COUNT tables for y, then one for each channel of z; then for a trellis, y's again for odd states."""
+    return Tables.of(
+        _scale_rows(distribution) + prior_rows(prior) + (_scale_rows(distribution, True) if trellis else [])
+    )

@@ -41,7 +41,7 @@ class TfcCoder:
     def reader(self, stream: bytes) -> Reader:
         handle = self._ops.create_range_decoder(stream, self._lookup)
 
-        def read(indexes: np.ndarray) -> np.ndarray:
+        def read(indexes: np.ndarray, short: bool = False) -> np.ndarray:
             if not len(indexes):
                 return np.zeros(0, np.int32)
             _, symbols = self._ops.entropy_decode_index(handle, indexes.astype(np.int32), [len(indexes)], np.int32)

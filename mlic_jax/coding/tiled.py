@@ -16,7 +16,7 @@ from mlic_jax.weights.tensors import Model
 
 class TiledCoder:
     def __init__(self, model: Model, coder: str = "lax") -> None:
-        tables = model_tables(model.config.distribution, model.params["prior"])
+        tables = model_tables(model.config.distribution, model.params["prior"], bool(model.config.trellis))
         self._tile_coder = TileCoder(EntropyRunner(*model), range_coder(coder, tables))
 
     def side_symbols(self, y: np.ndarray) -> list[np.ndarray]:

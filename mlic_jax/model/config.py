@@ -13,7 +13,7 @@ CELL = 16  # pixels along a side of one position of y
 HYPER_CELL = 4  # positions of y along a side of one position of z
 LOWEST_QUALITY, DEFAULT_QUALITY, HIGHEST_QUALITY = 0, 4, 10
 TRAINED_QUALITIES = (1, 6)  # those of a variable-rate model's two λ. Beyond them, it extrapolates
-TRANSFORM_SIZES = ("latent_width", "pixel_width", "analysis_blocks", "synthesis_blocks")
+TRANSFORM_SIZES = ("latent_width", "pixel_width", "analysis_blocks", "synthesis_blocks", "coarse_blocks")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -51,6 +51,8 @@ class ModelConfig:
     synthesis_blocks: int = 4
 
     inter_head_width: int = 0  # in the inter-slice context; 0 for S
+    coarse_blocks: int = 0  # another of the sizes above
+    trellis: float = 0.0  # what a squared error of one step in y is worth, in bits; 0 for plain rounding
 
     def __post_init__(self) -> None:
         def check(key: str, holds: object, rule: str) -> None:
@@ -61,7 +63,7 @@ class ModelConfig:
         check("lambdas", rising and self.lambdas[0] > 0, "one positive λ, or a lower and a higher one")
         for key in ("channels", "latent_width", "pixel_width"):
             check(key, 4 <= getattr(self, key) <= 1024, "from 4 to 1024")
-        for key in ("analysis_blocks", "synthesis_blocks"):
+        for key in ("analysis_blocks", "synthesis_blocks", "coarse_blocks"):
             check(key, 0 <= getattr(self, key) <= 32, "from 0 to 32")
         for key in ("slices", "channel_widths", "parameter_widths", "residual_widths"):
             widths = getattr(self, key)
@@ -71,6 +73,8 @@ class ModelConfig:
         even = self.context_width % 2 == 0
         check("context_width", even and 2 <= self.context_width <= 80, "an even number from 2 to 80")
         check("inter_head_width", 0 <= self.inter_head_width <= 80, "from 0 to 80")
+        check("trellis", 0 <= self.trellis <= 1000, "from 0 to 1000")
+        check("trellis", not (self.trellis and self.residual_prediction), "0 with residual prediction")
         registry.find(self.transforms).check(self)
 
     @property

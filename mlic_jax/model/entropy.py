@@ -11,11 +11,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from mlic_jax.arithmetic.primitives import add, half_tanh, widen
+from mlic_jax.model import trellis
 from mlic_jax.model.config import ModelConfig
 from mlic_jax.model.contexts import InterContext, IntraContext, LocalContext, StackedContext, channel_context
 from mlic_jax.model.family import family_of
 from mlic_jax.model.layers import Conv, Stack
-from mlic_jax.ops import checkerboard, xp
+from mlic_jax.ops import canvas, checkerboard, xp
 from mlic_jax.ops.checkerboard import ANCHORS, NONANCHORS
 from mlic_jax.ops.gradients import round_through
 
@@ -169,7 +170,10 @@ class Latents(NamedTuple):
 
 
 class MEM(nn.Module):
-    """MEM++ in float, on any latent y [b, h, w, M] with side information Φh [b, h, w, 2M]."""
+    """MEM++ in float, on any latent y [b, h, w, M] with side information Φh [b, h, w, 2M].
+
+    `rounding` takes y - μ for each pass. By default it rounds, or searches the config's trellis.
+    """
 
     config: ModelConfig
     remat: bool = False
@@ -179,15 +183,26 @@ class MEM(nn.Module):
         kind = nn.remat(kind, methods=STEPS) if self.remat else kind
         self.slices = [kind(self.config, i) for i in range(len(self.config.slices))]
 
-    def __call__(self, y: Array, hyper: Array, rounding: Callable[[Array], Array] = round_through) -> Latents:
+    def __call__(self, y: Array, hyper: Array, rounding: Callable[[Array], Array] | None = None) -> Latents:
         return self.forward(jnp.asarray(y), jnp.asarray(hyper), rounding)
 
-    def forward(self, y: Array, hyper: Array, rounding: Callable[[Array], Array] = round_through) -> Latents:
+    def forward(self, y: Array, hyper: Array, rounding: Callable[[Array], Array] | None = None) -> Latents:
         """In NumPy, if its arguments and weights are."""
 
+        def choose(index: int, half: int, offsets: Array, scales: Array) -> Array:
+            if self.config.trellis and rounding is None:
+                inside = checkerboard.take(canvas.inside(y), half).astype(bool)
+                return trellis.quantize_through(self.config, offsets, scales, inside)
+            return (rounding or round_through)(offsets)
+
+        return self.choosing(y, hyper, choose)
+
+    def choosing(self, y: Array, hyper: Array, choose: Callable[[int, int, Array, Array], Array]) -> Latents:
+        """`choose(slice, half, y - μ, σ)` gives each pass's values."""
+
         def quantize(index: int, half: int, prediction: Prediction) -> Array:
-            target = checkerboard.take(y[..., self.config.channels_of(index)], half)
-            return rounding(target - prediction.mean) + prediction.mean
+            offsets = checkerboard.take(y[..., self.config.channels_of(index)], half) - prediction.mean
+            return choose(index, half, offsets, prediction.scale) + prediction.mean
 
         slices, predictions = rebuild(self.slices, hyper, quantize)
         scales, means = (unpack(passes, y.shape[2]) for passes in zip(*predictions, strict=True))

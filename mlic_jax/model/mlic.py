@@ -14,6 +14,7 @@ import numpy as np
 from jax import Array
 
 from mlic_jax.errors import MlicError
+from mlic_jax.model import trellis
 from mlic_jax.model.config import CELL, DEFAULT_QUALITY, HYPER_CELL, ModelConfig
 from mlic_jax.model.entropy import MEM
 from mlic_jax.model.family import Family, family_of
@@ -83,8 +84,11 @@ class _Hyperprior(nn.Module):
         z = self.h_a(extend(y, HYPER_CELL))
         z_hat, z_bits = self.prior(z, None if noise_keys is None else uniform_noise(noise_keys, z, 0))
         y_hat, means, scales = self.mem.forward(y, self.h_s(z_hat)[:, : y.shape[1], : y.shape[2]])
-        offset = xp.round(y - means) if noise_keys is None else y + uniform_noise(noise_keys, y, 1) - means
-        y_bits = bits_within_half(offset, scales, self.config.distribution)
+        if self.config.trellis:
+            y_bits = trellis.bits(self.config, y_hat - means, y - means, scales)
+        else:
+            offset = xp.round(y - means) if noise_keys is None else y + uniform_noise(noise_keys, y, 1) - means
+            y_bits = bits_within_half(offset, scales, self.config.distribution)
         return Coded(y_hat, y_bits, z_bits, y, z, z_hat, means, scales)
 
     @nn.nowrap

@@ -147,6 +147,6 @@ def for_platform(weights: Params, platform: str) -> Params:
     return jax.tree.map(prepare, weights)
 
 
-def dequantize(symbols: np.ndarray, means: np.ndarray) -> np.ndarray:
+def dequantize(symbols: np.ndarray, means: np.ndarray, shift: int = exact.FRACTION) -> np.ndarray:
     """symbols + μ in fixed point."""
-    return np.clip((symbols.astype(np.int64) << exact.FRACTION) + means, -exact.LIMIT, exact.LIMIT).astype(np.int32)
+    return np.clip((symbols.astype(np.int64) << shift) + means, -exact.LIMIT, exact.LIMIT).astype(np.int32)

@@ -11,7 +11,7 @@ from typing import Any, Literal
 
 from mlic_jax.errors import MlicError
 from mlic_jax.model import schema
-from mlic_jax.model.config import ModelConfig
+from mlic_jax.model.config import HIGHEST_QUALITY, LOWEST_QUALITY, TRAINED_QUALITIES, ModelConfig
 from mlic_jax.model.metrics import MS_SSIM_MIN_SIDE
 from mlic_jax.weights import configs
 
@@ -64,6 +64,7 @@ class TrainConfig:
     distortion: str = ""
     decodable: bool = True
     deterministic: bool = False
+    qualities: tuple[float, ...] = tuple(map(float, TRAINED_QUALITIES))
 
     def __post_init__(self) -> None:
         def check(key: str, holds: object, rule: str) -> None:
@@ -87,6 +88,9 @@ class TrainConfig:
         )
         rising = all(a[0] < b[0] for a, b in itertools.pairwise(self.schedule))
         check("schedule", rising and all(min(point) >= 0 for point in self.schedule), "[step, factor] by rising step")
+        levels = self.qualities
+        within = len(levels) > 1 and min(levels) >= LOWEST_QUALITY and max(levels) <= HIGHEST_QUALITY
+        check("qualities", within and list(levels) == sorted(levels), "two or more rising qualities from 0 to 10")
         check("batch_size", self.batch_size % self.accumulate == 0, f"divisible by accumulate ({self.accumulate})")
         if not isinstance(self.model, ModelConfig):
             check("remat", not self.remat, "false for a registered model, which says for itself where to use nn.remat")

@@ -11,7 +11,7 @@ from jax.lax import stop_gradient
 from mlic_jax.errors import MlicError
 from mlic_jax.forward.estimate import estimate
 from mlic_jax.model import metrics, mlic
-from mlic_jax.model.config import DEFAULT_QUALITY, TRAINED_QUALITIES, ModelConfig
+from mlic_jax.model.config import DEFAULT_QUALITY, ModelConfig
 from mlic_jax.model.layers import Params
 from mlic_jax.model.priors import conditional_bits
 from mlic_jax.training import distortions
@@ -32,8 +32,7 @@ def rate_distortion(
     model, quality = config.model, None
     if model.variable_rate and keys is not None:
         draw = jax.vmap(lambda key: jax.random.uniform(jax.random.fold_in(key, 2), dtype=jnp.float32))(keys)
-        lowest, highest = TRAINED_QUALITIES
-        quality = lowest + (highest - lowest) * draw
+        quality = jnp.interp(draw, jnp.linspace(0, 1, len(config.qualities)), jnp.array(config.qualities, jnp.float32))
     x_hat, bits = _forward(config, _cast_kernels(params, config.dtype), x, quality, keys)
     bpp = bits / (x.shape[1] * x.shape[2])
     level = DEFAULT_QUALITY if quality is None else quality
@@ -56,7 +55,7 @@ def _forward(config: TrainConfig, params: Params, x: Array, quality: Any, keys: 
     out = mlic.MLIC(model, config.remat).apply({"params": params}, x, quality=quality, noise_keys=keys)
     assert isinstance(out, mlic.Output)
     y_bits = out.y_bits
-    if config.fit_scales_to == "symbols" and keys is not None:
+    if config.fit_scales_to == "symbols" and keys is not None and not model.trellis:
         y_bits = _symbol_bits(out, keys, model.distribution)
     return out.x_hat, y_bits.sum(axis=(1, 2, 3)) + out.z_bits.sum(axis=(1, 2, 3))
 

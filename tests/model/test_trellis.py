@@ -1,0 +1,72 @@
+import itertools
+
+import jax
+import numpy as np
+import pytest
+from scipy import stats
+
+from mlic_jax import ModelConfig
+from mlic_jax.arithmetic import exact
+from mlic_jax.bitstream import tables
+from mlic_jax.bitstream.passes import Trellised
+from mlic_jax.bitstream.range_coder import LaxCoder
+from mlic_jax.model import trellis
+
+CONFIG = ModelConfig(trellis=9.3, residual_prediction=False, distribution="logistic")
+
+
+def cost(values, offsets, scales):
+    law = stats.logistic(scale=scales / 2.5)
+    return -np.log2(law.sf(abs(values) - 0.5) - law.sf(abs(values) + 0.5)) + 9.3 * (offsets - values) ** 2
+
+
+def source(count, seed=0, lowest=0.11):
+    random = np.random.default_rng(seed)
+    scales = np.exp(random.uniform(np.log(lowest), np.log(6), count)).astype(np.float32)
+    return (random.logistic(size=count) * scales / 2.5).astype(np.float32), scales
+
+
+def test_the_search_finds_the_cheapest_path():
+    for seed in range(6):
+        offsets, scales = source(6, seed, lowest=1)
+
+        def path(steps, state=0, offsets=offsets):
+            for step, offset in zip(steps, offsets, strict=True):
+                whole = int(np.floor(offset - state % 2 / 2)) + step
+                yield whole + state % 2 / 2
+                state = trellis.NEXT[state, whole % 2]
+
+        paths = np.array([list(path(steps)) for steps in itertools.product(range(-1, 3), repeat=6)])
+        found = trellis.quantize(CONFIG, offsets, scales, np.ones(6, bool))
+        assert cost(found, offsets, scales).sum() == pytest.approx(cost(paths, offsets, scales).sum(axis=1).min())
+
+
+def test_it_gains_about_a_decibel_over_rounding():
+    offsets, scales = source(20_000, lowest=2)
+    found = trellis.quantize(CONFIG, offsets, scales, scales > 0)
+    saved = np.mean(cost(np.rint(offsets), offsets, scales) - cost(found, offsets, scales))
+    assert 0.9 < 6.02 * saved < 1.53  # no quantiser gains more
+
+
+def test_jax_chooses_as_numpy_does():
+    offsets, scales = source(1500)
+    inputs = offsets, scales, scales >= trellis.WIDE
+    in_jax = jax.jit(lambda *inputs: trellis.quantize(CONFIG, *inputs))(*inputs)
+    np.testing.assert_array_equal(in_jax, trellis.quantize(CONFIG, *inputs))
+
+
+@pytest.mark.parametrize("count", [1, 2, 255, 256, 257, 512, 3000])
+@pytest.mark.parametrize("lowest", [0.11, 1])
+def test_a_pass_is_read_back_and_costs_its_estimate(count, lowest, small_codec):
+    offsets, scales = source(count, count, lowest)
+    offsets[count // 2] = -900  # past every table
+    indexes = tables.scale_indexes(exact.to_fixed(scales)).astype(np.int32)
+    assert ((indexes >= tables.WIDE_INDEX) == (scales >= trellis.WIDE)).mean() > 0.999
+    values = trellis.quantize(CONFIG, offsets, scales, indexes >= tables.WIDE_INDEX)
+    coder = LaxCoder(tables.model_tables("logistic", small_codec.params["prior"], trellis=True))
+    order, halves = Trellised(tables.SCALE_COUNT + small_codec.config.channels), (2 * values).astype(np.int32)
+    stream = coder.encode(*order.symbols(indexes, halves))
+    np.testing.assert_array_equal(order.read(coder.reader(stream), indexes), halves)
+    usual = abs(values) < 800
+    estimate = cost(values[usual], values[usual], scales[usual]).sum() / 8
+    assert abs(len(stream) - 6 - estimate) < 0.003 * estimate + 3  # 6 for the escape and the narrowest table
