@@ -19,6 +19,8 @@ from mlic_jax.model.priors import LOWEST_SCALE
 from mlic_jax.ops import checkerboard, xp
 from mlic_jax.ops.checkerboard import ANCHORS, NONANCHORS
 
+FINE = 384  # channels of y from here on hold only fine detail of colour
+
 
 class Known(NamedTuple):
     """A slice of ŷ, or its anchors alone."""
@@ -34,19 +36,33 @@ class LappedSlice(Slice):
     def setup(self) -> None:
         super().setup()
         self.trend_anchor, self.trend_nonanchor = Trend(self.config, self.index), Trend(self.config, self.index)
+        self.slices_summary, self.anchors_summary = Summary(self.config), Summary(self.config)
+        widths = (self.config.parameter_widths[-1], 2 * self.config.slices[self.index])
+        self.light_anchor, self.light_nonanchor = Stack(widths, 1, 0), Stack(widths, 1, 0)
+
+    @property
+    def light(self) -> bool:
+        """Whether it holds the finest colours, which are many and nearly always zero, and so get cheaper networks."""
+        return bool(self.config.trellis) and self.config.channels_of(self.index).start >= FINE
 
     def predict_anchors(self, hyper: Array, done: Sequence[Known]) -> tuple[list[Array], Prediction]:
-        shared = [*self.from_slices([known.view for known in done]), hyper[..., :-3]]
+        views = [known.view for known in done]
+        shared = [*([self.slices_summary(join(*views))] if self.light else self.from_slices(views)), hyper[..., :-3]]
         colour = done[0].value if done else hyper[..., -3:]
-        return shared, self.trend_anchor(self.parameters_anchor, packed(shared, ANCHORS), colour, ANCHORS)
+        network = self.light_anchor if self.light else self.parameters_anchor
+        return shared, self.trend_anchor(network, packed(shared, ANCHORS), colour, ANCHORS)
 
     def predict_nonanchors(
         self, hyper: Array, done: Sequence[Known], shared: Sequence[Array], first: Prediction, rounded: Array
     ) -> tuple[Known, Prediction]:
         anchors = _place(rounded, first, ANCHORS, hyper.shape[2], (0, 0))
-        contexts = [*self.from_anchors(anchors.view, [known.view for known in done]), *packed(shared, NONANCHORS)]
+        if self.light:
+            network, contexts = self.light_nonanchor, packed([self.anchors_summary(anchors.view)], NONANCHORS)
+        else:
+            network, contexts = self.parameters_nonanchor, self.from_anchors(anchors.view, [k.view for k in done])
+        contexts += packed(shared, NONANCHORS)
         colour = done[0].value if done else checkerboard.put(rounded, ANCHORS, hyper.shape[2], hyper[..., -3:])
-        return anchors, self.trend_nonanchor(self.parameters_nonanchor, contexts, colour, NONANCHORS)
+        return anchors, self.trend_nonanchor(network, contexts, colour, NONANCHORS)
 
     def finish(
         self, hyper: Array, done: Sequence[Known], anchors: Known, second: Prediction, rounded: Array
@@ -59,6 +75,17 @@ def _place(rounded: Array, guess: Prediction, half: int, width: int, rest: Known
     """The contexts read logarithms, and how far each value was from μ, which says most about σ nearby."""
     view = join(signed_log(rounded), log_magnitude(add(rounded, -guess.mean)))
     return Known(checkerboard.put(rounded, half, width, rest[0]), checkerboard.put(view, half, width, rest[1]))
+
+
+class Summary(nn.Module):
+    """A light context: each position's channels in a few numbers, then those of its neighbours."""
+
+    config: ModelConfig
+
+    @nn.compact
+    def __call__(self, view: Array) -> Array:
+        width = 2 * self.config.context_width
+        return Conv(width, gain=2, name="conv1")(primitives.gelu(Conv(width, 1, gain=2, name="conv0")(view)))
 
 
 class Trend(nn.Module):

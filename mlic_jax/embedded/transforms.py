@@ -56,12 +56,27 @@ class GatedBlock(nn.Module):
         return x + Conv(self.width, 1, name="out")(mixed * sigmoid(4 * gate))
 
 
+class CoarseLevel(nn.Module):
+    """Blocks at half the resolution, which see further for less."""
+
+    blocks: int
+
+    @nn.compact
+    def __call__(self, features: Array) -> Array:
+        width = 3 * features.shape[-1] // 2
+        x = Conv(width, 1, gain=1.5, name="down")(to_blocks(features, 2))
+        for i in range(self.blocks):
+            x = GatedBlock(width, name=f"block{i}")(x)
+        return features + from_blocks(Conv(4 * features.shape[-1], 1, gain=0, name="up")(x), 2)
+
+
 class PixelBranch(nn.Module):
     """Corrects the picture, from 4×4 patches. It sees contrasts only, so flat areas keep their colour."""
 
     width: int
     blocks: int
     remat: bool
+    coarse_blocks: int = 0  # halfway through the others
 
     @nn.compact
     def __call__(self, x: Array, latent_features: Array | None = None) -> Array:
@@ -73,13 +88,16 @@ class PixelBranch(nn.Module):
             spread = Conv((CELL // PATCH) ** 2 * self.width, 1, gain=0.5, name="spread")(latent_features)
             features += from_blocks(spread, CELL // PATCH)
         for i in range(self.blocks):
+            if self.coarse_blocks and i == self.blocks // 2:
+                features = CoarseLevel(self.coarse_blocks, name="coarse")(features)
             features = (nn.remat(GatedBlock) if self.remat else GatedBlock)(self.width, name=f"block{i}")(features)
         return x + from_blocks(Conv(3 * PATCH**2, 1, gain=0, name="head")(features), PATCH) / 4
 
 
-def _reach(blocks: int) -> int:
+def _reach(blocks: int, coarse_blocks: int = 0) -> int:
     """In cells: two for the latent branch, then the edge filter and the pixel branch."""
-    return 2 + math.ceil((CELL // 2 + PATCH * (blocks + 1)) / CELL)
+    coarse = 2 * coarse_blocks + 1 if coarse_blocks else 0
+    return 2 + math.ceil((CELL // 2 + PATCH * (blocks + 1 + coarse)) / CELL)
 
 
 class LappedAnalysis(Transform):
@@ -103,14 +121,16 @@ class LappedSynthesis(Transform):
 
     @property
     def stages(self) -> tuple[Stage, ...]:
-        return (Stage(1, CELL, _reach(self.config.synthesis_blocks), piece=64),)
+        return (Stage(1, CELL, _reach(self.config.synthesis_blocks, self.config.coarse_blocks), piece=64),)
 
     @nn.compact
     def stage(self, index: int, x: Array, gain: Array) -> Array:
         config = self.config
         y, features = LatentBranch(config.latent_width, name="latents")(x)
-        x = self.bank.synthesise(y)
-        x = PixelBranch(config.pixel_width, config.synthesis_blocks, self.remat, name="pixels")(x, features)
+        pixels = PixelBranch(
+            config.pixel_width, config.synthesis_blocks, self.remat, config.coarse_blocks, name="pixels"
+        )
+        x = pixels(self.bank.synthesise(y), features)
         return x / (STEPS_PER_UNIT * gain) + 0.5
 
 
