@@ -41,6 +41,8 @@ CHUNKS = {
     "depth": Chunk("D", "bit depth", 5, "exact"),
     "tiling": Chunk("F", "size of tiles", 4, "exact"),
     "neutral": Chunk("G", "mark of grey in RGB", 1, "exact"),
+    "steps": Chunk("S", "map of steps", 2**24, "zlib"),
+    "tuning": Chunk("T", "steps by frequency", 15, "exact"),
     "cICP": _tag("c", "cICP"),
     "exif": _tag("e", "exif"),
     "gAMA": _tag("g", "gAMA"),

@@ -15,7 +15,7 @@ from PIL import Image
 from mlic_jax import distributions as d
 from mlic_jax.forward.registry import register_model
 from mlic_jax.weights.configs import as_config, param_shapes
-from mlic_jax.weights.store import read_model
+from mlic_jax.weights.store import read_embedded, read_model
 from mlic_jax.weights.tensors import Model
 
 KNOWN = Path(__file__).with_name("known")
@@ -56,7 +56,7 @@ def _hashed(path: tuple[Any, ...], like: Any) -> np.ndarray:
 def model(name: str) -> Model:
     """The "embedded" model, the "paper" one at a small width, or a "derived" one."""
     if name != "derived":
-        return read_model(None if name == "embedded" else KNOWN / "small.safetensors")
+        return read_embedded("embedded-1") if name == "embedded" else read_model(KNOWN / "small.safetensors")
     register_model("mlic-check", Gated, multiple=16)
     config = as_config(Gated())
     return Model(config, jax.tree_util.tree_map_with_path(_hashed, param_shapes(config)))

@@ -21,6 +21,7 @@ from mlic_jax.runtime.files import write_atomically
 if TYPE_CHECKING:
     from mlic_jax.bitstream.container import File
     from mlic_jax.coding.encoder import Coder
+    from mlic_jax.coding.options import Options
     from mlic_jax.images.picture import Picture
 
 _EPOCH = datetime.datetime(1970, 1, 1, tzinfo=datetime.UTC)
@@ -33,6 +34,8 @@ def add_commands(commands: Any) -> None:
         compress,
         "mlic compress photo.jpg                       writes photo.mlic at quality 4",
         "mlic compress photo.jpg --bpp 0.5 --effort 3  at most 0.5 bits per pixel, as well as it can",
+        "mlic compress photo.jpg --tune perceptual     for the eye, not for PSNR",
+        "mlic compress photo.jpg --roi face.png        spends the bits where face.png is bright",
         "mlic compress photos/ -o small/ -q 2          a whole tree",
         "mlic compress photo.jpg --preview look.png    also shows where the bits went",
         "cat photo.png | mlic compress - > photo.mlic",
@@ -58,6 +61,11 @@ def add_commands(commands: Any) -> None:
     rate = compressing.add_mutually_exclusive_group()
     rate.add_argument("-q", "--quality", type=common.quality, metavar="0..10", help="may be fractional (default: 4)")
     rate.add_argument("--bpp", type=common.positive, metavar="B", help="the most bits per pixel; it comes within 3%%")
+    rate.add_argument("--psnr", type=common.positive, metavar="DB", help="the smallest file that reaches this PSNR")
+    common.add_tune_option(compressing)
+    compressing.add_argument(
+        "--roi", type=common.local_path, metavar="MASK.png", help="of the picture's size, and bright where it matters"
+    )
     compressing.add_argument(
         "--effort", type=int, choices=range(5), default=0, help="more encoder time for a better file (default: 0)"
     )
@@ -107,12 +115,17 @@ def compress(arguments: argparse.Namespace) -> int:
     from mlic_jax.images import losses, metadata
     from mlic_jax.images.reading import is_any_picture, read_image_file, read_picture
 
-    def check(codec: "Coder") -> None:
-        from mlic_jax.coding.encoder import check_options
+    def options() -> "Options":
+        from mlic_jax.coding.options import Options
 
-        check_options(codec.config, arguments.quality, arguments.bpp, arguments.effort)
+        return Options(arguments.quality, arguments.bpp, arguments.effort, arguments.psnr, arguments.tune, mask)
 
-    planned, codec = jobs.plan(arguments.inputs, arguments.output, ".mlic", is_any_picture), _loader(arguments, check)
+    planned = jobs.plan(arguments.inputs, arguments.output, ".mlic", is_any_picture)
+    try:
+        mask = read_picture(read_image_file(arguments.roi)) if arguments.roi else None
+    except MlicError as error:
+        raise MlicError(f"--roi {arguments.roi}: {error}") from error
+    codec = _loader(arguments, lambda coder: options().check(coder.config))
     if preview := arguments.preview:
         if len(planned) > 1 or os.path.realpath(preview) in [os.path.realpath(path) for path in planned[0] if path]:
             raise common.UsageError("--preview takes one input, and a name of its own")
@@ -128,7 +141,7 @@ def compress(arguments: argparse.Namespace) -> int:
         coder = codec()  # one thread imports JAX, and the others wait
         from mlic_jax.coding.encoder import encode
 
-        data = encode(coder, picture, arguments.quality, arguments.bpp, arguments.effort)
+        data = encode(coder, picture, options())
         return functools.partial(finish, job, len(original), picture, data)
 
     def finish(job: jobs.Job, before: int, picture: "Picture", data: bytes) -> str:

@@ -19,7 +19,7 @@ from mlic_jax.runtime import progress
 from mlic_jax.runtime.files import check_writable
 
 USER_ERRORS = (MlicError, BucketError, OSError, MemoryError)
-MODEL_HELP = "a .safetensors file, a training folder, a .pth.tar or compressai:NAME:Q (default: the embedded model)"
+MODEL_HELP = "a .safetensors file, a training folder, a .pth.tar, compressai:NAME:Q or embedded-2 (default: embedded-1)"
 
 
 class UsageError(Exception):
@@ -36,6 +36,11 @@ def add_command(commands: Any, name: str, run: Callable[[argparse.Namespace], An
     )
     parser.set_defaults(run=run)
     return parser
+
+
+def add_tune_option(parser: argparse.ArgumentParser) -> None:
+    what = "perceptual spends the bits where the eye sees errors (default: psnr)"
+    parser.add_argument("--tune", choices=("psnr", "perceptual"), default="psnr", help=what)
 
 
 def add_plugin_option(*parsers: argparse.ArgumentParser) -> None:

@@ -54,6 +54,7 @@ def add_commands(commands: Any) -> None:
     how = parser.add_mutually_exclusive_group()
     how.add_argument("--effort", type=int, choices=range(5), default=0)
     how.add_argument("--estimate", action="store_true", help="rates from likelihoods; no files")
+    common.add_tune_option(parser)
     parser.add_argument("--per-image", action="store_true", help="print each image's scores too")
     parser.add_argument("--out", type=common.local_path, metavar="results.json")
     parser.add_argument("--plot", type=common.plot_path, metavar="PNG")
@@ -102,17 +103,21 @@ class Job(NamedTuple):
 
 def _scorer(arguments: argparse.Namespace, model: "Model") -> Callable[..., list["Row"]]:
     from mlic_jax.coding.encoder import coder_for, encode
+    from mlic_jax.coding.options import Options
     from mlic_jax.evaluation import scores
     from mlic_jax.images.picture import Picture
 
-    coder = coder_for(model, arguments.coder)
+    coder, options = coder_for(model, arguments.coder), Options(effort=arguments.effort, tune=arguments.tune)
+    options.check(model.config)
+    if arguments.estimate and arguments.tune != "psnr":
+        raise common.UsageError("--tune works on real files, so it cannot go with --estimate")
 
     def score(quality: float | None, label: str, source: "Source", extras: "Extras") -> list["Row"]:
         if arguments.estimate:
             return scores.estimate(source, model, quality, label, extras)
         return scores.measure(
             source,
-            lambda image: encode(coder, Picture(image), quality, effort=arguments.effort),
+            lambda image: encode(coder, Picture(image), options._replace(quality=quality)),
             lambda data: coder.decode(data).pixels,
             label,
             extras,
@@ -125,11 +130,11 @@ def _points(arguments: argparse.Namespace, bench: "Bench", stamps: Mapping[str, 
     """One for each model and quality, by rising rate."""
     from mlic_jax.evaluation import scores
     from mlic_jax.weights import zoo
-    from mlic_jax.weights.store import read_model
+    from mlic_jax.weights.store import EMBEDDED_MODELS, read_model
 
     names, points = arguments.model or [None], []
     for name in filter(None, names):
-        if "://" not in name and not zoo.find(name) and not Path(name).expanduser().exists():
+        if not (name in EMBEDDED_MODELS or "://" in name or zoo.find(name)) and not Path(name).expanduser().exists():
             raise MlicError(f"{name}: no such model")
     for name in workload.each(names, "models", "model"):
         model, name = read_model(name), name or "embedded"
@@ -260,6 +265,7 @@ def score_and_report(arguments: argparse.Namespace, job: Job, stamps: Mapping[st
         "dataset": dataset,
         "rates": rates,
         "effort": arguments.effort,
+        "tune": arguments.tune,
         "metrics": bench.metrics,
         "results": {key: [point[key] for point in points] for key in points[0] if key not in ("label", "images")},
         **_compare(ours, anchors, bench.metrics, arguments.estimate),

@@ -37,7 +37,7 @@ def add_commands(commands: Any) -> None:
     common.add_host_options(parser)
     # The rest of eval's options.
     parser.set_defaults(
-        quality=None, coder="lax", effort=0, estimate=False, per_image=False, save_images=None, force=True
+        quality=None, coder="lax", effort=0, tune="psnr", estimate=False, per_image=False, save_images=None, force=True
     )
 
 

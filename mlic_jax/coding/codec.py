@@ -14,6 +14,7 @@ import numpy as np
 from PIL import Image
 
 from mlic_jax.coding import encoder
+from mlic_jax.coding.options import Options
 from mlic_jax.errors import MlicError
 from mlic_jax.images import metadata
 from mlic_jax.images.limits import check_size
@@ -30,7 +31,7 @@ from mlic_jax.weights.store import read_model
 def load(model: str | Path | None = None, *, coder: str = "lax") -> "Codec":
     """The codec for a `.safetensors` file, a training folder, a PyTorch checkpoint or "compressai:NAME:Q".
 
-    By default it is the embedded model's.
+    "embedded-1", which is the default, and "embedded-2" name the models that ship in the package.
     """
     return Codec(*read_model(model), coder=coder)
 
@@ -86,6 +87,9 @@ class Codec:
         effort: int = 0,
         keep_metadata: bool = False,
         keep_depth: bool = False,
+        psnr: float | None = None,
+        tune: str = "psnr",
+        roi: Any = None,
     ) -> bytes:
         """The bytes of a `.mlic` file.
 
@@ -96,8 +100,13 @@ class Codec:
             effort: 0 to 4. More spends encoder time on a better trade of size against error.
             keep_metadata: also stores a Pillow image's EXIF, XMP, print resolution and file time.
             keep_depth: codes a Pillow image of more than 8 bits a sample at its depth, as a uint16 array always is.
+            psnr: in place of a quality, the PSNR in dB that the file must reach. It is the smallest found that does.
+            tune: "psnr", or "perceptual" to spend the bits where the eye sees errors. For the embedded models.
+            roi: a mask of the image's size, which is bright where the bits should go: a picture, or an array of
+                booleans or of floats from 0 to 1. For the embedded models.
         """
-        return encoder.encode(self._current(), as_picture(image, keep_metadata, keep_depth), quality, bpp, effort)
+        options = Options(quality, bpp, effort, psnr, tune, _as_mask(roi))
+        return encoder.encode(self._current(), as_picture(image, keep_metadata, keep_depth), options)
 
     def decompress(self, data: bytes) -> np.ndarray:
         """The image, shaped as it was given: uint8, or if it is deep, uint16 in which white is 65,535.
@@ -124,16 +133,14 @@ class Codec:
         given = inspect.signature(self.compress).bind(None, quality, **options)  # so that a bad option fails once, now
         given.apply_defaults()
         settings, coder = given.arguments, self._current()
-        encoder.check_options(coder.config, quality, settings["bpp"], settings["effort"])
+        chosen = Options(**{name: settings[name] for name in Options._fields} | {"roi": _as_mask(settings["roi"])})
+        chosen.check(coder.config)
 
         def read(image: Any) -> Picture:
             picture = as_picture(image, settings["keep_metadata"], settings["keep_depth"])
             return picture._replace(pixels=picture.pixels.copy())
 
-        encode = functools.partial(
-            encoder.encode, coder, quality=quality, bpp=settings["bpp"], effort=settings["effort"]
-        )
-        return _many(read, encode, images, return_errors)
+        return _many(read, functools.partial(encoder.encode, coder, options=chosen), images, return_errors)
 
     def decompress_many(self, files: Iterable[bytes], *, return_errors: bool = False) -> Iterator[Any]:
         """`decompress` for the bytes of each file, in the manner of `compress_many`."""
@@ -169,6 +176,22 @@ def _many(read: Callable[[Any], Any], convert: Callable[[Any], Any], items: Any,
     inputs, total = (attempt(read, item) for item in items), operator.length_hint(items)
     outcomes = workload.spread(functools.partial(attempt, convert), inputs, "images", "image", total)
     return map(delivered, outcomes)  # unlike a generator, it outlives an error
+
+
+def _as_mask(roi: Any) -> Picture | None:
+    if roi is None:
+        return None
+    if isinstance(roi, Image.Image):
+        return from_pillow(roi)
+    mask = np.asarray(roi)
+    if mask.dtype.kind in "bfi" and mask.size and 0 <= mask.min() <= mask.max() <= 1:
+        mask = np.rint(255 * mask.astype(np.float32)).astype(np.uint8)
+    try:
+        return as_picture(mask.copy() if hasattr(roi, "__array__") else roi, False, False)
+    except MlicError:
+        raise MlicError(
+            "roi must be a Pillow image, or an H×W array of uint8, of booleans or of numbers from 0 to 1"
+        ) from None
 
 
 def as_picture(image: Any, keep_metadata: bool, keep_depth: bool) -> Picture:

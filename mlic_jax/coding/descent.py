@@ -3,6 +3,8 @@
 Rounding is relaxed by stochastic Gumbel annealing (Yang, Bamler and Mandt, 2020): each value is a random
 mix of its two neighbouring integers, and the mix hardens as the temperature falls. Their noise suits thousands of
 steps, so it is scaled down here. z stays as it is.
+
+The search of a trellis has no such relaxation. Its values are taken where they land on average, with a little noise.
 """
 
 import functools
@@ -13,9 +15,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.lax import stop_gradient
 
+from mlic_jax.coding.steps import Steps
 from mlic_jax.coding.tile import LARGEST_LATENT
-from mlic_jax.model import metrics
+from mlic_jax.model import metrics, trellis
 from mlic_jax.model.config import CELL, ModelConfig
 from mlic_jax.model.entropy import MEM, unpack
 from mlic_jax.model.family import Family, family_of
@@ -41,11 +45,48 @@ class Schedule(NamedTuple):
     stress: float = 1  # a factor on λ: after a long descent, coarser steps that are used more fully do better
 
 
+# Tuned on the embedded model's validation photos. Noise helps a long descent, and ruins a short one.
+# Steps times rate bounds how far y moves. It must grow with effort, or a poorly trained model gains nothing from more.
+EFFORTS: tuple[Schedule | None, ...] = (
+    None,  # codes what g_a gives
+    Schedule(steps=5, rate=0.3, noise=0, hot=0.6, cold=0.45, damping=1.5),
+    Schedule(steps=20, rate=0.11, noise=0.25, hot=0.6, cold=0.4),
+    Schedule(steps=60, rate=0.08, noise=0.55),
+    Schedule(steps=800, rate=0.035, noise=0.75, stress=1.25),
+)
+_TRELLIS_RATE, _TRELLIS_DAMPING = 0.4, 1.0  # a factor, and a least: the trellis has already made the cheap moves
+
+
 def _soft_round(x: Array, noise: Array, temperature: Array) -> Array:
     below = jnp.floor(x)
     part = jnp.clip(x - below, 1e-4, 1 - 1e-4)
     preference = jnp.log((1 + part) * part / ((1 - part) * (2 - part))) / 2  # atanh(part) - atanh(1 - part)
     return below + jax.nn.sigmoid((preference / temperature + noise) / temperature)
+
+
+def _rounded(
+    config: ModelConfig, offsets: Array, scales: Array, noise: Array, loudness: Array, temperature: Array
+) -> tuple[Array, Array]:
+    """Values and their bits. The cost of a mix of two symbols is the mix of their costs."""
+    values = _soft_round(offsets, loudness * noise, temperature)
+    below = jnp.floor(values)
+    low, high = (conditional_bits(below + up, scales, config.distribution) for up in (0, 1))
+    return values, low + (values - below) * (high - low)
+
+
+def _in_trellis(
+    config: ModelConfig, offsets: Array, scales: Array, noise: Array, *annealing: Array
+) -> tuple[Array, Array]:
+    """Likewise for what `trellis.quantize` would choose, which lies nearer to μ than the offsets do."""
+    zero, one = (conditional_bits(jnp.float32(value), scales, config.distribution) for value in (0, 1))
+    narrow = _rounded(config, offsets / stop_gradient(1 + (one - zero) / config.trellis), scales, noise, *annealing)
+    # The pull of the rate is the logistic's slope, times a share that was tuned on validation photos.
+    pull = 0.65 * 3.6 / scales * jnp.tanh(1.25 * offsets / jnp.sqrt(scales**2 + 0.1)) / (2 * config.trellis)
+    centres, errors = offsets - stop_gradient(jnp.nan_to_num(pull)), 0.42 * jnp.tanh(noise / 2)
+    # The last term has a mean of zero, and cancels what the errors add to the gradient of the distortion.
+    bits = conditional_bits(centres + errors, scales, config.distribution) - 2 * config.trellis * errors * centres
+    wide = scales >= trellis.WIDE
+    return jnp.where(wide, centres + errors, narrow[0]), jnp.where(wide, bits, narrow[1])
 
 
 def _gradient(
@@ -57,32 +98,32 @@ def _gradient(
     y: Array,
     noise: Array,
     settings: Array,
+    steps: Array | None = None,
 ) -> Array:
-    """Of the cost in bits. `settings` are the gain, λ and the temperature."""
-    (gain, lmbda, temperature), family = settings, family_of(config)
+    """Of the cost in bits. `settings` are the gain, λ, the temperature and the loudness of the noise."""
+    (gain, lmbda, temperature, loudness), family = settings, family_of(config)
     x = pixels.astype(jnp.float32) / 255
 
     def cost(y: Array) -> Array:
-        symbols: list[Array] = []
+        bits: list[Array] = []
 
-        def rounding(offset: Array) -> Array:
-            index, second = divmod(len(symbols), 2)
-            half = checkerboard.NONANCHORS if second else checkerboard.ANCHORS
-            symbols.append(
-                _soft_round(offset, checkerboard.take(noise[..., config.channels_of(index)], half), temperature)
-            )
-            return symbols[-1]
+        def choose(index: int, half: int, offsets: Array, scales: Array) -> Array:
+            draws = checkerboard.take(noise[..., config.channels_of(index)], half)
+            relaxed = _in_trellis if config.trellis else _rounded
+            values, costs = relaxed(config, offsets, scales, draws, loudness, temperature)
+            bits.append(costs)
+            return values
 
-        latents: Any = MEM(config).apply({"params": params["mem"]}, y, hyper, rounding)
+        latents: Any = MEM(config).apply({"params": params["mem"]}, y, hyper, choose, method="choosing")
         g_s = family.transform("g_s", config, remat=family.needs.descent_remat)
-        x_hat: Any = g_s.apply({"params": params["g_s"]}, latents.y_hat, gain.reshape(1, 1, 1, 1))
-        offsets = unpack(symbols, y.shape[2])
-        # The cost of a mix of two symbols is the mix of their costs.
-        below = jnp.floor(offsets)
-        low, high = (conditional_bits(below + up, latents.scales, config.distribution) for up in (0, 1))
-        bits = canvas.clear(low + (offsets - below) * (high - low)).sum()
-        error = metrics.distortion(config.metric, canvas.clear(x), canvas.clear(x_hat.clip(0, 1)))[0]
-        return bits + lmbda * error * (x.size // 3)
+        y_hat = latents.y_hat if steps is None else latents.y_hat * steps
+        x_hat: Any = g_s.apply({"params": params["g_s"]}, y_hat, gain.reshape(1, 1, 1, 1))
+        wanted, got = canvas.clear(x), canvas.clear(x_hat.clip(0, 1))
+        if steps is None or family.coefficients is None:
+            error = metrics.distortion(config.metric, wanted, got)[0] * (x.size // 3)
+        else:  # an error counts for less where the step is larger
+            error = jnp.square(255 * family.coefficients(config, params["g_s"], got - wanted) / steps).sum() / 3
+        return canvas.clear(unpack(bits, y.shape[2])).sum() + lmbda * error
 
     with canvas.occupied(extent, (y.shape[1], y.shape[2])):
         return jax.grad(cost)(y)
@@ -91,21 +132,25 @@ def _gradient(
 @functools.lru_cache(maxsize=8)
 def _program(config: ModelConfig, family: Family) -> programs.Program:
     name = family.program_name(f"descent {config}")
-    return programs.Program(name, functools.partial(_gradient, config), lambda params, hyper, *_: hyper.shape)
+    function = functools.partial(_gradient, config)
+    return programs.Program(name, function, lambda params, hyper, *rest: (hyper.shape, rest[-1] is None))
 
 
-def _anneal(config: ModelConfig, fixed: Sequence[Any], y: np.ndarray, quality: float, schedule: Schedule) -> np.ndarray:
-    """Adam on one piece, with little momentum and a falling rate."""
+def _anneal(
+    config: ModelConfig, fixed: Sequence[Any], y: np.ndarray, quality: float, schedule: Schedule, sizes: Any
+) -> np.ndarray:
+    """Adam on one piece, with little momentum and a falling rate. `sizes` are its uneven steps, or None."""
+    if config.trellis:
+        damping = max(schedule.damping, _TRELLIS_DAMPING)
+        schedule = schedule._replace(rate=_TRELLIS_RATE * schedule.rate, damping=damping, stress=1)
     program, random, steps = _program(config, family_of(config)), np.random.default_rng(0), schedule.steps
     mean, square = np.zeros_like(y), np.zeros_like(y)
     for step in progress.track(range(steps), "descending", "step"):
         temperature = schedule.hot * (schedule.cold / schedule.hot) ** (step / (steps - 1))
-        settings = np.array(
-            [gain_at(config, quality), schedule.stress * config.lambda_at(quality), temperature], np.float32
-        )
+        lmbda = schedule.stress * config.lambda_at(quality)
+        settings = np.array([gain_at(config, quality), lmbda, temperature, schedule.noise], np.float32)
         uniform = random.random(y.shape, np.float32) + np.float32(2**-26)
-        noise = schedule.noise * np.log(uniform / (1 - uniform))
-        gradient = np.asarray(program(*fixed, y, noise, settings))
+        gradient = np.asarray(program(*fixed, y, np.log(uniform / (1 - uniform)), settings, sizes))
         gradient = np.where(np.abs(gradient) < 1e15, gradient, 0)  # NaN too
         mean, square = 0.6 * mean + 0.4 * gradient, 0.99 * square + 0.01 * gradient**2
         rate = schedule.rate * (1 - 0.9 * step / steps)
@@ -137,7 +182,13 @@ def _regions(model: Model, cells: boxes.Extent, sides: Sequence[np.ndarray]) -> 
 
 
 def descend(
-    model: Model, rgb: np.ndarray, y: np.ndarray, sides: Sequence[np.ndarray], quality: float, schedule: Schedule
+    model: Model,
+    rgb: np.ndarray,
+    y: np.ndarray,
+    sides: Sequence[np.ndarray],
+    quality: float,
+    schedule: Schedule,
+    uneven: Steps | None,
 ) -> np.ndarray:
     """A better y. `rgb` is on a scale of 0 to 255, and `sides` holds each tile's z symbols."""
     family, rgb, better = family_of(model.config), extend(rgb[None], CELL)[0], np.empty_like(y)
@@ -152,6 +203,8 @@ def descend(
             fixed = programs.put(
                 (pieces.on_canvas(hyper[seen], shape), pixels, np.array(boxes.extent_of(seen), np.int32))
             )
-            latent = _anneal(model.config, (params, *fixed), pieces.on_canvas(y[box][seen], shape), quality, schedule)
+            sizes = uneven and programs.put(1 + pieces.on_canvas(uneven.within(box).of(seen) - 1, shape))
+            start = pieces.on_canvas(y[box][seen], shape)
+            latent = _anneal(model.config, (params, *fixed), start, quality, schedule, sizes)
             better[box][core] = latent[0][inner]
     return better

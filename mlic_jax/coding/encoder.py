@@ -1,88 +1,60 @@
-"""The encoder's choices: which latents to code, and which quality meets a size. The decoder knows of neither."""
+"""The encoder's choices: which latents to code, and at which quality. The decoder knows of neither."""
 
+import functools
 import math
-import numbers
-from collections.abc import Callable, Sequence
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
 
 from mlic_jax.bitstream import container
 from mlic_jax.bitstream.container import QUALITY_STEPS, File
+from mlic_jax.coding import steps, targets
 from mlic_jax.coding.derived.pictures import ForwardCoder
-from mlic_jax.coding.descent import Schedule, descend
+from mlic_jax.coding.descent import EFFORTS, descend
+from mlic_jax.coding.options import Options
 from mlic_jax.coding.picture import PictureCoder, samples
 from mlic_jax.errors import MlicError
 from mlic_jax.images.limits import MAX_TAG_BYTES
 from mlic_jax.images.picture import Picture
 from mlic_jax.model import metrics
-from mlic_jax.model.config import DEFAULT_QUALITY, HIGHEST_QUALITY, LOWEST_QUALITY, ModelConfig
-from mlic_jax.model.schema import require
-from mlic_jax.weights.configs import Config
+from mlic_jax.model.config import CELL, DEFAULT_QUALITY, ModelConfig
+from mlic_jax.model.family import family_of
 from mlic_jax.weights.tensors import Model
 
-Method = Schedule | None  # how latents are chosen; None rounds what g_a gives
-# Tuned on the embedded model's validation photos. Noise helps a long descent, and ruins a short one.
-# Steps times rate bounds how far y moves. It must grow with effort, or a poorly trained model gains nothing from more.
-EFFORTS: tuple[Method, ...] = (
-    None,
-    Schedule(steps=5, rate=0.3, noise=0, hot=0.6, cold=0.45, damping=1.5),
-    Schedule(steps=20, rate=0.11, noise=0.25, hot=0.6, cold=0.4),
-    Schedule(steps=60, rate=0.08, noise=0.55),
-    Schedule(steps=800, rate=0.035, noise=0.75, stress=1.25),
-)
-
-
 Coder = PictureCoder | ForwardCoder
+_OVERSHOOT = 4  # steps by which plain white and black are coded past the range, so that clipping makes them exact
 
 
 def coder_for(model: Model, range_coder: str = "lax") -> Coder:
     return (PictureCoder if isinstance(model.config, ModelConfig) else ForwardCoder)(model, range_coder)
 
 
-def check_options(config: Config, quality: Any, bpp: Any, effort: Any) -> None:
-    if quality is not None and bpp is not None:
-        raise MlicError("give a quality or a bpp target, not both")
-    if not config.variable_rate and (quality is not None or bpp is not None):
-        raise MlicError("this model has one fixed rate, so it takes no quality or bpp target")
-    if quality is not None:
-        within = isinstance(quality, numbers.Real) and LOWEST_QUALITY <= float(quality) <= HIGHEST_QUALITY
-        require(within, "quality", f"a number from {LOWEST_QUALITY} to {HIGHEST_QUALITY}", quality)
-    if bpp is not None:
-        require(isinstance(bpp, numbers.Real) and 0 < float(bpp) < math.inf, "bpp", "a positive number", bpp)
-    known = isinstance(effort, numbers.Integral) and 0 <= int(effort) < len(EFFORTS)
-    require(known, "effort", "0, 1, 2, 3 or 4", effort)
-    if effort and not isinstance(config, ModelConfig):
-        raise MlicError(f"effort is for MLIC++ and the embedded model; {config.name!r} takes none")
-
-
-def encode(
-    coder: Coder, picture: Picture, quality: float | None = None, bpp: float | None = None, effort: int = 0
-) -> bytes:
+def encode(coder: Coder, picture: Picture, options: Options = Options()) -> bytes:  # noqa: B008
     """A `.mlic` file, with all of the picture's tags."""
-    check_options(coder.config, quality, bpp, effort)
+    options.check(coder.config)
     if max(map(len, (b"", picture.profile, *picture.tags.values()))) > MAX_TAG_BYTES:
         raise MlicError(f"the ICC profile, EXIF or XMP is past the limit of {MAX_TAG_BYTES >> 20} MB")
-    height, width = picture.pixels.shape[:2]
+    (height, width), effort = picture.pixels.shape[:2], int(options.effort)
     if effort and coder.config.metric == "ms-ssim" and min(height, width) < metrics.MS_SSIM_MIN_SIDE:
         raise MlicError(f"with an MS-SSIM model, effort needs sides of at least {metrics.MS_SSIM_MIN_SIDE} pixels")
+    uneven = steps.chunks(picture, options.tune, options.roi)
     rgb, chunks = _seen_by_networks(picture)
     alpha = b"" if picture.alpha is None else container.pack_alpha(picture.alpha)
     model = bytes.fromhex(coder.model_id)
-    empty = File(model, width, height, None, picture.grey, alpha, picture.profile, (), picture.tags, chunks)
+    empty = File(model, width, height, None, picture.grey, alpha, picture.profile, (), picture.tags, chunks | uneven)
     if isinstance(coder, ForwardCoder):
         return coder.encode(empty, rgb)
-
-    def at(quality: float, methods: Sequence[Method]) -> tuple[Method, bytes]:
-        return _best(coder, empty, rgb, round(float(quality) * QUALITY_STEPS) / QUALITY_STEPS, methods)
 
     def error_of(data: bytes) -> float:
         return _error(coder, rgb, container.unpack(data), coder.decode_latents(container.unpack(data)))
 
-    if bpp is None:
-        return at(DEFAULT_QUALITY if quality is None else quality, _methods(effort))[1]
-    files = _to_size(at, float(bpp), width * height, effort)
-    return files[0] if len(files) == 1 else min(files, key=error_of)
+    at = functools.partial(_best, coder, empty, rgb)
+    if options.psnr is not None:
+        return targets.to_psnr(at, lambda data: _psnr(picture, coder.decode(data)), float(options.psnr), effort)
+    if options.bpp is not None:
+        files = targets.to_size(at, float(options.bpp), width * height, effort)
+        return files[-1] if len(files) == 1 or uneven else min(files, key=error_of)
+    return at(DEFAULT_QUALITY if options.quality is None else options.quality, sorted({0, effort}))[1]
 
 
 def _seen_by_networks(picture: Picture) -> tuple[np.ndarray, dict[str, bytes]]:
@@ -98,31 +70,46 @@ def _out_of_255(rgb: np.ndarray) -> np.ndarray:
     return rgb if rgb.dtype == np.uint8 else rgb * 255
 
 
-def _methods(effort: int) -> list[Method]:
-    return [None, EFFORTS[effort]] if effort else [None]
+def _plain_cells(rgb: np.ndarray) -> np.ndarray:
+    """1 for a cell that is all white, -1 for all black, and otherwise 0."""
+    rows, columns = (np.arange(0, side, CELL) for side in rgb.shape[:2])
+    least, most = (
+        fold.reduceat(np.array([fold.reduce(rgb[top : top + CELL]) for top in rows]), columns, axis=1)
+        for fold in (np.minimum, np.maximum)
+    )
+    return (_out_of_255(least.min(axis=2)) == 255).astype(np.float32) - (most.max(axis=2) == 0)
 
 
 def _best(
-    coder: PictureCoder, empty: File, rgb: np.ndarray, quality: float, methods: Sequence[Method]
-) -> tuple[Method, bytes]:
-    """Methods are scored from real bytes and pixels, so an effort never loses to plain rounding."""
+    coder: PictureCoder, empty: File, rgb: np.ndarray, quality: float, efforts: Sequence[int]
+) -> tuple[int, bytes]:
+    """Efforts are scored from real bytes and pixels, so none loses to effort 0.
+
+    Uneven steps give up plain error on purpose, so with them the highest effort is taken unscored.
+    """
+    quality = round(float(quality) * QUALITY_STEPS) / QUALITY_STEPS
     empty = empty._replace(quality=quality if coder.config.variable_rate else None)
     y = coder.g_a(rgb, quality, deep=bool(empty.depth))
+    if uneven := steps.read(coder.config, empty):
+        y, efforts = uneven.apply(y, -1), efforts[-1:]
+    plain = _plain_cells(rgb) if coder.config.trellis and family_of(coder.config).spectrum else None
+    if plain is not None:
+        y[..., 0] += _OVERSHOOT * plain
     sides = coder.latents.side_symbols(y)
 
-    def attempt(method: Method) -> tuple[float, Method, bytes]:
-        target = descend(coder.model, _out_of_255(rgb), y, sides, quality, method) if method else y
-        y_hat = np.empty_like(y) if len(methods) > 1 else None
+    def attempt(effort: int) -> tuple[float, int, bytes]:
+        schedule = EFFORTS[effort]
+        target = descend(coder.model, _out_of_255(rgb), y, sides, quality, schedule, uneven) if schedule else y
+        if plain is not None:
+            target[plain != 0, :3] = y[plain != 0, :3]  # a descent would give the margin up
+        y_hat = np.empty_like(y) if len(efforts) > 1 else None
         data = container.pack(file := empty._replace(tiles=coder.latents.encode(target, sides, y_hat)))
         if y_hat is None:  # there is nothing to compare it with
-            return 0, method, data
-        return (
-            8 * len(data) / (rgb.size // 3) + coder.config.lambda_at(quality) * _error(coder, rgb, file, y_hat),
-            method,
-            data,
-        )
+            return 0, effort, data
+        error = _error(coder, rgb, file, y_hat)
+        return 8 * len(data) / (rgb.size // 3) + coder.config.lambda_at(quality) * error, effort, data
 
-    return min(map(attempt, methods), key=lambda result: result[0])[1:]
+    return min(map(attempt, efforts), key=lambda result: result[0])[1:]
 
 
 def _error(coder: PictureCoder, rgb: np.ndarray, file: File, y_hat: np.ndarray) -> float:
@@ -134,42 +121,10 @@ def _error(coder: PictureCoder, rgb: np.ndarray, file: File, y_hat: np.ndarray) 
     return 1 - metrics.ms_ssim_of_pixels(rgb, decoded)
 
 
-def _to_size(
-    compress: Callable[[float, Sequence[Method]], tuple[Method, bytes]], bpp: float, pixels: int, effort: int
-) -> list[bytes]:
-    """Files of 97% to 100% of the target, from `compress(quality, methods)`: at effort 0 and at `effort`.
-
-    Either may be the closer to the picture. A method that wins at one quality can lose at one size.
-    """
-    target, files = bpp * pixels / 8, []
-    quality: float = DEFAULT_QUALITY
-    for level in sorted({0, effort}):  # the quick search gives the slow one its start
-        sizes: dict[float, int] = {}
-        methods = _methods(level)
-        while quality not in sizes and len(sizes) < 40:
-            best, data = compress(quality, methods)
-            if 0.97 * target <= len(data) <= target:
-                files.append(data)
-                break
-            sizes[quality], methods = len(data), [best]  # a change of method could jump over the target
-            quality = _next_quality(sizes, 0.99 * target)
-    if not files:
-        nearest = min(sizes, key=lambda quality: abs(sizes[quality] - target))
-        raise MlicError(
-            f"the model's range does not reach {bpp:g} bits per pixel for this image; "
-            f"the nearest is {8 * sizes[nearest] / pixels:.4g}, at quality {nearest:g}"
-        )
-    return files
-
-
-def _next_quality(sizes: dict[float, int], target: float) -> float:
-    """The logarithm of the size is close to linear in the quality, with a slope of about 0.4."""
-    low = max((quality for quality in sizes if sizes[quality] < target), default=None)
-    high = min((quality for quality in sizes if sizes[quality] >= target), default=None)
-    if low is not None and high is not None:
-        share = math.log(target / sizes[low]) / math.log(sizes[high] / sizes[low])
-        guess = low + (high - low) * min(max(share, 0.1), 0.9)
-    else:
-        known = max(sizes) if high is None else high
-        guess = known + math.log(target / sizes[known]) / 0.4 * len(sizes)
-    return round(min(max(guess, LOWEST_QUALITY), HIGHEST_QUALITY) * QUALITY_STEPS) / QUALITY_STEPS
+def _psnr(original: Picture, decoded: Picture) -> float:
+    """Of the samples that can be seen, at their own depth."""
+    alpha, total, count = original.alpha, 0.0, 0
+    for row, (before, after) in enumerate(zip(original.colours, decoded.colours, strict=True)):
+        errors = np.subtract(before, after, dtype=np.float64)[slice(None) if alpha is None else alpha[row] > 0]
+        total, count = total + np.square(errors).sum(), count + errors.size
+    return 10 * math.log10((2**original.bits - 1) ** 2 * count / total) if total else math.inf

@@ -5,11 +5,13 @@ import functools
 import numpy as np
 
 from mlic_jax.bitstream import container
+from mlic_jax.coding import steps
 from mlic_jax.coding.tiled import TiledCoder
 from mlic_jax.errors import BadFileError
 from mlic_jax.images.picture import Picture
 from mlic_jax.model.config import DEFAULT_QUALITY
 from mlic_jax.runtime.transforms import TransformRunner
+from mlic_jax.weights.store import EMBEDDED_MODELS, read_embedded
 from mlic_jax.weights.tensors import Model, model_id
 
 
@@ -23,12 +25,13 @@ class Decoder:
     def model_id(self) -> str:
         return model_id(self.model).hex()
 
-    def check_model(self, file: container.File) -> None:
-        if file.model.hex() != self.model_id and file.model != model_id(self.model, unread=True):
-            raise BadFileError(
-                f"the file needs model {file.model.hex()}, and this is model {self.model_id}; "
-                "pass the model that wrote it (--model)"
-            )
+    def decoder_of(self, file: container.File) -> "Decoder":
+        if file.model.hex() == self.model_id or file.model == model_id(self.model, unread=True):
+            return self
+        raise BadFileError(
+            f"the file needs model {file.model.hex()}, and this is model {self.model_id}; "
+            "pass the model that wrote it (--model)"
+        )
 
     def synthesise(self, file: container.File, bits: np.ndarray | None) -> np.ndarray:
         """RGB as uint8, or for a deep file as floats from 0 to 1. A model that can adds each cell's bits to `bits`."""
@@ -37,9 +40,9 @@ class Decoder:
     def decode(self, data: bytes, bits: np.ndarray | None = None) -> Picture:
         if not isinstance(data, bytes | bytearray | memoryview):
             raise BadFileError(f"expected the bytes of a .mlic file, not {type(data).__name__}")
-        self.check_model(file := container.unpack(bytes(data)))
+        decoder = self.decoder_of(file := container.unpack(bytes(data)))
         alpha = container.unpack_alpha(file) if file.alpha else None
-        pixels = samples(file, self.synthesise(file, bits))
+        pixels = samples(file, decoder.synthesise(file, bits))
         pixels = np.require(pixels, requirements=["C", "W"]) if alpha is None else np.dstack([pixels, alpha])
         return Picture(pixels, file.profile, tags=file.tags, bits=file.bits)
 
@@ -62,6 +65,14 @@ class PictureCoder(Decoder):
         super().__init__(model)
         self.latents = TiledCoder(model, coder)
         self.g_a, self.g_s = TransformRunner("g_a", *model), TransformRunner("g_s", *model)
+        self._embedded = functools.cache(lambda name: PictureCoder(read_embedded(name), coder))
+
+    def decoder_of(self, file: container.File) -> Decoder:
+        """Each embedded model reads the files of all."""
+        names = {known.id: name for name, known in EMBEDDED_MODELS.items()}
+        if file.model.hex() != self.model_id and {file.model.hex(), self.model_id} <= names.keys():
+            return self._embedded(names[file.model.hex()])
+        return super().decoder_of(file)
 
     def decode_latents(self, file: container.File, bits: np.ndarray | None = None) -> np.ndarray:
         """ŷ. Each cell's bits are added to `bits`, if it is given."""
@@ -70,6 +81,9 @@ class PictureCoder(Decoder):
         return self.latents.decode(file.cells, file.tiles, bits)
 
     def rgb(self, file: container.File, y_hat: np.ndarray) -> np.ndarray:
+        """It may change ŷ in place."""
+        if uneven := steps.read(self.config, file):
+            y_hat = uneven.apply(y_hat, 1)
         quality = DEFAULT_QUALITY if file.quality is None else file.quality
         return self.g_s(y_hat, quality, deep=bool(file.depth))[: file.height, : file.width]
 

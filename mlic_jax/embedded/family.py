@@ -3,7 +3,7 @@
 import numpy as np
 
 from mlic_jax.embedded import rotations, transforms
-from mlic_jax.embedded.filterbank import FilterBank
+from mlic_jax.embedded.filterbank import FilterBank, coefficients, spectrum
 from mlic_jax.embedded.slices import LappedSlice
 from mlic_jax.model.config import ModelConfig
 from mlic_jax.model.family import Family, Needs
@@ -37,6 +37,8 @@ FAMILY = Family(
     shared={"bank": FilterBank},
     prior_spread=_prior_spread,
     needs=Needs(descent_piece=64, descent_remat=False),
+    spectrum=spectrum,
+    coefficients=coefficients,
     group_of=_group_of,
     project=rotations.orthonormal,
     turning=rotations.turning,

@@ -5,13 +5,14 @@ stay each other's inverse however far training turns them. They end up as short,
 """
 
 import functools
+from typing import Any
 
 import flax.linen as nn
 import numpy as np
 from jax import Array
 
 from mlic_jax.model.config import CELL, ModelConfig
-from mlic_jax.model.layers import starting_at, weight
+from mlic_jax.model.layers import Params, starting_at, weight
 from mlic_jax.ops import canvas, xp
 from mlic_jax.ops.convolution import from_blocks, to_blocks
 
@@ -33,6 +34,21 @@ def _block_dct() -> tuple[np.ndarray, np.ndarray]:
     frequency = ((u**1.5 + v**1.5) ** (1 / 1.5)).round(6)
     order = np.argsort(frequency, kind="stable")
     return np.kron(_dct(CELL), _dct(CELL))[order].astype(np.float32), frequency[order]
+
+
+def _kept(config: ModelConfig) -> np.ndarray:
+    """Each channel of y, as 256 · colour + function."""
+    return np.argsort((_FALL * _block_dct()[1]).round(6).ravel(), kind="stable")[: config.latent_channels]
+
+
+def spectrum(config: ModelConfig) -> tuple[np.ndarray, np.ndarray]:
+    """Each channel's colour, and the frequency that it started from."""
+    colours, functions = np.divmod(_kept(config), CELL**2)
+    return colours, _block_dct()[1][functions]
+
+
+def coefficients(config: ModelConfig, params: Params, x: Array) -> Any:
+    return FilterBank(config).apply({"params": params["bank"]}, x, method="analyse")
 
 
 def filter_edges(x: Array, matrix: Array) -> Array:
@@ -72,8 +88,7 @@ class FilterBank(nn.Module):
 
     def _basis(self) -> Array:
         """[M, 768]: the functions with the most energy expected, over all three colours."""
-        dct, frequency = _block_dct()
-        kept = np.argsort((_FALL * frequency).round(6).ravel(), kind="stable")[: self.config.latent_channels]
+        dct, kept = _block_dct()[0], _kept(self.config)
         planes = xp.concatenate([np.tile(dct[:1], (3, 1, 1)), self.block_turns @ dct[1:]], axis=1)
         return (planes.reshape(-1, CELL**2, 1)[kept] * COLOURS[kept // CELL**2, None]).reshape(len(kept), -1)
 

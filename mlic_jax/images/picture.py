@@ -23,6 +23,7 @@ class Picture(NamedTuple):
     dropped: tuple[Loss, ...] = ()  # what its file held beside all this
     tags: Mapping[str, bytes] = MappingProxyType({})  # by the names in `mlic_jax.images.tags`
     bits: int = 8  # of a sample. Past 8, the pixels are uint16, and white is 2**bits − 1
+    orientation: int = 1  # the EXIF orientation that turned it upright
 
     @property
     def grey(self) -> bool:
@@ -73,9 +74,11 @@ class Picture(NamedTuple):
 
     def turned(self, orientation: int) -> "Picture":
         """Applies an EXIF orientation."""
-        transpose, rows, columns = _UPRIGHT.get(orientation, (False, 1, 1))
+        if orientation not in _UPRIGHT:
+            return self
+        transpose, rows, columns = _UPRIGHT[orientation]
         picture = self._replace(pixels=self.pixels.swapaxes(0, 1), tags=transposed(self.tags)) if transpose else self
-        return picture._replace(pixels=picture.pixels[::rows, ::columns])
+        return picture._replace(pixels=picture.pixels[::rows, ::columns], orientation=orientation)
 
 
 def _spread(image: Image.Image) -> Image.Image:

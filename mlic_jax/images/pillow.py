@@ -16,7 +16,7 @@ from mlic_jax.images.depth import scaled
 def register_pillow(codec: Codec | None = None) -> None:
     """Makes `Image.open("a.mlic")` and `image.save("a.mlic", quality=4)` work.
 
-    `save` also takes `bpp`, `effort`, `keep_metadata`, `keep_depth`, and Pillow's `icc_profile`, `exif` and `xmp`.
+    `save` also takes the other options of `Codec.compress`, and Pillow's `icc_profile`, `exif` and `xmp`.
     Without a codec, the embedded model loads on first use.
     """
     chosen = functools.cache(lambda: codec or load())
@@ -62,7 +62,7 @@ def _compress(codec: Codec, image: Image.Image, options: dict[str, Any]) -> byte
         "xmp": metadata.upright_xmp(metadata.as_bytes(options.get("xmp"))),
     }
     picture = picture._replace(tags={**picture.tags, **{name: value for name, value in given.items() if value}})
-    settings = {key: options[key] for key in ("quality", "bpp", "effort") if key in options}
+    settings = {key: options[key] for key in ("quality", "bpp", "psnr", "effort", "tune", "roi") if key in options}
     return codec.compress(picture, keep_metadata=True, **settings)
 
 

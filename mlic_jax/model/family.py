@@ -35,6 +35,9 @@ class Family:
 
     ignores: tuple[str, ...] = ()  # the config's fields that it never reads
     needs: Needs = dataclasses.field(default_factory=Needs)
+    # For `tune` and `roi`, if y is a picture's coefficients: each channel's colour and frequency,
+    spectrum: Callable[[ModelConfig], tuple[np.ndarray, np.ndarray]] | None = None
+    coefficients: Callable[[ModelConfig, Params, Any], Any] | None = None  # and the transform, from g_s's weights
 
     # For the optimiser, with a weight's path. A group is one of those in `training.step.optimizer`.
     group_of: Callable[[tuple[str, ...]], str | None] = lambda path: None

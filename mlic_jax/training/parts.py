@@ -90,7 +90,8 @@ def starting_params(config: TrainConfig) -> Params:
     """What `init` has that fits this model, and random weights for the rest."""
     wanted, taken = tensors.flatten(param_shapes(config.model)), {}
     if config.init:
-        source = store.read_model(None if config.init == "embedded" else config.init)
+        akin = "embedded-2" if isinstance(config.model, ModelConfig) and config.model.trellis else "embedded-1"
+        source = store.read_embedded(akin) if config.init == "embedded" else store.read_model(config.init)
         taken = _fitting(source, config.model)
         if not taken:
             raise MlicError(

@@ -3,7 +3,7 @@
 import dataclasses
 import json
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import safetensors
@@ -15,7 +15,18 @@ from mlic_jax.runtime.files import as_path, write_bytes
 from mlic_jax.weights import baseline_import, configs, torch_import, torch_reader, zoo
 from mlic_jax.weights.tensors import Model, checked_model, flatten, narrowed, nested
 
-EMBEDDED = Path(__file__).parents[1] / "embedded" / "tiny.safetensors"
+
+class Embedded(NamedTuple):
+    path: Path
+    id: str  # what files name it by
+
+
+_FOLDER = Path(__file__).parents[1] / "embedded"
+EMBEDDED_MODELS = {  # each stays for good
+    "embedded-1": Embedded(_FOLDER / "tiny.safetensors", "da9c0f49cc7c"),
+    "embedded-2": Embedded(_FOLDER / "second.safetensors", "83a9b1a23fa4"),
+}
+DEFAULT = "embedded-1"
 FOLDER_MODEL = "model.safetensors"  # within a training folder
 _TORCH_ENDINGS = (".pth", ".pth.tar", ".pt", ".pt.tar")
 _FOREIGN_ENDINGS = (
@@ -74,10 +85,16 @@ def _from_torch(state: dict[str, np.ndarray]) -> Model:
     return torch_import.convert({name: state.pop(name) for name in list(state)})  # which frees them as it goes
 
 
+def read_embedded(name: str) -> Model:
+    return _from_safetensors(EMBEDDED_MODELS[name].path.read_bytes(), check=False)  # the tests check them
+
+
 def read_model(source: str | Path | None = None) -> Model:
-    """From a `.safetensors` file, a folder, a PyTorch checkpoint or the zoo; by default, the embedded model."""
+    """From a `.safetensors` file, a folder, a PyTorch checkpoint, the zoo or an embedded model's name."""
     if source is None:
-        return _from_safetensors(EMBEDDED.read_bytes(), check=False)  # the tests check it
+        return read_embedded(DEFAULT)
+    if isinstance(source, str) and source in EMBEDDED_MODELS and not Path(source).exists():
+        return read_embedded(source)
     if entry := zoo.find(source):
         config, params = read_model(zoo.fetch(entry))
         return Model(dataclasses.replace(config, lambdas=(entry.lmbda,), metric=entry.metric), params)

@@ -14,7 +14,7 @@ from mlic_jax.images.picture import Picture
 from tests.helpers import coder_of, photo
 
 HERE = Path(__file__).parent
-MODELS = {"embedded": None, "small": HERE / "small.safetensors"}  # the second is the paper's architecture
+MODELS = {"embedded": "embedded-1", "embedded-2": "embedded-2", "small": HERE / "small.safetensors"}  # the paper's
 CASES = {
     "low": ("embedded", Picture(photo(107, 75)), 1),
     "high": ("embedded", Picture(photo(64, 128)), 6),
@@ -32,6 +32,13 @@ FORMAT_2 = {
 FORMAT_3 = {  # further chunks of version 2
     "deep_grey": ("embedded", Picture(photo(33, 50)[..., 1].astype(np.uint16) * 11 + 300, bits=12), 6),
     "grey_in_rgb": ("embedded", Picture(photo(33, 50)[..., [1, 1, 1]]), 4),
+}
+_MASK = np.indices((107, 75)).sum(axis=0) < 60
+SECOND = {  # the trellis, and uneven steps
+    "low": ("embedded-2", Picture(photo(107, 75)), 1),
+    "many_chains": ("embedded-2", Picture(photo(107, 75)), 9),
+    "uneven": ("embedded-2", Picture(photo(107, 75)), 4, {"tune": "perceptual", "roi": _MASK}),
+    "uneven_first": ("embedded", Picture(photo(107, 75)), 4, {"tune": "perceptual", "roi": _MASK}),
 }
 LATENTS = {"latent": (5, 7), "latent_two_tiles": (1, 130)}  # for the small model's `LatentCodec`
 
@@ -52,16 +59,17 @@ def _latent_codec(codec):
     return mlic_jax.LatentCodec(codec.config, codec.params)
 
 
-def write(folder, coder="lax", cases=CASES | FORMAT_2 | FORMAT_3):
+def write(folder, coder="lax", cases=CASES | FORMAT_2 | FORMAT_3, latents=LATENTS):
     folder.mkdir(parents=True, exist_ok=True)
     codecs, facts = {name: mlic_jax.load(path, coder=coder) for name, path in MODELS.items()}, {}
-    for name, (model, picture, quality) in cases.items():
-        (folder / f"{name}.mlic").write_bytes(data := codecs[model].compress(picture, quality, keep_metadata=True))
+    for name, (model, picture, quality, *options) in cases.items():
+        data = codecs[model].compress(picture, quality, keep_metadata=True, **dict(*options))
+        (folder / f"{name}.mlic").write_bytes(data)
         pixels, exact = _decoded(codecs[model], data)
         Image.fromarray(pixels).save(folder / f"{name}.png")
         facts[name] = {"model": model} | exact
     latent_codec = _latent_codec(codecs["small"])
-    for name, shape in LATENTS.items():
+    for name, shape in latents.items():
         (folder / f"{name}.bin").write_bytes(
             data := latent_codec.compress(4 * np.random.default_rng(0).normal(size=(*shape, 8)))
         )

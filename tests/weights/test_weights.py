@@ -117,11 +117,13 @@ def test_other_files_are_refused_with_the_cause(small_codec, tmp_path):
             mlic_jax.load(source)
 
 
-def test_the_embedded_model_is_sound_small_and_matches_its_config():
+@pytest.mark.parametrize("name, recipe, limit", [("embedded-1", "tiny", 8e6), ("embedded-2", "embedded_2", 10e6)])
+def test_an_embedded_model_is_sound_small_and_matches_its_config(name, recipe, limit):
     from mlic_jax.training.config import read_config
 
-    assert store.read_model(store.EMBEDDED).config == read_config(ROOT / "configs/tiny.toml").model
-    assert store.EMBEDDED.stat().st_size <= 8_000_000
+    path, known_id = store.EMBEDDED_MODELS[name]
+    assert store.read_model(path).config == read_config(ROOT / f"configs/{recipe}.toml").model
+    assert path.stat().st_size <= limit and mlic_jax.load(name).model_id == known_id
 
 
 @pytest.mark.torch

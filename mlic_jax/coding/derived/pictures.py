@@ -51,7 +51,7 @@ class ForwardCoder(Decoder):
         return container.pack(empty._replace(tiles=tuple(tile for _, tile in tiles), chunks=chunks))
 
     def synthesise(self, file: File, bits: np.ndarray | None) -> np.ndarray:
-        if file.quality is not None or "tiling" not in file.chunks:
+        if file.quality is not None or "tiling" not in file.chunks or file.chunks.keys() & {"steps", "tuning"}:
             raise BadFileError("the file is malformed: its header does not suit its model")
 
         def decode(work: tuple[Box, container.Tile]) -> tuple[Box, np.ndarray]:

@@ -1,0 +1,97 @@
+"""Quantisation steps that vary with frequency, for `tune`, and from place to place, for `roi`.
+
+y is divided by its steps before it is coded, and ŷ is multiplied by them, so the entropy model still sees steps of 1.
+A file holds the steps themselves, so the encoder's choice of them is no part of the format.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from mlic_jax.bitstream.container import File
+from mlic_jax.errors import BadFileError, MlicError
+from mlic_jax.images.picture import Picture
+from mlic_jax.model.config import CELL, ModelConfig
+from mlic_jax.model.family import family_of
+
+KNOTS = (0, 1, 3, 7, 15)  # frequencies, in half cycles to a cell
+_UNIT, _LIMIT = 16, 64  # a file counts sixteenths of an octave, up to four octaves either way
+# At each knot, for brightness and the two opponent colours. Tuned for SSIMULACRA2 on validation photos.
+PERCEPTUAL = np.array([[-11, -9, -5, 3, 16], [-6, -2, 5, 13, 23], [-11, -7, 0, 8, 18]], np.int8)
+_ROI_OCTAVES = 1.5  # how much larger the steps are under black. None is below 1, since g_s would smooth that away
+
+
+class Steps(NamedTuple):
+    channels: np.ndarray  # [M]
+    cells: np.ndarray  # [h, w, 1]
+    details: np.ndarray  # [M]: where `cells` applies. Not to mean colours, or flat areas would gain slopes
+
+    def of(self, box: tuple[slice, ...] = ()) -> np.ndarray:
+        """The step of each number of y within the box."""
+        return np.where(self.details, self.cells[box], np.float32(1)) * self.channels
+
+    def within(self, box: tuple[slice, ...]) -> "Steps":
+        return self._replace(cells=self.cells[box])
+
+    def apply(self, y: np.ndarray, power: int) -> np.ndarray:
+        """Multiplies y in place, or at a power of -1 divides it."""
+        for row in range(len(y)):
+            y[row] *= self.of((slice(row, row + 1),))[0] ** power
+        return y
+
+
+def read(config: ModelConfig, file: File) -> Steps | None:
+    """None if all are 1."""
+    tuning, cells = (file.chunks.get(name) for name in ("tuning", "steps"))
+    if tuning is None and cells is None:
+        return None
+    knots = np.frombuffer(tuning or bytes(PERCEPTUAL.size), np.int8).reshape(PERCEPTUAL.shape).astype(np.float32)
+    places = np.frombuffer(cells or bytes(file.cells[0] * file.cells[1]), np.int8).astype(np.float32)
+    spectrum = family_of(config).spectrum
+    if (
+        not spectrum
+        or len(places) != file.cells[0] * file.cells[1]
+        or max(abs(knots).max(), abs(places).max()) > _LIMIT
+    ):
+        raise BadFileError("the file is malformed: its quantisation steps do not suit its picture or its model")
+    colours, frequencies = spectrum(config)
+    channels = np.choose(colours, [np.interp(frequencies, KNOTS, row) for row in knots]).astype(np.float32)
+    return Steps(np.exp2(channels / _UNIT), np.exp2(places / _UNIT).reshape(*file.cells, 1), frequencies > 0)
+
+
+def chunks(picture: Picture, tune: str, roi: Picture | None) -> dict[str, bytes]:
+    found = {"tuning": PERCEPTUAL.tobytes()} if tune == "perceptual" else {}
+    if roi is not None:
+        interest = _softened(_brightness(_lined_up(roi, picture)))
+        quarters = np.rint(4 * _ROI_OCTAVES * (interest.max() - interest))  # finer ones would cost more to store
+        found |= {"steps": (quarters * (_UNIT // 4)).astype(np.int8).tobytes()} if quarters.any() else {}
+    return found
+
+
+def _lined_up(mask: Picture, picture: Picture) -> Picture:
+    """A mask with no orientation of its own turns as the photo did, unless it only fits as it is."""
+    turned = mask.turned(picture.orientation) if mask.orientation == 1 else mask
+    for candidate in (turned, mask):
+        if candidate.pixels.shape[:2] == picture.pixels.shape[:2]:
+            return candidate
+    sizes = ("{1}×{0}".format(*each.pixels.shape) for each in (mask, picture))
+    raise MlicError("the mask is {} and the picture is {}; they must be of one size".format(*sizes))
+
+
+def _brightness(mask: Picture) -> np.ndarray:
+    """Of each cell, from 0 to 1. What is transparent is dark."""
+    white, alpha = 2**mask.bits - 1, mask.alpha
+    starts = [np.arange(0, side, CELL) for side in mask.pixels.shape[:2]]
+    rows = []
+    for top in starts[0]:
+        band = mask.colours[top : top + CELL].max(axis=2) / white
+        band = band if alpha is None else band * (alpha[top : top + CELL] / white)
+        rows.append(np.add.reduceat(band.mean(axis=0), starts[1]) / np.diff(starts[1], append=band.shape[1]))
+    return np.array(rows)
+
+
+def _softened(interest: np.ndarray) -> np.ndarray:
+    """Grown by a cell and then blurred, so that the steps change gradually, and outside the region."""
+    for reduce in (np.max, np.mean):
+        interest = reduce(np.lib.stride_tricks.sliding_window_view(np.pad(interest, 1, "edge"), (3, 3)), axis=(2, 3))
+    return interest
