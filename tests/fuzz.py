@@ -16,11 +16,15 @@ import numpy as np
 
 from mlic_jax.bitstream import container, decisions, signal
 from mlic_jax.bitstream.coders import range_coder
+from mlic_jax.coding import steps
 from mlic_jax.errors import MlicError
 from mlic_jax.images import colour, metadata, tags
 from mlic_jax.images.depth import Depth
+from mlic_jax.model.config import ModelConfig
 from mlic_jax.weights.torch_reader import read_state_dict
 from tests.helpers import ROOT
+
+_LAPPED = ModelConfig(transforms="lapped", slices=(3, 13), residual_prediction=False)
 
 
 def mutate(data, rng):
@@ -42,12 +46,16 @@ def try_container(rng):
         file = file._replace(alpha=alpha, chunks={"depth": Depth(12, 7, 4000).to_bytes(), "neutral": container.NEUTRAL})
     if rng.random() < 0.3:
         file = file._replace(chunks={**file.chunks, "tiling": container.TILING.pack(64, 1088)})
+    if rng.random() < 0.3:
+        file = file._replace(chunks={**file.chunks, "steps": bytes(range(4)) * 33, "tuning": bytes(range(15))})
     body = mutate(container.pack(file)[:-4], rng)
     file = container.unpack(body + zlib.crc32(body).to_bytes(4, "little"))  # sealed again, to get past the checksum
     if file.alpha:
         assert container.unpack_alpha(file).shape == (file.height, file.width)
     if file.depth:
         assert file.depth.from_unit(np.ones(1, np.float32)) < 2**file.bits
+    if uneven := steps.read(_LAPPED, file):
+        assert 2**-8 <= uneven.of().min() <= uneven.of().max() <= 2**8
     metadata.shape_of(file.tags)
     colour.describe(file.tags), colour.as_profile(file.tags, file.grey), metadata.dpi_of(file.tags)
 

@@ -89,7 +89,7 @@ def _best(
     """
     quality = round(float(quality) * QUALITY_STEPS) / QUALITY_STEPS
     empty = empty._replace(quality=quality if coder.config.variable_rate else None)
-    y = coder.g_a(rgb, quality, deep=bool(empty.depth))
+    y = np.require(coder.g_a(rgb, quality, deep=bool(empty.depth)), requirements="W")
     if uneven := steps.read(coder.config, empty):
         y, efforts = uneven.apply(y, -1), efforts[-1:]
     plain = _plain_cells(rgb) if coder.config.trellis and family_of(coder.config).spectrum else None

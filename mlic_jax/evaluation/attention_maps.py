@@ -41,6 +41,8 @@ def attention_maps(
         quality=quality,
         capture_intermediates=lambda module, _: isinstance(module, Embedding),
     )
+    if f"slices_{index}" not in state["intermediates"]["mem"]:
+        raise MlicError(f"slice {index} has no global context; try an earlier one")
     maps = {}
     for name, captured in state["intermediates"]["mem"][f"slices_{index}"].items():
         queries, keys = (captured[part]["__call__"][0][0] for part in ("queries", "keys"))

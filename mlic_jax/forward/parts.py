@@ -73,7 +73,7 @@ class Slices(nn.Module):
 
     `context` is a module class of your own. Each pass makes one, and calls it with all that is known of ŷ, and with Φh:
     `context()(known, hyper)` gives [b, h, w, any], which joins the four contexts. `known` is the finished slices, and
-    in a second pass then the slice's anchors, with zeros between them.
+    in a second pass then the slice's anchors, with zeros between them. `code` rounds, so a trellis is not used.
     """
 
     config: ModelConfig

@@ -37,9 +37,12 @@ def test_golden_files_of_the_second_model_decode():
 
 
 @pytest.mark.slow
-def test_so_they_do_when_compiled(monkeypatch):
+def test_so_they_do_when_compiled_and_numpy_reads_what_that_writes(monkeypatch, tmp_path):
     monkeypatch.setenv("MLIC_COMPILE", "always")
     assert golden.check(golden.HERE / "embedded2") == len(golden.SECOND)
+    golden.write(tmp_path, cases=golden.SECOND, latents={})
+    monkeypatch.setenv("MLIC_COMPILE", "never")
+    assert golden.check(tmp_path) == len(golden.SECOND)
 
 
 @pytest.mark.parametrize("quality", [2, 9])
