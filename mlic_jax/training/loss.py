@@ -1,6 +1,7 @@
 """Rate plus λ · distortion."""
 
 import contextlib
+import itertools
 from typing import Any
 
 import jax
@@ -32,7 +33,8 @@ def rate_distortion(
     model, quality = config.model, None
     if model.variable_rate and keys is not None:
         draw = jax.vmap(lambda key: jax.random.uniform(jax.random.fold_in(key, 2), dtype=jnp.float32))(keys)
-        quality = jnp.interp(draw, jnp.linspace(0, 1, len(config.qualities)), jnp.array(config.qualities, jnp.float32))
+        spans = [high - low for low, high in itertools.pairwise(config.qualities)]
+        quality = config.qualities[0] + sum(span * (len(spans) * draw - i).clip(0, 1) for i, span in enumerate(spans))
     x_hat, bits = _forward(config, _cast_kernels(params, config.dtype), x, quality, keys)
     bpp = bits / (x.shape[1] * x.shape[2])
     level = DEFAULT_QUALITY if quality is None else quality

@@ -123,3 +123,16 @@ def test_each_variant_trains_and_round_trips(name, settings, monkeypatch):
     for mode in ("never", "always") if adds_layers else ("never",):
         monkeypatch.setenv("MLIC_COMPILE", mode)
         assert_follows_the_float_model(codec, photo(107, 75))
+
+
+def test_each_span_of_qualities_gets_an_equal_share(monkeypatch):
+    drawn = []
+
+    def forward(config, params, x, quality, keys):
+        drawn.extend(np.asarray(quality))
+        return x, np.zeros(len(x))
+
+    monkeypatch.setattr("mlic_jax.training.loss._forward", forward)
+    config = read_config("tiny", ["qualities=[1, 2, 10]"])
+    rate_distortion(config, {}, np.zeros((2000, 1, 1, 3), np.float32), jax.random.split(jax.random.key(0), 2000))
+    np.testing.assert_allclose(np.quantile(drawn, [0, 0.25, 0.75, 1]), [1, 1.5, 6, 10], atol=0.4)
