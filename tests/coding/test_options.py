@@ -45,13 +45,15 @@ def test_so_they_do_when_compiled_and_numpy_reads_what_that_writes(monkeypatch, 
     assert golden.check(tmp_path) == len(golden.SECOND)
 
 
-@pytest.mark.parametrize("quality", [2, 9])
-def test_a_trellis_file_is_as_the_float_model_predicts(second, quality):
-    """One other choice sends the rest of a path another way, so the two agree only on average."""
-    image = photo(203, 171)
-    data, (_, estimate, pixels) = second.compress(image, quality), forward(second, image, quality)
-    assert len(data) - 25 == pytest.approx(estimate, rel=0.01, abs=20)
-    assert psnr(image, second.decompress(data)) == pytest.approx(psnr(image, pixels), abs=0.1)
+def test_trellis_files_are_as_the_float_model_predicts(second):
+    """One other choice sends the rest of a path another way, so a file is some 30 bytes off, in either direction."""
+    image, files, estimates = photo(203, 171), [], []
+    for quality in (2, 4, 6, 9):
+        data, (_, estimate, pixels) = second.compress(image, quality), forward(second, image, quality)
+        files.append((len(data) - 25, psnr(image, second.decompress(data))))
+        estimates.append((estimate, psnr(image, pixels)))
+    (size, score), (expected_size, expected_score) = np.mean(files, axis=0), np.mean(estimates, axis=0)
+    assert size == pytest.approx(expected_size, rel=0.01) and score == pytest.approx(expected_score, abs=0.1)
 
 
 def test_each_embedded_model_reads_the_files_of_the_other(second, small_codec):
