@@ -55,7 +55,7 @@ def try_container(rng):
     if file.depth:
         assert file.depth.from_unit(np.ones(1, np.float32)) < 2**file.bits
     if uneven := steps.read(_LAPPED, file):
-        assert 2**-8 <= uneven.of().min() <= uneven.of().max() <= 2**8
+        assert 2**-8 <= uneven.sizes().min() <= uneven.sizes().max() <= 2**8
     metadata.shape_of(file.tags)
     colour.describe(file.tags), colour.as_profile(file.tags, file.grey), metadata.dpi_of(file.tags)
 

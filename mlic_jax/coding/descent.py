@@ -203,7 +203,7 @@ def descend(
             fixed = programs.put(
                 (pieces.on_canvas(hyper[seen], shape), pixels, np.array(boxes.extent_of(seen), np.int32))
             )
-            sizes = uneven and programs.put(1 + pieces.on_canvas(uneven.within(box).of(seen) - 1, shape))
+            sizes = uneven and programs.put(1 + pieces.on_canvas(uneven.within(box).within(seen).sizes() - 1, shape))
             start = pieces.on_canvas(y[box][seen], shape)
             latent = _anneal(model.config, (params, *fixed), start, quality, schedule, sizes)
             better[box][core] = latent[0][inner]

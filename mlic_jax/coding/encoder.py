@@ -48,7 +48,8 @@ def encode(coder: Coder, picture: Picture, options: Options = Options()) -> byte
     def error_of(data: bytes) -> float:
         return _error(coder, rgb, container.unpack(data), coder.decode_latents(container.unpack(data)))
 
-    at = functools.partial(_best, coder, empty, rgb)
+    plain = _plain_cells(rgb) if coder.config.trellis and family_of(coder.config).spectrum else None
+    at = functools.partial(_best, coder, empty, rgb, plain)
     if options.psnr is not None:
         return targets.to_psnr(at, lambda data: _psnr(picture, coder.decode(data)), float(options.psnr), effort)
     if options.bpp is not None:
@@ -81,7 +82,7 @@ def _plain_cells(rgb: np.ndarray) -> np.ndarray:
 
 
 def _best(
-    coder: PictureCoder, empty: File, rgb: np.ndarray, quality: float, efforts: Sequence[int]
+    coder: PictureCoder, empty: File, rgb: np.ndarray, plain: np.ndarray | None, quality: float, efforts: Sequence[int]
 ) -> tuple[int, bytes]:
     """Efforts are scored from real bytes and pixels, so none loses to effort 0.
 
@@ -92,7 +93,6 @@ def _best(
     y = np.require(coder.g_a(rgb, quality, deep=bool(empty.depth)), requirements="W")
     if uneven := steps.read(coder.config, empty):
         y, efforts = uneven.apply(y, -1), efforts[-1:]
-    plain = _plain_cells(rgb) if coder.config.trellis and family_of(coder.config).spectrum else None
     if plain is not None:
         y[..., 0] += _OVERSHOOT * plain
     sides = coder.latents.side_symbols(y)
@@ -100,7 +100,7 @@ def _best(
     def attempt(effort: int) -> tuple[float, int, bytes]:
         schedule = EFFORTS[effort]
         target = descend(coder.model, _out_of_255(rgb), y, sides, quality, schedule, uneven) if schedule else y
-        if plain is not None:
+        if schedule and plain is not None:
             target[plain != 0, :3] = y[plain != 0, :3]  # a descent would give the margin up
         y_hat = np.empty_like(y) if len(efforts) > 1 else None
         data = container.pack(file := empty._replace(tiles=coder.latents.encode(target, sides, y_hat)))

@@ -26,9 +26,9 @@ class Steps(NamedTuple):
     cells: np.ndarray  # [h, w, 1]
     details: np.ndarray  # [M]: where `cells` applies. Not to mean colours, or flat areas would gain slopes
 
-    def of(self, box: tuple[slice, ...] = ()) -> np.ndarray:
-        """The step of each number of y within the box."""
-        return np.where(self.details, self.cells[box], np.float32(1)) * self.channels
+    def sizes(self) -> np.ndarray:
+        """The step of each number of y."""
+        return np.where(self.details, self.cells, np.float32(1)) * self.channels
 
     def within(self, box: tuple[slice, ...]) -> "Steps":
         return self._replace(cells=self.cells[box])
@@ -36,7 +36,7 @@ class Steps(NamedTuple):
     def apply(self, y: np.ndarray, power: int) -> np.ndarray:
         """Multiplies y in place, or at a power of -1 divides it."""
         for row in range(len(y)):
-            y[row] *= self.of((slice(row, row + 1),))[0] ** power
+            y[row] *= self.within((slice(row, row + 1),)).sizes()[0] ** power
         return y
 
 

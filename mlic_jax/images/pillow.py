@@ -8,6 +8,7 @@ from PIL import Image, ImageFile
 
 from mlic_jax.bitstream import container
 from mlic_jax.coding.codec import Codec, as_picture, load
+from mlic_jax.coding.options import Options
 from mlic_jax.errors import BadFileError, MlicError
 from mlic_jax.images import colour, losses, metadata
 from mlic_jax.images.depth import scaled
@@ -62,7 +63,7 @@ def _compress(codec: Codec, image: Image.Image, options: dict[str, Any]) -> byte
         "xmp": metadata.upright_xmp(metadata.as_bytes(options.get("xmp"))),
     }
     picture = picture._replace(tags={**picture.tags, **{name: value for name, value in given.items() if value}})
-    settings = {key: options[key] for key in ("quality", "bpp", "psnr", "effort", "tune", "roi") if key in options}
+    settings = {key: options[key] for key in Options._fields if key in options}
     return codec.compress(picture, keep_metadata=True, **settings)
 
 
