@@ -9,7 +9,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from flax import nnx
 from jax import lax
 
 from mlic_jax import BadFileError, DerivedCodec, MlicError, estimate, quantize
@@ -19,7 +18,7 @@ from mlic_jax.runtime.choice import Choice
 from tests.derived import models
 from tests.derived.models import Gated, Raster, drawn, random_graph
 from tests.derived.test_distributions import Cauchy
-from tests.helpers import photo, run, with_devices
+from tests.helpers import import_nnx, photo, run, with_devices
 
 IMAGE = photo(48, 64) / np.float32(255)
 ROWS = 3 * np.random.default_rng(0).normal(size=(6, 8)).astype("f4")
@@ -176,8 +175,8 @@ def test_raster_order_is_the_plain_loop(shape, size):
     np.testing.assert_allclose(parallel, looped(lambda value, _: np.round(value)), atol=1e-4)
 
 
-def test_nnx_and_equinox_models_are_coded():
-    import equinox as eqx
+def test_an_nnx_model_is_coded():
+    nnx = import_nnx()
 
     class InNnx(nnx.Module):
         def __init__(self, rngs):
@@ -187,6 +186,15 @@ def test_nnx_and_equinox_models_are_coded():
             first = code(x[:, :3], d.Normal(0, 3))
             return code(x[:, 3:], d.Normal(self.context(first) / 3, 3))
 
+    model = InNnx(nnx.Rngs(0))
+    structure, state = nnx.split(model)
+    data = assert_codes_as_estimated(lambda state, x, code: nnx.merge(structure, state)(x, code), state, ROWS)
+    assert assert_codes_as_estimated(InNnx.__call__, model, ROWS) == data
+
+
+def test_an_equinox_model_is_coded():
+    import equinox as eqx
+
     class InEquinox(eqx.Module):
         context: eqx.nn.MLP
         prior: dict
@@ -195,10 +203,6 @@ def test_nnx_and_equinox_models_are_coded():
             first = code(x[:3], d.Factorized(8).bind(self.prior))
             return code(x[3:], d.Normal(jax.vmap(self.context)(first), 3))
 
-    model = InNnx(nnx.Rngs(0))
-    structure, state = nnx.split(model)
-    data = assert_codes_as_estimated(lambda state, x, code: nnx.merge(structure, state)(x, code), state, ROWS)
-    assert assert_codes_as_estimated(InNnx.__call__, model, ROWS) == data
     model = InEquinox(eqx.nn.MLP(8, 8, 8, 1, key=jax.random.key(0)), drawn(d.Factorized(8).init))
     assert_codes_as_estimated(lambda model, x, code: jax.vmap(model, (0, None))(x, code), model, ROWS)
 
