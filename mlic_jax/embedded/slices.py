@@ -19,8 +19,6 @@ from mlic_jax.model.priors import LOWEST_SCALE
 from mlic_jax.ops import checkerboard, xp
 from mlic_jax.ops.checkerboard import ANCHORS, NONANCHORS
 
-FINE = 384  # channels of y from here on hold only fine detail of colour
-
 
 class Known(NamedTuple):
     """A slice of ŷ, or its anchors alone."""
@@ -43,7 +41,7 @@ class LappedSlice(Slice):
     @property
     def light(self) -> bool:
         """Whether it holds the finest colours, which are many and nearly always zero, and so get cheaper networks."""
-        return bool(self.config.trellis) and self.config.channels_of(self.index).start >= FINE
+        return 0 < self.config.light_from <= self.config.channels_of(self.index).start
 
     def predict_anchors(self, hyper: Array, done: Sequence[Known]) -> tuple[list[Array], Prediction]:
         views = [known.view for known in done]

@@ -13,7 +13,7 @@ CELL = 16  # pixels along a side of one position of y
 HYPER_CELL = 4  # positions of y along a side of one position of z
 LOWEST_QUALITY, DEFAULT_QUALITY, HIGHEST_QUALITY = 0, 4, 10
 TRAINED_QUALITIES = (1, 6)  # those of a variable-rate model's two λ. Beyond them, it extrapolates
-TRANSFORM_SIZES = ("latent_width", "pixel_width", "analysis_blocks", "synthesis_blocks", "coarse_blocks")
+TRANSFORM_SIZES = ("latent_width", "pixel_width", "analysis_blocks", "synthesis_blocks", "coarse_blocks", "light_from")
 
 
 @dataclasses.dataclass(frozen=True)
@@ -53,6 +53,7 @@ class ModelConfig:
     inter_head_width: int = 0  # in the inter-slice context; 0 for S
     coarse_blocks: int = 0  # another of the sizes above
     trellis: float = 0.0  # what a squared error of one step in y is worth, in bits; 0 for plain rounding
+    light_from: int = 0  # slices from this channel of y on get light contexts, with lapped transforms; 0 for none
 
     def __post_init__(self) -> None:
         def check(key: str, holds: object, rule: str) -> None:
@@ -73,6 +74,7 @@ class ModelConfig:
         even = self.context_width % 2 == 0
         check("context_width", even and 2 <= self.context_width <= 80, "an even number from 2 to 80")
         check("inter_head_width", 0 <= self.inter_head_width <= 80, "from 0 to 80")
+        check("light_from", 0 <= self.light_from <= 768, "from 0 to 768")
         check("trellis", 0 <= self.trellis <= 1000, "from 0 to 1000")
         check("trellis", not (self.trellis and self.residual_prediction), "0 with residual prediction")
         registry.find(self.transforms).check(self)

@@ -15,12 +15,15 @@ from mlic_jax.training.config import read_config
 from mlic_jax.training.folder import Folder
 from mlic_jax.training.stacks import Stacks
 from tests import golden
+from tests.golden import derived  # noqa: F401  (it registers the model "golden")
+
+FORMATS = {"adam": 1, "muon": 1, "frozen": 2, "registered": 3, "trellis": 3}
 
 
-@pytest.fixture(params=["adam", "muon", "frozen"])
+@pytest.fixture(params=FORMATS)
 def stored(request, tmp_path):
     """A folder after two steps, and the config that made it."""
-    with tarfile.open(golden.HERE / f"training{2 if request.param == 'frozen' else 1}.tar.xz") as archive:
+    with tarfile.open(golden.HERE / f"training{FORMATS[request.param]}.tar.xz") as archive:
         archive.extractall(tmp_path, filter="data")
     return tmp_path / request.param, read_config(tmp_path / f"{request.param}.toml")
 
