@@ -1,4 +1,4 @@
-"""MLIC++ with one more context, started from trained weights. Here those are the embedded model's.
+"""MLIC++ with one more context, started from trained weights. Here those are the first embedded model's.
 
 For the paper's model, leave out `config`, and give `init` a checkpoint of it.
 """
@@ -23,7 +23,7 @@ class Gated(nn.Module):
 
 
 class Mine(MLICPlusPlus):
-    config: mlic_jax.ModelConfig = mlic_jax.load().config
+    config: mlic_jax.ModelConfig = mlic_jax.load("embedded-1").config
     context: type = Gated
 
 
@@ -39,6 +39,6 @@ if __name__ == "__main__":
         codec = mlic_jax.load(run)
 
     image = data.astronaut()[:256, :256]
-    file, before = codec.compress(image), mlic_jax.load().compress(image)
+    file, before = codec.compress(image), mlic_jax.load("embedded-1").compress(image)
     assert len(file) < 1.02 * len(before) and np.abs(codec.decompress(file) - image.astype(float)).mean() < 4
     print(f"{len(file)} bytes; the model that it started from takes {len(before)}")

@@ -20,6 +20,14 @@ def codec():
 
 
 @pytest.fixture(scope="session")
+def first():
+    """The first embedded model. It rounds, so its files follow the float model number for number."""
+    import mlic_jax
+
+    return mlic_jax.load("embedded-1")
+
+
+@pytest.fixture(scope="session")
 def small_codec():
     """The paper's architecture at a small width, with random weights and a fixed rate."""
     import mlic_jax

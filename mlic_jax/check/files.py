@@ -18,7 +18,8 @@ from mlic_jax.coding.picture import PictureCoder
 from mlic_jax.errors import BadFileError
 from mlic_jax.runtime import programs
 
-_DECIBELS = 0.1  # between two encoders of one picture
+# Between two encoders of one picture. In a trellis, one other choice sends the rest of a path another way.
+_DECIBELS = {"embedded": 0.3, "paper": 0.1, "derived": 0.1}
 
 
 class Decoded(NamedTuple):
@@ -113,6 +114,6 @@ def crossing(name: str, device: Any) -> list[str]:
         own = coders[writer].decode(data := coders[writer].encode(image))
         differences += [f"from {writer} to {reader}, {line}" for line in _compare(coders[reader], data, own)]
         errors.append(np.square(own.pixels.astype(float) - image).mean())
-    if abs(gap := 10 * np.log10(errors[1] / errors[0])) > _DECIBELS:
+    if abs(gap := 10 * np.log10(errors[1] / errors[0])) > _DECIBELS[name]:
         differences.append(f"the device's round trip has a PSNR {gap:+.2f} dB from NumPy's")
     return differences

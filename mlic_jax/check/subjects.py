@@ -56,14 +56,14 @@ def _hashed(path: tuple[Any, ...], like: Any) -> np.ndarray:
 def model(name: str) -> Model:
     """The "embedded" model, the "paper" one at a small width, or a "derived" one."""
     if name != "derived":
-        return read_embedded("embedded-1") if name == "embedded" else read_model(KNOWN / "small.safetensors")
+        return read_embedded("embedded-2") if name == "embedded" else read_model(KNOWN / "small.safetensors")
     register_model("mlic-check", Gated, multiple=16)
     config = as_config(Gated())
     return Model(config, jax.tree_util.tree_map_with_path(_hashed, param_shapes(config)))
 
 
-def picture(name: str = "embedded") -> np.ndarray:
-    """What that model's golden file decodes to. The embedded model's is a portrait, of 107×75 pixels."""
+def picture(name: str = "portrait") -> np.ndarray:
+    """What that model's golden file decodes to; or a portrait of 107×75 pixels."""
     with Image.open(KNOWN / f"{name}.png") as image:
         return np.array(image)
 

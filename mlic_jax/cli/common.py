@@ -19,7 +19,7 @@ from mlic_jax.runtime import progress
 from mlic_jax.runtime.files import check_writable
 
 USER_ERRORS = (MlicError, BucketError, OSError, MemoryError)
-MODEL_HELP = "a .safetensors file, a training folder, a .pth.tar, compressai:NAME:Q or embedded-2 (default: embedded-1)"
+MODEL_HELP = "a .safetensors file, a training folder, a .pth.tar, compressai:NAME:Q or embedded-1 (default: embedded-2)"
 
 
 class UsageError(Exception):

@@ -31,7 +31,7 @@ from mlic_jax.weights.store import read_model
 def load(model: str | Path | None = None, *, coder: str = "lax") -> "Codec":
     """The codec for a `.safetensors` file, a training folder, a PyTorch checkpoint or "compressai:NAME:Q".
 
-    "embedded-1", which is the default, and "embedded-2" name the models that ship in the package.
+    "embedded-2", which is the default, and "embedded-1" name the models that ship in the package.
     """
     return Codec(*read_model(model), coder=coder)
 

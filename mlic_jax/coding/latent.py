@@ -14,6 +14,7 @@ from mlic_jax.errors import BadFileError, MlicError
 from mlic_jax.model.config import ModelConfig
 from mlic_jax.model.layers import Params
 from mlic_jax.runtime import boxes
+from mlic_jax.weights.store import EMBEDDED_MODELS, read_embedded
 from mlic_jax.weights.tensors import checked_entropy_model, model_id
 
 _MAGIC, _VERSION = b"MLAT", 1
@@ -68,10 +69,18 @@ class LatentCodec:
         if version != _VERSION:
             raise BadFileError(f"these bytes are in version {version} of the format; upgrade mlic-jax")
         if model != self._id and model != model_id(self._model, unread=True):
+            if {model, self._id} <= _embedded().keys():  # each embedded model reads the bytes of all
+                return _embedded()[model].decompress(data)
             raise BadFileError(f"these bytes need entropy model {model.hex()}, and this is model {self._id.hex()}")
         _check_size(height, width, BadFileError)
         parts = container.split(body[_HEADER.size :], len(boxes.tiles(height, width)))
         return self._tiles.decode((height, width), [Tile.from_bytes(part) for part in parts])
+
+
+@functools.cache
+def _embedded() -> dict[bytes, LatentCodec]:
+    codecs = (LatentCodec(*read_embedded(name)) for name in EMBEDDED_MODELS)  # type: ignore[arg-type]
+    return {codec._id: codec for codec in codecs}
 
 
 def _check_size(height: int, width: int, error: type[MlicError]) -> None:

@@ -90,8 +90,7 @@ def starting_params(config: TrainConfig) -> Params:
     """What `init` has that fits this model, and random weights for the rest."""
     wanted, taken = tensors.flatten(param_shapes(config.model)), {}
     if config.init:
-        akin = "embedded-2" if isinstance(config.model, ModelConfig) and config.model.trellis else "embedded-1"
-        source = store.read_embedded(akin) if config.init == "embedded" else store.read_model(config.init)
+        source = _nearest_embedded(config.model) if config.init == "embedded" else store.read_model(config.init)
         taken = _fitting(source, config.model)
         if not taken:
             raise MlicError(
@@ -104,6 +103,11 @@ def starting_params(config: TrainConfig) -> Params:
     if taken.keys() != wanted.keys():
         taken = tensors.flatten(jax.device_get(initial_params(config.model, jax.random.key(config.seed)))) | taken
     return unflatten_dict(taken, sep="/")
+
+
+def _nearest_embedded(model: Config) -> tensors.Model:
+    """The one that has the most tensors to give; of two that have as many, the older."""
+    return max(map(store.read_embedded, store.EMBEDDED_MODELS), key=lambda source: len(_fitting(source, model)))
 
 
 def _summary(some: set[str], every: Collection[str]) -> str:

@@ -26,7 +26,7 @@ EMBEDDED_MODELS = {  # each stays for good
     "embedded-1": Embedded(_FOLDER / "tiny.safetensors", "da9c0f49cc7c"),
     "embedded-2": Embedded(_FOLDER / "second.safetensors", "bdb4d1923eb8"),
 }
-DEFAULT = "embedded-1"
+DEFAULT = "embedded-2"
 FOLDER_MODEL = "model.safetensors"  # within a training folder
 _TORCH_ENDINGS = (".pth", ".pth.tar", ".pt", ".pt.tar")
 _FOREIGN_ENDINGS = (

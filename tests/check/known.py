@@ -11,16 +11,19 @@ from mlic_jax.check import files, learning, suite
 from mlic_jax.check.subjects import KNOWN
 from tests.golden import HERE
 
-COPIES = {"small.safetensors": "small.safetensors"} | {
-    f"{name}.{ending}": f"format1/{source}.{ending}"
-    for name, source in (("embedded", "low"), ("paper", "paper"))
+SOURCES = {"embedded": ("embedded2", "many_chains"), "paper": ("format1", "paper")}
+COPIES = {"small.safetensors": "small.safetensors", "portrait.png": "format1/low.png"} | {
+    f"{name}.{ending}": f"{folder}/{file}.{ending}"
+    for name, (folder, file) in SOURCES.items()
     for ending in ("mlic", "png")
 }
 
 
 def released_hashes():
-    facts = json.loads((HERE / "format1/facts.json").read_text())
-    return {"embedded": facts["low"]["y_hat"], "paper": facts["paper"]["y_hat"]}
+    return {
+        name: json.loads((HERE / folder / "facts.json").read_text())[file]["y_hat"]
+        for name, (folder, file) in SOURCES.items()
+    }
 
 
 def write():

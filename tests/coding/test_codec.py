@@ -32,8 +32,8 @@ from tests.helpers import (
 
 
 @pytest.mark.parametrize("quality", [0.0, 1.0, 6.0, 8.0, 10.0])
-def test_a_file_is_what_the_float_model_predicts(codec, quality):
-    assert_follows_the_float_model(codec, photo(107, 75), quality)  # odd in cells, and smaller than its canvas
+def test_a_file_is_what_the_float_model_predicts(first, quality):
+    assert_follows_the_float_model(first, photo(107, 75), quality)  # odd in cells, and smaller than its canvas
 
 
 def test_so_is_a_file_from_the_papers_architecture(small_codec):
@@ -43,8 +43,12 @@ def test_so_is_a_file_from_the_papers_architecture(small_codec):
 @pytest.mark.slow
 @needs_shared
 @pytest.mark.parametrize("quality", [0.0, 1.0, 6.0, 8.0, 10.0])
-def test_so_is_a_kodak_file(codec, quality):
-    assert_follows_the_float_model(codec, np.asarray(Image.open(SHARED / "kodak/kodim05.png")), quality)
+def test_so_is_a_kodak_file(first, codec, quality):
+    image = np.asarray(Image.open(SHARED / "kodak/kodim05.png"))
+    assert_follows_the_float_model(first, image, quality)
+    data, (_, estimate, pixels) = codec.compress(image, quality), forward(codec, image, quality)  # by other paths
+    assert len(data) - 25 == pytest.approx(estimate, rel=0.005)
+    assert psnr(image, codec.decompress(data)) == pytest.approx(psnr(image, pixels), abs=0.03)
 
 
 def with_scaled_layer(codec, module, layer, factor):
@@ -138,7 +142,7 @@ def test_extreme_pictures_do_not_blow_up(codec, image, most_bpp, least_psnr):
 
 @pytest.mark.parametrize("quality", [0, 10])
 @pytest.mark.parametrize("kind", ["black", "white", "noise", "checkerboard", "blocks"])
-def test_extreme_pictures_stay_inside_the_fixed_point_range_at_both_ends(codec, kind, quality):
+def test_extreme_pictures_stay_inside_the_fixed_point_range_at_both_ends(first, codec, kind, quality):
     rows, columns = np.indices((64, 64))
     planes = {
         "black": 0 * rows,
@@ -148,9 +152,11 @@ def test_extreme_pictures_stay_inside_the_fixed_point_range_at_both_ends(codec, 
     }
     image = np.dstack([planes.get(kind, rows) % 2 * 255] * 3).astype("u1")
     image = np.random.default_rng(0).integers(0, 256, image.shape, "u1") if kind == "noise" else image
-    y, data = forward(codec, image, quality)[0].y[0], codec.compress(image, quality)
-    assert np.abs(y).max() < 32000 / 8 and np.abs(latents_of(codec, data) - y).max() <= 0.501
-    assert container.unpack(data).quality == quality and data[4] == 2
+    trellised = 1.5 + 4 * (np.arange(768) == 0)  # plain white and black are coded four steps past the range
+    for each, furthest in ((first, 0.501), (codec, trellised)):
+        y, data = forward(each, image, quality)[0].y[0], each.compress(image, quality)
+        assert np.abs(y).max() < 32000 / 8 and (np.abs(latents_of(each, data) - y) <= furthest).all()
+        assert container.unpack(data).quality == quality and data[4] == 2
 
 
 def test_a_size_target_reaches_the_whole_range(codec):

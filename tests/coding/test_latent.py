@@ -22,16 +22,16 @@ def test_a_latent_of_any_size_comes_back(shape):
     assert y_hat.shape == y.shape and y_hat.dtype == np.float32 and np.abs(y_hat - y).max() <= 1.001
 
 
-def test_a_trained_model_costs_its_estimate_and_writes_the_stream_of_a_picture(codec):
-    whole = forward(codec, photo(128, 192), 5)[0]
-    y = coder_of(codec).g_a(photo(128, 192), 5)
-    out = EntropyModel(codec.config).apply({"params": codec.params}, whole.y)
+def test_a_trained_model_costs_its_estimate_and_writes_the_stream_of_a_picture(first):
+    whole = forward(first, photo(128, 192), 5)[0]
+    y = coder_of(first).g_a(photo(128, 192), 5)
+    out = EntropyModel(first.config).apply({"params": first.params}, whole.y)
     np.testing.assert_array_equal(out.y_bits, whole.y_bits)
     data, estimate = (
-        LatentCodec(codec.config, codec.params).compress(y),
+        LatentCodec(first.config, first.params).compress(y),
         (out.y_bits.sum() + out.z_bits.sum()) / 8,
     )
-    stream = container.unpack(codec.compress(photo(128, 192), 5)).tiles[0].stream
+    stream = container.unpack(first.compress(photo(128, 192), 5)).tiles[0].stream
     assert stream in data and len(data) == len(stream) + 25 and len(stream) == pytest.approx(float(estimate), rel=0.005)
 
 

@@ -56,13 +56,22 @@ def test_trellis_files_are_as_the_float_model_predicts(second):
     assert size == pytest.approx(expected_size, rel=0.01) and score == pytest.approx(expected_score, abs=0.1)
 
 
-def test_each_embedded_model_reads_the_files_of_the_other(second, small_codec):
-    first, image = mlic_jax.load("embedded-1"), photo(40, 56)
+def test_each_embedded_model_reads_the_files_of_the_other(first, second, small_codec):
+    image = photo(40, 56)
     for writer, reader in ((first, second), (second, first)):
         data = writer.compress(image)
         np.testing.assert_array_equal(reader.decompress(data), writer.decompress(data))
         with pytest.raises(BadFileError, match="needs model"):
             small_codec.decompress(data)
+
+
+def test_so_does_each_latent_codec(first, second, small_codec):
+    codecs = [mlic_jax.LatentCodec(each.config, each.params) for each in (first, second)]
+    for writer, reader, channels in ((*codecs, 384), (*codecs[::-1], 768)):
+        data = writer.compress(np.random.default_rng(0).normal(size=(2, 3, channels)))
+        np.testing.assert_array_equal(reader.decompress(data), writer.decompress(data))
+        with pytest.raises(BadFileError, match="need entropy model"):
+            mlic_jax.LatentCodec(small_codec.config, small_codec.params).decompress(data)
 
 
 def test_red_text_gets_better_with_quality(second):

@@ -60,13 +60,13 @@ def test_other_metrics_get_columns_bd_rates_and_plots_beside_the_peers(codec, ca
 
 
 @pytest.mark.parametrize("channels", [1, [1, 1, 1]])
-def test_a_grey_set_is_scored_as_decompress_gives_it(codec, channels):
+def test_a_grey_set_is_scored_as_decompress_gives_it(first, channels):
     Path("set/a.png").write_bytes(saved(grey := IMAGE[..., channels] // 128 * 255))
-    assert main([*EVAL, "-q", "2"]) == 0
-    means, data = json.loads(Path("r.json").read_text())["results"], codec.compress(grey, 2)
-    wanted = peak_signal_noise_ratio(grey, codec.decompress(data))
+    assert main([*EVAL, "--model", "embedded-1", "-q", "2"]) == 0
+    means, data = json.loads(Path("r.json").read_text())["results"], first.compress(grey, 2)
+    wanted = peak_signal_noise_ratio(grey, first.decompress(data))
     assert means["psnr-rgb"] == pytest.approx([wanted]) and means["bytes"] == [len(data)]
-    assert main([*EVAL, "-q", "2", "--estimate", "-f"]) == 0
+    assert main([*EVAL, "--model", "embedded-1", "-q", "2", "--estimate", "-f"]) == 0
     assert json.loads(Path("r.json").read_text())["results"]["psnr-rgb"] == pytest.approx([wanted], abs=0.02)
 
 
