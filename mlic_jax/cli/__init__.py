@@ -1,23 +1,18 @@
 """The `mlic` command. Each subcommand imports what it needs when it runs, so that `--help` answers at once."""
 
 import argparse
-import atexit
 import contextlib
-import ctypes
-import gc
 import os
-import platform
 import re
 import signal
 import sys
 from collections.abc import Sequence
 
 from mlic_jax import __version__
-from mlic_jax.cli import analyse, check, coding, evaluate, limits, models, sweep, table
+from mlic_jax.cli import analyse, check, coding, evaluate, limits, models, sweep, table, tuning
 from mlic_jax.cli.common import USER_ERRORS, UsageError, describe, import_plugins, leave_if_a_host_is_lost
 from mlic_jax.runtime import progress
 
-_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3  # from malloc.h
 _EXAMPLES = """examples:
   mlic compress photo.jpg                  writes photo.mlic
   mlic decompress photo.mlic               writes photo.png
@@ -33,16 +28,6 @@ def _open_closed_streams() -> None:
     for name, mode in (("stdin", "r"), ("stdout", "w"), ("stderr", "w")):
         if getattr(sys, name) is None:
             setattr(sys, name, open(os.devnull, mode))  # noqa: SIM115
-
-
-def _tune_process() -> None:
-    """The NumPy path makes many large temporary arrays, and JAX's import many objects that never die."""
-    gc.set_threshold(100_000)
-    sys.setswitchinterval(0.0002)  # or a thread in NumPy would wait 5 ms after each call for one in Python
-    atexit.register(gc.freeze)  # so that they are not searched for cycles on the way out
-    if platform.libc_ver()[0] == "glibc":  # keep freed memory for reuse, in place of faulting it in afresh
-        for option, size in ((_M_MMAP_THRESHOLD, 32 << 20), (_M_TRIM_THRESHOLD, 256 << 20)):
-            ctypes.CDLL(None).mallopt(option, size)
 
 
 def _refuse_empty(parser: argparse.ArgumentParser, words: Sequence[str]) -> None:
@@ -74,7 +59,7 @@ def main(argv: Sequence[str] | None = None) -> int:
 
     if argv is None:  # the process is this command's own
         _open_closed_streams()
-        _tune_process()
+        tuning.tune_process()
     os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")  # XLA's own log
     before = signal.signal(signal.SIGTERM, lambda *_: sys.exit(128 + signal.SIGTERM))  # so that partial files go
     try:

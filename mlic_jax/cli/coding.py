@@ -5,6 +5,7 @@ import contextlib
 import datetime
 import functools
 import json
+import math
 import os
 import sys
 from collections.abc import Callable, Sequence
@@ -12,6 +13,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from mlic_jax.cli import common, jobs, limits
+from mlic_jax.cli.processes import Processes
 from mlic_jax.errors import MlicError
 from mlic_jax.images.findings import Findings
 from mlic_jax.ops import threads
@@ -132,6 +134,7 @@ def compress(arguments: argparse.Namespace) -> int:
         common.check_outputs(arguments.force, preview)
 
     dropped, grown = Findings(), Findings()
+    processes = Processes(allowed=arguments.coder == "lax" and not arguments.effort)
 
     def convert(job: jobs.Job) -> Callable[[], str]:
         original = read_image_file(job.source) if job.source else sys.stdin.buffer.read()
@@ -141,7 +144,7 @@ def compress(arguments: argparse.Namespace) -> int:
         coder = codec()  # one thread imports JAX, and the others wait
         from mlic_jax.coding.encoder import encode
 
-        data = encode(coder, picture, options())
+        data = processes.run(encode, coder, picture, options(), pixels=math.prod(picture.pixels.shape[:2]))
         return functools.partial(finish, job, len(original), picture, data)
 
     def finish(job: jobs.Job, before: int, picture: "Picture", data: bytes) -> str:
@@ -158,6 +161,7 @@ def compress(arguments: argparse.Namespace) -> int:
     try:
         return jobs.run_all(planned, arguments.force, convert)
     finally:
+        processes.close()
         jobs.warn_of(planned, dropped, dropped.remedies(), grown)
 
 
@@ -181,12 +185,14 @@ def decompress(arguments: argparse.Namespace) -> int:
         return True  # so that the cause is reported
 
     planned = jobs.plan(arguments.inputs, arguments.output, ".png", is_mlic)
-    codec, dropped = _loader(arguments), Findings()
+    codec, dropped, processes = _loader(arguments), Findings(), Processes(allowed=arguments.coder == "lax")
 
     def convert(job: jobs.Job) -> Callable[[], str]:
         data, file = _read(job.source)
         kind = export.format_of(job.target)
-        return functools.partial(finish, job, file, *export.encode(codec().decode(data), kind))
+        coder = codec()
+        picture = processes.run(type(coder).decode, coder, data, pixels=file.width * file.height)
+        return functools.partial(finish, job, file, *export.encode(picture, kind))
 
     def finish(job: jobs.Job, file: "File", encoded: bytes, lost: Sequence[Any]) -> str:
         job.write(encoded, arguments.force)
@@ -199,6 +205,7 @@ def decompress(arguments: argparse.Namespace) -> int:
     try:
         return jobs.run_all(planned, arguments.force, convert)
     finally:
+        processes.close()
         jobs.warn_of(planned, dropped, ["PNG keeps all"])
 
 

@@ -12,7 +12,7 @@ from mlic_jax.runtime import progress
 T = TypeVar("T")
 R = TypeVar("R")
 # From the outermost list in: the current item, and their number.
-_PLACES: contextvars.ContextVar[tuple[tuple[int, int], ...]] = contextvars.ContextVar("places", default=())
+PLACES: contextvars.ContextVar[tuple[tuple[int, int], ...]] = contextvars.ContextVar("places", default=())
 TURN = contextvars.ContextVar("turn", default=0)  # picks among the local devices
 _turns = itertools.count()
 
@@ -29,10 +29,10 @@ def _setting(variable: contextvars.ContextVar[Any], value: Any) -> Iterator[None
 
 def each(items: Collection[T], label: str, unit: str = "piece") -> Iterator[T]:
     """Goes through items of about equal cost, with a progress bar."""
-    outer = _PLACES.get()
-    with _setting(_PLACES, outer):
+    outer = PLACES.get()
+    with _setting(PLACES, outer):
         for index, item in enumerate(progress.track(items, label, unit)):
-            _PLACES.set((*outer, (index, len(items))))
+            PLACES.set((*outer, (index, len(items))))
             yield item
 
 
@@ -40,12 +40,12 @@ def spread(
     function: Callable[[T], R], items: Iterable[T], label: str, unit: str = "piece", total: int = 0
 ) -> Iterator[R]:
     """`map`, on every core and with the devices in turn. Only a few items are under way, however many there are."""
-    total, outer = len(items) if isinstance(items, Sized) else total, _PLACES.get()
+    total, outer = len(items) if isinstance(items, Sized) else total, PLACES.get()
     if total == 1:
         return map(function, items)
 
     def run(numbered: tuple[int, T]) -> R:
-        with _setting(_PLACES, (*outer, (numbered[0], total))), _setting(TURN, next(_turns)), progress.hidden():
+        with _setting(PLACES, (*outer, (numbered[0], total))), _setting(TURN, next(_turns)), progress.hidden():
             return function(numbered[1])
 
     return progress.track(threads.in_order(run, enumerate(items)), label, unit, total)
@@ -54,7 +54,7 @@ def spread(
 def place() -> tuple[int, int]:
     """The innermost items that the job will have done once the current one ends, and their number in all."""
     before, total = 0, 1
-    for index, count in _PLACES.get():
+    for index, count in PLACES.get():
         if count:  # or it is not known
             before, total = before * count + index, total * count
     return before + 1, total
