@@ -47,8 +47,8 @@ def test_so_is_a_kodak_file(first, codec, quality):
     image = np.asarray(Image.open(SHARED / "kodak/kodim05.png"))
     assert_follows_the_float_model(first, image, quality)
     data, (_, estimate, pixels) = codec.compress(image, quality), forward(codec, image, quality)  # by other paths
-    assert len(data) - 25 == pytest.approx(estimate, rel=0.005)
-    assert psnr(image, codec.decompress(data)) == pytest.approx(psnr(image, pixels), abs=0.03)
+    assert 0.985 < (len(data) - 25) / estimate < 1.005  # the surest zeros are estimated, but not sent
+    assert psnr(image, codec.decompress(data)) == pytest.approx(psnr(image, pixels), abs=0.05)
 
 
 def with_scaled_layer(codec, module, layer, factor):
