@@ -24,7 +24,7 @@ class Embedded(NamedTuple):
 _FOLDER = Path(__file__).parents[1] / "embedded"
 EMBEDDED_MODELS = {  # each stays for good
     "embedded-1": Embedded(_FOLDER / "tiny.safetensors", "da9c0f49cc7c"),
-    "embedded-2": Embedded(_FOLDER / "second.safetensors", "bdb4d1923eb8"),
+    "embedded-2": Embedded(_FOLDER / "second.safetensors", "e0da0cc1f51a"),
 }
 DEFAULT = "embedded-2"
 FOLDER_MODEL = "model.safetensors"  # within a training folder
