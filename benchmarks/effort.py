@@ -1,6 +1,6 @@
 """What an effort saves against effort 0, from real files.
 
-python -m benchmarks.effort FOLDER [--effort 3] [--per-image 2] [--every 1]
+python -m benchmarks.effort FOLDER [--effort 3] [--per-image 2] [--every 1] [--model embedded-2]
 
 Whole curves at a high effort take hours on a CPU. So each image is coded at a few qualities, which take turns over the
 images, and each file is set against that image's effort 0 curve at equal PSNR. The mean estimates their BD-rate.
@@ -22,6 +22,8 @@ from mlic_jax.images.reading import is_image
 
 CURVE = (1, 2, 3, 4, 5, 6, 7)
 TURNS = (1.5, 3.5, 5.5, 2.5, 4.5)  # the middles of the curve's spans, so that a change in PSNR stays on the curve
+# By model and effort, in percent. The last of each is the saving that matches VTM-18.0 on Kodak.
+TARGETS = {"embedded-1": {1: -4.0, 3: -10.7, 4: -15.0}, "embedded-2": {1: -4.0, 3: -8.6}}
 
 
 def point(codec: mlic_jax.Codec, path: Path, quality: float, effort: int = 0) -> scores.Row:
@@ -43,9 +45,10 @@ def main() -> None:
     parser.add_argument("--effort", type=int, choices=(1, 2, 3, 4), default=3)
     parser.add_argument("--per-image", type=int, choices=range(1, len(TURNS) + 1), default=2)
     parser.add_argument("--every", type=int, default=1, metavar="N", help="take every Nth image")
+    parser.add_argument("--model", choices=TARGETS, default="embedded-2")
     arguments = parser.parse_args()
     os.environ["MLIC_COMPILE"] = "always"
-    codec, turns, files = mlic_jax.load(), itertools.cycle(TURNS), []
+    codec, turns, files = mlic_jax.load(arguments.model), itertools.cycle(TURNS), []
     paths = sorted(filter(is_image, arguments.folder.glob("*")))[:: arguments.every]
     if not paths:
         parser.error(f"there are no images in {arguments.folder}")
@@ -62,7 +65,7 @@ def main() -> None:
     means = {quality: changes[qualities == quality].mean() for quality in np.unique(qualities)}
     for quality, mean in means.items():
         report(f"rate at equal PSNR, quality {quality}", 100 * np.expm1(mean), "%")
-    overall, target = 100 * np.expm1(np.mean(list(means.values()))), {1: -4, 3: -10.7, 4: -15}.get(arguments.effort)
+    overall, target = 100 * np.expm1(np.mean(list(means.values()))), TARGETS[arguments.model].get(arguments.effort)
     report(f"rate at equal PSNR, over {len(files)} files", overall, "%", at_most=target)
     report(
         "median encoding time, against effort 0",
