@@ -27,7 +27,6 @@ from mlic_jax.model.layers import Params
 from mlic_jax.model.mlic import gain_at
 from mlic_jax.model.priors import conditional_bits
 from mlic_jax.ops import canvas, checkerboard
-from mlic_jax.ops.convolution import extend
 from mlic_jax.runtime import blas, boxes, pieces, programs, progress
 from mlic_jax.runtime.boxes import Box
 from mlic_jax.weights.tensors import Model
@@ -43,6 +42,7 @@ class Schedule(NamedTuple):
     cold: float = 0.2  # and the last
     damping: float = 0.1  # Adam's ε, in bits for each step of y
     stress: float = 1  # a factor on λ: after a long descent, coarser steps that are used more fully do better
+    tries: int = 1  # how many of `nearby`'s results are coded and scored
 
 
 # Tuned on the embedded model's validation photos. Noise helps a long descent, and ruins a short one.
@@ -54,7 +54,30 @@ EFFORTS: tuple[Schedule | None, ...] = (
     Schedule(steps=60, rate=0.08, noise=0.55),
     Schedule(steps=800, rate=0.035, noise=0.75, stress=1.25),
 )
-_TRELLIS_RATE, _TRELLIS_DAMPING = 0.4, 1.0  # a factor, and a least: the trellis has already made the cheap moves
+# Gentler, since the trellis has already made the cheap moves.
+_TRELLIS_EFFORTS: tuple[Schedule | None, ...] = (
+    None,
+    Schedule(steps=5, rate=0.12, noise=0, hot=0.6, cold=0.45, damping=1.5),
+    Schedule(steps=20, rate=0.05, noise=0.25, hot=0.6, cold=0.4, damping=1),
+    Schedule(steps=60, rate=0.06, noise=0.65, damping=1, tries=6),
+    Schedule(steps=800, rate=0.025, noise=0.75, damping=1, tries=80),
+)
+
+
+def schedule_of(config: ModelConfig, effort: int) -> Schedule | None:
+    return (_TRELLIS_EFFORTS if config.trellis else EFFORTS)[effort]
+
+
+def nearby(y: np.ndarray, count: int) -> Iterator[np.ndarray]:
+    """y, and then copies with a trace of noise.
+
+    One changed path through a trellis changes every later μ, so each copy's real cost is a fresh draw.
+    The draws differ by about 1% of a thumbnail's bits, and by less in a larger picture.
+    """
+    yield y
+    random = np.random.default_rng(0)
+    for _ in range(count - 1):
+        yield (y + 0.005 * random.standard_normal(y.shape, np.float32)).clip(-LARGEST_LATENT, LARGEST_LATENT)
 
 
 def _soft_round(x: Array, noise: Array, temperature: Array) -> Array:
@@ -100,9 +123,12 @@ def _gradient(
     settings: Array,
     steps: Array | None = None,
 ) -> Array:
-    """Of the cost in bits. `settings` are the gain, λ, the temperature and the loudness of the noise."""
+    """Of the cost in bits. `settings` are the gain, λ, the temperature and the loudness of the noise.
+
+    `pixels` are NaN past the picture's edge, where an error costs nothing.
+    """
     (gain, lmbda, temperature, loudness), family = settings, family_of(config)
-    x = pixels.astype(jnp.float32) / 255
+    x, unseen = pixels / 255, jnp.isnan(pixels)
 
     def cost(y: Array) -> Array:
         bits: list[Array] = []
@@ -118,7 +144,7 @@ def _gradient(
         g_s = family.transform("g_s", config, remat=family.needs.descent_remat)
         y_hat = latents.y_hat if steps is None else latents.y_hat * steps
         x_hat: Any = g_s.apply({"params": params["g_s"]}, y_hat, gain.reshape(1, 1, 1, 1))
-        wanted, got = canvas.clear(x), canvas.clear(x_hat.clip(0, 1))
+        wanted, got = jnp.where(unseen, 0, x), jnp.where(unseen, 0, x_hat.clip(0, 1))
         if steps is None or family.coefficients is None:
             error = metrics.distortion(config.metric, wanted, got)[0] * (x.size // 3)
         else:  # an error counts for less where the step is larger
@@ -140,9 +166,6 @@ def _anneal(
     config: ModelConfig, fixed: Sequence[Any], y: np.ndarray, quality: float, schedule: Schedule, sizes: Any
 ) -> np.ndarray:
     """Adam on one piece, with little momentum and a falling rate. `sizes` are its uneven steps, or None."""
-    if config.trellis:
-        damping = max(schedule.damping, _TRELLIS_DAMPING)
-        schedule = schedule._replace(rate=_TRELLIS_RATE * schedule.rate, damping=damping, stress=1)
     program, random, steps = _program(config, family_of(config)), np.random.default_rng(0), schedule.steps
     mean, square = np.zeros_like(y), np.zeros_like(y)
     for step in progress.track(range(steps), "descending", "step"):
@@ -191,15 +214,16 @@ def descend(
     uneven: Steps | None,
 ) -> np.ndarray:
     """A better y. `rgb` is on a scale of 0 to 255, and `sides` holds each tile's z symbols."""
-    family, rgb, better = family_of(model.config), extend(rgb[None], CELL)[0], np.empty_like(y)
+    family, better = family_of(model.config), np.empty_like(y)
     params = programs.put({"mem": model.params["mem"], "g_s": family.transform_params("g_s", model.params)})
     for box, hyper in _regions(model, (y.shape[0], y.shape[1]), sides):
         shape, parts = boxes.extent_of(box), [pieces.Piece(box, box, box)]
         if family.needs.descent_piece:
             shape, parts = pieces.overlapping(shape, family.needs.descent_piece, _MARGIN)
         for core, seen, inner in progress.track(parts, "optimising"):
-            pixels = pieces.on_canvas(rgb[boxes.scaled(box, CELL)][boxes.scaled(seen, CELL)], shape, CELL)
-            pixels = pixels.astype(np.float32)  # so that deep pictures share the program
+            shown = rgb[boxes.scaled(box, CELL)][boxes.scaled(seen, CELL)]
+            pixels = np.full((1, shape[0] * CELL, shape[1] * CELL, 3), np.nan, np.float32)
+            pixels[0, : shown.shape[0], : shown.shape[1]] = shown
             fixed = programs.put(
                 (pieces.on_canvas(hyper[seen], shape), pixels, np.array(boxes.extent_of(seen), np.int32))
             )

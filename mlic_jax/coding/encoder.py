@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
@@ -10,7 +10,7 @@ from mlic_jax.bitstream import container
 from mlic_jax.bitstream.container import QUALITY_STEPS, File
 from mlic_jax.coding import steps, targets
 from mlic_jax.coding.derived.pictures import ForwardCoder
-from mlic_jax.coding.descent import EFFORTS, descend
+from mlic_jax.coding.descent import descend, nearby, schedule_of
 from mlic_jax.coding.options import Options
 from mlic_jax.coding.picture import PictureCoder, samples
 from mlic_jax.errors import MlicError
@@ -97,11 +97,15 @@ def _best(
         y[..., 0] += _OVERSHOOT * plain
     sides = coder.latents.side_symbols(y)
 
-    def attempt(effort: int) -> tuple[float, int, bytes]:
-        schedule = EFFORTS[effort]
-        target = descend(coder.model, _out_of_255(rgb), y, sides, quality, schedule, uneven) if schedule else y
-        if schedule and plain is not None:
+    def candidates(effort: int) -> Iterator[np.ndarray]:
+        if not (schedule := schedule_of(coder.config, effort)):
+            return iter([y])
+        target = descend(coder.model, _out_of_255(rgb), y, sides, quality, schedule, uneven)
+        if plain is not None:
             target[plain != 0, :3] = y[plain != 0, :3]  # a descent would give the margin up
+        return nearby(target, schedule.tries if len(efforts) > 1 else 1)
+
+    def attempt(effort: int, target: np.ndarray) -> tuple[float, int, bytes]:
         y_hat = np.empty_like(y) if len(efforts) > 1 else None
         data = container.pack(file := empty._replace(tiles=coder.latents.encode(target, sides, y_hat)))
         if y_hat is None:  # there is nothing to compare it with
@@ -109,7 +113,8 @@ def _best(
         error = _error(coder, rgb, file, y_hat)
         return 8 * len(data) / (rgb.size // 3) + coder.config.lambda_at(quality) * error, effort, data
 
-    return min(map(attempt, efforts), key=lambda result: result[0])[1:]
+    attempts = (attempt(effort, target) for effort in efforts for target in candidates(effort))
+    return min(attempts, key=lambda result: result[0])[1:]
 
 
 def _error(coder: PictureCoder, rgb: np.ndarray, file: File, y_hat: np.ndarray) -> float:

@@ -250,6 +250,24 @@ def test_descent_does_not_pad_common_sizes(codec, cells, monkeypatch):
     assert shapes == [cells]
 
 
+def test_descent_is_not_asked_to_match_pixels_past_the_edge(codec, monkeypatch):
+    image, wanted = photo(33, 49), []
+    monkeypatch.setattr(descent, "_anneal", lambda config, fixed, y, *rest: wanted.append(np.array(fixed[2])) or y)
+    codec.compress(image, effort=1)
+    assert (wanted[0][0, :33, :49] == image).all() and np.isfinite(wanted[0]).sum() == image.size
+
+
+@pytest.mark.slow
+def test_tries_near_the_same_latents_find_a_cheaper_path_through_the_trellis(codec, monkeypatch):
+    monkeypatch.setattr(encoder, "descend", lambda model, rgb, y, *rest: y.copy())
+    image = photo(64, 64)
+
+    def cost(data):
+        return 8 * len(data) / 64**2 + codec.config.lambda_at(4) * mse_of_pixels(image, codec.decompress(data))
+
+    assert cost(codec.compress(image, 4, effort=4)) < cost(codec.compress(image, 4))
+
+
 def test_an_effort_that_does_harm_is_not_used(codec, monkeypatch):
     monkeypatch.setattr(encoder, "descend", lambda model, rgb, y, *rest: y + 0.7)
     assert codec.compress(photo(), effort=3) == codec.compress(photo())
