@@ -37,22 +37,26 @@ class Processes:
 
     def run(self, function: Callable[..., R], coder: "Coder", *arguments: Any, pixels: int) -> R:
         """`function(coder, *arguments)`, for one picture of a list. `coder` is the same in every call."""
+        if not (self._allowed and pixels * workload.place()[1] >= _LEAST_PIXELS and _queues(coder)):
+            return function(coder, *arguments)
+        with workload.shared_among(threads.count()):  # each process would compile for itself
+            return self._here_or_apart(function, coder, *arguments)
+
+    def _here_or_apart(self, function: Callable[..., R], coder: "Coder", *arguments: Any) -> R:
         if self._here.acquire(blocking=False):
             try:
                 return function(coder, *arguments)
             finally:
                 self._here.release()
-        if self._allowed and pixels * workload.place()[1] >= _LEAST_PIXELS and _queues(coder):
-            try:
-                outcome = self._ask(coder, (function, arguments, workload.PLACES.get()))
-            except (OSError, EOFError, pickle.UnpicklingError):
-                self._allowed = False
-                threads.check_wanted()
-            else:
-                if isinstance(outcome, Exception):
-                    raise outcome
-                return outcome
-        return function(coder, *arguments)
+        try:
+            outcome = self._ask(coder, (function, arguments, workload.PLACES.get()))
+        except (OSError, EOFError, pickle.UnpicklingError):
+            self._allowed = False
+            threads.check_wanted()
+            return function(coder, *arguments)
+        if isinstance(outcome, Exception):
+            raise outcome
+        return outcome
 
     def _ask(self, coder: "Coder", request: Any) -> Any:
         try:

@@ -21,6 +21,7 @@ from mlic_jax.runtime import blas, choice, pieces, programs
 from mlic_jax.runtime.boxes import Extent
 
 _COMPILING, _SPEEDUP = 8.0, 4.0  # of one slice on a CPU: seconds, and against NumPy
+_TRELLIS_SPEEDUP = 2.4  # its search and its reading stay in NumPy
 Key = tuple[str, str]  # a module's name, and its method
 
 
@@ -112,7 +113,7 @@ class EntropyRunner:
 
         last = self.networks.programs[f"slices_{len(self.config.slices) - 1}", STEPS[-1]]
         price = functools.partial(last.price, shape, _COMPILING * len(self.config.slices))
-        speedup = _SPEEDUP * math.prod(extent) / math.prod(shape)
+        speedup = (_TRELLIS_SPEEDUP if self.config.trellis else _SPEEDUP) * math.prod(extent) / math.prod(shape)
         slices = self.networks.choices[shape].run(plain, compiled, lambda: compiled(_means), price, speedup)
         return np.concatenate([np.asarray(part)[0, : extent[0], : extent[1]] for part in slices], axis=-1)
 

@@ -51,6 +51,13 @@ def spread(
     return progress.track(threads.in_order(run, enumerate(items)), label, unit, total)
 
 
+def shared_among(count: int) -> contextlib.AbstractContextManager[None]:
+    """For one of `count` processes that deal out the outermost list: only its own share is waiting for it."""
+    places = PLACES.get()
+    own = [(index // count, -(-total // count)) for index, total in places[:1]]
+    return _setting(PLACES, (*own, *places[1:]))
+
+
 def place() -> tuple[int, int]:
     """The innermost items that the job will have done once the current one ends, and their number in all."""
     before, total = 0, 1

@@ -92,6 +92,14 @@ def test_auto_compiles_once_the_work_done_or_waiting_has_earned_it(cores, monkey
     assert set(forms_of(range(5), price=0, warm_up=lambda: 1 / 0)) == {"plain"}
 
 
+def test_a_process_counts_only_its_share_of_a_list_as_waiting():
+    for item in workload.each(range(30), ""):
+        with workload.shared_among(4):
+            assert workload.place() == (item // 4 + 1, 8)
+            assert [workload.place()[1] for _ in workload.each("ab", "")] == [16, 16]
+        assert workload.place() == (item + 1, 30)
+
+
 def test_auto_gives_the_same_bytes_before_and_after_it_compiles(small_codec, monkeypatch):
     monkeypatch.setenv("MLIC_COMPILE", "auto")
     monkeypatch.setattr(entropy, "_COMPILING", 0)
