@@ -1,4 +1,3 @@
-import gc
 import os
 import tempfile
 
@@ -11,7 +10,6 @@ if "MLIC_CACHE_DIR" not in os.environ:
 os.environ.setdefault("JAX_PLATFORMS", "cpu")
 # The tests compile much and compute little, and this halves the compiling. `XLA_FLAGS= pytest` turns it off.
 os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0")
-gc.set_threshold(100_000)  # as the command does: tracing makes many objects, and few cycles
 
 
 @pytest.fixture(scope="session")
