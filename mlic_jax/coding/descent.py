@@ -222,8 +222,7 @@ def descend(
             shape, parts = pieces.overlapping(shape, family.needs.descent_piece, _MARGIN)
         for core, seen, inner in progress.track(parts, "optimising"):
             shown = rgb[boxes.scaled(box, CELL)][boxes.scaled(seen, CELL)]
-            pixels = np.full((1, shape[0] * CELL, shape[1] * CELL, 3), np.nan, np.float32)
-            pixels[0, : shown.shape[0], : shown.shape[1]] = shown
+            pixels = pieces.on_canvas(shown.astype(np.float32), shape, CELL, fill=np.nan)
             fixed = programs.put(
                 (pieces.on_canvas(hyper[seen], shape), pixels, np.array(boxes.extent_of(seen), np.int32))
             )

@@ -26,12 +26,12 @@ def canvas_for(cells: Sequence[int]) -> Extent:
     return min(fitting, key=math.prod)
 
 
-def on_canvas(x: np.ndarray, canvas: Sequence[int], scale: int = 1) -> np.ndarray:
-    """[h, w, c] as a batch of one, with zeros below and to the right. x has `scale` positions to a cell's side."""
+def on_canvas(x: np.ndarray, canvas: Sequence[int], scale: int = 1, fill: float = 0) -> np.ndarray:
+    """[h, w, c] as a batch of one, with `fill` below and to the right. x has `scale` positions to a cell's side."""
     shape = canvas[0] * scale, canvas[1] * scale
     if x.shape[:2] == shape:
         return x[None]
-    padded = np.zeros((1, *shape, x.shape[2]), x.dtype)
+    padded = np.full((1, *shape, x.shape[2]), fill, x.dtype)
     padded[0, : x.shape[0], : x.shape[1]] = x
     return padded
 

@@ -8,6 +8,7 @@ from typing import Any, TypeVar
 
 from mlic_jax.ops import threads
 from mlic_jax.runtime import progress
+from mlic_jax.runtime.boxes import ceil_div
 
 T = TypeVar("T")
 R = TypeVar("R")
@@ -54,7 +55,7 @@ def spread(
 def shared_among(count: int) -> contextlib.AbstractContextManager[None]:
     """For one of `count` processes that deal out the outermost list: only its own share is waiting for it."""
     places = PLACES.get()
-    own = [(index // count, -(-total // count)) for index, total in places[:1]]
+    own = [(index // count, ceil_div(total, count)) for index, total in places[:1]]
     return _setting(PLACES, (*own, *places[1:]))
 
 
