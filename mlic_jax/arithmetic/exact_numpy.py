@@ -6,6 +6,7 @@ Products are taken in float64, where BLAS is fast. They are exact there, in any 
 import functools
 import math
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
@@ -16,6 +17,18 @@ from mlic_jax.ops import threads
 
 Sum = Callable[[np.ndarray, np.ndarray], np.ndarray]
 _TILES = 768  # of Winograd's at a time, so that the work stays in the processor's cache
+_STRIP = 2048  # positions
+
+
+def _in_strips(function: Callable[..., np.ndarray]) -> Callable[..., np.ndarray]:
+    """For work on each position alone, whose temporary arrays are several times the size of its result."""
+
+    def run(x: np.ndarray, *weights: Any) -> np.ndarray:
+        if x.ndim != 4 or (count := min(x[..., 0].size // _STRIP, x.shape[1])) < 2:
+            return function(x, *weights)
+        return np.concatenate([function(strip, *weights) for strip in np.array_split(x, count, axis=1)], axis=1)
+
+    return run
 
 
 def _peak(x: np.ndarray) -> float:
@@ -107,6 +120,10 @@ def conv(x: np.ndarray, kernel: Weights, bias: np.ndarray) -> np.ndarray:
     size = math.isqrt(len(kernel.shift))
     if size == 4:
         return add(_winograd(x, kernel), bias)
+    return (_in_strips(_by_taps) if size == 1 else _by_taps)(x, kernel, bias, size)
+
+
+def _by_taps(x: np.ndarray, kernel: Weights, bias: np.ndarray, size: int) -> np.ndarray:
     # With the padded rows laid end to end, each tap reads one run of positions.
     wide = padded(x, size // 2) if size > 1 else x
     (rows, shift), stride = _rows(wide.reshape(-1, x.shape[3])), wide.shape[2]
@@ -225,6 +242,7 @@ def attend(logits: np.ndarray, values: np.ndarray, where: np.ndarray | None = No
     return saturate(_towards_zero(sums, total) << shift)
 
 
+@_in_strips
 def layer_norm(x: np.ndarray, scale: Weights, bias: np.ndarray) -> np.ndarray:
     width = x.shape[-1]
     x, shift = _shorten(x, 19)
@@ -258,6 +276,7 @@ def half_tanh(x: np.ndarray) -> np.ndarray:
     return np.sign(x) * _table("half_tanh")[: 8 * ONE + 1].take(np.abs(x), mode="clip")
 
 
+@_in_strips
 def exp(x: np.ndarray) -> np.ndarray:
     x = x.clip(-16 * ONE, 10 * ONE)
     power = x + _times_fraction(x, 14506)
@@ -265,6 +284,7 @@ def exp(x: np.ndarray) -> np.ndarray:
     return (np.ldexp(_table("exp2").take(power & (ONE - 1)), power >> FRACTION) + 0.5).astype(np.int32)
 
 
+@_in_strips
 def log_magnitude(x: np.ndarray) -> np.ndarray:
     size = np.abs(x) + ONE
     octaves = (size.astype(np.float64).view(np.int64) >> 52).astype(np.int32) - (1023 + FRACTION)  # the exponent

@@ -64,7 +64,9 @@ class LappedSlice(Slice):
 
     def finish(
         self, hyper: Array, done: Sequence[Known], anchors: Known, second: Prediction, rounded: Array
-    ) -> tuple[Array, Known]:
+    ) -> tuple[Array, Known | None]:
+        if self.index == len(self.config.slices) - 1:  # no context will read it
+            return checkerboard.put(rounded, NONANCHORS, hyper.shape[2], anchors.value), None
         whole = _place(rounded, second, NONANCHORS, hyper.shape[2], anchors)
         return whole.value, whole
 

@@ -80,6 +80,17 @@ def test_layer_norm(width):
         )
 
 
+def test_strips_of_a_large_tile():
+    shape = (1, 83, 75, 4)
+    assert 3 * exact_numpy._STRIP < 83 * 75
+    for random in map(np.random.default_rng, SEEDS[:10]):
+        x, kernel, bias = values(random, *shape), exact.dense_weights(weights(random, 1, 1, 4, 4)), values(random, 4)
+        assert_same("conv", x, kernel, bias, in_jax=(x, for_platform(kernel, "cpu"), bias))
+        assert_same("layer_norm", x, exact.channel_weights(weights(random, 4)), bias)
+        assert_same("exp", x)
+        assert_same("log_magnitude", x)
+
+
 @pytest.mark.parametrize("depth", [1, 16, 40])
 def test_similarity(depth):
     for random in map(np.random.default_rng, SEEDS):
