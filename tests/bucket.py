@@ -50,7 +50,8 @@ class Bucket(http.server.ThreadingHTTPServer):
         if "upload_id" in query:
             name, before = self.uploads[query["upload_id"]]
             self.uploads[query["upload_id"]] = name, (data := before + body)
-            unfinished = headers.get("Content-Range", "").endswith("/*")
+            total = headers.get("Content-Range", "/0").rpartition("/")[2]
+            unfinished = total == "*" or len(data) < int(total)
             return (308, b"", {"Range": f"bytes=0-{len(data) - 1}"}) if unfinished else self.put(name, data)
         if query["uploadType"] == "resumable":
             self.uploads[key := str(next(self.numbers))] = json.loads(body)["name"], b""

@@ -38,8 +38,11 @@ def bucket_path(url: str) -> Any:
     from mlic_jax.runtime import patience
 
     patience.install()
+    settings = fsspec.config.conf.setdefault("gcs", {})
     # gcsfs would remember each listing for ever, while TensorStore and other hosts change the bucket.
-    fsspec.config.conf.setdefault("gcs", {}).setdefault("use_listings_cache", False)
+    settings.setdefault("use_listings_cache", False)
+    # Its default reader fetches in the background, and logs tracebacks for an error that it also raises.
+    settings.setdefault("cache_type", "readahead")
     return epath.Path(url)
 
 
@@ -74,14 +77,12 @@ def write_bytes(path: Any, data: bytes, *, replace: bool = True) -> None:
     """`write_atomically`, to what `as_path` gave. An object in a bucket appears whole or not at all."""
     if not is_remote(path):
         write_atomically(path, data, replace=replace)
-    elif replace:
-        path.write_bytes(data)
     else:
         import fsspec
 
         system, name = fsspec.core.url_to_fs(str(path))
-        try:
-            system.pipe_file(name, data, mode="create")
+        try:  # not through a file object, whose buffer crashes Python 3.12.1's garbage collector after a failed upload
+            system.pipe_file(name, data, mode="overwrite" if replace else "create")
         except FileExistsError:
             raise ExistsError(path) from None
 

@@ -96,3 +96,46 @@ def test_a_failing_bucket_is_waited_for_and_then_named_in_one_line(tmp_path):
     assert (result.returncode, result.stdout) == (1, b"patience\n")
     assert waits and all("gs://bucket is failing (Service Unavailable, 503); waiting" in line for line in waits)
     assert last.startswith("mlic: gs://bucket has failed for")
+
+
+_EVERY_MOMENT = """
+import gc, itertools, os
+from tests import bucket
+
+with bucket.serving() as server:
+    os.environ.update(server.variables)
+    from mlic_jax.errors import BucketError
+    from mlic_jax.runtime import files, patience
+
+    def use(folder):
+        files.write_bytes(folder / "small", b"small", replace=False)
+        files.write_bytes(folder / "large", bytes(51 << 20))  # it goes up in two parts
+        assert [len(path.read_bytes()) for path in files.walk_bucket(folder)] == [51 << 20, 5]
+        with (folder / "large").open("rb") as file:
+            assert sum(len(file.read(1 << 20)) for _ in range(12)) == 12 << 20
+        (folder / "small").unlink()
+
+    def fails(url):
+        if "/b/bucket" in url:  # gcsfs asks what machine it is on, too
+            asked.append(url)
+        return len(asked) > answered
+
+    patience.SECONDS, server.fails = 0, fails
+    for answered in itertools.count():
+        server.objects, server.uploads, asked = {}, {}, []
+        try:
+            use(files.as_path("gs://bucket/folder"))
+            break
+        except BucketError:
+            print(asked[answered])
+        gc.collect()
+"""
+
+
+@pytest.mark.slow
+def test_a_bucket_that_is_lost_at_any_request_raises_and_prints_nothing():
+    pytest.importorskip("gcsfs")
+    result = run("-c", _EVERY_MOMENT, check=False)
+    assert (result.returncode, result.stderr.decode()) == (0, "")
+    for kind in ("uploadType=multipart", "uploadType=resumable", "upload_id=", "prefix=", "alt=media"):
+        assert kind in result.stdout.decode()
