@@ -44,7 +44,6 @@ GROUPS = {
         *(getattr(jax.nn, name) for name in NN.split()),
         lambda x: (jax.nn.gelu(x, False), jax.nn.one_hot(whole(x), 3), jax.nn.logmeanexp(x), jax.nn.log1mexp(abs(x))),
         lambda x: jax.nn.dot_product_attention(x, x[::-1], x, is_causal=True),
-        lambda x: jax.nn.scaled_matmul(x[0], x[1], x[0, ..., :2], x[1, ..., :2]),
     ],
     "elementwise": [
         lambda x: [f(x) for f in (jnp.log, jnp.log2, jnp.log10, jnp.log1p, jnp.sqrt, lax.rsqrt, lax.erf, lax.erfc)],
@@ -126,6 +125,13 @@ def test_each_rule_gives_what_jax_does(group):
         for got, right in zip(evaluator.evaluate(jaxpr, X), jax.tree.leaves(wanted), strict=True):
             assert (got.shape, got.dtype) == (right.shape, right.dtype), number
             np.testing.assert_allclose(got.astype(float), np.asarray(right, float), 2e-5, 2e-5, err_msg=str(number))
+
+
+def test_a_scaled_product_follows_its_definition():
+    """Not every JAX can run this one on a CPU, so NumPy is the oracle."""
+    jaxpr = jax.make_jaxpr(lambda x: jax.nn.scaled_matmul(x[0], x[1], x[0, ..., :2], x[1, ..., :2]))(X)
+    a, b = (x * x[..., :2].repeat(x.shape[-1] // 2, axis=-1) for x in X.astype(float))
+    np.testing.assert_allclose(evaluator.evaluate(jaxpr, X)[0], a @ b.swapaxes(1, 2), 2e-5, 2e-5)
 
 
 def without_keys(jaxpr, x):
