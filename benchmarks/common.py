@@ -13,9 +13,9 @@ import numpy as np
 from mlic_jax import Codec
 from mlic_jax.coding.encoder import encode
 from mlic_jax.coding.picture import PictureCoder
+from mlic_jax.engine.entropy import EntropyRunner, for_platform
+from mlic_jax.engine.programs import Program
 from mlic_jax.images.picture import Picture
-from mlic_jax.runtime.entropy import EntropyRunner, for_platform
-from mlic_jax.runtime.programs import Program
 from mlic_jax.weights.tensors import checked_model
 
 

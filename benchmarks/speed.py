@@ -26,9 +26,9 @@ from PIL import Image
 
 import mlic_jax
 from benchmarks.common import best_time, mosaic, report
+from mlic_jax.engine import threads
+from mlic_jax.engine.programs import preparation_seconds
 from mlic_jax.evaluation.complexity import peak_memory
-from mlic_jax.ops import threads
-from mlic_jax.runtime.programs import preparation_seconds
 
 
 def apart(function: Callable[..., Any], *arguments: Any) -> Any:

@@ -26,9 +26,9 @@ import numpy as np
 from benchmarks.common import best_time, report
 from mlic_jax.data.pipeline import Crops
 from mlic_jax.data.sources import open_source
+from mlic_jax.engine.programs import usual_settings
 from mlic_jax.evaluation.complexity import module_costs
 from mlic_jax.model.mlic import initial_params
-from mlic_jax.runtime.programs import usual_settings
 from mlic_jax.training import loop as training
 from mlic_jax.training import mesh
 from mlic_jax.training.batches import globally

@@ -12,8 +12,8 @@ from mlic_jax.errors import BadFileError, MlicError
 
 if TYPE_CHECKING:
     from mlic_jax.coding.codec import Codec, load
-    from mlic_jax.coding.derived.codec import DerivedCodec
     from mlic_jax.coding.latent import LatentCodec
+    from mlic_jax.derived.codec import DerivedCodec
     from mlic_jax.evaluation.registry import register_metric
     from mlic_jax.forward.calls import quantize
     from mlic_jax.forward.estimate import estimate
@@ -55,7 +55,7 @@ __all__ = [
 # Imported on first use, so that `mlic --help` and `mlic info` do not wait for JAX.
 _HOMES = {
     "Codec": "coding.codec",
-    "DerivedCodec": "coding.derived.codec",
+    "DerivedCodec": "derived.codec",
     "estimate": "forward.estimate",
     "quantize": "forward.calls",
     "register_model": "forward.registry",

@@ -14,9 +14,10 @@ import zlib
 
 import numpy as np
 
-from mlic_jax.bitstream import container, decisions, signal
+from mlic_jax.bitstream import container
 from mlic_jax.bitstream.coders import range_coder
 from mlic_jax.coding import steps
+from mlic_jax.derived import decisions, signal
 from mlic_jax.errors import MlicError
 from mlic_jax.images import colour, metadata, tags
 from mlic_jax.images.depth import Depth

@@ -8,12 +8,12 @@ from typing import Literal, NamedTuple
 
 import numpy as np
 
+from mlic_jax.engine.boxes import LARGEST_TILE, OVERLAP, Box, ceil_div, overlapping, tiles
 from mlic_jax.errors import BadFileError
 from mlic_jax.images import tags
 from mlic_jax.images.depth import Depth
 from mlic_jax.images.limits import MAX_TAG_BYTES, check_size
 from mlic_jax.model.config import CELL
-from mlic_jax.runtime.boxes import LARGEST_TILE, OVERLAP, Box, ceil_div, overlapping, tiles
 
 MAGIC, VERSIONS = b"MLIC", (1, 2)
 QUALITY_STEPS = 10_000  # to a quality level

@@ -15,8 +15,8 @@ from jax import Array
 from mlic_jax.bitstream import range_lax
 from mlic_jax.bitstream.range_lax import Decoder
 from mlic_jax.bitstream.tables import TOTAL, Tables
-from mlic_jax.runtime import programs
-from mlic_jax.runtime.choice import Choice
+from mlic_jax.engine import programs
+from mlic_jax.engine.choice import Choice
 
 _Table = tuple[list[int], int, int, int]  # its CDF; then the likeliest symbol, and the CDF on both sides of it
 _FULL = 0xFFFFFFFF

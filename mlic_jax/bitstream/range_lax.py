@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array, lax
 
 from mlic_jax.bitstream.tables import TOTAL
-from mlic_jax.runtime.programs import Program
+from mlic_jax.engine.programs import Program
 
 _CHUNK = 1 << 15  # symbols in one call, so that one compilation serves any length
 _WORDS = 5 * _CHUNK + 1  # a symbol takes at most 16 + 62 bits

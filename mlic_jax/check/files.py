@@ -13,10 +13,10 @@ import numpy as np
 from mlic_jax.bitstream import container
 from mlic_jax.check import subjects
 from mlic_jax.coding.codec import Codec
-from mlic_jax.coding.derived.codec import DerivedCodec
 from mlic_jax.coding.picture import PictureCoder
+from mlic_jax.derived.codec import DerivedCodec
+from mlic_jax.engine import programs
 from mlic_jax.errors import BadFileError
-from mlic_jax.runtime import programs
 
 # Between two encoders of one picture. In a trellis, one other choice sends the rest of a path another way.
 _DECIBELS = {"embedded": 0.3, "paper": 0.1, "derived": 0.1}

@@ -12,7 +12,7 @@ import numpy as np
 
 from mlic_jax.check import files, subjects
 from mlic_jax.coding.codec import Codec
-from mlic_jax.runtime.boxes import ceil_div
+from mlic_jax.engine.boxes import ceil_div
 from mlic_jax.training import mesh
 from mlic_jax.training.config import TrainConfig
 

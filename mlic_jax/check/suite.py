@@ -11,8 +11,8 @@ from typing import Any, NamedTuple
 import jax
 
 from mlic_jax.check import files, learning, machine, speed
+from mlic_jax.engine import hosts, programs
 from mlic_jax.errors import first_line
-from mlic_jax.runtime import hosts, programs
 from mlic_jax.training import mesh, process
 from mlic_jax.training.config import RECIPES, read_config
 

@@ -8,10 +8,9 @@ import signal
 import sys
 from collections.abc import Sequence
 
-from mlic_jax import __version__
+from mlic_jax import __version__, progress
 from mlic_jax.cli import analyse, check, coding, evaluate, limits, models, sweep, table, tuning
 from mlic_jax.cli.common import USER_ERRORS, UsageError, describe, import_plugins, leave_if_a_host_is_lost
-from mlic_jax.runtime import progress
 
 _EXAMPLES = """examples:
   mlic compress photo.jpg                  writes photo.mlic

@@ -7,11 +7,11 @@ import json
 from pathlib import Path
 from typing import Any
 
+from mlic_jax import progress
 from mlic_jax.cli import common
 from mlic_jax.errors import MlicError
 from mlic_jax.model.config import CELL, ModelConfig
-from mlic_jax.runtime import progress
-from mlic_jax.runtime.files import write_atomically
+from mlic_jax.storage.files import write_atomically
 
 _PAPER_SIDES = [512, 768, 1024, 1536, 2048, 2560, 3072, 3584]
 

@@ -7,9 +7,9 @@ import os
 from collections.abc import Callable, Iterator
 from typing import Any
 
+from mlic_jax import progress
 from mlic_jax.cli import common
 from mlic_jax.errors import first_line
-from mlic_jax.runtime import progress
 
 Say = Callable[[str], None]
 
@@ -63,7 +63,7 @@ def _stdout_to_stderr() -> Iterator[None]:
 
 def _report(timing: bool, say: Say) -> dict[str, Any]:
     from mlic_jax.check import machine, suite
-    from mlic_jax.runtime import hosts
+    from mlic_jax.engine import hosts
 
     say(f"checking {hosts.describe()}")
     warnings, outcomes = suite.from_every_host(machine.warnings({d.platform for d in machine.kinds()})), []

@@ -12,13 +12,13 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
+from mlic_jax import progress
 from mlic_jax.cli import common, jobs, limits
 from mlic_jax.cli.processes import Processes
+from mlic_jax.engine import threads
 from mlic_jax.errors import MlicError
 from mlic_jax.images.findings import Findings
-from mlic_jax.ops import threads
-from mlic_jax.runtime import progress
-from mlic_jax.runtime.files import write_atomically
+from mlic_jax.storage.files import write_atomically
 
 if TYPE_CHECKING:
     from mlic_jax.bitstream.container import File
@@ -95,7 +95,7 @@ def _loader(arguments: argparse.Namespace, check: Callable[["Coder"], None] = la
     @threads.cached
     def loaded() -> "Coder":
         from mlic_jax.coding.encoder import coder_for
-        from mlic_jax.runtime.choice import mode
+        from mlic_jax.engine.choice import mode
         from mlic_jax.weights.store import read_model
 
         try:

@@ -12,11 +12,11 @@ from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+from mlic_jax import progress
 from mlic_jax.errors import BucketError, MlicError, first_line
 from mlic_jax.evaluation import tables
 from mlic_jax.model.config import HIGHEST_QUALITY, LOWEST_QUALITY
-from mlic_jax.runtime import progress
-from mlic_jax.runtime.files import check_writable
+from mlic_jax.storage.files import check_writable
 
 USER_ERRORS = (MlicError, BucketError, OSError, MemoryError)
 MODEL_HELP = "a .safetensors file, a training folder, a .pth.tar, compressai:NAME:Q or embedded-1 (default: embedded-2)"

@@ -7,11 +7,12 @@ from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
+from mlic_jax import progress
 from mlic_jax.cli import common, limits
+from mlic_jax.engine import workload
 from mlic_jax.errors import MlicError
 from mlic_jax.model.config import TRAINED_QUALITIES
-from mlic_jax.runtime import progress, workload
-from mlic_jax.runtime.files import write_bytes
+from mlic_jax.storage.files import write_bytes
 
 if TYPE_CHECKING:
     from mlic_jax.data.sources import Source

@@ -8,11 +8,12 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
+from mlic_jax import progress
 from mlic_jax.cli.common import USER_ERRORS, UsageError, describe
+from mlic_jax.engine import workload
 from mlic_jax.errors import MlicError
 from mlic_jax.images.findings import Findings
-from mlic_jax.runtime import progress, workload
-from mlic_jax.runtime.files import check_writable, walk, write_atomically
+from mlic_jax.storage.files import check_writable, walk, write_atomically
 
 
 class Job(NamedTuple):

@@ -5,9 +5,9 @@ import dataclasses
 import signal
 from typing import Any
 
+from mlic_jax import progress
 from mlic_jax.cli import common
-from mlic_jax.runtime import progress
-from mlic_jax.runtime.files import write_atomically
+from mlic_jax.storage.files import write_atomically
 
 
 def add_commands(commands: Any) -> None:

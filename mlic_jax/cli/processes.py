@@ -16,8 +16,7 @@ from typing import TYPE_CHECKING, Any, TypeVar
 
 from mlic_jax.cli import tuning
 from mlic_jax.cli.common import USER_ERRORS
-from mlic_jax.ops import threads
-from mlic_jax.runtime import workload
+from mlic_jax.engine import threads, workload
 
 if TYPE_CHECKING:
     from mlic_jax.coding.encoder import Coder
@@ -80,7 +79,7 @@ class Processes:
 
 def _queues(coder: "Coder") -> bool:
     """Compiled code does not, and the paper's model makes few enough calls. Its weights are also dear to copy."""
-    from mlic_jax.runtime.choice import mode
+    from mlic_jax.engine.choice import mode
 
     return getattr(coder.config, "transforms", None) == "lapped" and mode() != "always"
 

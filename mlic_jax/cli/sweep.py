@@ -14,7 +14,7 @@ from typing import Any
 
 from mlic_jax.cli import common, evaluate
 from mlic_jax.errors import MlicError
-from mlic_jax.runtime.files import as_path
+from mlic_jax.storage.files import as_path
 
 
 def add_commands(commands: Any) -> None:

@@ -5,10 +5,10 @@ import json
 from pathlib import Path
 from typing import TYPE_CHECKING, Any, NamedTuple
 
+from mlic_jax import progress
 from mlic_jax.cli import common
 from mlic_jax.errors import MlicError
 from mlic_jax.evaluation.tables import FORMATS
-from mlic_jax.runtime import progress
 
 if TYPE_CHECKING:
     from mlic_jax.evaluation.curves import BdRate, Curve

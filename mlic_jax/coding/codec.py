@@ -15,6 +15,7 @@ from PIL import Image
 
 from mlic_jax.coding import encoder
 from mlic_jax.coding.options import Options
+from mlic_jax.engine import workload
 from mlic_jax.errors import MlicError
 from mlic_jax.images import metadata
 from mlic_jax.images.limits import check_size
@@ -22,7 +23,6 @@ from mlic_jax.images.losses import BIT_DEPTH, Harm
 from mlic_jax.images.opened import from_pillow
 from mlic_jax.images.picture import Picture
 from mlic_jax.model.layers import Params
-from mlic_jax.runtime import workload
 from mlic_jax.weights import tensors
 from mlic_jax.weights.configs import as_config
 from mlic_jax.weights.store import read_model

@@ -17,8 +17,11 @@ import numpy as np
 from jax import Array
 from jax.lax import stop_gradient
 
+from mlic_jax import progress
 from mlic_jax.coding.steps import Steps
 from mlic_jax.coding.tile import LARGEST_LATENT
+from mlic_jax.engine import blas, boxes, pieces, programs
+from mlic_jax.engine.boxes import Box
 from mlic_jax.model import metrics, trellis
 from mlic_jax.model.config import CELL, ModelConfig
 from mlic_jax.model.entropy import MEM, unpack
@@ -27,8 +30,6 @@ from mlic_jax.model.layers import Params
 from mlic_jax.model.mlic import gain_at
 from mlic_jax.model.priors import conditional_bits
 from mlic_jax.ops import canvas, checkerboard
-from mlic_jax.runtime import blas, boxes, pieces, programs, progress
-from mlic_jax.runtime.boxes import Box
 from mlic_jax.weights.tensors import Model
 
 _MARGIN = 4  # cells around a piece that are optimised with it and then dropped

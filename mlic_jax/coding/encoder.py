@@ -9,10 +9,10 @@ import numpy as np
 from mlic_jax.bitstream import container
 from mlic_jax.bitstream.container import QUALITY_STEPS, File
 from mlic_jax.coding import steps, targets
-from mlic_jax.coding.derived.pictures import ForwardCoder
 from mlic_jax.coding.descent import descend, nearby, schedule_of
 from mlic_jax.coding.options import Options
 from mlic_jax.coding.picture import PictureCoder, samples
+from mlic_jax.coding.registered import ForwardCoder
 from mlic_jax.errors import MlicError
 from mlic_jax.images.limits import MAX_TAG_BYTES
 from mlic_jax.images.picture import Picture

@@ -7,10 +7,10 @@ import numpy as np
 from mlic_jax.bitstream import container
 from mlic_jax.coding import steps
 from mlic_jax.coding.tiled import TiledCoder
+from mlic_jax.engine.transforms import TransformRunner
 from mlic_jax.errors import BadFileError
 from mlic_jax.images.picture import Picture
 from mlic_jax.model.config import DEFAULT_QUALITY
-from mlic_jax.runtime.transforms import TransformRunner
 from mlic_jax.weights.store import EMBEDDED_MODELS, read_embedded
 from mlic_jax.weights.tensors import Model, model_id
 

@@ -10,18 +10,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mlic_jax.arithmetic import exact
 from mlic_jax.bitstream.coders import Coder
 from mlic_jax.bitstream.container import Tile
 from mlic_jax.bitstream.passes import Rounded, Trellised
 from mlic_jax.bitstream.tables import SCALE_COUNT, WIDE_INDEX, scale_indexes
+from mlic_jax.engine import exact
+from mlic_jax.engine.boxes import Extent, ceil_div
+from mlic_jax.engine.entropy import EntropyRunner, dequantize
 from mlic_jax.errors import BadFileError
 from mlic_jax.model import trellis
 from mlic_jax.model.config import HYPER_CELL
 from mlic_jax.model.entropy import Prediction
 from mlic_jax.ops import checkerboard
-from mlic_jax.runtime.boxes import Extent, ceil_div
-from mlic_jax.runtime.entropy import EntropyRunner, dequantize
 
 LARGEST_LATENT = 32_000  # a little inside the range of the fixed-point numbers
 

@@ -8,9 +8,9 @@ from mlic_jax.bitstream.coders import range_coder
 from mlic_jax.bitstream.container import Tile
 from mlic_jax.bitstream.tables import model_tables
 from mlic_jax.coding.tile import LARGEST_LATENT, TileCoder, within_range
+from mlic_jax.engine import boxes, workload
+from mlic_jax.engine.entropy import EntropyRunner
 from mlic_jax.errors import MlicError
-from mlic_jax.runtime import boxes, workload
-from mlic_jax.runtime.entropy import EntropyRunner
 from mlic_jax.weights.tensors import Model
 
 

@@ -10,14 +10,14 @@ from pathlib import Path, PurePosixPath
 
 import numpy as np
 
+from mlic_jax import progress
 from mlic_jax.data.download import download
 from mlic_jax.data.sources import Folder, Source, Subset, open_source
 from mlic_jax.data.survey import survey
 from mlic_jax.errors import MlicError
 from mlic_jax.images.reading import read_picture
-from mlic_jax.runtime import progress
-from mlic_jax.runtime.files import as_path, cache_folder, is_remote, write_atomically
-from mlic_jax.runtime.locks import Lock
+from mlic_jax.storage.files import as_path, cache_folder, is_remote, write_atomically
+from mlic_jax.storage.locks import Lock
 
 KODAK_URLS = (
     "https://r0k.us/graphics/kodak/kodak/kodim{}.png",

@@ -4,10 +4,10 @@ import re
 from pathlib import Path
 from typing import Any, Protocol
 
+from mlic_jax import progress
 from mlic_jax.errors import MlicError, first_line
 from mlic_jax.images.reading import is_listed
-from mlic_jax.runtime import progress
-from mlic_jax.runtime.files import as_path, is_remote, walk, walk_bucket
+from mlic_jax.storage.files import as_path, is_remote, walk, walk_bucket
 
 
 class Source(Protocol):

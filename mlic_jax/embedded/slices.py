@@ -10,8 +10,8 @@ import flax.linen as nn
 import numpy as np
 from jax import Array
 
-from mlic_jax.arithmetic import primitives
-from mlic_jax.arithmetic.primitives import add, log_magnitude, signed_log, widen
+from mlic_jax.engine import primitives
+from mlic_jax.engine.primitives import add, log_magnitude, signed_log, widen
 from mlic_jax.model.config import ModelConfig
 from mlic_jax.model.entropy import Prediction, Slice, join, packed
 from mlic_jax.model.layers import Conv, Stack, starting_at, weight

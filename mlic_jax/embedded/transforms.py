@@ -15,8 +15,8 @@ import operator
 import flax.linen as nn
 from jax import Array
 
-from mlic_jax.arithmetic.primitives import add, differences, gelu, log_magnitude, sigmoid, signed_log, widen
 from mlic_jax.embedded.filterbank import FilterBank
+from mlic_jax.engine.primitives import add, differences, gelu, log_magnitude, sigmoid, signed_log, widen
 from mlic_jax.model.config import CELL, HYPER_CELL, ModelConfig
 from mlic_jax.model.layers import Conv, up
 from mlic_jax.model.transforms import Stage, Transform

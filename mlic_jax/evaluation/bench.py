@@ -11,7 +11,7 @@ from mlic_jax.data.sources import Source
 from mlic_jax.evaluation import scores, sharing
 from mlic_jax.evaluation.gallery import Gallery
 from mlic_jax.evaluation.scores import Extras, Row
-from mlic_jax.runtime.files import write_bytes
+from mlic_jax.storage.files import write_bytes
 
 Score = Callable[[Source, Extras], list[Row]]
 

@@ -14,17 +14,17 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from mlic_jax.arithmetic import jaxprs
-from mlic_jax.coding.derived.codec import plan_for
+from mlic_jax import progress
+from mlic_jax.derived.codec import plan_for
 from mlic_jax.embedded.filterbank import FilterBank
+from mlic_jax.engine import jaxprs
+from mlic_jax.engine.boxes import ceil_div
 from mlic_jax.forward.calls import quantize
 from mlic_jax.forward.registry import RegisteredConfig
 from mlic_jax.model import contexts, layers
 from mlic_jax.model.config import CELL, ModelConfig
 from mlic_jax.model.family import family_of
 from mlic_jax.model.mlic import MLIC, param_shapes
-from mlic_jax.runtime import progress
-from mlic_jax.runtime.boxes import ceil_div
 from mlic_jax.weights import configs
 from mlic_jax.weights.tensors import flatten
 

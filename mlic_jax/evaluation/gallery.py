@@ -8,7 +8,7 @@ import numpy as np
 from PIL import Image
 
 from mlic_jax.data.sources import Source
-from mlic_jax.runtime.files import write_atomically
+from mlic_jax.storage.files import write_atomically
 
 
 class Gallery:

@@ -10,7 +10,7 @@ from matplotlib.figure import Figure
 
 from mlic_jax.evaluation.curves import METRICS, Curve, metrics_of
 from mlic_jax.evaluation.tables import one_line
-from mlic_jax.runtime.files import write_bytes
+from mlic_jax.storage.files import write_bytes
 
 
 def _save(figure: Figure, path: Path, replace: bool) -> None:

@@ -6,10 +6,10 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
+from mlic_jax import progress
 from mlic_jax.errors import MlicError
 from mlic_jax.evaluation import curves, registry
 from mlic_jax.evaluation.curves import Curve
-from mlic_jax.runtime import progress
 
 
 class Images(NamedTuple):

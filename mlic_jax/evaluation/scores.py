@@ -9,9 +9,11 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from mlic_jax.coding.derived.pictures import ForwardCoder
+from mlic_jax import progress
+from mlic_jax.coding.registered import ForwardCoder
 from mlic_jax.data.benchmark_sets import pixel_digest
 from mlic_jax.data.sources import Source
+from mlic_jax.engine import blas, choice, programs, workload
 from mlic_jax.errors import MlicError
 from mlic_jax.evaluation import registry
 from mlic_jax.evaluation.curves import decibels
@@ -23,7 +25,6 @@ from mlic_jax.model.family import family_of
 from mlic_jax.model.layers import Params
 from mlic_jax.model.mlic import MLIC
 from mlic_jax.ops import xp
-from mlic_jax.runtime import blas, choice, programs, progress, workload
 from mlic_jax.weights.tensors import Model
 
 Row = dict[str, Any]  # one image at one rate, under CompressAI's names; None where a score does not exist

@@ -7,9 +7,9 @@ from typing import Any
 import jax
 
 from mlic_jax.data.sources import Source, Subset
+from mlic_jax.engine import hosts
 from mlic_jax.errors import MlicError
 from mlic_jax.evaluation.scores import Row
-from mlic_jax.runtime import hosts
 
 
 def leads() -> bool:

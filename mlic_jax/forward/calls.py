@@ -10,8 +10,8 @@ from jax import Array
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching
 
-from mlic_jax.arithmetic import jaxprs
 from mlic_jax.distributions import SYMMETRIC, Distribution, Factorized
+from mlic_jax.engine import jaxprs
 from mlic_jax.errors import MlicError
 from mlic_jax.ops.gradients import round_through
 

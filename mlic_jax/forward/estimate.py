@@ -12,8 +12,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from mlic_jax.arithmetic import jaxprs
 from mlic_jax.distributions import Distribution, mass
+from mlic_jax.engine import jaxprs
 from mlic_jax.errors import MlicError
 from mlic_jax.forward import calls
 from mlic_jax.model.priors import bits_of

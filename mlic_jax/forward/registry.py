@@ -12,12 +12,12 @@ import jax
 import numpy as np
 from jax import Array
 
+from mlic_jax.engine.boxes import LARGEST_TILE, round_up
 from mlic_jax.errors import MlicError, first_line
 from mlic_jax.forward.calls import quantize
 from mlic_jax.model import schema
 from mlic_jax.model.layers import Params
 from mlic_jax.ops.convolution import extend
-from mlic_jax.runtime.boxes import LARGEST_TILE, round_up
 
 _BUILT_IN = {  # the module that registers each, which is imported on first use
     **dict.fromkeys(("bmshj2018-factorized", "bmshj2018-hyperprior"), "mlic_jax.baselines.bmshj2018"),

@@ -6,8 +6,8 @@ from typing import Any
 import flax.linen as nn
 from jax import Array
 
-from mlic_jax.arithmetic import primitives
-from mlic_jax.arithmetic.primitives import add, gelu
+from mlic_jax.engine import primitives
+from mlic_jax.engine.primitives import add, gelu
 from mlic_jax.model.config import ModelConfig
 from mlic_jax.model.layers import Conv, Depthwise, LayerNorm, Stack, weight
 from mlic_jax.ops import attention, canvas, checkerboard, xp

@@ -10,7 +10,7 @@ import flax.linen as nn
 import jax.numpy as jnp
 from jax import Array
 
-from mlic_jax.arithmetic.primitives import add, half_tanh, widen
+from mlic_jax.engine.primitives import add, half_tanh, widen
 from mlic_jax.model import trellis
 from mlic_jax.model.config import ModelConfig
 from mlic_jax.model.contexts import InterContext, IntraContext, LocalContext, StackedContext, channel_context

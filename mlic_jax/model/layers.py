@@ -14,7 +14,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from mlic_jax.arithmetic import exact, primitives
+from mlic_jax.engine import exact, primitives
 from mlic_jax.ops import canvas, convolution, xp
 from mlic_jax.ops.gradients import floor
 

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from mlic_jax.arithmetic import primitives
+from mlic_jax.engine import primitives
 from mlic_jax.model.config import ModelConfig
 from mlic_jax.model.family import family_of
 from mlic_jax.model.layers import Params, starting_at, uniform, weight

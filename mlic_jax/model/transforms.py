@@ -5,7 +5,7 @@ from typing import NamedTuple
 import flax.linen as nn
 from jax import Array
 
-from mlic_jax.arithmetic.primitives import gelu, widen
+from mlic_jax.engine.primitives import gelu, widen
 from mlic_jax.model.config import CELL, ModelConfig
 from mlic_jax.model.layers import GDN, Conv, starting_at, up, weight
 

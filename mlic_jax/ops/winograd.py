@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array, lax
 from numpy.lib.stride_tricks import sliding_window_view
 
-from mlic_jax.ops import threads
+from mlic_jax.engine import threads
 
 _POINTS = np.array([0, 2 / 3, -2 / 3, 3 / 2, -3 / 2])  # and ∞; these lose fewer bits than the usual 0, ±1, ±2
 _STRIP = 8192  # positions at a time, so that the transformed tiles stay in the cache

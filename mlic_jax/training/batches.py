@@ -11,12 +11,12 @@ import jax
 import numpy as np
 from jax.sharding import NamedSharding
 
+from mlic_jax import progress
 from mlic_jax.data.pipeline import Batch, Crops
 from mlic_jax.data.sources import Source, open_source
 from mlic_jax.data.survey import survey
+from mlic_jax.engine.boxes import ceil_div
 from mlic_jax.errors import BucketError, MlicError
-from mlic_jax.runtime import progress
-from mlic_jax.runtime.boxes import ceil_div
 from mlic_jax.training.config import TrainConfig
 
 _VALIDATION_CROPS = 32

@@ -24,11 +24,11 @@ import numpy as np
 import orbax.checkpoint as ocp
 from orbax.checkpoint import checkpoint_managers as policies
 
+from mlic_jax.engine import hosts
 from mlic_jax.errors import BucketError, MlicError, first_line
 from mlic_jax.model.layers import Params
-from mlic_jax.runtime import hosts
-from mlic_jax.runtime.files import as_path, is_remote, write_atomically, write_bytes
-from mlic_jax.runtime.locks import Lock
+from mlic_jax.storage.files import as_path, is_remote, write_atomically, write_bytes
+from mlic_jax.storage.locks import Lock
 from mlic_jax.training.board import Board
 from mlic_jax.training.config import TrainConfig
 from mlic_jax.weights import configs, store, tensors

@@ -14,10 +14,10 @@ from jax import Array
 from jax.sharding import NamedSharding
 
 from mlic_jax.data.pipeline import Batch
+from mlic_jax.engine import hosts
+from mlic_jax.engine.programs import usual_settings
 from mlic_jax.errors import BucketError, MlicError
 from mlic_jax.model.layers import Params
-from mlic_jax.runtime import hosts
-from mlic_jax.runtime.programs import usual_settings
 from mlic_jax.training import distortions, parts, process
 from mlic_jax.training.batches import (
     Reserve,

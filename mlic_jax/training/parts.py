@@ -9,14 +9,14 @@ import jax
 import numpy as np
 from flax.traverse_util import unflatten_dict
 
-from mlic_jax.coding.derived.codec import plan_for
+from mlic_jax import progress
+from mlic_jax.derived.codec import plan_for
 from mlic_jax.errors import MlicError
 from mlic_jax.model import paper
 from mlic_jax.model.config import ModelConfig
 from mlic_jax.model.family import Family, family_of
 from mlic_jax.model.layers import Params
 from mlic_jax.model.priors import find_medians
-from mlic_jax.runtime import progress
 from mlic_jax.training.config import TrainConfig
 from mlic_jax.weights import store, tensors
 from mlic_jax.weights.configs import Config, describe, initial_params, param_shapes

@@ -9,7 +9,7 @@ from typing import Any
 import jax
 from jax.experimental.compilation_cache import compilation_cache
 
-from mlic_jax.runtime.files import as_path, cache_folder, is_remote
+from mlic_jax.storage.files import as_path, cache_folder, is_remote
 from mlic_jax.training.config import TrainConfig
 
 

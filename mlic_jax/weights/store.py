@@ -11,7 +11,7 @@ import safetensors.numpy
 
 from mlic_jax.errors import MlicError
 from mlic_jax.model.layers import Params
-from mlic_jax.runtime.files import as_path, write_bytes
+from mlic_jax.storage.files import as_path, write_bytes
 from mlic_jax.weights import baseline_import, configs, torch_import, torch_reader, zoo
 from mlic_jax.weights.tensors import Model, checked_model, flatten, narrowed, nested
 

@@ -6,8 +6,8 @@ import math
 
 import numpy as np
 
-from mlic_jax.arithmetic import portable
 from mlic_jax.bitstream import tables
+from mlic_jax.engine import portable
 from mlic_jax.errors import MlicError
 from mlic_jax.model.config import TRANSFORM_SIZES, ModelConfig
 from mlic_jax.model.layers import Params

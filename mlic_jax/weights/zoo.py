@@ -9,8 +9,8 @@ from pathlib import Path
 from typing import NamedTuple
 
 from mlic_jax.errors import MlicError
-from mlic_jax.runtime.files import cache_folder
-from mlic_jax.runtime.locks import Lock
+from mlic_jax.storage.files import cache_folder
+from mlic_jax.storage.locks import Lock
 
 ADDRESS = "https://compressai.s3.amazonaws.com/models/v1"
 _LAMBDAS = {

@@ -8,7 +8,7 @@ import pytest
 
 import mlic_jax
 from mlic_jax import MlicError
-from mlic_jax.coding.derived.pictures import ForwardCoder
+from mlic_jax.coding.registered import ForwardCoder
 from mlic_jax.evaluation.scores import psnr
 from mlic_jax.training.config import read_config
 from mlic_jax.weights import store

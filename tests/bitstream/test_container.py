@@ -9,9 +9,9 @@ from hypothesis import strategies as st
 from mlic_jax import BadFileError
 from mlic_jax.bitstream import container
 from mlic_jax.bitstream.container import File, Tile
+from mlic_jax.engine import boxes, pieces
 from mlic_jax.images import tags
 from mlic_jax.images.depth import Depth
-from mlic_jax.runtime import boxes, pieces
 from tests.helpers import photo, saved
 
 PLAIN = File(b"abcdef", 100, 60, 4.0, tiles=(Tile(513, b"stream"),))

@@ -6,11 +6,11 @@ import pytest
 from scipy import stats
 
 from mlic_jax import MlicError
-from mlic_jax.arithmetic import exact
 from mlic_jax.bitstream import tables
 from mlic_jax.bitstream.range_coder import LaxCoder
 from mlic_jax.bitstream.tables import Tables
 from mlic_jax.bitstream.tfc import TfcCoder
+from mlic_jax.engine import exact
 
 KNOWN = Tables.of([(0, [0, 20000, 50000, 65000, 65536]), (0, [0, 100, 65400, 65500, 65536])])
 BYTES = Tables.of([(0, np.arange(0, 65537, 256)), (0, [0, 21845, 43691, 65535, 65536])])

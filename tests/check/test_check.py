@@ -10,9 +10,8 @@ import numpy as np
 import pytest
 
 from mlic_jax import cli
-from mlic_jax.arithmetic import products
 from mlic_jax.check import files, learning, machine, speed, subjects, suite
-from mlic_jax.runtime import entropy, programs
+from mlic_jax.engine import entropy, products, programs
 from mlic_jax.training import mesh, step
 from mlic_jax.training.config import TrainConfig
 from tests import golden

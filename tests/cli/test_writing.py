@@ -12,7 +12,7 @@ import pytest
 import mlic_jax
 from mlic_jax import MlicError
 from mlic_jax.cli import main
-from mlic_jax.runtime import files
+from mlic_jax.storage import files
 from tests.helpers import SMALL, photo, random_params, run, saved
 
 # Each command, and the file that it writes.

@@ -15,9 +15,9 @@ import mlic_jax
 from mlic_jax import BadFileError, MlicError
 from mlic_jax.bitstream import container
 from mlic_jax.coding import descent, encoder
+from mlic_jax.engine import pieces
 from mlic_jax.evaluation.scores import psnr
 from mlic_jax.model.metrics import mse_of_pixels
-from mlic_jax.runtime import pieces
 from mlic_jax.weights.tensors import flatten
 from tests.helpers import (
     SHARED,

@@ -13,7 +13,7 @@ import pytest
 from mlic_jax import MlicError
 from mlic_jax.data import benchmark_sets, download
 from mlic_jax.data.benchmark_sets import Archive, open_dataset, pixel_digest
-from mlic_jax.runtime.locks import Lock
+from mlic_jax.storage.locks import Lock
 from tests.helpers import SHARED, needs_shared, photo, saved
 
 IMAGES = {f"kodim0{i}.png": photo(30, 30 + i) for i in (1, 2)}

@@ -15,9 +15,9 @@ from mlic_jax import BadFileError, MlicError
 from mlic_jax import distributions as d
 from mlic_jax.bitstream import container
 from mlic_jax.cli import main
+from mlic_jax.engine import boxes
 from mlic_jax.evaluation.scores import psnr
 from mlic_jax.forward.parts import MLICPlusPlus
-from mlic_jax.runtime import boxes
 from mlic_jax.training import parts
 from mlic_jax.training.config import TrainConfig, read_config
 from tests.derived.models import Gated, drawn

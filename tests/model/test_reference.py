@@ -8,8 +8,8 @@ import numpy as np
 import pytest
 
 from mlic_jax import MLIC, Codec
-from mlic_jax.arithmetic.exact import to_fixed
 from mlic_jax.bitstream.tables import model_tables, scale_indexes
+from mlic_jax.engine.exact import to_fixed
 from mlic_jax.evaluation.scores import psnr
 from mlic_jax.model import mlic
 from mlic_jax.model.contexts import LocalContext

@@ -6,10 +6,10 @@ import pytest
 from scipy import stats
 
 from mlic_jax import ModelConfig
-from mlic_jax.arithmetic import exact
 from mlic_jax.bitstream import tables
 from mlic_jax.bitstream.passes import Trellised
 from mlic_jax.bitstream.range_coder import LaxCoder
+from mlic_jax.engine import exact
 from mlic_jax.model import trellis
 
 CONFIG = ModelConfig(trellis=9.3, residual_prediction=False, distribution="logistic")

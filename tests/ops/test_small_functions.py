@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from scipy import special
 
-from mlic_jax.arithmetic import portable, primitives
+from mlic_jax.engine import portable, primitives
 from mlic_jax.ops import checkerboard, convolution
 from mlic_jax.ops.gradients import floor, round_through
 

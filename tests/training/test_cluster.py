@@ -77,7 +77,7 @@ def test_batches_in_reserve_outlast_their_bucket():
 _READ = """
 import sys
 from mlic_jax import cli
-from mlic_jax.runtime import files, patience
+from mlic_jax.storage import files, patience
 
 patience.SECONDS = 4
 print(files.as_path("gs://bucket/a").read_text())
@@ -105,7 +105,7 @@ from tests import bucket
 with bucket.serving() as server:
     os.environ.update(server.variables)
     from mlic_jax.errors import BucketError
-    from mlic_jax.runtime import files, patience
+    from mlic_jax.storage import files, patience
 
     def use(folder):
         files.write_bytes(folder / "small", b"small", replace=False)

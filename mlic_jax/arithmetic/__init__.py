@@ -1,1 +1,0 @@
-"""How numbers come out the same everywhere: the integer forms, and the NumPy forms."""

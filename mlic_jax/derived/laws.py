@@ -1,0 +1,118 @@
+"""The distributions as the range coder needs them: their tails, in reproducible arithmetic.
+
+A traced `code` leaves a marker with the value, the mean, `where` and the distribution's arrays. The built-in
+distributions have formulas here, which are part of the format, and are computed only for numbers still unsettled.
+A user's `cdf` is traced on a probe, and is run again with other points in the probe's place.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from numpy import ndarray
+
+from mlic_jax import distributions as d
+from mlic_jax.derived import elementary, sums
+from mlic_jax.derived.decisions import Tail
+from mlic_jax.forward import calls
+from mlic_jax.model.priors import prior_logits
+
+CODE = calls.marker("mlic_code")
+PROBE = calls.marker("mlic_probe")
+Law = tuple[Any, ...]  # a distribution's class, then its components' class or its weights' names. Empty for a user's
+
+
+class _Marking(calls.Code):
+    def rounded(self, value: Array, mean: Array, where: Array, distribution: Any) -> Array:
+        def arrays(owner: Any, names: Sequence[str], extra: tuple[int, ...] = ()) -> list[Array]:
+            return [calls.spread(jnp.asarray(getattr(owner, n), jnp.float32), value, n, extra) for n in names]
+
+        kind, shared = type(distribution), 0
+        if kind in d.SYMMETRIC:
+            law: Law = (kind,)
+            inputs = arrays(distribution, _fields(kind))
+        elif kind is d.Mixture and type(parts := distribution.components) in d.SYMMETRIC:
+            count = jnp.broadcast_shapes((1,), *map(jnp.shape, jax.tree.leaves(distribution)))[-1:]
+            law = kind, type(parts)
+            inputs = arrays(distribution, ["logits"], count) + arrays(parts, ["mean", *_fields(type(parts))], count)
+        elif kind is d.Factorized:
+            law, inputs = (kind, *distribution()), list(distribution().values())
+            shared = len(inputs)
+        else:
+            probe = PROBE.bind(mean, jax.lax.stop_gradient(value))  # the value only lends it any axis from vmap
+            law, inputs = (), [probe, calls.spread(jnp.asarray(distribution.cdf(probe), jnp.float32), value, "cdf")]
+        return CODE.bind(value, mean, where, *inputs, law=law, shared=shared)
+
+    def stand_in(self, value: Array) -> Array | None:
+        return None
+
+
+marking = _Marking()
+
+
+def _fields(kind: type) -> list[str]:
+    return ["scale", "shape"] if kind is d.GeneralizedNormal else ["scale"]
+
+
+def _beyond(kind: type, distance: ndarray, scale: ndarray, shape: Any = None) -> ndarray:
+    """The mass past the mean plus `distance`, which is at least 0."""
+    t = distance / np.maximum(scale, np.float32(d.SMALLEST_SCALE))
+    if kind is d.Normal:
+        return elementary.erfc(t * np.float32(0.7071067811865476)) / 2
+    if kind is d.Logistic:
+        return elementary.logistic(-t)
+    if kind is d.Laplace:
+        return elementary.exp(-t) / 2
+    return elementary.igammac(1 / shape, elementary.power(t, shape)) / 2
+
+
+def built_in(law: Law, chosen: ndarray, shape: tuple[int, ...], arrays: Sequence[ndarray]) -> Tail:
+    """For the elements of a value of that shape whose flat indexes are `chosen`."""
+    if law[0] is d.Factorized:
+        return _factorized(dict(zip(law[1:], arrays, strict=True)), chosen)
+    picked = [x.reshape(-1, *x.shape[len(shape) :]).take(chosen, axis=0) for x in arrays]
+    if law[0] is d.Mixture:
+        return _mixture(law[1], *picked)
+    return lambda at, edges: _beyond(law[0], np.abs(edges), *(x.take(at) for x in picked))
+
+
+def _mixture(kind: type, logits: ndarray, means: ndarray, *others: ndarray) -> Tail:
+    weights = elementary.exp(logits - sums.fold(np.maximum, logits, [1], 0)[:, None])
+    weights /= sums.fold(np.add, weights, [1], 0)[:, None]
+
+    def tail(at: ndarray, edges: ndarray) -> ndarray:
+        distances = (edges[:, None] - means.take(at, axis=0)) * np.sign(edges)[:, None]
+        far = _beyond(kind, np.abs(distances), *(x.take(at, axis=0) for x in others))
+        return sums.fold(np.add, weights.take(at, axis=0) * np.where(distances < 0, 1 - far, far), [1], 0)
+
+    return tail
+
+
+def _factorized(weights: dict[str, ndarray], chosen: ndarray) -> Tail:
+    def softplus(x: ndarray) -> ndarray:
+        return np.maximum(x, 0) + elementary.log1p(elementary.exp(-np.abs(x)))
+
+    count = len(weights["medians"])
+    channels = chosen % count
+
+    def tail(at: ndarray, edges: ndarray) -> ndarray:
+        """Few pairs of a channel and an edge differ, so each is computed once."""
+        pairs, back = np.unique((2 * edges).astype(np.int64) * count + channels.take(at), return_inverse=True)
+        points, own = (pairs // count / 2).astype(np.float32), {k: x[pairs % count] for k, x in weights.items()}
+        logits = prior_logits(own, points + own["medians"], softplus, elementary.tanh)
+        return elementary.logistic(logits * -np.sign(points)).take(back)
+
+    return tail
+
+
+def from_cdf(cdf: Callable[[ndarray], ndarray], chosen: ndarray, mean: ndarray) -> Tail:
+    def tail(at: ndarray, edges: ndarray) -> ndarray:
+        points, places = mean.flatten(), chosen.take(at)
+        points[places] += edges
+        below = cdf(points.reshape(mean.shape)).take(places)
+        return np.where(edges < 0, below, 1 - below)
+
+    return tail

@@ -1,0 +1,1 @@
+"""Files, locks, buckets and the cache."""
