@@ -7,23 +7,23 @@ its distance in Elias gamma code and a sign bit. The loops here are plain Python
 
 import bisect
 import functools
-from typing import Protocol
+from typing import NamedTuple, Protocol
 
 import numpy as np
-from jax import Array
 
-from mlic_jax.bitstream import range_lax
-from mlic_jax.bitstream.range_lax import Decoder
 from mlic_jax.bitstream.tables import TOTAL, Tables
-from mlic_jax.engine import programs
-from mlic_jax.engine.choice import Choice
 
 _Table = tuple[list[int], int, int, int]  # its CDF; then the likeliest symbol, and the CDF on both sides of it
 _FULL = 0xFFFFFFFF
 _COMPILING, _SPEEDUP = 0.4, 10.0  # of either loop: seconds, and against Python
 _SYMBOL = 2e-7  # seconds in Python
 _BATCH = 1 << 16  # symbols that are held as Python's numbers at a time
-_ENCODING, _DECODING = Choice(), Choice()
+
+
+class Decoder(NamedTuple):
+    span: int
+    offset: int
+    position: int
 
 
 class Reader(Protocol):
@@ -91,16 +91,9 @@ class LaxCoder:
         cdfs, likely = np.split(self.tables.cdf, self.tables.starts[1:]), (self._places[1] - self._places[0]).tolist()
         return [(cdf.tolist(), i, cdf.item(i), cdf.item(i + 1)) for cdf, i in zip(cdfs, likely, strict=True)]
 
-    @functools.cached_property
-    def _on_device(self) -> Array:
-        cdf = self.tables.cdf.astype(np.uint32)
-        return programs.put(np.pad(cdf, (0, self._padded_size - len(cdf))), programs.host())
-
     def encode(self, indexes: np.ndarray, values: np.ndarray) -> bytes:
         intervals = self._intervals(indexes, values)
-        plain, compiled = (functools.partial(loop, _FULL, *intervals) for loop in (_encode, range_lax.encode))
-        price = functools.partial(range_lax.encode_chunk.price, (), _COMPILING)
-        span, sums = _ENCODING.run(plain, compiled, compiled, price, _SPEEDUP, _SYMBOL * len(indexes))
+        span, sums = _encode(_FULL, *intervals)
         return _finish(np.array(sums, np.uint32), span)
 
     def _intervals(self, indexes: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -124,17 +117,8 @@ class LaxCoder:
         return read
 
     def _read(self, state: Decoder, words: np.ndarray, indexes: np.ndarray, short: bool) -> tuple[Decoder, np.ndarray]:
-        def plain() -> tuple[Decoder, np.ndarray]:
-            after, symbols = _decode(state, words, self._lists, indexes)
-            return after, np.array(symbols, np.int32)
-
-        def compiled() -> tuple[Decoder, np.ndarray]:
-            return range_lax.decode(state, words, self._on_device, self._places.take(indexes, axis=1))
-
-        if short:
-            return plain()
-        price = functools.partial(range_lax.decode_chunk.price, self._padded_size, _COMPILING)
-        return _DECODING.run(plain, compiled, compiled, price, _SPEEDUP)
+        after, symbols = _decode(state, words, self._lists, indexes)
+        return after, np.array(symbols, np.int32)
 
 
 def _finish(sums: np.ndarray, span: int) -> bytes:

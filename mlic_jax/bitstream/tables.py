@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mlic_jax.engine import exact, portable
-from mlic_jax.model.layers import Params
+from mlic_jax.model.config import Params
 from mlic_jax.model.priors import LOGISTIC_SLOPE, LOWEST_SCALE, prior_logits
 
 TOTAL = 1 << 16

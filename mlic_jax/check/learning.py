@@ -11,7 +11,7 @@ import optax
 
 from mlic_jax.check import subjects
 from mlic_jax.engine import programs
-from mlic_jax.model.layers import Params
+from mlic_jax.model.config import Params
 from mlic_jax.training import mesh
 from mlic_jax.training.config import TrainConfig
 from mlic_jax.training.loss import rate_distortion

@@ -14,7 +14,7 @@ from PIL import Image
 
 from mlic_jax import distributions as d
 from mlic_jax.forward.registry import register_model
-from mlic_jax.weights.configs import as_config, param_shapes
+from mlic_jax.weights.configs import as_config
 from mlic_jax.weights.store import read_embedded, read_model
 from mlic_jax.weights.tensors import Model
 
@@ -59,7 +59,7 @@ def model(name: str) -> Model:
         return read_embedded("embedded-2") if name == "embedded" else read_model(KNOWN / "small.safetensors")
     register_model("mlic-check", Gated, multiple=16)
     config = as_config(Gated())
-    return Model(config, jax.tree_util.tree_map_with_path(_hashed, param_shapes(config)))
+    return Model(config, jax.tree_util.tree_map_with_path(_hashed, config.param_shapes()))
 
 
 def picture(name: str = "portrait") -> np.ndarray:

@@ -5,7 +5,6 @@ import contextlib
 import datetime
 import functools
 import json
-import math
 import os
 import sys
 from collections.abc import Callable, Sequence
@@ -14,7 +13,6 @@ from typing import TYPE_CHECKING, Any
 
 from mlic_jax import progress
 from mlic_jax.cli import common, jobs, limits
-from mlic_jax.cli.processes import Processes
 from mlic_jax.engine import threads
 from mlic_jax.errors import MlicError
 from mlic_jax.images.findings import Findings
@@ -95,11 +93,11 @@ def _loader(arguments: argparse.Namespace, check: Callable[["Coder"], None] = la
     @threads.cached
     def loaded() -> "Coder":
         from mlic_jax.coding.encoder import coder_for
-        from mlic_jax.engine.choice import mode
+        from mlic_jax.engine.backend import setting
         from mlic_jax.weights.store import read_model
 
         try:
-            mode()
+            setting()
             check(codec := coder_for(read_model(arguments.model), arguments.coder))
         except common.USER_ERRORS as error:
             raise jobs.Fatal(error) from error
@@ -134,7 +132,6 @@ def compress(arguments: argparse.Namespace) -> int:
         common.check_outputs(arguments.force, preview)
 
     dropped, grown = Findings(), Findings()
-    processes = Processes(allowed=arguments.coder == "lax" and not arguments.effort)
 
     def convert(job: jobs.Job) -> Callable[[], str]:
         original = read_image_file(job.source) if job.source else sys.stdin.buffer.read()
@@ -144,7 +141,7 @@ def compress(arguments: argparse.Namespace) -> int:
         coder = codec()  # one thread imports JAX, and the others wait
         from mlic_jax.coding.encoder import encode
 
-        data = processes.run(encode, coder, picture, options(), pixels=math.prod(picture.pixels.shape[:2]))
+        data = encode(coder, picture, options())
         return functools.partial(finish, job, len(original), picture, data)
 
     def finish(job: jobs.Job, before: int, picture: "Picture", data: bytes) -> str:
@@ -161,7 +158,6 @@ def compress(arguments: argparse.Namespace) -> int:
     try:
         return jobs.run_all(planned, arguments.force, convert)
     finally:
-        processes.close()
         jobs.warn_of(planned, dropped, dropped.remedies(), grown)
 
 
@@ -185,13 +181,13 @@ def decompress(arguments: argparse.Namespace) -> int:
         return True  # so that the cause is reported
 
     planned = jobs.plan(arguments.inputs, arguments.output, ".png", is_mlic)
-    codec, dropped, processes = _loader(arguments), Findings(), Processes(allowed=arguments.coder == "lax")
+    codec = _loader(arguments)
+    dropped = Findings()
 
     def convert(job: jobs.Job) -> Callable[[], str]:
         data, file = _read(job.source)
         kind = export.format_of(job.target)
-        coder = codec()
-        picture = processes.run(type(coder).decode, coder, data, pixels=file.width * file.height)
+        picture = codec().decode(data)
         return functools.partial(finish, job, file, *export.encode(picture, kind))
 
     def finish(job: jobs.Job, file: "File", encoded: bytes, lost: Sequence[Any]) -> str:
@@ -205,7 +201,6 @@ def decompress(arguments: argparse.Namespace) -> int:
     try:
         return jobs.run_all(planned, arguments.force, convert)
     finally:
-        processes.close()
         jobs.warn_of(planned, dropped, ["PNG keeps all"])
 
 

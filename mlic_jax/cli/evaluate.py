@@ -9,7 +9,6 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 from mlic_jax import progress
 from mlic_jax.cli import common, limits
-from mlic_jax.engine import workload
 from mlic_jax.errors import MlicError
 from mlic_jax.model.config import TRAINED_QUALITIES
 from mlic_jax.storage.files import write_bytes
@@ -137,13 +136,13 @@ def _points(arguments: argparse.Namespace, bench: "Bench", stamps: Mapping[str, 
     for name in filter(None, names):
         if not (name in EMBEDDED_MODELS or "://" in name or zoo.find(name)) and not Path(name).expanduser().exists():
             raise MlicError(f"{name}: no such model")
-    for name in workload.each(names, "models", "model"):
+    for name in progress.track(names, "models", "model"):
         model, name = read_model(name), name or "embedded"
         score, qualities = (
             _scorer(arguments, model),
             arguments.quality or range(TRAINED_QUALITIES[0], TRAINED_QUALITIES[1] + 1),
         )
-        for quality in workload.each(
+        for quality in progress.track(
             [*map(float, qualities)] if model.config.variable_rate else [None], name, "quality"
         ):
             label = name if quality is None else f"{name} q{quality:g}"

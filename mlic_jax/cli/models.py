@@ -95,7 +95,7 @@ def export(arguments: argparse.Namespace) -> None:
 
 def _convert(arguments: argparse.Namespace, dtype: str, changes: dict[str, Any]) -> None:
     common.check_outputs(arguments.force, arguments.output)
-    from mlic_jax.weights import configs, store, tensors, torch_export
+    from mlic_jax.weights import store, tensors, torch_export
 
     to_torch = store.format_of(arguments.output.name) == "torch"
     model = store.read_model(arguments.model)  # in NumPy, so that no accelerator is started
@@ -104,4 +104,4 @@ def _convert(arguments: argparse.Namespace, dtype: str, changes: dict[str, Any])
         arguments.output, (torch_export if to_torch else store).to_bytes(model, dtype), replace=arguments.force
     )
     count = sum(value.size for value in tensors.flatten(model.params).values())
-    progress.say(f"{arguments.output}: {count:,} parameters, {configs.describe(model.config)}")
+    progress.say(f"{arguments.output}: {count:,} parameters, {model.config.describe()}")

@@ -22,7 +22,7 @@ from mlic_jax.images.limits import check_size
 from mlic_jax.images.losses import BIT_DEPTH, Harm
 from mlic_jax.images.opened import from_pillow
 from mlic_jax.images.picture import Picture
-from mlic_jax.model.layers import Params
+from mlic_jax.model.config import Params
 from mlic_jax.weights import tensors
 from mlic_jax.weights.configs import as_config
 from mlic_jax.weights.store import read_model

@@ -23,10 +23,9 @@ from mlic_jax.coding.tile import LARGEST_LATENT
 from mlic_jax.engine import blas, boxes, pieces, programs
 from mlic_jax.engine.boxes import Box
 from mlic_jax.model import metrics, trellis
-from mlic_jax.model.config import CELL, ModelConfig
+from mlic_jax.model.config import CELL, ModelConfig, Params
 from mlic_jax.model.entropy import MEM, unpack
-from mlic_jax.model.family import Family, family_of
-from mlic_jax.model.layers import Params
+from mlic_jax.model.family import Family
 from mlic_jax.model.mlic import gain_at
 from mlic_jax.model.priors import conditional_bits
 from mlic_jax.ops import canvas, checkerboard
@@ -128,7 +127,7 @@ def _gradient(
 
     `pixels` are NaN past the picture's edge, where an error costs nothing.
     """
-    (gain, lmbda, temperature, loudness), family = settings, family_of(config)
+    (gain, lmbda, temperature, loudness), family = settings, config.family
     x, unseen = pixels / 255, jnp.isnan(pixels)
 
     def cost(y: Array) -> Array:
@@ -158,16 +157,15 @@ def _gradient(
 
 @functools.lru_cache(maxsize=8)
 def _program(config: ModelConfig, family: Family) -> programs.Program:
-    name = family.program_name(f"descent {config}")
     function = functools.partial(_gradient, config)
-    return programs.Program(name, function, lambda params, hyper, *rest: (hyper.shape, rest[-1] is None))
+    return programs.Program(function, lambda params, hyper, *rest: (hyper.shape, rest[-1] is None))
 
 
 def _anneal(
     config: ModelConfig, fixed: Sequence[Any], y: np.ndarray, quality: float, schedule: Schedule, sizes: Any
 ) -> np.ndarray:
     """Adam on one piece, with little momentum and a falling rate. `sizes` are its uneven steps, or None."""
-    program, random, steps = _program(config, family_of(config)), np.random.default_rng(0), schedule.steps
+    program, random, steps = _program(config, config.family), np.random.default_rng(0), schedule.steps
     mean, square = np.zeros_like(y), np.zeros_like(y)
     for step in progress.track(range(steps), "descending", "step"):
         temperature = schedule.hot * (schedule.cold / schedule.hot) ** (step / (steps - 1))
@@ -186,7 +184,7 @@ def _anneal(
 
 def _regions(model: Model, cells: boxes.Extent, sides: Sequence[np.ndarray]) -> Iterator[tuple[Box, np.ndarray]]:
     """Each tile and its Φh; or the whole picture, for a g_s that may look at all of it."""
-    family, tiles = family_of(model.config), boxes.tiles(*cells)
+    family, tiles = model.config.family, boxes.tiles(*cells)
 
     def hyper(box: Box, z_symbols: np.ndarray) -> np.ndarray:
         z_hat, (height, width) = z_symbols.astype(np.float32) + model.params["prior"]["medians"], boxes.extent_of(box)
@@ -215,7 +213,7 @@ def descend(
     uneven: Steps | None,
 ) -> np.ndarray:
     """A better y. `rgb` is on a scale of 0 to 255, and `sides` holds each tile's z symbols."""
-    family, better = family_of(model.config), np.empty_like(y)
+    family, better = model.config.family, np.empty_like(y)
     params = programs.put({"mem": model.params["mem"], "g_s": family.transform_params("g_s", model.params)})
     for box, hyper in _regions(model, (y.shape[0], y.shape[1]), sides):
         shape, parts = boxes.extent_of(box), [pieces.Piece(box, box, box)]

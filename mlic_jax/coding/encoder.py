@@ -14,11 +14,10 @@ from mlic_jax.coding.options import Options
 from mlic_jax.coding.picture import PictureCoder, samples
 from mlic_jax.coding.registered import ForwardCoder
 from mlic_jax.errors import MlicError
+from mlic_jax.images import fidelity
 from mlic_jax.images.limits import MAX_TAG_BYTES
 from mlic_jax.images.picture import Picture
-from mlic_jax.model import metrics
-from mlic_jax.model.config import CELL, DEFAULT_QUALITY, ModelConfig
-from mlic_jax.model.family import family_of
+from mlic_jax.model.config import CELL, DEFAULT_QUALITY
 from mlic_jax.weights.tensors import Model
 
 Coder = PictureCoder | ForwardCoder
@@ -26,7 +25,7 @@ _OVERSHOOT = 4  # steps by which plain white and black are coded past the range,
 
 
 def coder_for(model: Model, range_coder: str = "lax") -> Coder:
-    return (PictureCoder if isinstance(model.config, ModelConfig) else ForwardCoder)(model, range_coder)
+    return (ForwardCoder if model.config.derived else PictureCoder)(model, range_coder)
 
 
 def encode(coder: Coder, picture: Picture, options: Options = Options()) -> bytes:  # noqa: B008
@@ -35,8 +34,8 @@ def encode(coder: Coder, picture: Picture, options: Options = Options()) -> byte
     if max(map(len, (b"", picture.profile, *picture.tags.values()))) > MAX_TAG_BYTES:
         raise MlicError(f"the ICC profile, EXIF or XMP is past the limit of {MAX_TAG_BYTES >> 20} MB")
     (height, width), effort = picture.pixels.shape[:2], int(options.effort)
-    if effort and coder.config.metric == "ms-ssim" and min(height, width) < metrics.MS_SSIM_MIN_SIDE:
-        raise MlicError(f"with an MS-SSIM model, effort needs sides of at least {metrics.MS_SSIM_MIN_SIDE} pixels")
+    if effort and coder.config.metric == "ms-ssim" and min(height, width) < fidelity.MS_SSIM_MIN_SIDE:
+        raise MlicError(f"with an MS-SSIM model, effort needs sides of at least {fidelity.MS_SSIM_MIN_SIDE} pixels")
     uneven = steps.chunks(picture, options.tune, options.roi)
     rgb, chunks = _seen_by_networks(picture)
     alpha = b"" if picture.alpha is None else container.pack_alpha(picture.alpha)
@@ -48,7 +47,7 @@ def encode(coder: Coder, picture: Picture, options: Options = Options()) -> byte
     def error_of(data: bytes) -> float:
         return _error(coder, rgb, container.unpack(data), coder.decode_latents(container.unpack(data)))
 
-    plain = _plain_cells(rgb) if coder.config.trellis and family_of(coder.config).spectrum else None
+    plain = _plain_cells(rgb) if coder.config.trellis and coder.config.family.spectrum else None
     at = functools.partial(_best, coder, empty, rgb, plain)
     if options.psnr is not None:
         return targets.to_psnr(at, lambda data: _psnr(picture, coder.decode(data)), float(options.psnr), effort)
@@ -122,8 +121,8 @@ def _error(coder: PictureCoder, rgb: np.ndarray, file: File, y_hat: np.ndarray) 
     picture = Picture(samples(file, coder.rgb(file, y_hat)), bits=file.bits)
     rgb, decoded = _out_of_255(rgb), _out_of_255(picture.unit_rgb(file.depth) if file.depth else picture.rgb())
     if coder.config.metric == "mse":
-        return metrics.mse_of_pixels(rgb, decoded)
-    return 1 - metrics.ms_ssim_of_pixels(rgb, decoded)
+        return fidelity.mse(rgb, decoded)
+    return 1 - fidelity.ms_ssim(rgb, decoded)
 
 
 def _psnr(original: Picture, decoded: Picture) -> float:

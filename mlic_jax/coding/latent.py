@@ -12,8 +12,7 @@ from mlic_jax.bitstream.container import Tile
 from mlic_jax.coding.tiled import TiledCoder
 from mlic_jax.engine import boxes
 from mlic_jax.errors import BadFileError, MlicError
-from mlic_jax.model.config import ModelConfig
-from mlic_jax.model.layers import Params
+from mlic_jax.model.config import ModelConfig, Params
 from mlic_jax.weights.store import EMBEDDED_MODELS, read_embedded
 from mlic_jax.weights.tensors import checked_entropy_model, model_id
 

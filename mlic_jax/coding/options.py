@@ -7,8 +7,7 @@ from typing import Any, NamedTuple
 from mlic_jax.coding.descent import EFFORTS
 from mlic_jax.errors import MlicError
 from mlic_jax.images.picture import Picture
-from mlic_jax.model.config import HIGHEST_QUALITY, LOWEST_QUALITY, ModelConfig
-from mlic_jax.model.family import family_of
+from mlic_jax.model.config import HIGHEST_QUALITY, LOWEST_QUALITY
 from mlic_jax.model.schema import require
 from mlic_jax.weights.configs import Config
 
@@ -42,8 +41,8 @@ class Options(NamedTuple):
         known = isinstance(effort, numbers.Integral) and 0 <= int(effort) < len(EFFORTS)
         require(known, "effort", "0, 1, 2, 3 or 4", effort)
         require(isinstance(tune, str) and tune in TUNES, "tune", '"psnr" or "perceptual"', tune)
-        if effort and not isinstance(config, ModelConfig):
-            raise MlicError(f"effort is for MLIC++ and the embedded model; {config.name!r} takes none")
-        if (tune != "psnr" or roi) and not (isinstance(config, ModelConfig) and family_of(config).spectrum):
+        if effort and config.derived:
+            raise MlicError(f"effort is for MLIC++ and the embedded model; {config.describe()} takes none")
+        if (tune != "psnr" or roi) and not (config.family and config.family.spectrum):
             what = "roi" if roi else "tune"
             raise MlicError(f"{what} is for the embedded models and others with lapped transforms; this one takes none")

@@ -28,7 +28,7 @@ class ForwardCoder(Decoder):
     def __init__(self, model: Model, coder: str = "lax") -> None:
         super().__init__(model)
         self._machines = Machines(self.config.forward, model.params, coder)
-        self._estimate = programs.Program(None, functools.partial(estimate, self.config.forward), lambda _, x: x.shape)
+        self._estimate = programs.Program(functools.partial(estimate, self.config.forward), lambda _, x: x.shape)
         self._placed = programs.per_device(functools.partial(programs.put, model.params))
 
     def check(self) -> None:

@@ -12,7 +12,6 @@ from mlic_jax.bitstream.container import File
 from mlic_jax.errors import BadFileError, MlicError
 from mlic_jax.images.picture import Picture
 from mlic_jax.model.config import CELL, ModelConfig
-from mlic_jax.model.family import family_of
 
 KNOTS = (0, 1, 3, 7, 15)  # frequencies, in half cycles to a cell
 _UNIT, _LIMIT = 16, 64  # a file counts sixteenths of an octave, up to four octaves either way
@@ -47,7 +46,7 @@ def read(config: ModelConfig, file: File) -> Steps | None:
         return None
     knots = np.frombuffer(tuning or bytes(PERCEPTUAL.size), np.int8).reshape(PERCEPTUAL.shape).astype(np.float32)
     places = np.frombuffer(cells or bytes(file.cells[0] * file.cells[1]), np.int8).astype(np.float32)
-    spectrum = family_of(config).spectrum
+    spectrum = config.family.spectrum
     if (
         not spectrum
         or len(places) != file.cells[0] * file.cells[1]

@@ -14,7 +14,7 @@ from mlic_jax.bitstream.container import Tile
 from mlic_jax.derived import decisions, evaluator, laws, sums
 from mlic_jax.derived.graph import Node
 from mlic_jax.derived.plan import Call, Compiled, Plan
-from mlic_jax.engine import blas, choice, programs, threads
+from mlic_jax.engine import backend, blas, programs, threads
 from mlic_jax.errors import BadFileError, MlicError
 
 _WORTH_COMPILING = 4e9  # multiply-accumulates of the transforms. Fewer are done in NumPy before XLA has started
@@ -124,7 +124,7 @@ class Machine:
         self._sides = threads.cached(functools.partial(_Side, plan, weights))
 
     def _side(self, encoding: bool) -> _Side:
-        mode = choice.mode()
+        mode = backend.mode()
         return self._sides(encoding, mode == "always" or (mode == "auto" and self.plan.macs > _WORTH_COMPILING))
 
     def encode(self, x: ndarray) -> Tile:

@@ -170,7 +170,7 @@ class Plan:
                 scalars = {v: c for v in read if (c := self.graph.constants.get(v)) is not None and c.ndim == 0}
                 inputs, outputs = tuple(sorted(read - scalars.keys())), tuple(sorted(made & needed))
                 function = functools.partial(_replay, step, scalars, inputs, outputs)
-                result.append(Compiled(programs.Program(None, function, lambda *_: ()), inputs, outputs))
+                result.append(Compiled(programs.Program(function, lambda *_: ()), inputs, outputs))
             else:
                 result.append(step)
             needed.update(result[-1].inputs)

@@ -5,15 +5,8 @@ import numpy as np
 from mlic_jax.embedded import rotations, transforms
 from mlic_jax.embedded.filterbank import FilterBank, coefficients, spectrum
 from mlic_jax.embedded.slices import LappedSlice
-from mlic_jax.model.config import ModelConfig
+from mlic_jax.model.config import FAMILIES
 from mlic_jax.model.family import Family, Needs
-from mlic_jax.model.schema import require
-
-
-def _check(config: ModelConfig) -> None:
-    rule = "a list that starts with 3, the mean colour, for lapped transforms"
-    require(config.slices[0] == 3, "model.slices", rule, config.slices)
-    require(not config.residual_prediction, "model.residual_prediction", "false for lapped transforms", True)
 
 
 def _prior_spread(channels: int) -> np.ndarray:
@@ -33,7 +26,6 @@ FAMILY = Family(
     transforms.LappedHyperAnalysis,
     transforms.LappedHyperSynthesis,
     LappedSlice,
-    _check,
     shared={"bank": FilterBank},
     prior_spread=_prior_spread,
     needs=Needs(descent_piece=64, descent_remat=False),
@@ -43,3 +35,4 @@ FAMILY = Family(
     project=rotations.orthonormal,
     turning=rotations.turning,
 )
+FAMILIES.add("lapped", FAMILY, __name__)

@@ -11,8 +11,8 @@ import flax.linen as nn
 import numpy as np
 from jax import Array
 
-from mlic_jax.model.config import CELL, ModelConfig
-from mlic_jax.model.layers import Params, starting_at, weight
+from mlic_jax.model.config import CELL, ModelConfig, Params
+from mlic_jax.model.layers import starting_at, weight
 from mlic_jax.ops import canvas, xp
 from mlic_jax.ops.convolution import from_blocks, to_blocks
 

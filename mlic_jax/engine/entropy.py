@@ -1,8 +1,6 @@
 """The entropy model on one tile: h_a in float, then h_s and MEM++ in integers, whose two forms give the same bits."""
 
-import collections
 import functools
-import math
 from collections.abc import Callable
 from typing import Any
 
@@ -10,12 +8,12 @@ import jax
 import numpy as np
 from jax import Array
 
-from mlic_jax.engine import blas, choice, exact, fixed, pieces, products, programs, threads
+from mlic_jax.engine import backend, blas, exact, fixed, pieces, products, programs, threads
 from mlic_jax.engine.boxes import Extent
-from mlic_jax.model.config import HYPER_CELL, ModelConfig
+from mlic_jax.model.config import HYPER_CELL, ModelConfig, Params
 from mlic_jax.model.entropy import STEPS, Prediction, Quantizer, rebuild
-from mlic_jax.model.family import Family, family_of
-from mlic_jax.model.layers import Params, exact_params
+from mlic_jax.model.family import Family
+from mlic_jax.model.layers import exact_params
 from mlic_jax.ops import canvas, xp
 from mlic_jax.ops.convolution import extend
 
@@ -33,7 +31,6 @@ class _Networks:
     def __init__(self, config: ModelConfig, family: Family) -> None:
         self.plain: dict[Key, Callable[..., Any]] = {}
         self.programs: dict[Key, programs.Program] = {}
-        self.choices: dict[Extent, choice.Choice] = collections.defaultdict(choice.Choice)
         self._add(config, ("h_a", "__call__"), family.h_a(config), 1)
         self._add(config, ("h_s", "__call__"), family.h_s(config), HYPER_CELL)
         for i in range(len(config.slices)):
@@ -53,7 +50,7 @@ class _Networks:
             with canvas.occupied(extent, canvas_of(weights, extent, *inputs)):
                 return plain(weights, *inputs)
 
-        self.plain[key], self.programs[key] = plain, programs.Program(f"{key} {config}", on_canvas, canvas_of)
+        self.plain[key], self.programs[key] = plain, programs.Program(on_canvas, canvas_of)
 
 
 _networks = functools.lru_cache(maxsize=8)(_Networks)
@@ -69,7 +66,7 @@ class _Steps:
 
 class EntropyRunner:
     def __init__(self, config: ModelConfig, params: Params) -> None:
-        self.config, self._params, self._family = config, params, family_of(config)
+        self.config, self._params, self._family = config, params, config.family
         self.networks = _networks(config, self._family)
         self._medians = params["prior"]["medians"]
         self._in_integers = {"h_s": params["h_s"], **params["mem"]}
@@ -89,7 +86,7 @@ class EntropyRunner:
     def side_information(self, y: np.ndarray) -> np.ndarray:
         """z - medians, not yet rounded. It decides a file's bytes, so its form never changes by itself."""
         y = extend(y[None], HYPER_CELL)[0]
-        if choice.mode() == "always":
+        if backend.mode() == "always":
             z = self._compiled(y.shape[:2], ("h_a", "__call__"), pieces.on_canvas(y, pieces.canvas_for(y.shape[:2])))
         else:
             with blas.in_numpy():
@@ -110,10 +107,7 @@ class EntropyRunner:
             hyper = self._compiled(covered, ("h_s", "__call__"), padded)
             return self._slices(functools.partial(self._compiled, extent), hyper, quantize)
 
-        last = self.networks.programs[f"slices_{len(self.config.slices) - 1}", STEPS[-1]]
-        price = functools.partial(last.price, shape, _COMPILING * len(self.config.slices))
-        speedup = (_TRELLIS_SPEEDUP if self.config.trellis else _SPEEDUP) * math.prod(extent) / math.prod(shape)
-        slices = self.networks.choices[shape].run(plain, compiled, lambda: compiled(_means), price, speedup)
+        slices = compiled() if backend.mode() == "always" else plain()
         return np.concatenate([np.asarray(part)[0, : extent[0], : extent[1]] for part in slices], axis=-1)
 
     def _slices(self, run: Callable[..., Any], hyper: Array, quantize: Quantizer) -> list[Array]:

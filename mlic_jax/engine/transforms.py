@@ -6,11 +6,10 @@ from typing import Any
 import numpy as np
 from jax import Array
 
-from mlic_jax.engine import blas, choice, pieces, programs
+from mlic_jax.engine import backend, blas, pieces, programs
 from mlic_jax.engine.boxes import Extent
-from mlic_jax.model.config import CELL, ModelConfig
-from mlic_jax.model.family import Family, family_of
-from mlic_jax.model.layers import Params
+from mlic_jax.model.config import CELL, ModelConfig, Params
+from mlic_jax.model.family import Family
 from mlic_jax.model.mlic import gain_at
 from mlic_jax.ops import canvas, xp
 from mlic_jax.ops.convolution import extend
@@ -25,8 +24,7 @@ class _Stage:
             self._module.stages[index],
             name == "g_s" and self._module.stages[index].after == CELL,
         )
-        label = family.program_name(f"{name} {index} {config}{' deep' if deep else ''}")
-        self.program = programs.Program(label, self._on_canvas, lambda params, extent, x, gain: x.shape)
+        self.program = programs.Program(self._on_canvas, lambda params, extent, x, gain: x.shape)
 
     def __call__(self, params: Params, x: Any, gain: Any) -> Any:
         x = x.astype(np.float32) / 255 if x.dtype == np.uint8 else x
@@ -52,7 +50,7 @@ class TransformRunner:
     """
 
     def __init__(self, name: str, config: ModelConfig, params: Params) -> None:
-        self._name, self._config, self._family = name, config, family_of(config)
+        self._name, self._config, self._family = name, config, config.family
         self.params = self._family.transform_params(name, params)
         self.stages = _stages(config, self._family, name)
         self._on_device = programs.per_device(functools.partial(programs.put, self.params))
@@ -69,7 +67,7 @@ class TransformRunner:
         before, after = stage.sizes.before, stage.sizes.after
         extent = x.shape[0] // before, x.shape[1] // before
 
-        if not self._family.needs.compiler and choice.mode() != "always":
+        if not self._family.needs.compiler and backend.mode() != "always":
             with blas.in_numpy():
                 return stage(self.params, np.ascontiguousarray(x[None]), gain)[0]
         result = stage.program(self._on_device(), np.array(extent, np.int32), pieces.on_canvas(x, shape, before), gain)

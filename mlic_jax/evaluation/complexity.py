@@ -23,7 +23,6 @@ from mlic_jax.forward.calls import quantize
 from mlic_jax.forward.registry import RegisteredConfig
 from mlic_jax.model import contexts, layers
 from mlic_jax.model.config import CELL, ModelConfig
-from mlic_jax.model.family import family_of
 from mlic_jax.model.mlic import MLIC, param_shapes
 from mlic_jax.weights import configs
 from mlic_jax.weights.tensors import flatten
@@ -84,14 +83,14 @@ def module_costs(config: configs.Config, height: int, width: int) -> dict[str, C
 
     with nn.intercept_methods(count):
         jax.eval_shape(MLIC(config).apply, {"params": shapes}, jax.ShapeDtypeStruct((1, height, width, 3), jnp.float32))
-    if family_of(config).needs.compiler:
+    if config.family.needs.compiler:
         costs["g_a"].macs, costs["g_s"].macs = _own_macs(config, height, width)
     return dict(costs)
 
 
 def _own_macs(config: ModelConfig, height: int, width: int) -> Iterator[int]:
     """Of a user's g_a and g_s, whose layers are unknown: every convolution and matrix product that they trace to."""
-    family, cells = family_of(config), (ceil_div(height, CELL), ceil_div(width, CELL))
+    family, cells = config.family, (ceil_div(height, CELL), ceil_div(width, CELL))
     shapes = {"g_a": (cells[0] * CELL, cells[1] * CELL, 3), "g_s": (*cells, config.latent_channels)}
     for name, shape in shapes.items():
         variables = {"params": family.transform_params(name, param_shapes(config))}
@@ -103,7 +102,7 @@ def _own_macs(config: ModelConfig, height: int, width: int) -> Iterator[int]:
 def _registered_costs(config: RegisteredConfig, height: int, width: int) -> dict[str, Cost]:
     """By the model's own modules. A product of two activations counts as attention."""
     costs: dict[str, Cost] = collections.defaultdict(Cost)
-    shapes = configs.param_shapes(config)
+    shapes = config.param_shapes()
     for name, value in flatten(shapes).items():
         costs[name.split("/")[0]].parameters += value.size
     with nn.module.override_named_call(True):

@@ -13,18 +13,15 @@ from mlic_jax import progress
 from mlic_jax.coding.registered import ForwardCoder
 from mlic_jax.data.benchmark_sets import pixel_digest
 from mlic_jax.data.sources import Source
-from mlic_jax.engine import blas, choice, programs, workload
+from mlic_jax.engine import programs, workload
 from mlic_jax.errors import MlicError
 from mlic_jax.evaluation import registry
 from mlic_jax.evaluation.curves import decibels
+from mlic_jax.images import fidelity
 from mlic_jax.images.picture import Picture
 from mlic_jax.images.reading import read_picture
-from mlic_jax.model import metrics
-from mlic_jax.model.config import ModelConfig
-from mlic_jax.model.family import family_of
-from mlic_jax.model.layers import Params
+from mlic_jax.model.config import ModelConfig, Params
 from mlic_jax.model.mlic import MLIC
-from mlic_jax.ops import xp
 from mlic_jax.weights.tensors import Model
 
 Row = dict[str, Any]  # one image at one rate, under CompressAI's names; None where a score does not exist
@@ -42,7 +39,7 @@ _NO_EXTRAS = Extras()
 
 def psnr(original: np.ndarray, decoded: np.ndarray) -> float:
     """Of 8-bit images; at most 100 dB, so that a perfect copy does not make an average infinite."""
-    return -10 * math.log10(max(metrics.mse_of_pixels(original, decoded) / 255**2, 1e-10))
+    return -10 * math.log10(max(fidelity.mse(original, decoded) / 255**2, 1e-10))
 
 
 def _decibels(ms_ssim: float | None) -> float | None:
@@ -52,8 +49,8 @@ def _decibels(ms_ssim: float | None) -> float | None:
 def _row(name: str, original: np.ndarray, decoded: np.ndarray, bits: float, extras: Extras) -> Row:
     """Grey pictures are scored as RGB."""
     original, decoded, ms_ssim = Picture(original).rgb(), Picture(decoded).rgb(), None
-    if min(original.shape[:2]) >= metrics.MS_SSIM_MIN_SIDE:
-        ms_ssim = metrics.ms_ssim_of_pixels(original, decoded)
+    if min(original.shape[:2]) >= fidelity.MS_SSIM_MIN_SIDE:
+        ms_ssim = fidelity.ms_ssim(original, decoded)
     scores = {"bpp": bits / (original.size // 3), "psnr-rgb": psnr(original, decoded), "ms-ssim-rgb": ms_ssim}
     try:
         others = {metric: registry.score(metric, original, decoded) for metric in extras.metrics}
@@ -107,12 +104,10 @@ def measure(
     return _over(source, label, score)
 
 
+@functools.partial(jax.jit, static_argnums=0)
 def _forward(model: MLIC, params: Params, pixels: Any, quality: Any) -> tuple[Any, Any]:
-    out: Any = model.apply({"params": params}, pixels.astype(np.float32) / 255, quality, method="forward")
-    return xp.round(out.x_hat.clip(0, 1) * 255).astype(np.uint8), out.y_bits.sum() + out.z_bits.sum()
-
-
-_compiled_forward = jax.jit(_forward, static_argnums=0)
+    out: Any = model.apply({"params": params}, pixels.astype(np.float32) / 255, quality=quality)
+    return (out.x_hat.clip(0, 1) * 255).round().astype(np.uint8), out.y_bits.sum() + out.z_bits.sum()
 
 
 def _estimator(model: Model, quality: float | None) -> Callable[[np.ndarray], tuple[np.ndarray, float]]:
@@ -125,12 +120,10 @@ def _estimator(model: Model, quality: float | None) -> Callable[[np.ndarray], tu
             progress.say(f"mlic: warning: no file can reach these scores. {error}", error=True)
         return coder.estimate
     network, placed = MLIC(model.config), programs.per_device(functools.partial(programs.put, model.params))
-    compiled = choice.mode() == "always" or family_of(model.config).needs.compiler
 
     def run(rgb: np.ndarray) -> tuple[np.ndarray, float]:
-        forward, params = (_compiled_forward, placed()) if compiled else (_forward, model.params)
-        with programs.usual_settings(), jax.default_matmul_precision("highest"), blas.in_numpy():
-            decoded, bits = jax.device_get(forward(network, params, rgb[None], quality))
+        with programs.usual_settings(), jax.default_matmul_precision("highest"):
+            decoded, bits = jax.device_get(_forward(network, placed(), rgb[None], quality))
         return decoded[0], float(bits)
 
     return run

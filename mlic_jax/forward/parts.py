@@ -21,7 +21,6 @@ from mlic_jax import distributions as d
 from mlic_jax.model.config import HYPER_CELL, ModelConfig
 from mlic_jax.model.contexts import InterContext, IntraContext, LocalContext, channel_context
 from mlic_jax.model.entropy import Prediction, Steps, join, rebuild
-from mlic_jax.model.family import family_of
 from mlic_jax.model.layers import Conv
 from mlic_jax.model.priors import LOGISTIC_SLOPE, LOWEST_SCALE
 from mlic_jax.ops import checkerboard
@@ -82,7 +81,7 @@ class Slices(nn.Module):
     @nn.compact
     def __call__(self, y: Array, hyper: Array, code: Any) -> Array:
         config, finished = self.config, list[Array]()
-        steps: list[Any] = [family_of(config).slice(config, i, name=f"slices_{i}") for i in range(len(config.slices))]
+        steps: list[Any] = [config.family.slice(config, i, name=f"slices_{i}") for i in range(len(config.slices))]
         if self.context:
             added = ([_Added(self.context, name=f"own_{i}_{n}") for n in (0, 1)] for i in range(len(steps)))
             steps = [_WithContext(step, one, two, finished) for step, (one, two) in zip(steps, added, strict=True)]
@@ -109,7 +108,7 @@ class MLICPlusPlus(nn.Module):
     context: Context | None = None
 
     def setup(self) -> None:
-        config, family = self.config, family_of(self.config)
+        config, family = self.config, self.config.family
         for name, build in family.shared.items():
             setattr(self, name, build(config))
         shared = {name: getattr(self, name) for name in family.shared}

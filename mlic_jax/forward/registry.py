@@ -2,6 +2,7 @@
 
 import dataclasses
 import difflib
+import functools
 import importlib
 from collections.abc import Mapping
 from typing import Any, ClassVar, Literal, NamedTuple, get_origin
@@ -16,7 +17,8 @@ from mlic_jax.engine.boxes import LARGEST_TILE, round_up
 from mlic_jax.errors import MlicError, first_line
 from mlic_jax.forward.calls import quantize
 from mlic_jax.model import schema
-from mlic_jax.model.layers import Params
+from mlic_jax.model.config import Params
+from mlic_jax.model.mlic import MLIC
 from mlic_jax.ops.convolution import extend
 
 _BUILT_IN = {  # the module that registers each, which is imported on first use
@@ -125,6 +127,8 @@ class RegisteredConfig:
     metric: str
 
     variable_rate: ClassVar[bool] = False
+    derived: ClassVar[bool] = True
+    family: ClassVar[None] = None
 
     @classmethod
     def from_table(cls, table: Mapping[str, Any]) -> "RegisteredConfig":
@@ -142,7 +146,9 @@ class RegisteredConfig:
         return cls(name, tuple(fields.items()), lambdas, metric)
 
     @classmethod
-    def of(cls, model: nn.Module) -> "RegisteredConfig":
+    def of(cls, model: Any) -> "RegisteredConfig":
+        if not isinstance(model, nn.Module) or isinstance(model, MLIC):
+            raise MlicError(f"the config must be a ModelConfig or a registered model, not {type(model).__name__}")
         name = next((name for name, entry in reversed(_entries.items()) if entry.kind is type(model)), None)
         if name is None:
             raise MlicError(f"{type(model).__name__} is not registered; call mlic_jax.register_model first")
@@ -155,6 +161,18 @@ class RegisteredConfig:
     def to_table(self) -> dict[str, Any]:
         fields = {key: dataclasses.asdict(value) if _is_table(value) else value for key, value in self.fields}
         return {"name": self.name, "lambdas": self.lambdas, "metric": self.metric} | fields
+
+    def identity(self, unread: bool = False) -> dict[str, Any]:
+        return {"name": self.name}  # not its fields, which its author may add to
+
+    def describe(self) -> str:
+        return ", ".join([self.name, *(f"{key} = {value}" for key, value in self.fields if key != "config")])
+
+    def param_shapes(self) -> Params:
+        return _traced_shapes(self, self.entry)
+
+    def initial_params(self, key: Array) -> Params:
+        return jax.jit(self.init)(key)
 
     @property
     def entry(self) -> _Entry:
@@ -198,3 +216,9 @@ class RegisteredConfig:
                 f"the model {self.name!r} holds {min(others)!r}, and may hold only params: use GroupNorm for BatchNorm"
             )
         return variables.get("params", {})
+
+
+@functools.lru_cache(maxsize=16)
+def _traced_shapes(config: RegisteredConfig, entry: _Entry) -> Params:
+    """The entry is part of the key, as a name may be registered again."""
+    return jax.eval_shape(lambda: config.init(jax.random.key(0)))

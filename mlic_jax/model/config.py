@@ -1,19 +1,30 @@
 """What makes one model differ from another. The defaults are the authors' 2024 model.
 
 Stored weights and file ids rely on these defaults: a new field must default to today's behaviour.
+This file imports no JAX, so that a codec can read a config without waiting for it.
 """
 
 import dataclasses
+import importlib
+from collections.abc import Mapping
 from typing import Any, Literal
 
-from mlic_jax.model import registry
-from mlic_jax.model.schema import conform, require
+from .registry import Registry
+from .schema import conform, require
 
+Params = Mapping[str, Any]
 CELL = 16  # pixels along a side of one position of y
 HYPER_CELL = 4  # positions of y along a side of one position of z
 LOWEST_QUALITY, DEFAULT_QUALITY, HIGHEST_QUALITY = 0, 4, 10
 TRAINED_QUALITIES = (1, 6)  # those of a variable-rate model's two λ. Beyond them, it extrapolates
 TRANSFORM_SIZES = ("latent_width", "pixel_width", "analysis_blocks", "synthesis_blocks", "coarse_blocks", "light_from")
+
+_ROOT = __name__.removesuffix(".model.config")
+FAMILIES: Registry[Any] = Registry(
+    "family of transforms",
+    "register_transforms",
+    {"residual": f"{_ROOT}.model.paper", "lapped": f"{_ROOT}.embedded.family"},
+)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -77,7 +88,26 @@ class ModelConfig:
         check("light_from", 0 <= self.light_from <= 768, "from 0 to 768")
         check("trellis", 0 <= self.trellis <= 1000, "from 0 to 1000")
         check("trellis", not (self.trellis and self.residual_prediction), "0 with residual prediction")
-        registry.find(self.transforms).check(self)
+        FAMILIES.check(self.transforms)
+        if self.lapped:
+            check("slices", self.slices[0] == 3, "a list that starts with 3, the mean colour, for lapped transforms")
+            check("residual_prediction", not self.residual_prediction, "false for lapped transforms")
+        else:
+            check("slices", set(self.slices) == {self.context_width}, "all equal to model.context_width")
+
+    @property
+    def family(self) -> Any:
+        """The `Family` of networks that `transforms` names."""
+        return FAMILIES[self.transforms]
+
+    @property
+    def derived(self) -> bool:
+        return False
+
+    @property
+    def lapped(self) -> bool:
+        """Whether y holds a picture's coefficients, as in the embedded models."""
+        return self.transforms == "lapped"
 
     @property
     def latent_channels(self) -> int:
@@ -108,3 +138,23 @@ class ModelConfig:
     def changes(self) -> dict[str, Any]:
         """The fields that differ from the defaults."""
         return {f.name: getattr(self, f.name) for f in dataclasses.fields(self) if getattr(self, f.name) != f.default}
+
+    def identity(self, unread: bool = False) -> dict[str, Any]:
+        """What a file's model id covers. With `unread`, also the sizes that the paper's transforms never read."""
+        ignored = ["metric"] if self.variable_rate else ["metric", "lambdas"]
+        if self.transforms == "residual" and not unread:
+            ignored += TRANSFORM_SIZES
+        return {key: value for key, value in self.changes().items() if key not in ignored}
+
+    def to_table(self) -> dict[str, Any]:
+        return dataclasses.asdict(self)
+
+    def describe(self) -> str:
+        kind = f"the {self.layout} layout" if self.transforms == "residual" else f"{self.transforms} transforms"
+        return f"{kind}, N = {self.channels}, M = {self.latent_channels}, {len(self.slices)} slices"
+
+    def param_shapes(self) -> Params:
+        return importlib.import_module(".mlic", __package__).param_shapes(self)
+
+    def initial_params(self, key: Any) -> Params:
+        return importlib.import_module(".mlic", __package__).initial_params(self, key)

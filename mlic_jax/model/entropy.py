@@ -14,7 +14,6 @@ from mlic_jax.engine.primitives import add, half_tanh, widen
 from mlic_jax.model import trellis
 from mlic_jax.model.config import ModelConfig
 from mlic_jax.model.contexts import InterContext, IntraContext, LocalContext, StackedContext, channel_context
-from mlic_jax.model.family import family_of
 from mlic_jax.model.layers import Conv, Stack
 from mlic_jax.ops import canvas, checkerboard, xp
 from mlic_jax.ops.checkerboard import ANCHORS, NONANCHORS
@@ -179,7 +178,7 @@ class MEM(nn.Module):
     remat: bool = False
 
     def setup(self) -> None:
-        kind: Any = family_of(self.config).slice
+        kind: Any = self.config.family.slice
         kind = nn.remat(kind, methods=STEPS) if self.remat else kind
         self.slices = [kind(self.config, i) for i in range(len(self.config.slices))]
 

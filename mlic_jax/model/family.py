@@ -7,9 +7,7 @@ from typing import Any
 import flax.linen as nn
 import numpy as np
 
-from mlic_jax.model import registry
-from mlic_jax.model.config import ModelConfig
-from mlic_jax.model.layers import Params
+from mlic_jax.model.config import ModelConfig, Params
 from mlic_jax.model.transforms import Transform
 
 
@@ -29,11 +27,9 @@ class Family:
     h_a: Callable[[ModelConfig], nn.Module]
     h_s: Callable[[ModelConfig], nn.Module]
     slice: type[nn.Module]  # `entropy.Slice`, or a subclass
-    check: Callable[[ModelConfig], None]  # refuses settings that the family cannot be built with
     shared: Mapping[str, Callable[[ModelConfig], nn.Module]] = dataclasses.field(default_factory=dict)
     prior_spread: Callable[[int], np.ndarray] = lambda channels: np.full(channels, 10.0)  # of z, at the start
 
-    ignores: tuple[str, ...] = ()  # the config's fields that it never reads
     needs: Needs = dataclasses.field(default_factory=Needs)
     # For `tune` and `roi`, if y is a picture's coefficients: each channel's colour and frequency,
     spectrum: Callable[[ModelConfig], tuple[np.ndarray, np.ndarray]] | None = None
@@ -48,13 +44,5 @@ class Family:
         """g_a or g_s, to run alone with `transform_params`."""
         return getattr(self, name)(config, remat, **{key: build(config) for key, build in self.shared.items()})
 
-    def program_name(self, label: str) -> str | None:
-        """What a compiled program with g_a or g_s in it is stored under, if it may be stored."""
-        return None if self.needs.compiler else label
-
     def transform_params(self, name: str, params: Params) -> Params:
         return {**params.get(name, {}), **{key: params[key] for key in self.shared}}
-
-
-def family_of(config: ModelConfig) -> Family:
-    return registry.find(config.transforms)

@@ -5,7 +5,7 @@
 
 import contextvars
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import flax.linen as nn
@@ -15,10 +15,10 @@ import numpy as np
 from jax import Array
 
 from mlic_jax.engine import exact, primitives
+from mlic_jax.model.config import Params
 from mlic_jax.ops import canvas, convolution, xp
 from mlic_jax.ops.gradients import floor
 
-Params = Mapping[str, Any]
 Initializer = Callable[[Array, tuple[int, ...]], Array]
 ONLY_SHAPES = contextvars.ContextVar("only shapes", default=False)  # while it is set, missing weights are zeros
 

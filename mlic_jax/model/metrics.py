@@ -1,7 +1,6 @@
 """Distortions between batches of NHWC images in [0, 1], one value for each image."""
 
 import functools
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -9,7 +8,6 @@ import numpy as np
 from jax import Array
 
 from mlic_jax.errors import MlicError
-from mlic_jax.ops import xp
 
 _SCALE_WEIGHTS = np.array([0.0448, 0.2856, 0.3001, 0.2363, 0.1333], np.float32)  # Wang, Simoncelli and Bovik, 2003
 _WINDOW = np.exp(-((np.arange(11) - 5) ** 2) / (2 * 1.5**2))
@@ -42,7 +40,7 @@ def ms_ssim(a: Array, b: Array) -> Array:
 
 def _weighted_product(terms: Array) -> Array:
     """A negative term counts as 0. The power's gradient is infinite there, so it is kept out."""
-    powers = xp.where(terms > 1e-8, xp.maximum(terms, 1e-8) ** _SCALE_WEIGHTS[:, None, None], 0)
+    powers = jnp.where(terms > 1e-8, jnp.maximum(terms, 1e-8) ** _SCALE_WEIGHTS[:, None, None], 0)
     return powers.prod(axis=0).mean(axis=-1)
 
 
@@ -63,15 +61,12 @@ def _scale_terms(a: Array, b: Array) -> Array:
             term *= (2 * mean_a * mean_b + 0.01**2) / (mean_a**2 + mean_b**2 + 0.01**2)
         terms.append(term.mean(axis=(1, 2)))
         a, b = _halve(a), _halve(b)
-    return xp.stack(terms)
+    return jnp.stack(terms)
 
 
 def _blur(x: Array) -> Array:
     """Without padding. Shifted products stay in full float32 on every backend."""
     for axis in (1, 2):
-        if xp.is_numpy(x):
-            x = np.einsum("...k,k", np.lib.stride_tricks.sliding_window_view(x, len(_WINDOW), axis), _WINDOW)
-            continue
         length = x.shape[axis] - len(_WINDOW) + 1
         taps = (weight * jax.lax.slice_in_dim(x, i, i + length, axis=axis) for i, weight in enumerate(_WINDOW))
         x = functools.reduce(jnp.add, taps)
@@ -80,18 +75,6 @@ def _blur(x: Array) -> Array:
 
 def _halve(x: Array) -> Array:
     """2×2 means. An odd side gains a leading zero that counts, as in PyTorch's pooling."""
-    x = xp.pad(x, ((0, 0), (x.shape[1] % 2, 0), (x.shape[2] % 2, 0), (0, 0)))
+    x = jnp.pad(x, ((0, 0), (x.shape[1] % 2, 0), (x.shape[2] % 2, 0), (0, 0)))
     x = x[:, ::2] + x[:, 1::2]
     return (x[:, :, ::2] + x[:, :, 1::2]) / 4
-
-
-def ms_ssim_of_pixels(a: np.ndarray, b: np.ndarray) -> float:
-    """Between two RGB images on a scale of 0 to 255, in NumPy, and a channel at a time to bound memory."""
-    planes: Any = ((x[None, :, :, i, None].astype(np.float32) / 255 for x in (a, b)) for i in range(3))
-    return float(np.mean([_weighted_product(_scale_terms(*pair)) for pair in planes]))
-
-
-def mse_of_pixels(a: np.ndarray, b: np.ndarray) -> float:
-    """Exact for 8-bit images, and a few rows at a time to bound memory."""
-    bands = (a[i : i + 64].astype(np.float32) - b[i : i + 64] for i in range(0, len(a), 64))
-    return sum(float(np.square(band).sum(dtype=np.float64)) for band in bands) / a.size

@@ -15,10 +15,10 @@ from jax import Array
 
 from mlic_jax.errors import MlicError
 from mlic_jax.model import trellis
-from mlic_jax.model.config import CELL, DEFAULT_QUALITY, HYPER_CELL, ModelConfig
+from mlic_jax.model.config import CELL, DEFAULT_QUALITY, HYPER_CELL, ModelConfig, Params
 from mlic_jax.model.entropy import MEM
-from mlic_jax.model.family import Family, family_of
-from mlic_jax.model.layers import ONLY_SHAPES, Params
+from mlic_jax.model.family import Family
+from mlic_jax.model.layers import ONLY_SHAPES
 from mlic_jax.model.priors import FactorizedPrior, bits_within_half
 from mlic_jax.ops import sharding, xp
 from mlic_jax.ops.convolution import extend
@@ -75,7 +75,7 @@ class _Hyperprior(nn.Module):
     remat: bool = False
 
     def setup(self) -> None:
-        family = family_of(self.config)
+        family = self.config.family
         self.h_a, self.h_s = family.h_a(self.config), family.h_s(self.config)
         self.prior = FactorizedPrior(self.config)
         self.mem = MEM(self.config, self.remat)
@@ -146,7 +146,7 @@ class MLIC(_Hyperprior):
 
     def setup(self) -> None:
         super().setup()
-        family = family_of(self.config)
+        family = self.config.family
         for name, build in family.shared.items():
             setattr(self, name, build(self.config))
         shared = {name: getattr(self, name) for name in family.shared}
@@ -183,7 +183,7 @@ def initial_params(config: ModelConfig, key: Array) -> Params:
 
 
 def param_shapes(config: ModelConfig) -> Params:
-    return _param_shapes(config, family_of(config))
+    return _param_shapes(config, config.family)
 
 
 @functools.lru_cache(maxsize=16)

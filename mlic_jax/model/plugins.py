@@ -7,8 +7,8 @@ import flax.linen as nn
 from jax import Array
 
 from mlic_jax.errors import MlicError
-from mlic_jax.model import paper, registry
-from mlic_jax.model.config import CELL
+from mlic_jax.model import paper
+from mlic_jax.model.config import CELL, FAMILIES
 from mlic_jax.model.family import Needs
 from mlic_jax.model.transforms import ChannelGains, Stage, Transform
 
@@ -33,7 +33,7 @@ def register_transforms(name: str, analysis: type[nn.Module], synthesis: type[nn
             raise MlicError(f"register_transforms takes two subclasses of flax.linen.Module, not {kind!r}")
     g_a, g_s = functools.partial(_OwnAnalysis, kind=analysis), functools.partial(_OwnSynthesis, kind=synthesis)
     needs = Needs(compiler=True, descent_piece=None)
-    registry.add(name, dataclasses.replace(paper.FAMILY, g_a=g_a, g_s=g_s, ignores=(), needs=needs))
+    FAMILIES.add(name, dataclasses.replace(paper.FAMILY, g_a=g_a, g_s=g_s, needs=needs))
 
 
 class _Own(Transform):

@@ -11,9 +11,8 @@ import numpy as np
 from jax import Array
 
 from mlic_jax.engine import primitives
-from mlic_jax.model.config import ModelConfig
-from mlic_jax.model.family import family_of
-from mlic_jax.model.layers import Params, starting_at, uniform, weight
+from mlic_jax.model.config import ModelConfig, Params
+from mlic_jax.model.layers import starting_at, uniform, weight
 from mlic_jax.ops import xp
 from mlic_jax.ops.gradients import floor, round_through
 
@@ -96,7 +95,7 @@ class FactorizedPrior(nn.Module):
 
     @nn.compact
     def __call__(self, z: Array, noise: Array | None = None) -> tuple[Array, Array]:
-        params = prior_weights(self, family_of(self.config).prior_spread(z.shape[-1]))
+        params = prior_weights(self, self.config.family.prior_spread(z.shape[-1]))
         z_hat = round_through(z - params["medians"]) + params["medians"]
         v = z_hat if noise is None else z + noise
         return z_hat, bits_of(mass_between(*prior_logits(params, xp.stack([v - 0.5, v + 0.5]))))

@@ -1,27 +1,51 @@
-"""The names that `model.transforms` may take, each for a `Family` of networks."""
+"""Things that a config or a command picks by name: transforms, models, losses and metrics."""
 
 import importlib
-from typing import Any
+from collections.abc import Iterator, Mapping
+from typing import Generic, TypeVar
 
-from mlic_jax.errors import MlicError
+from ..errors import MlicError
 
-_BUILT_IN = {"residual": "mlic_jax.model.paper", "lapped": "mlic_jax.embedded.family"}  # imported on first use
-_added: dict[str, Any] = {}
-
-
-def add(name: str, family: Any) -> None:
-    if not isinstance(name, str) or not name or name in _BUILT_IN:
-        raise MlicError(f"transforms need a name of their own, other than {' and '.join(_BUILT_IN)}, not {name!r}")
-    _added[name] = family
+T = TypeVar("T")
 
 
-def find(name: str) -> Any:
-    """A name only ever picks from this table: nothing that a file names is imported."""
-    if name in _BUILT_IN:
-        return importlib.import_module(_BUILT_IN[name]).FAMILY
-    if name not in _added:
-        raise MlicError(
-            f"model.transforms must be one of {', '.join(map(repr, [*_BUILT_IN, *_added]))}, not {name!r}. If these "
-            "are someone's own, first import the module that calls register_transforms, or name it with --plugin"
-        )
-    return _added[name]
+class Registry(Generic[T]):
+    """A name only ever picks from this table: nothing that a file names is imported.
+
+    Args:
+        kind: what an entry is called in messages.
+        function: what a user calls to add one.
+        built_in: for each of our own names, the module that adds it. That is imported on first use.
+    """
+
+    def __init__(self, kind: str, function: str, built_in: Mapping[str, str] | None = None) -> None:
+        self.kind = kind
+        self.function = function
+        self.built_in = dict(built_in or {})
+        self.entries: dict[str, T] = {}
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(sorted({*self.built_in, *self.entries}))
+
+    def add(self, name: str, entry: T, home: str = "") -> None:
+        """`home` is the module that the entry comes from. Only its own may add a built-in name."""
+        if not (isinstance(name, str) and name.strip()):
+            raise MlicError(f"{self.function} takes a name as text, not {name!r}")
+        if self.built_in.get(name, home) != home:
+            raise MlicError(f"{name!r} is the name of a built-in {self.kind}; choose another")
+        self.entries[name] = entry
+
+    def check(self, name: str) -> None:
+        """Refuses an unknown name, and imports nothing."""
+        if name not in self.built_in and name not in self.entries:
+            known = f" (these are: {', '.join(names)})" if (names := list(self)) else ""
+            raise MlicError(
+                f"the {self.kind} {name!r} is not registered{known}. "
+                f"First import the module that calls {self.function}, or name it with --plugin"
+            )
+
+    def __getitem__(self, name: str) -> T:
+        self.check(name)
+        if name in self.built_in:
+            importlib.import_module(self.built_in[name])
+        return self.entries[name]

@@ -103,7 +103,7 @@ class TrainConfig:
         return schema.build(cls, rest, model=configs.from_table(table.get("model", {})))
 
     def to_table(self) -> dict[str, Any]:
-        return dataclasses.asdict(self) | {"model": configs.to_table(self.model)}
+        return dataclasses.asdict(self) | {"model": self.model.to_table()}
 
     def crop_at(self, step: int) -> int:
         """The crop size after `step` finished steps."""

@@ -26,12 +26,12 @@ from orbax.checkpoint import checkpoint_managers as policies
 
 from mlic_jax.engine import hosts
 from mlic_jax.errors import BucketError, MlicError, first_line
-from mlic_jax.model.layers import Params
+from mlic_jax.model.config import Params
 from mlic_jax.storage.files import as_path, is_remote, write_atomically, write_bytes
 from mlic_jax.storage.locks import Lock
 from mlic_jax.training.board import Board
 from mlic_jax.training.config import TrainConfig
-from mlic_jax.weights import configs, store, tensors
+from mlic_jax.weights import store, tensors
 from mlic_jax.weights.tensors import Model
 
 _PROBE = ".shared"
@@ -145,8 +145,7 @@ class Folder:
 
     def _check_same_model(self, before: TrainConfig) -> None:
         then, now = (
-            {f"model.{key}": value for key, value in configs.to_table(config.model).items()}
-            | {"optimizer": config.optimizer}
+            {f"model.{key}": value for key, value in config.model.to_table().items()} | {"optimizer": config.optimizer}
             for config in (before, self._config)
         )
         if changes := [

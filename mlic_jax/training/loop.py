@@ -17,7 +17,7 @@ from mlic_jax.data.pipeline import Batch
 from mlic_jax.engine import hosts
 from mlic_jax.engine.programs import usual_settings
 from mlic_jax.errors import BucketError, MlicError
-from mlic_jax.model.layers import Params
+from mlic_jax.model.config import Params
 from mlic_jax.training import distortions, parts, process
 from mlic_jax.training.batches import (
     Reserve,

@@ -12,8 +12,7 @@ from jax.lax import stop_gradient
 from mlic_jax.errors import MlicError
 from mlic_jax.forward.estimate import estimate
 from mlic_jax.model import metrics, mlic
-from mlic_jax.model.config import DEFAULT_QUALITY, ModelConfig
-from mlic_jax.model.layers import Params
+from mlic_jax.model.config import DEFAULT_QUALITY, ModelConfig, Params
 from mlic_jax.model.priors import conditional_bits
 from mlic_jax.training import distortions
 from mlic_jax.training.config import TrainConfig

@@ -13,7 +13,6 @@ from mlic_jax.training.distortions import Distortion
 from mlic_jax.training.loss import Scores
 from mlic_jax.training.stacks import Stacks
 from mlic_jax.training.step import State, initial_state, train_step
-from mlic_jax.weights.configs import param_shapes
 
 # On a GPU: no sums by atomic additions, and no kernels chosen by timing them.
 _DETERMINISTIC = {"xla_gpu_exclude_nondeterministic_ops": True, "xla_gpu_autotune_level": 0}
@@ -51,4 +50,4 @@ def sharded_step(config: TrainConfig, devices: Sequence[Any], distortion: Distor
 
 def state_shapes(config: TrainConfig) -> State:
     stacks = Stacks(config)
-    return jax.eval_shape(lambda params: initial_state(config, stacks.stack(params), True), param_shapes(config.model))
+    return jax.eval_shape(lambda params: initial_state(config, stacks.stack(params), True), config.model.param_shapes())

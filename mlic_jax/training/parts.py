@@ -13,32 +13,31 @@ from mlic_jax import progress
 from mlic_jax.derived.codec import plan_for
 from mlic_jax.errors import MlicError
 from mlic_jax.model import paper
-from mlic_jax.model.config import ModelConfig
-from mlic_jax.model.family import Family, family_of
-from mlic_jax.model.layers import Params
+from mlic_jax.model.config import ModelConfig, Params
+from mlic_jax.model.family import Family
 from mlic_jax.model.priors import find_medians
 from mlic_jax.training.config import TrainConfig
 from mlic_jax.weights import store, tensors
-from mlic_jax.weights.configs import Config, describe, initial_params, param_shapes
+from mlic_jax.weights.configs import Config
 
 
 def family(model: Config) -> Family:
     """A registered model follows the optimiser's plain rules, as the paper's does."""
-    return family_of(model) if isinstance(model, ModelConfig) else paper.FAMILY
+    return model.family if isinstance(model, ModelConfig) else paper.FAMILY
 
 
 def settled(model: Config, params: Params) -> Params:
     """After a step: back within the model's constraints, and with the medians of z that go with its prior."""
     if not isinstance(model, ModelConfig):
         return params
-    params = family_of(model).project(params)
+    params = model.family.project(params)
     return {**params, "prior": {**params["prior"], "medians": find_medians(params["prior"])}}
 
 
 def check_decodable(config: TrainConfig) -> None:
     """A model with a leak scores wonderfully, so it must be found before the first step."""
     if config.decodable and not isinstance(model := config.model, ModelConfig):
-        trace = functools.partial(plan_for, model.forward, param_shapes(model), (config.crop, config.crop, 3))
+        trace = functools.partial(plan_for, model.forward, model.param_shapes(), (config.crop, config.crop, 3))
         try:
             trace()
         except MlicError as error:
@@ -65,7 +64,7 @@ def is_frozen(config: TrainConfig, name: str) -> bool:
 
 
 def check_freeze(config: TrainConfig) -> None:
-    shapes = param_shapes(config.model)
+    shapes = config.model.param_shapes()
     names = tensors.flatten(shapes)
     for part in config.freeze:
         if not any(_within(name, part) for name in names):
@@ -88,20 +87,20 @@ def hold(config: TrainConfig, moved: Params, still: Params) -> Params:
 
 def starting_params(config: TrainConfig) -> Params:
     """What `init` has that fits this model, and random weights for the rest."""
-    wanted, taken = tensors.flatten(param_shapes(config.model)), {}
+    wanted, taken = tensors.flatten(config.model.param_shapes()), {}
     if config.init:
         source = _nearest_embedded(config.model) if config.init == "embedded" else store.read_model(config.init)
         taken = _fitting(source, config.model)
         if not taken:
             raise MlicError(
-                f"init {config.init} does not fit this config's model in any part. It has {describe(source.config)}"
+                f"init {config.init} does not fit this config's model in any part. It has {source.config.describe()}"
             )
         if jax.process_index() == 0:
             afresh = _summary(wanted.keys() - taken, wanted)
             rest = f"; {afresh} did not fit, and start afresh" if afresh else ""
             progress.say(f"init {config.init}: took {_summary(set(taken), wanted)}{rest}", error=True)
     if taken.keys() != wanted.keys():
-        taken = tensors.flatten(jax.device_get(initial_params(config.model, jax.random.key(config.seed)))) | taken
+        taken = tensors.flatten(jax.device_get(config.model.initial_params(jax.random.key(config.seed)))) | taken
     return unflatten_dict(taken, sep="/")
 
 
@@ -120,14 +119,14 @@ def _fitting(source: tensors.Model, model: Config) -> dict[str, Any]:
     """Whole parts between two of MLIC++'s variants. Otherwise each tensor that has the same name and shape."""
     if isinstance(model, ModelConfig) and isinstance(source.config, ModelConfig):
         return tensors.flatten(_fitting_parts(source, model))
-    shapes = tensors.shapes_of(param_shapes(model))
+    shapes = tensors.shapes_of(model.param_shapes())
     return {name: value for name, value in tensors.flatten(source.params).items() if shapes.get(name) == value.shape}
 
 
 def _fitting_parts(source: tensors.Model, model: ModelConfig) -> dict[str, Params]:
     """λ and the metric may differ. A fixed-rate model may become a variable-rate one, whose gains start afresh."""
     taken: dict[str, Params] = {}
-    for name, wanted in param_shapes(model).items():
+    for name, wanted in model.param_shapes().items():
         part = dict(source.params.get(name, {}))
         if name in ("g_a", "g_s") and source.config.variable_rate != model.variable_rate:
             part.pop("gains", None)

@@ -9,21 +9,25 @@ import collections
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from flax.traverse_util import unflatten_dict
 
-from mlic_jax.model.layers import Params
-from mlic_jax.ops import xp
+from mlic_jax.model.config import Params
 from mlic_jax.training import parts
 from mlic_jax.training.config import TrainConfig
-from mlic_jax.weights.configs import param_shapes
 from mlic_jax.weights.tensors import flatten
+
+
+def _arrays(like: Any) -> Any:
+    """What is on the host stays there."""
+    return jnp if isinstance(like, jax.Array) else np
 
 
 class Stacks:
     def __init__(self, config: TrainConfig) -> None:
         alike = collections.defaultdict(list)
-        for name, like in flatten(param_shapes(config.model)).items():
+        for name, like in flatten(config.model.param_shapes()).items():
             group = parts.group_of(config.model, tuple(name.split("/")), like.ndim)
             alone = name if group in ("prior", "rotations") else None  # these are found by name
             alike[like.shape, group, parts.is_frozen(config, name), alone].append(name)
@@ -31,13 +35,15 @@ class Stacks:
 
     def stack(self, params: Params) -> Params:
         flat = flatten(params)
-        stacked = {first: xp.stack([flat[name] for name in names]) for first, names in self._members.items()}
+        stacked = {
+            first: _arrays(flat[first]).stack([flat[name] for name in names]) for first, names in self._members.items()
+        }
         return unflatten_dict(stacked, sep="/")
 
     def unstack(self, stacked: Params) -> Params:
         flat: dict[str, Any] = {}
         for first, stack in flatten(stacked).items():
-            rows = xp.split(stack, len(stack))  # whose gradient is one concatenation
+            rows = _arrays(stack).split(stack, len(stack))  # whose gradient is one concatenation
             flat |= {name: row.squeeze(0) for name, row in zip(self._members[first], rows, strict=True)}
         return unflatten_dict(flat, sep="/")
 

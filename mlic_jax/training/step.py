@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import optax
 from jax import Array
 
-from mlic_jax.model.layers import Params
+from mlic_jax.model.config import Params
 from mlic_jax.training import parts
 from mlic_jax.training.config import TrainConfig
 from mlic_jax.training.distortions import Distortion

@@ -9,7 +9,6 @@ import numpy as np
 from mlic_jax.errors import MlicError
 from mlic_jax.forward.registry import RegisteredConfig
 from mlic_jax.weights.baseline_names import BUFFERS, FAMILIES, LAST, SPELLINGS, Family
-from mlic_jax.weights.configs import param_shapes
 from mlic_jax.weights.tensors import Model, check_tensors, nested, shapes_of
 from mlic_jax.weights.torch_names import renamed
 
@@ -50,7 +49,7 @@ def _from_torch(family: Family, name: str, tensor: np.ndarray, shape: Shape) -> 
 
 def _layout(family: Family, config: RegisteredConfig) -> dict[str, tuple[Shape, str, Shape]]:
     """For each of their names: its shape, then our name and shape."""
-    ours = shapes_of(param_shapes(config))
+    ours = shapes_of(config.param_shapes())
     names = {renamed(name, family.renames + LAST): name for name in ours}
     return {theirs: (_their_shape(family, theirs, ours[name]), name, ours[name]) for theirs, name in names.items()}
 

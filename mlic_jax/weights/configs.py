@@ -1,60 +1,65 @@
-"""The two kinds of model, as what is stored beside weights: MLIC++ and its variants, or a registered forward pass."""
+"""The one interface to a model. `ModelConfig` has it for MLIC++, and `RegisteredConfig` for a forward pass."""
 
-import dataclasses
-import functools
 from collections.abc import Mapping
-from typing import Any
+from typing import TYPE_CHECKING, Any, Protocol
 
-import flax.linen as nn
-import jax
-from jax import Array
+from mlic_jax.model import schema
+from mlic_jax.model.config import ModelConfig, Params
 
-from mlic_jax.errors import MlicError
-from mlic_jax.forward.registry import RegisteredConfig
-from mlic_jax.model import mlic, schema
-from mlic_jax.model.config import ModelConfig
-from mlic_jax.model.layers import Params
+if TYPE_CHECKING:
+    from mlic_jax.model.family import Family
 
-Config = ModelConfig | RegisteredConfig
+
+class Config(Protocol):
+    @property
+    def lambdas(self) -> tuple[float, ...]:
+        """One λ, or those of quality 1 and 6."""
+
+    @property
+    def metric(self) -> str: ...
+
+    @property
+    def variable_rate(self) -> bool: ...
+
+    @property
+    def multiple(self) -> int:
+        """What the sides of a training crop must divide by."""
+
+    @property
+    def derived(self) -> bool:
+        """Whether its codec is derived from a forward pass. If not, its entropy model runs in integers."""
+
+    @property
+    def family(self) -> "Family | None":
+        """The networks around MEM++, if it has that."""
+
+    def lambda_at(self, quality: Any) -> Any: ...
+
+    def describe(self) -> str: ...
+
+    def to_table(self) -> dict[str, Any]:
+        """What is stored beside the weights."""
+
+    def identity(self, unread: bool = False) -> dict[str, Any]:
+        """What a file's model id covers of it. With `unread`, also the settings that its networks never read."""
+
+    def param_shapes(self) -> Params: ...
+
+    def initial_params(self, key: Any) -> Params: ...
 
 
 def from_table(table: Any) -> Config:
     if isinstance(table, Mapping) and "name" in table:
+        from mlic_jax.forward.registry import RegisteredConfig  # which imports JAX
+
         return RegisteredConfig.from_table(table)
     return schema.build(ModelConfig, table, "model.")
 
 
-def to_table(config: Config) -> dict[str, Any]:
-    return dataclasses.asdict(config) if isinstance(config, ModelConfig) else config.to_table()
-
-
 def as_config(given: Any) -> Config:
     """An instance of a registered model stands for its config."""
-    if isinstance(given, nn.Module) and not isinstance(given, mlic.MLIC):
-        return RegisteredConfig.of(given)
-    if not isinstance(given, Config):
-        raise MlicError(f"the config must be a ModelConfig or a registered model, not {type(given).__name__}")
-    return given
+    if hasattr(given, "to_table"):
+        return given
+    from mlic_jax.forward.registry import RegisteredConfig
 
-
-def describe(config: Config) -> str:
-    if isinstance(config, RegisteredConfig):
-        return ", ".join([config.name, *(f"{key} = {value}" for key, value in config.fields if key != "config")])
-    kind = f"the {config.layout} layout" if config.transforms == "residual" else f"{config.transforms} transforms"
-    return f"{kind}, N = {config.channels}, M = {config.latent_channels}, {len(config.slices)} slices"
-
-
-def initial_params(config: Config, key: Array) -> Params:
-    return mlic.initial_params(config, key) if isinstance(config, ModelConfig) else jax.jit(config.init)(key)
-
-
-def param_shapes(config: Config) -> Params:
-    if isinstance(config, ModelConfig):
-        return mlic.param_shapes(config)
-    return _traced_shapes(config, tuple(config.entry))
-
-
-@functools.lru_cache(maxsize=16)
-def _traced_shapes(config: RegisteredConfig, entry: tuple) -> Params:
-    """The entry is part of the key, as a name may be registered again."""
-    return jax.eval_shape(lambda: config.init(jax.random.key(0)))
+    return RegisteredConfig.of(given)

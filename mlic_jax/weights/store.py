@@ -10,7 +10,7 @@ import safetensors
 import safetensors.numpy
 
 from mlic_jax.errors import MlicError
-from mlic_jax.model.layers import Params
+from mlic_jax.model.config import Params
 from mlic_jax.storage.files import as_path, write_bytes
 from mlic_jax.weights import baseline_import, configs, torch_import, torch_reader, zoo
 from mlic_jax.weights.tensors import Model, checked_model, flatten, narrowed, nested
@@ -60,7 +60,7 @@ def format_of(name: str) -> str:
 
 def to_bytes(model: Model, dtype: str = "float32") -> bytes:
     tensors = narrowed(flatten(model.params), dtype)
-    header = {"version": _VERSION, "config": configs.to_table(model.config)}
+    header = {"version": _VERSION, "config": model.config.to_table()}
     return safetensors.numpy.save(tensors, {_KEY: json.dumps(header)})
 
 

@@ -9,11 +9,9 @@ import numpy as np
 from flax.traverse_util import unflatten_dict
 
 from mlic_jax.errors import MlicError
-from mlic_jax.model.config import ModelConfig
-from mlic_jax.model.family import family_of
-from mlic_jax.model.layers import Params
+from mlic_jax.model.config import ModelConfig, Params
 from mlic_jax.model.mlic import ENTROPY_PARTS, entropy_shapes
-from mlic_jax.weights.configs import as_config, param_shapes
+from mlic_jax.weights.configs import as_config
 
 
 class Model(NamedTuple):
@@ -51,19 +49,12 @@ def same(a: Params, b: Params) -> bool:
     return a.keys() == b.keys() and all(np.array_equal(a[name], b[name]) for name in a)
 
 
-def _identity(config: Any, unread: bool) -> dict[str, Any]:
-    if not isinstance(config, ModelConfig):
-        return {"name": config.name}  # not its fields, which its author may add to
-    ignored = ["metric", *([] if config.variable_rate else ["lambdas"]), *(() if unread else family_of(config).ignores)]
-    return {key: value for key, value in config.changes().items() if key not in ignored}
-
-
 def model_id(model: Model, unread: bool = False) -> bytes:
     """Six bytes that change with anything that decoding depends on.
 
     With `unread`, also with the settings that its networks never read. Files may name a model in either way.
     """
-    settings = _identity(model.config, unread)
+    settings = model.config.identity(unread)
     digest = hashlib.sha256(json.dumps(settings, sort_keys=True).encode())
     for name, value in flatten(model.params).items():
         digest.update(name.encode())
@@ -91,12 +82,12 @@ def check_tensors(tensors: Mapping[str, np.ndarray], shapes: Mapping[str, tuple[
 def checked_model(config: Any, params: Params) -> Model:
     """From weights as a user holds them. Later changes to those do not reach the result."""
     config, params = as_config(config), _unwrapped(params)
-    if isinstance(config, ModelConfig) and params.keys() == set(ENTROPY_PARTS):
+    if not config.derived and params.keys() == set(ENTROPY_PARTS):
         raise MlicError(
             "these are an EntropyModel's weights, with no g_a or g_s. LatentCodec takes them, "
             "and flax.serialization stores them"
         )
-    return _checked(config, params, param_shapes(config))
+    return _checked(config, params, config.param_shapes())
 
 
 def checked_entropy_model(config: ModelConfig, params: Params) -> Model:

@@ -9,8 +9,7 @@ import numpy as np
 from mlic_jax.bitstream import tables
 from mlic_jax.engine import portable
 from mlic_jax.errors import MlicError
-from mlic_jax.model.config import TRANSFORM_SIZES, ModelConfig
-from mlic_jax.model.layers import Params
+from mlic_jax.model.config import TRANSFORM_SIZES, ModelConfig, Params
 from mlic_jax.model.priors import LOWEST_SCALE, prior_logits
 from mlic_jax.weights.tensors import Model, flatten, narrowed
 from mlic_jax.weights.torch_import import AUTHORS_HEAD_WIDTH

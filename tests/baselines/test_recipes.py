@@ -12,7 +12,6 @@ from mlic_jax.coding.registered import ForwardCoder
 from mlic_jax.evaluation.scores import psnr
 from mlic_jax.training.config import read_config
 from mlic_jax.weights import store
-from mlic_jax.weights.configs import param_shapes
 from tests.baselines.stand_ins import TINY
 from tests.helpers import ROOT, photo, saved
 

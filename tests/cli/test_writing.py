@@ -124,7 +124,7 @@ def test_one_of_many_racing_writers_wins(hard_links, monkeypatch):
 
 def test_a_kill_half_way_leaves_the_old_file_or_none():
     script = (
-        "import os, pathlib, sys; from mlic_jax.runtime import files; os.fsync = lambda _: os.kill(os.getpid(), 9);"
+        "import os, pathlib, sys; from mlic_jax.storage import files; os.fsync = lambda _: os.kill(os.getpid(), 9);"
         "files.write_atomically(pathlib.Path(sys.argv[1]), b'new', replace=sys.argv[1] == 'a.png')"
     )
     before = contents()

@@ -17,7 +17,7 @@ from mlic_jax.bitstream import container
 from mlic_jax.coding import descent, encoder
 from mlic_jax.engine import pieces
 from mlic_jax.evaluation.scores import psnr
-from mlic_jax.model.metrics import mse_of_pixels
+from mlic_jax.images import fidelity
 from mlic_jax.weights.tensors import flatten
 from tests.helpers import (
     SHARED,
@@ -237,7 +237,7 @@ def test_more_effort_lowers_the_cost(which, quality, request):
     codec, image, costs = request.getfixturevalue(which), photo(107, 75), []
     for effort in range(5):
         data = codec.compress(image, quality, effort=effort)
-        error = mse_of_pixels(image, codec.decompress(data))
+        error = fidelity.mse(image, codec.decompress(data))
         costs.append(8 * len(data) / (107 * 75) + codec.config.lambda_at(quality or 4) * error)
     assert costs[4] < costs[3] < costs[2] < costs[1] <= costs[0]
 
@@ -263,7 +263,7 @@ def test_tries_near_the_same_latents_find_a_cheaper_path_through_the_trellis(cod
     image = photo(64, 64)
 
     def cost(data):
-        return 8 * len(data) / 64**2 + codec.config.lambda_at(4) * mse_of_pixels(image, codec.decompress(data))
+        return 8 * len(data) / 64**2 + codec.config.lambda_at(4) * fidelity.mse(image, codec.decompress(data))
 
     assert cost(codec.compress(image, 4, effort=4)) < cost(codec.compress(image, 4))
 

@@ -15,7 +15,7 @@ from mlic_jax import BadFileError, DerivedCodec, MlicError, estimate, quantize
 from mlic_jax import distributions as d
 from mlic_jax.bitstream import container, range_coder
 from mlic_jax.derived import signal
-from mlic_jax.engine.choice import Choice
+from mlic_jax.engine.backend import Choice
 from tests.derived import models
 from tests.derived.models import Gated, Raster, drawn, random_graph
 from tests.derived.test_distributions import Cauchy

@@ -15,7 +15,7 @@ from PIL import Image
 import mlic_jax
 from mlic_jax import MlicError
 from mlic_jax.engine import entropy, programs, workload
-from mlic_jax.engine.choice import Choice
+from mlic_jax.engine.backend import Choice
 from tests import golden
 from tests.golden import derived
 from tests.helpers import SMALL, latents_of, photo, random_params, run, saved

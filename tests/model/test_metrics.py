@@ -3,6 +3,7 @@ import numpy as np
 import pytest
 
 from mlic_jax import MlicError
+from mlic_jax.images import fidelity
 from mlic_jax.model import metrics
 from tests.helpers import photo
 
@@ -24,7 +25,7 @@ def test_ms_ssim_equals_pytorch_msssim(height, width):
         assert metrics.ms_ssim(a, b).item() == pytest.approx(theirs.item(), abs=2e-5)
         a, b = (np.rint(255 * x[0]).astype(np.uint8) for x in (a, b))
         theirs = pytorch_msssim.ms_ssim(*(torch.from_numpy(x[None]).float().permute(0, 3, 1, 2) for x in (a, b)))
-        assert metrics.ms_ssim_of_pixels(a, b) == pytest.approx(theirs.item(), abs=2e-5)
+        assert fidelity.ms_ssim(a, b) == pytest.approx(theirs.item(), abs=2e-5)
 
 
 def test_ms_ssim_has_a_finite_gradient_even_on_an_inverted_picture():
@@ -47,7 +48,7 @@ def test_the_ms_ssim_loss_leads_out_of_a_flat_zero_and_is_the_papers_elsewhere()
 def test_ms_ssim_is_the_same_in_numpy():
     a, b = (np.rint(255 * x).astype(np.uint8) for x in pair(176, 176, 0.05))
     wanted = metrics.ms_ssim(a / np.float32(255), b / np.float32(255)).item()
-    assert metrics.ms_ssim_of_pixels(a[0], b[0]) == pytest.approx(wanted, abs=1e-5)
+    assert fidelity.ms_ssim(a[0], b[0]) == pytest.approx(wanted, abs=1e-5)
 
 
 def test_ms_ssim_refuses_an_image_too_small_for_five_scales():
@@ -56,4 +57,4 @@ def test_ms_ssim_refuses_an_image_too_small_for_five_scales():
 
 
 def test_mse_of_pixels_does_not_wrap_around():
-    assert metrics.mse_of_pixels(np.zeros((130, 3, 3), np.uint8), np.full((130, 3, 3), 255, np.uint8)) == 255**2
+    assert fidelity.mse(np.zeros((130, 3, 3), np.uint8), np.full((130, 3, 3), 255, np.uint8)) == 255**2

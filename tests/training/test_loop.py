@@ -169,7 +169,7 @@ def test_a_bucket_is_a_training_folder(train, unbroken, tmp_path):
 
 def test_a_lost_bucket_stops_every_host_with_one_line_and_a_save(train, unbroken, tmp_path):
     pytest.importorskip("gcsfs")
-    (plugin := tmp_path / "impatient.py").write_text("from mlic_jax.runtime import patience\npatience.SECONDS = 2")
+    (plugin := tmp_path / "impatient.py").write_text("from mlic_jax.storage import patience\npatience.SECONDS = 2")
     flags, workdir = ["--data=gs://bucket/photos", f"--plugin={plugin}"], tmp_path / "run"
     with bucket.serving() as sound, bucket.serving() as failing:
         for path in train.data.iterdir():

@@ -1,0 +1,44 @@
+"""Which back end runs a model: the kernels, on the CPU's threads, or XLA, on any device."""
+
+import os
+import sys
+
+from mlic_jax.errors import MlicError
+from mlic_jax.model.schema import require
+
+_forked_from_jax = False
+
+
+def _after_fork() -> None:
+    """XLA's threads are gone, so whatever waited for them would hang. JAX has no public way to ask if it had any."""
+    global _forked_from_jax
+    if bridge := sys.modules.get("jax._src.xla_bridge"):
+        _forked_from_jax = getattr(bridge, "backends_are_initialized", lambda: True)()
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_after_fork)
+
+
+def setting() -> str:
+    """`MLIC_COMPILE`, except that a forked process cannot compile."""
+    chosen = os.environ.get("MLIC_COMPILE") or "auto"
+    require(chosen in ("auto", "always", "never"), "MLIC_COMPILE", "auto, always or never", chosen)
+    return "never" if _forked_from_jax else chosen
+
+
+def mode() -> str:
+    """`setting`, except that "auto" is "always" on an accelerator. To find out, it starts JAX."""
+    if (chosen := setting()) != "auto":
+        return chosen
+    import jax
+
+    return "auto" if jax.default_backend() == "cpu" else "always"
+
+
+def check_not_forked() -> None:
+    if _forked_from_jax:
+        raise MlicError(
+            "this needs JAX, which does not survive a fork. "
+            'Start the workers with spawn: multiprocessing.get_context("spawn")'
+        )
