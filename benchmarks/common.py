@@ -12,7 +12,7 @@ import numpy as np
 
 from mlic_jax import Codec
 from mlic_jax.coding.encoder import encode
-from mlic_jax.coding.picture import PictureCoder
+from mlic_jax.coding.mlic import MlicCoder
 from mlic_jax.engine.entropy import EntropyRunner, for_platform
 from mlic_jax.engine.programs import Program
 from mlic_jax.images.picture import Picture
@@ -45,7 +45,7 @@ def codec_calls(codec: Codec, platform: str) -> dict[Any, tuple[Program, tuple[A
 
     Nothing is compiled: NumPy stands in for each program.
     """
-    coder, calls = PictureCoder(checked_model(codec.config, codec.params)), {}
+    coder, calls = MlicCoder(checked_model(codec.config, codec.params)), {}
     runner, extent = EntropyRunner(*coder.model), np.array([8, 8], np.int32)
 
     def record(key: tuple[str, str], function: Callable[..., Any], weights: Any, *inputs: Any) -> Any:

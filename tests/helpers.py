@@ -14,7 +14,7 @@ import pytest
 from PIL import Image
 
 from mlic_jax.bitstream import container
-from mlic_jax.coding.picture import PictureCoder
+from mlic_jax.coding.mlic import MlicCoder
 from mlic_jax.evaluation.scores import psnr
 from mlic_jax.model.config import ModelConfig
 from mlic_jax.model.mlic import MLIC, param_shapes
@@ -105,7 +105,7 @@ def forward(codec, image, quality=None):
 
 
 def coder_of(codec):
-    return PictureCoder(checked_model(codec.config, codec.params))
+    return MlicCoder(checked_model(codec.config, codec.params))
 
 
 def latents_of(codec, data):

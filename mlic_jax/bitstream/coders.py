@@ -10,7 +10,7 @@ from mlic_jax.bitstream.tfc import TfcCoder
 from mlic_jax.model.schema import require
 
 
-class Coder(Protocol):
+class RangeCoder(Protocol):
     tables: Tables
 
     def encode(self, indexes: np.ndarray, values: np.ndarray) -> bytes: ...
@@ -18,6 +18,6 @@ class Coder(Protocol):
     def reader(self, stream: bytes) -> Reader: ...
 
 
-def range_coder(name: str, tables: Tables) -> Coder:
+def range_coder(name: str, tables: Tables) -> RangeCoder:
     require(name in ("lax", "tfc"), "coder", '"lax" or "tfc"', name)
     return LaxCoder(tables) if name == "lax" else TfcCoder(tables)

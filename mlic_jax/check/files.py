@@ -13,7 +13,7 @@ import numpy as np
 from mlic_jax.bitstream import container
 from mlic_jax.check import subjects
 from mlic_jax.coding.codec import Codec
-from mlic_jax.coding.picture import PictureCoder
+from mlic_jax.coding.mlic import MlicCoder
 from mlic_jax.derived.codec import DerivedCodec
 from mlic_jax.engine import programs
 from mlic_jax.errors import BadFileError
@@ -48,7 +48,7 @@ def _hash(y_hat: np.ndarray) -> str:
 
 
 def _integer_coder(name: str) -> Coder:
-    decoder = PictureCoder(subjects.model(name))
+    decoder = MlicCoder(subjects.model(name))
 
     def decode(data: bytes) -> Decoded:
         y_hat = decoder.decode_latents(file := container.unpack(data))

@@ -20,8 +20,8 @@ from mlic_jax.storage.files import write_atomically
 
 if TYPE_CHECKING:
     from mlic_jax.bitstream.container import File
-    from mlic_jax.coding.encoder import Coder
     from mlic_jax.coding.options import Options
+    from mlic_jax.coding.picture import PictureCoder
     from mlic_jax.images.picture import Picture
 
 _EPOCH = datetime.datetime(1970, 1, 1, tzinfo=datetime.UTC)
@@ -87,11 +87,13 @@ def add_commands(commands: Any) -> None:
     parser.add_argument("-f", "--force", action="store_true", help="overwrite files that no demo wrote")
 
 
-def _loader(arguments: argparse.Namespace, check: Callable[["Coder"], None] = lambda _: None) -> Callable[[], "Coder"]:
+def _loader(
+    arguments: argparse.Namespace, check: Callable[["PictureCoder"], None] = lambda _: None
+) -> Callable[[], "PictureCoder"]:
     """The model loads when the first sound input needs it, so that a bad one is refused without that wait."""
 
     @threads.cached
-    def loaded() -> "Coder":
+    def loaded() -> "PictureCoder":
         from mlic_jax.coding.encoder import coder_for
         from mlic_jax.engine.backend import setting
         from mlic_jax.weights.store import read_model

@@ -15,6 +15,7 @@ from PIL import Image
 
 from mlic_jax.coding import encoder
 from mlic_jax.coding.options import Options
+from mlic_jax.coding.picture import PictureCoder
 from mlic_jax.engine import workload
 from mlic_jax.errors import MlicError
 from mlic_jax.images import metadata
@@ -61,7 +62,7 @@ class Codec:
         self._coder = encoder.coder_for(tensors.checked_model(self.config, params), self._range_coder)
         self._lent = None
 
-    def _current(self) -> encoder.Coder:
+    def _current(self) -> PictureCoder:
         config, params = self._coder.model
         if self.config != config or (self._lent is not None and not tensors.same(self._lent, params)):
             self._coder = encoder.coder_for(tensors.checked_model(self.config, self.params), self._range_coder)
@@ -151,7 +152,7 @@ def _own_bytes(data: Any) -> Any:
     return bytes(data) if isinstance(data, bytearray | memoryview) else data
 
 
-def _pixels(coder: encoder.Coder, data: bytes) -> np.ndarray:
+def _pixels(coder: PictureCoder, data: bytes) -> np.ndarray:
     picture = coder.decode(data)
     return picture.at_depth(8 * picture.pixels.itemsize).pixels
 

@@ -9,7 +9,7 @@ The search of a trellis has no such relaxation. Its values are taken where they 
 
 import functools
 from collections.abc import Iterator, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -18,6 +18,7 @@ from jax import Array
 from jax.lax import stop_gradient
 
 from mlic_jax import progress
+from mlic_jax.coding.efforts import Schedule
 from mlic_jax.coding.steps import Steps
 from mlic_jax.coding.tile import LARGEST_LATENT
 from mlic_jax.engine import blas, boxes, pieces, programs
@@ -32,52 +33,6 @@ from mlic_jax.ops import canvas, checkerboard
 from mlic_jax.weights.tensors import Model
 
 _MARGIN = 4  # cells around a piece that are optimised with it and then dropped
-
-
-class Schedule(NamedTuple):
-    steps: int
-    rate: float  # Adam's, at the start
-    noise: float  # 1 is Gumbel's
-    hot: float = 0.5  # the first temperature
-    cold: float = 0.2  # and the last
-    damping: float = 0.1  # Adam's ε, in bits for each step of y
-    stress: float = 1  # a factor on λ: after a long descent, coarser steps that are used more fully do better
-    tries: int = 1  # how many of `nearby`'s results are coded and scored
-
-
-# Tuned on the embedded model's validation photos. Noise helps a long descent, and ruins a short one.
-# Steps times rate bounds how far y moves. It must grow with effort, or a poorly trained model gains nothing from more.
-EFFORTS: tuple[Schedule | None, ...] = (
-    None,  # codes what g_a gives
-    Schedule(steps=5, rate=0.3, noise=0, hot=0.6, cold=0.45, damping=1.5),
-    Schedule(steps=20, rate=0.11, noise=0.25, hot=0.6, cold=0.4),
-    Schedule(steps=60, rate=0.08, noise=0.55),
-    Schedule(steps=800, rate=0.035, noise=0.75, stress=1.25),
-)
-# Gentler, since the trellis has already made the cheap moves.
-_TRELLIS_EFFORTS: tuple[Schedule | None, ...] = (
-    None,
-    Schedule(steps=5, rate=0.12, noise=0, hot=0.6, cold=0.45, damping=1.5),
-    Schedule(steps=20, rate=0.05, noise=0.25, hot=0.6, cold=0.4, damping=1),
-    Schedule(steps=60, rate=0.06, noise=0.65, damping=1, tries=6),
-    Schedule(steps=800, rate=0.025, noise=0.75, damping=1, tries=80),
-)
-
-
-def schedule_of(config: ModelConfig, effort: int) -> Schedule | None:
-    return (_TRELLIS_EFFORTS if config.trellis else EFFORTS)[effort]
-
-
-def nearby(y: np.ndarray, count: int) -> Iterator[np.ndarray]:
-    """y, and then copies with a trace of noise.
-
-    One changed path through a trellis changes every later μ, so each copy's real cost is a fresh draw.
-    The draws differ by about 1% of a thumbnail's bits, and by less in a larger picture.
-    """
-    yield y
-    random = np.random.default_rng(0)
-    for _ in range(count - 1):
-        yield (y + 0.005 * random.standard_normal(y.shape, np.float32)).clip(-LARGEST_LATENT, LARGEST_LATENT)
 
 
 def _soft_round(x: Array, noise: Array, temperature: Array) -> Array:

@@ -4,7 +4,7 @@ import math
 import numbers
 from typing import Any, NamedTuple
 
-from mlic_jax.coding.descent import EFFORTS
+from mlic_jax.coding.efforts import EFFORTS
 from mlic_jax.errors import MlicError
 from mlic_jax.images.picture import Picture
 from mlic_jax.model.config import HIGHEST_QUALITY, LOWEST_QUALITY
@@ -41,8 +41,6 @@ class Options(NamedTuple):
         known = isinstance(effort, numbers.Integral) and 0 <= int(effort) < len(EFFORTS)
         require(known, "effort", "0, 1, 2, 3 or 4", effort)
         require(isinstance(tune, str) and tune in TUNES, "tune", '"psnr" or "perceptual"', tune)
-        if effort and config.derived:
-            raise MlicError(f"effort is for MLIC++ and the embedded model; {config.describe()} takes none")
-        if (tune != "psnr" or roi) and not (config.family and config.family.spectrum):
+        if (tune != "psnr" or roi) and not config.lapped:
             what = "roi" if roi else "tune"
             raise MlicError(f"{what} is for the embedded models and others with lapped transforms; this one takes none")

@@ -10,7 +10,8 @@ import numpy as np
 
 from mlic_jax.bitstream import container
 from mlic_jax.bitstream.container import File
-from mlic_jax.coding.picture import Decoder
+from mlic_jax.coding.picture import PictureCoder
+from mlic_jax.coding.targets import Compress
 from mlic_jax.derived.codec import Machines
 from mlic_jax.engine import boxes, programs, workload
 from mlic_jax.engine.boxes import OVERLAP, Box
@@ -22,10 +23,10 @@ from mlic_jax.weights.tensors import Model
 _FADE = (np.arange(OVERLAP, dtype=np.float32)[:, None, None] + 0.5) / OVERLAP
 
 
-class ForwardCoder(Decoder):
+class ForwardCoder(PictureCoder):
     config: RegisteredConfig
 
-    def __init__(self, model: Model, coder: str = "lax") -> None:
+    def __init__(self, model: Model, coder: str = "lax", portable: bool = True) -> None:
         super().__init__(model)
         self._machines = Machines(self.config.forward, model.params, coder)
         self._estimate = programs.Program(functools.partial(estimate, self.config.forward), lambda _, x: x.shape)
@@ -44,7 +45,10 @@ class ForwardCoder(Decoder):
         places = boxes.overlapping(len(rgb), rgb.shape[1], self._tiling(rgb))
         return list(workload.spread(lambda box: (box, run(rgb[None, *box] / white)), places, label, "tile"))
 
-    def encode(self, empty: File, rgb: np.ndarray) -> bytes:
+    def compressor(self, empty: File, rgb: np.ndarray) -> Compress:
+        return lambda quality, efforts: (0, self._encode(empty, rgb))
+
+    def _encode(self, empty: File, rgb: np.ndarray) -> bytes:
         """Fills a file with uint8 pixels, or floats from 0 to 1."""
         tiles = self._over_tiles(rgb, "encoding", lambda x: self._machines.at(x.shape[1:]).encode(x))
         chunks = {**empty.chunks, "tiling": container.TILING.pack(*self._tiling(rgb))}

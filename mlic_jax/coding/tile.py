@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mlic_jax.bitstream.coders import Coder
+from mlic_jax.bitstream.coders import RangeCoder
 from mlic_jax.bitstream.container import Tile
 from mlic_jax.bitstream.passes import Rounded, Trellised
 from mlic_jax.bitstream.tables import SCALE_COUNT, WIDE_INDEX, scale_indexes
@@ -47,7 +47,7 @@ def _as_float(fixed: np.ndarray) -> np.ndarray:
 
 
 class TileCoder:
-    def __init__(self, runner: EntropyRunner, coder: Coder) -> None:
+    def __init__(self, runner: EntropyRunner, coder: RangeCoder) -> None:
         self._runner, self._coder = runner, coder
         self._odd_tables = SCALE_COUNT + runner.config.channels
         self._order = Trellised(self._odd_tables) if runner.config.trellis else Rounded()

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 from numpy import ndarray
 
-from mlic_jax.bitstream.coders import Coder
+from mlic_jax.bitstream.coders import RangeCoder
 from mlic_jax.bitstream.tables import TOTAL, Tables
 
 LARGEST = (1 << 30) - 1
@@ -70,7 +70,7 @@ def _settle(count: int, tail: Tail, ask: Ask) -> ndarray:
 
 
 class Writer:
-    def __init__(self, coder: Coder) -> None:
+    def __init__(self, coder: RangeCoder) -> None:
         self._coder, self._indexes, self._symbols = coder, [np.zeros(0, np.int16)], [np.zeros(0, bool)]
 
     def write(self, numbers: ndarray, tail: Tail) -> None:
@@ -87,7 +87,7 @@ class Writer:
 
 
 class Reader:
-    def __init__(self, coder: Coder, stream: bytes) -> None:
+    def __init__(self, coder: RangeCoder, stream: bytes) -> None:
         self._read = coder.reader(stream)
 
     def read(self, count: int, tail: Tail) -> ndarray:

@@ -9,7 +9,7 @@ import jax
 import numpy as np
 from numpy import ndarray
 
-from mlic_jax.bitstream.coders import Coder
+from mlic_jax.bitstream.coders import RangeCoder
 from mlic_jax.bitstream.container import Tile
 from mlic_jax.derived import decisions, evaluator, laws, sums
 from mlic_jax.derived.graph import Node
@@ -119,7 +119,7 @@ def _code(call: Call, values: Values, settle: Settle) -> tuple[ndarray, ndarray]
 class Machine:
     """For one shape of x. Whether its transforms are compiled depends on that shape, and on no earlier work."""
 
-    def __init__(self, plan: Plan, weights: Weights, coder: Coder) -> None:
+    def __init__(self, plan: Plan, weights: Weights, coder: RangeCoder) -> None:
         self.plan, self._coder = plan, coder
         self._sides = threads.cached(functools.partial(_Side, plan, weights))
 

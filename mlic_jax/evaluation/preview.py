@@ -7,7 +7,7 @@ import numpy as np
 from PIL import Image, ImageDraw
 
 from mlic_jax.bitstream import container
-from mlic_jax.coding.picture import Decoder
+from mlic_jax.coding.picture import PictureCoder
 from mlic_jax.evaluation.scores import psnr
 from mlic_jax.images.picture import Picture
 from mlic_jax.model.config import CELL
@@ -15,7 +15,7 @@ from mlic_jax.model.config import CELL
 _WIDEST, _NARROWEST, _CAPTION = 2048, 320, 28
 
 
-def draw_preview(coder: Decoder, picture: Picture, data: bytes) -> bytes:
+def draw_preview(coder: PictureCoder, picture: Picture, data: bytes) -> bytes:
     """As a PNG. The panels of a large image are scaled down."""
     bits = np.zeros(container.unpack(data).cells)
     original, result = picture.rgb(), coder.decode(data, bits).rgb()

@@ -128,6 +128,7 @@ class RegisteredConfig:
 
     variable_rate: ClassVar[bool] = False
     derived: ClassVar[bool] = True
+    lapped: ClassVar[bool] = False
     family: ClassVar[None] = None
 
     @classmethod
@@ -169,7 +170,7 @@ class RegisteredConfig:
         return ", ".join([self.name, *(f"{key} = {value}" for key, value in self.fields if key != "config")])
 
     def param_shapes(self) -> Params:
-        return _traced_shapes(self, self.entry)
+        return _traced_shapes(self, tuple(self.entry))
 
     def initial_params(self, key: Array) -> Params:
         return jax.jit(self.init)(key)
@@ -219,6 +220,6 @@ class RegisteredConfig:
 
 
 @functools.lru_cache(maxsize=16)
-def _traced_shapes(config: RegisteredConfig, entry: _Entry) -> Params:
+def _traced_shapes(config: RegisteredConfig, entry: tuple) -> Params:
     """The entry is part of the key, as a name may be registered again."""
     return jax.eval_shape(lambda: config.init(jax.random.key(0)))

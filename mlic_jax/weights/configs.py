@@ -30,6 +30,10 @@ class Config(Protocol):
         """Whether its codec is derived from a forward pass. If not, its entropy model runs in integers."""
 
     @property
+    def lapped(self) -> bool:
+        """Whether y holds a picture's coefficients, so that its steps may vary by frequency and by place."""
+
+    @property
     def family(self) -> "Family | None":
         """The networks around MEM++, if it has that."""
 

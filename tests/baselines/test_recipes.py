@@ -38,7 +38,7 @@ def test_each_has_a_recipe_of_its_name_and_refuses_a_size_that_cannot_be():
         ("hpcm-large", "latent_channels=40"),
     ):
         with pytest.raises(MlicError, match=f"model.{setting.split('=')[0]} must be"):
-            param_shapes(read_config(name, [f"model.{setting}"]).model)
+            read_config(name, [f"model.{setting}"]).model.param_shapes()
 
 
 @pytest.mark.slow
