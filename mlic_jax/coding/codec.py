@@ -1,5 +1,6 @@
 """The public face of the picture codec."""
 
+import copy
 import functools
 import inspect
 import operator
@@ -9,7 +10,6 @@ from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
-import jax
 import numpy as np
 from PIL import Image
 
@@ -54,7 +54,7 @@ class Codec:
     @property
     def params(self) -> Params:
         if self._lent is None:
-            self._lent = jax.tree.map(np.copy, self._coder.model.params)
+            self._lent = copy.deepcopy(self._coder.model.params)  # a copy of a read-only array can be written
         return self._lent
 
     @params.setter

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mlic_jax.bitstream.container import File
+from mlic_jax.embedded.spectrum import spectrum
 from mlic_jax.errors import BadFileError, MlicError
 from mlic_jax.images.picture import Picture
 from mlic_jax.model.config import CELL, ModelConfig
@@ -46,9 +47,8 @@ def read(config: ModelConfig, file: File) -> Steps | None:
         return None
     knots = np.frombuffer(tuning or bytes(PERCEPTUAL.size), np.int8).reshape(PERCEPTUAL.shape).astype(np.float32)
     places = np.frombuffer(cells or bytes(file.cells[0] * file.cells[1]), np.int8).astype(np.float32)
-    spectrum = config.family.spectrum
     if (
-        not spectrum
+        not config.lapped
         or len(places) != file.cells[0] * file.cells[1]
         or max(abs(knots).max(), abs(places).max()) > _LIMIT
     ):

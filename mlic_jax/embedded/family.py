@@ -3,8 +3,9 @@
 import numpy as np
 
 from mlic_jax.embedded import rotations, transforms
-from mlic_jax.embedded.filterbank import FilterBank, coefficients, spectrum
+from mlic_jax.embedded.filterbank import FilterBank, coefficients
 from mlic_jax.embedded.slices import LappedSlice
+from mlic_jax.embedded.spectrum import spectrum
 from mlic_jax.model.config import FAMILIES
 from mlic_jax.model.family import Family, Needs
 

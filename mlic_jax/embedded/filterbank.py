@@ -4,13 +4,13 @@ It starts as Tran's lapped DCT. Its weights are rotations, which g_a applies and
 stay each other's inverse however far training turns them. They end up as short, wavelet-like functions.
 """
 
-import functools
 from typing import Any
 
 import flax.linen as nn
 import numpy as np
 from jax import Array
 
+from mlic_jax.embedded.spectrum import block_dct, dct, kept
 from mlic_jax.model.config import CELL, ModelConfig, Params
 from mlic_jax.model.layers import starting_at, weight
 from mlic_jax.ops import canvas, xp
@@ -18,33 +18,6 @@ from mlic_jax.ops.convolution import from_blocks, to_blocks
 
 HALF = CELL // 2
 COLOURS = (np.array([[1, 1, 1], [1, 0, -1], [1, -2, 1]]) / np.sqrt([[3], [2], [6]])).astype(np.float32)
-_FALL = np.array([[1], [2.4], [3.2]])  # how much sooner each colour's energy falls with frequency
-
-
-def _dct(size: int, offset: float = 0.0) -> np.ndarray:
-    """The orthonormal DCT as [frequency, sample]: type II, or type IV with an offset of ½."""
-    basis = np.cos(np.pi / size * np.outer(np.arange(size) + offset, np.arange(size) + 0.5))
-    return basis / np.linalg.norm(basis, axis=1, keepdims=True)
-
-
-@functools.cache
-def _block_dct() -> tuple[np.ndarray, np.ndarray]:
-    """The 16×16 DCT as [function, pixel] by rising frequency, and those frequencies."""
-    u, v = np.indices((CELL, CELL)).reshape(2, -1)
-    frequency = ((u**1.5 + v**1.5) ** (1 / 1.5)).round(6)
-    order = np.argsort(frequency, kind="stable")
-    return np.kron(_dct(CELL), _dct(CELL))[order].astype(np.float32), frequency[order]
-
-
-def _kept(config: ModelConfig) -> np.ndarray:
-    """Each channel of y, as 256 · colour + function."""
-    return np.argsort((_FALL * _block_dct()[1]).round(6).ravel(), kind="stable")[: config.latent_channels]
-
-
-def spectrum(config: ModelConfig) -> tuple[np.ndarray, np.ndarray]:
-    """Each channel's colour, and the frequency that it started from."""
-    colours, functions = np.divmod(_kept(config), CELL**2)
-    return colours, _block_dct()[1][functions]
 
 
 def coefficients(config: ModelConfig, params: Params, x: Array) -> Any:
@@ -88,14 +61,16 @@ class FilterBank(nn.Module):
 
     def _basis(self) -> Array:
         """[M, 768]: the functions with the most energy expected, over all three colours."""
-        dct, kept = _block_dct()[0], _kept(self.config)
-        planes = xp.concatenate([np.tile(dct[:1], (3, 1, 1)), self.block_turns @ dct[1:]], axis=1)
-        return (planes.reshape(-1, CELL**2, 1)[kept] * COLOURS[kept // CELL**2, None]).reshape(len(kept), -1)
+        functions, channels = block_dct()[0], kept(self.config)
+        planes = xp.concatenate([np.tile(functions[:1], (3, 1, 1)), self.block_turns @ functions[1:]], axis=1)
+        return (planes.reshape(-1, CELL**2, 1)[channels] * COLOURS[channels // CELL**2, None]).reshape(
+            len(channels), -1
+        )
 
     def _edge_filter(self, power: int) -> Array:
         """[16, 16]: the pre-filter of Tran, Liang and Tu (2003), or at a power of -1 its inverse's transpose."""
         flip = np.eye(HALF)[::-1]
         odd = np.hstack([np.eye(HALF), -flip]) / np.sqrt(2)  # it changes only what differs across the edge
-        after, before = self.edge_turns[0] @ _dct(HALF), self.edge_turns[1] @ _dct(HALF, 0.5)
+        after, before = self.edge_turns[0] @ dct(HALF), self.edge_turns[1] @ dct(HALF, 0.5)
         change = after.T @ (xp.exp(power * self.stretch)[:, None] * before) - np.eye(HALF)
         return (np.eye(CELL) + odd.T @ change @ odd).astype(self.stretch.dtype)
