@@ -87,31 +87,49 @@ def write_bytes(path: Any, data: bytes, *, replace: bool = True) -> None:
             raise ExistsError(path) from None
 
 
-def write_atomically(path: Path, data: bytes, *, replace: bool = True) -> None:
-    """The file appears whole or not at all. Without `replace`, only one of several racing writers succeeds."""
+def mode_for(source: Path, target: Path) -> int:
+    """The `mode` that lets nobody read `target` who may not read `source`."""
+    facts = source.stat()
+    folder = next(folder for folder in Path(os.path.realpath(target)).parents if folder.exists())
+    groups = {folder.stat().st_gid, getattr(os, "getegid", int)()}  # a new file gets one of these
+    if groups == {facts.st_gid}:
+        return facts.st_mode
+    shared = facts.st_mode & (facts.st_mode >> 3) & 0o7  # what the source's group and everyone else both may do
+    return facts.st_mode & 0o700 | shared << 3 | shared
+
+
+def write_atomically(path: Path, data: bytes, *, replace: bool = True, mode: int | None = None) -> None:
+    """The file appears whole or not at all. Without `replace`, only one of several racing writers succeeds.
+
+    It has the permissions of the file that it replaces, or else the umask's, but at no moment any that `mode` lacks.
+    """
+    limit = 0o777 if mode is None else mode & 0o777 | stat.S_IRUSR
     check_writable(path, replace)
     try:
         if path.exists() and not path.is_file():
             path.write_bytes(data)
         else:
-            _write_beside(Path(os.path.realpath(path)), data, replace)  # through a symbolic link
+            _write_beside(Path(os.path.realpath(path)), data, replace, limit)  # through a symbolic link
     except ExistsError:
         raise ExistsError(path) from None
     except OSError as error:
         raise OSError(error.errno, error.strerror or str(error), str(path)) from error
 
 
-def _write_beside(path: Path, data: bytes, replace: bool) -> None:
+def _write_beside(path: Path, data: bytes, replace: bool, limit: int) -> None:
     path.parent.mkdir(parents=True, exist_ok=True)
+    old = path.stat().st_mode if path.exists() else None
+    mode = limit & (0o666 if old is None else old)
     partial = path.with_name(f".{secrets.token_hex(8)}.partial")
     try:
-        with open(partial, "xb") as file:
+        with open(partial, "xb", opener=lambda name, flags: os.open(name, flags, mode)) as file:
             file.write(data)
             file.flush()
             os.fsync(file.fileno())
+        if old is not None:
+            with contextlib.suppress(OSError):  # the file system may keep no modes
+                partial.chmod(mode)  # with what the umask took away
         if replace:
-            with contextlib.suppress(OSError):  # there is no old file, or the file system keeps no modes
-                partial.chmod(path.stat().st_mode)
             partial.replace(path)
         else:
             _name_if_free(partial, path)

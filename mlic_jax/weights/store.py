@@ -1,19 +1,20 @@
 """A model as one `.safetensors` file that carries its config, and the reading of any other form."""
 
+import contextlib
 import dataclasses
 import json
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import IO, Any, NamedTuple
 
 import numpy as np
 import safetensors
 import safetensors.numpy
 
-from mlic_jax.errors import MlicError
+from mlic_jax.errors import BucketError, MlicError, first_line
 from mlic_jax.model.config import Params
-from mlic_jax.storage.files import as_path, write_bytes
-from mlic_jax.weights import baseline_import, configs, torch_import, torch_reader, zoo
-from mlic_jax.weights.tensors import Model, checked_model, flatten, narrowed, nested
+from mlic_jax.storage.files import as_path, is_remote, write_bytes
+from mlic_jax.weights import configs, zoo
+from mlic_jax.weights.tensors import Model, checked_model, flatten, model_id, narrowed, nested
 
 
 class Embedded(NamedTuple):
@@ -28,6 +29,7 @@ EMBEDDED_MODELS = {  # each stays for good
 }
 DEFAULT = "embedded-2"
 FOLDER_MODEL = "model.safetensors"  # within a training folder
+_KEPT = "kept"  # likewise: the weights that have written files, by model id
 _TORCH_ENDINGS = (".pth", ".pth.tar", ".pt", ".pt.tar")
 _FOREIGN_ENDINGS = (
     ".onnx", ".h5", ".hdf5", ".keras", ".tflite", ".pb", ".npz", ".npy", ".pkl", ".pickle", ".msgpack", ".ckpt",
@@ -79,7 +81,10 @@ def _from_safetensors(data: bytes, check: bool) -> Model:
     return checked_model(config, nested(tensors)) if check else Model(config, nested(tensors))
 
 
-def _from_torch(state: dict[str, np.ndarray]) -> Model:
+def _from_torch(file: IO[bytes]) -> Model:
+    from mlic_jax.weights import baseline_import, torch_import, torch_reader  # which import JAX
+
+    state = torch_reader.read_state_dict(file)
     if family := baseline_import.family_of(state):
         return baseline_import.convert(family, state)
     return torch_import.convert({name: state.pop(name) for name in list(state)})  # which frees them as it goes
@@ -111,6 +116,47 @@ def read_model(source: str | Path | None = None) -> Model:
             file.seek(0)
             if is_safetensors:
                 return _from_safetensors(file.read(), check=True)
-            return _from_torch(torch_reader.read_state_dict(file))
+            return _from_torch(file)
     except MlicError as error:
         raise MlicError(f"{source}: {error}") from error
+
+
+def _training_folder(source: str | Path | None) -> Any:
+    """The folder in which training may replace the weights that `source` names, if there is one."""
+    if source is None or str(source).startswith(("compressai:", "hf://")):
+        return None
+    path = as_path(source) if is_remote(source) else as_path(source).resolve()
+    if path.is_dir():
+        return path
+    return path.parent if path.name == FOLDER_MODEL and (path.parent / "checkpoints").exists() else None
+
+
+def keep(source: str | Path | None, model: Model) -> None:
+    """Before `model` writes a file: if it came from a training folder, keeps a copy there for `find`."""
+    if (folder := _training_folder(source)) is None:
+        return
+    path = folder / _KEPT / f"{model_id(model).hex()}.safetensors"
+    try:
+        if not path.exists():
+            write_bytes(path, to_bytes(model))
+    except (MlicError, OSError, BucketError) as error:
+        raise MlicError(
+            f"{source}: training may replace these weights, and no copy can be kept to decode with "
+            f"({first_line(error)}). Save them with `mlic export`, and pass that file as the model"
+        ) from error
+
+
+def find(source: str | Path | None, wanted: str | bytes) -> Model | None:
+    """The weights with this model id in the training folder that `source` names: kept, current or a milestone."""
+    if (folder := _training_folder(source)) is None:
+        return None
+    name = wanted if isinstance(wanted, str) else wanted.hex()
+    paths = [folder / _KEPT / f"{name}.safetensors", folder / FOLDER_MODEL]
+    if (folder / "milestones").exists():
+        paths += sorted((folder / "milestones").iterdir())
+    for path in paths:
+        with contextlib.suppress(MlicError):  # it is not there, or is damaged
+            model = read_model(path)
+            if name in (model_id(model, unread).hex() for unread in (False, True)):
+                return model
+    return None

@@ -1,0 +1,47 @@
+import pytest
+
+from mlic_jax import MlicError
+from mlic_jax.weights import store
+from mlic_jax.weights.tensors import model_id
+
+
+@pytest.fixture
+def folder(tmp_path):
+    (tmp_path / "checkpoints").mkdir()
+    train_to(tmp_path / "model.safetensors", 0)
+    return tmp_path
+
+
+def train_to(path, step):
+    config, params = store.read_embedded("embedded-1")
+    model = store.Model(config, params | {"prior": params["prior"] | {"medians": params["prior"]["medians"] + step}})
+    path.parent.mkdir(exist_ok=True)
+    path.write_bytes(store.to_bytes(model))
+    return model_id(model)
+
+
+@pytest.mark.parametrize("name", ["", "model.safetensors"])
+def test_a_training_folder_keeps_the_weights_that_wrote_a_file(folder, name):
+    first = store.read_model(folder / name)
+    lost = train_to(folder / "model.safetensors", 1)  # between the reading and the keeping
+    store.keep(folder / name, first)
+    milestone = train_to(folder / "milestones/2.safetensors", 2)
+    current = train_to(folder / "model.safetensors", 3)
+    for wanted in (model_id(first), milestone, current):
+        assert model_id(store.find(str(folder / name), wanted.hex())) == wanted
+    assert store.find(folder / name, lost) is None
+
+
+def test_weights_that_cannot_be_kept_are_refused(folder):
+    (folder / "kept").touch()
+    with pytest.raises(MlicError, match=r"no copy can be kept.*mlic export"):
+        store.keep(folder, store.read_model(folder))
+
+
+def test_nothing_is_kept_for_other_sources(folder):
+    (folder / "checkpoints").rmdir()
+    model = store.read_model(folder)
+    for source in (None, "embedded-1", "compressai:mbt2018:3", "hf://a/b/c", folder / "model.safetensors"):
+        store.keep(source, model)
+        assert store.find(source, model_id(model)) is None
+    assert [path.name for path in folder.iterdir()] == ["model.safetensors"]
