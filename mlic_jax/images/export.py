@@ -4,6 +4,7 @@ import contextlib
 import io
 import math
 import warnings
+import zlib
 from pathlib import Path
 from typing import Any
 
@@ -21,7 +22,6 @@ _FORMATS = {
     ".ppm": "PPM", ".pgm": "PPM", ".pnm": "PPM", ".jpg": "JPEG", ".jpeg": "JPEG",
 }  # fmt: skip
 _OPTIONS: dict[str, dict[str, Any]] = {
-    "PNG": {"compress_level": 1},
     "WEBP": {"lossless": True, "exact": True},
     "JPEG": {"quality": 95, "subsampling": 0},
 }
@@ -105,13 +105,13 @@ def _density(picture: Picture, kind: str) -> tuple[float, float] | None:
 
 
 def _png(picture: Picture) -> bytes:
-    if picture.bits == 8:
-        return png.with_tags(_saved(Image.fromarray(picture.pixels), "PNG", {}), picture.tags, picture.profile)
+    """On photos, one filter and run lengths alone are as small as Pillow's quickest setting, and far quicker."""
     import imagecodecs
 
-    pixels = np.ascontiguousarray(picture.at_depth(16).pixels)
-    significant = bytes([picture.bits]) * np.atleast_3d(pixels).shape[2] if picture.bits < 16 else b""
-    return png.with_tags(bytes(imagecodecs.png_encode(pixels, level=1)), picture.tags, picture.profile, significant)
+    pixels = np.ascontiguousarray(picture.at_depth(8 * picture.pixels.itemsize).pixels)
+    data = imagecodecs.png_encode(pixels, level=1, strategy=zlib.Z_RLE, filter=imagecodecs.PNG.FILTER.PAETH)
+    significant = bytes([picture.bits]) * np.atleast_3d(pixels).shape[2] if picture.bits % 8 else b""
+    return png.with_tags(bytes(data), picture.tags, picture.profile, significant)
 
 
 def _deep_tiff(picture: Picture, density: tuple[float, float] | None) -> bytes:

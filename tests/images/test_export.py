@@ -106,3 +106,10 @@ def test_a_cut_out_is_laid_over_white():
     logo = read_picture(CASES / "scene/logo.png")
     shown = np.asarray(Image.open(io.BytesIO(export.encode(logo, "JPEG")[0])))
     assert np.abs(shown - in_srgb(Image.fromarray(logo.pixels))[0]).mean() < 1 and np.ptp(shown) > 99
+
+
+@pytest.mark.parametrize("shape", [(1, 1), (9000, 1), (1, 9000, 2), (5000, 2, 3), (300, 300, 4)])
+def test_png_holds_noise_of_any_shape(shape):
+    pixels = np.random.default_rng(0).integers(0, 256, shape, np.uint8)
+    data, _ = export.encode(Picture(pixels), "PNG")
+    np.testing.assert_array_equal(Image.open(io.BytesIO(data)), pixels)
