@@ -3,22 +3,25 @@
 import dataclasses
 import difflib
 import functools
-import importlib
-from collections.abc import Mapping
+import inspect
+from collections.abc import Mapping, Sequence
 from typing import Any, ClassVar, Literal, NamedTuple, get_origin
 
 import flax.errors
 import flax.linen as nn
 import jax
-import numpy as np
+import jax.numpy as jnp
+from flax.traverse_util import flatten_dict, unflatten_dict
 from jax import Array
 
 from mlic_jax.engine.boxes import LARGEST_TILE, round_up
 from mlic_jax.errors import MlicError, first_line
 from mlic_jax.forward.calls import quantize
+from mlic_jax.forward.variables import COLLECTIONS, as_weights
 from mlic_jax.model import schema
-from mlic_jax.model.config import Params
+from mlic_jax.model.config import DEFAULT_QUALITY, TRAINED_QUALITIES, Params
 from mlic_jax.model.mlic import MLIC
+from mlic_jax.model.registry import Registry
 from mlic_jax.ops.convolution import extend
 
 _BUILT_IN = {  # the module that registers each, which is imported on first use
@@ -37,7 +40,7 @@ class _Entry(NamedTuple):
     tile: int
 
 
-_entries: dict[str, _Entry] = {}
+MODELS: Registry[_Entry] = Registry("model", "register_model", _BUILT_IN)
 
 
 def register_model(name: str, model: type[nn.Module], *, multiple: int = 64, tile: int = 2048) -> None:
@@ -49,34 +52,23 @@ def register_model(name: str, model: type[nn.Module], *, multiple: int = 64, til
 
     Args:
         name: stored with the weights, which then load only once it is registered.
-        model: a Linen module that holds only `params`. `__call__(x, code)` takes x [b, h, w, 3] in [0, 1] to x̂.
+        model: a Linen module. `__call__(x, code)` takes x [b, h, w, 3] in [0, 1] to x̂. It is also passed `lmbda`
+            (λ, [b]) and `train` if it has arguments of those names.
         multiple: what the sides of x must divide by. Pictures are extended to that by repeating their edge.
         tile: the longest side that is coded at once, which bounds the memory. Larger pictures are cut into tiles.
     """
-    schema.require(isinstance(name, str) and name, "a model's name", "text", name)
     if not (isinstance(model, type) and issubclass(model, nn.Module)):
         raise MlicError(f"register_model takes a subclass of flax.linen.Module, not {model!r}")
-    if _BUILT_IN.get(name, model.__module__) != model.__module__:
-        raise MlicError(f"{name!r} is the name of a built-in model; choose another")
     if clashes := {"lambdas", "metric"} & {field.name for field in dataclasses.fields(model)}:
         raise MlicError(f"{model.__name__} has a field {min(clashes)!r}, which a config uses for training; rename it")
     schema.require(type(multiple) is int and 1 <= multiple <= 512, "multiple", "from 1 to 512", multiple)
     fits = type(tile) is int and max(128, multiple) <= tile <= LARGEST_TILE
     schema.require(fits, "tile", f"from {max(128, multiple)} to {LARGEST_TILE}", tile)
-    _entries[name] = _Entry(model, multiple, tile - tile % multiple)
+    MODELS.add(name, _Entry(model, multiple, tile - tile % multiple), model.__module__)
 
 
-def _find(name: str) -> _Entry:
-    """A name only ever picks from these tables: nothing that a file names is imported."""
-    if name in _BUILT_IN:
-        importlib.import_module(_BUILT_IN[name])
-    if name not in _entries:
-        known = f" (these are: {', '.join(names)})" if (names := sorted({*_BUILT_IN, *_entries})) else ""
-        raise MlicError(
-            f"the model {name!r} is not registered{known}. "
-            "First import the module that calls register_model, or name it with --plugin"
-        )
-    return _entries[name]
+def _takes(kind: type[nn.Module], argument: str) -> bool:
+    return argument in inspect.signature(kind.__call__).parameters
 
 
 def _is_plain(value: Any) -> bool:
@@ -126,7 +118,6 @@ class RegisteredConfig:
     lambdas: tuple[float, ...]
     metric: str
 
-    variable_rate: ClassVar[bool] = False
     derived: ClassVar[bool] = True
     lapped: ClassVar[bool] = False
     family: ClassVar[None] = None
@@ -135,9 +126,13 @@ class RegisteredConfig:
     def from_table(cls, table: Mapping[str, Any]) -> "RegisteredConfig":
         name = schema.convert(str, table["name"], "model.name")
         lambdas = schema.convert(tuple[float, ...], table.get("lambdas", [0.025]), "model.lambdas")
-        schema.require(len(lambdas) == 1 and lambdas[0] > 0, "model.lambdas", "one positive λ for this model", lambdas)
+        rising = len(lambdas) == 1 or (len(lambdas) == 2 and lambdas[0] < lambdas[1])
+        schema.require(rising and lambdas[0] > 0, "model.lambdas", "one positive λ, or a lower and a higher", lambdas)
+        kind = MODELS[name].kind
+        rule = f"one positive λ, since {kind.__name__}.__call__ takes no `lmbda`"
+        schema.require(len(lambdas) == 1 or _takes(kind, "lmbda"), "model.lambdas", rule, lambdas)
         metric = schema.convert(Literal["mse", "ms-ssim"], table.get("metric", "mse"), "model.metric")
-        fields = _settable(kind := _find(name).kind)
+        fields = _settable(kind)
         for key in sorted(table.keys() - {*fields, "name", "lambdas", "metric"}):
             close = "".join(f"; did you mean 'model.{each}'?" for each in difflib.get_close_matches(key, fields, n=1))
             raise MlicError(f"unknown key 'model.{key}': {name!r} takes {', '.join(fields) or 'no settings'}{close}")
@@ -150,7 +145,7 @@ class RegisteredConfig:
     def of(cls, model: Any) -> "RegisteredConfig":
         if not isinstance(model, nn.Module) or isinstance(model, MLIC):
             raise MlicError(f"the config must be a ModelConfig or a registered model, not {type(model).__name__}")
-        name = next((name for name, entry in reversed(_entries.items()) if entry.kind is type(model)), None)
+        name = next((name for name, entry in reversed(MODELS.entries.items()) if entry.kind is type(model)), None)
         if name is None:
             raise MlicError(f"{type(model).__name__} is not registered; call mlic_jax.register_model first")
         settable = _settable(type(model))
@@ -164,20 +159,21 @@ class RegisteredConfig:
         return {"name": self.name, "lambdas": self.lambdas, "metric": self.metric} | fields
 
     def identity(self, unread: bool = False) -> dict[str, Any]:
-        return {"name": self.name}  # not its fields, which its author may add to
+        """Not its fields, which its author may add to."""
+        return {"name": self.name} | ({"lambdas": self.lambdas} if self.variable_rate else {})
 
     def describe(self) -> str:
         return ", ".join([self.name, *(f"{key} = {value}" for key, value in self.fields if key != "config")])
 
     def param_shapes(self) -> Params:
-        return _traced_shapes(self, tuple(self.entry))
+        return jax.eval_shape(_in_float32, _variable_shapes(self, self.entry))
 
     def initial_params(self, key: Array) -> Params:
         return jax.jit(self.init)(key)
 
     @property
     def entry(self) -> _Entry:
-        return _find(self.name)
+        return MODELS[self.name]
 
     @property
     def module(self) -> nn.Module:
@@ -191,35 +187,86 @@ class RegisteredConfig:
     def tile(self) -> int:
         return self.entry.tile
 
-    def lambda_at(self, quality: Any) -> float:
-        return self.lambdas[0]
+    @property
+    def variable_rate(self) -> bool:
+        return len(self.lambdas) == 2
 
-    def forward(self, params: Params, x: Array, code: Any) -> Array:
-        """On pictures of any size."""
-        whole = extend(x, self.multiple)
+    def lambda_at(self, quality: Any) -> Any:
+        """λ for a quality (a number or an array), evenly spaced in the logarithm."""
+        first, last = TRAINED_QUALITIES
+        return self.lambdas[0] * (self.lambdas[-1] / self.lambdas[0]) ** ((quality - first) / (last - first))
+
+    def variables(self, params: Params) -> dict[str, Any]:
+        """The weights as `module.apply` takes them."""
+        variables = {"params": {name: part for name, part in params.items() if name != COLLECTIONS}}
+        for name, collection in params.get(COLLECTIONS, {}).items():
+            like = flatten_dict(_variable_shapes(self, self.entry)[name])  # a counter is stored as float32 too
+            variables[name] = unflatten_dict({k: v.astype(like[k].dtype) for k, v in flatten_dict(collection).items()})
+        return variables
+
+    def forward(self, params: Params, x: Array, code: Any, lmbda: Any = None) -> Array:
+        """On pictures of any size, as the codec runs it. `lmbda` [b] is by default that of quality 4."""
         try:
-            x_hat: Any = self.module.apply({"params": params}, whole, code)
-        except flax.errors.InvalidRngError as error:
+            return self._apply(params, x, code, lmbda, None)[0]
+        except (flax.errors.InvalidRngError, flax.errors.ModifyScopeVariableError) as error:
             raise MlicError(
-                f"the model {self.name!r} gets no random keys, so remove its dropout: {first_line(error)}"
+                f"the model {self.name!r} draws random numbers or changes a collection outside training. Give its "
+                f"__call__ a `train` argument, and let dropout and batch statistics follow that: {first_line(error)}"
             ) from None
+
+    def forward_in_training(
+        self, params: Params, x: Array, code: Any, lmbda: Any, key: Array | None
+    ) -> tuple[Array, dict[str, Any]]:
+        """x̂, and the collections that the pass sowed or changed. With a key, `train` is true and they may change."""
+        changing = [] if key is None else list(params.get(COLLECTIONS, {}))
+        return self._apply(params, x, code, lmbda, key, ["losses", "metrics", *changing])
+
+    def _apply(
+        self, params: Params, x: Array, code: Any, lmbda: Any, key: Array | None, mutable: Sequence[str] = ()
+    ) -> tuple[Array, dict[str, Any]]:
+        whole = extend(x, self.multiple)
+        arguments = self._arguments(len(x), lmbda, train=key is not None)
+        rngs = None if key is None else _streams(key)
+        x_hat, changed = self.module.apply(
+            self.variables(params), whole, code, **arguments, rngs=rngs, mutable=list(mutable)
+        )
         if (shape := getattr(x_hat, "shape", type(x_hat).__name__)) != whole.shape:
             raise MlicError(
                 f"the model {self.name!r} turned {whole.shape} into {shape}; it must return x̂ at that shape"
             )
-        return x_hat[:, : x.shape[1], : x.shape[2]].astype(np.float32)
+        return x_hat[:, : x.shape[1], : x.shape[2]].astype(jnp.float32), dict(changed)
+
+    def _arguments(self, batch: int, lmbda: Any, train: bool) -> dict[str, Any]:
+        """Those that the model asks for, after x and `code`."""
+        arguments: dict[str, Any] = {"train": train} if _takes(self.entry.kind, "train") else {}
+        if _takes(self.entry.kind, "lmbda"):
+            lmbda = self.lambda_at(DEFAULT_QUALITY) if lmbda is None else lmbda
+            arguments["lmbda"] = jnp.broadcast_to(jnp.asarray(lmbda, jnp.float32), (batch,))
+        return arguments
 
     def init(self, key: Array) -> Params:
+        return _in_float32(self._initial_variables(key))
+
+    def _initial_variables(self, key: Array) -> dict[str, Any]:
+        """Those of the codec's pass, and any that only training makes."""
         side = round_up(64, self.multiple)
-        variables = self.module.init(key, jax.numpy.zeros((1, side, side, 3), np.float32), quantize)
-        if others := variables.keys() - {"params", "intermediates"}:
-            raise MlicError(
-                f"the model {self.name!r} holds {min(others)!r}, and may hold only params: use GroupNorm for BatchNorm"
-            )
-        return variables.get("params", {})
+        x = jnp.zeros((1, side, side, 3), jnp.float32)
+        flat: dict[Any, Any] = {}
+        for train in (True, False) if _takes(self.entry.kind, "train") else (False,):
+            flat |= flatten_dict(self.module.init(_streams(key), x, quantize, **self._arguments(1, None, train)))
+        return unflatten_dict(flat)
+
+
+def _streams(key: Array) -> dict[str, Array]:
+    """Flax serves a stream of any other name from that of `params`."""
+    return {"params": key, "dropout": jax.random.fold_in(key, 1)}
+
+
+def _in_float32(variables: dict[str, Any]) -> Params:
+    return jax.tree.map(lambda value: jnp.asarray(value, jnp.float32), as_weights(variables))
 
 
 @functools.lru_cache(maxsize=16)
-def _traced_shapes(config: RegisteredConfig, entry: tuple) -> Params:
+def _variable_shapes(config: RegisteredConfig, entry: _Entry) -> dict[str, Any]:
     """The entry is part of the key, as a name may be registered again."""
-    return jax.eval_shape(lambda: config.init(jax.random.key(0)))
+    return jax.eval_shape(lambda: config._initial_variables(jax.random.key(0)))

@@ -9,6 +9,7 @@ import numpy as np
 from flax.traverse_util import unflatten_dict
 
 from mlic_jax.errors import MlicError
+from mlic_jax.forward.variables import as_weights
 from mlic_jax.model.config import ModelConfig, Params
 from mlic_jax.model.mlic import ENTROPY_PARTS, entropy_shapes
 from mlic_jax.weights.configs import as_config
@@ -101,7 +102,7 @@ def checked_entropy_model(config: ModelConfig, params: Params) -> Model:
 def _unwrapped(params: Any) -> Params:
     if not isinstance(params, Mapping):
         raise MlicError(f"params must be a nested dictionary of arrays, not {type(params).__name__}")
-    return _unwrapped(params["params"]) if "params" in params else params
+    return as_weights({**params, "params": _unwrapped(params["params"])}) if "params" in params else params
 
 
 def _checked(config: Any, params: Params, shapes: Params) -> Model:

@@ -208,14 +208,14 @@ def test_an_estimate_of_a_leaky_model_comes_with_a_warning(gated, tmp_path, caps
 
 @pytest.mark.parametrize(
     "layer, remedy",
-    [(lambda: nn.Dropout(0.5, deterministic=False), "dropout"), (lambda: nn.BatchNorm(False), "GroupNorm")],
+    [(lambda: nn.Dropout(0.5, deterministic=False), "Dropout_0"), (lambda: nn.BatchNorm(False), "batch_stats")],
 )
-def test_a_layer_with_state_or_chance_is_refused_with_a_remedy(layer, remedy, tmp_path):
+def test_state_or_chance_outside_training_is_refused_with_a_remedy(layer, remedy, tmp_path):
     class Odd(nn.Module):
         @nn.compact
         def __call__(self, x, code):
             return code(layer()(nn.Dense(3)(x)), d.Normal(0, 1))
 
     mlic_jax.register_model("odd", Odd)
-    with pytest.raises(MlicError, match=remedy):
+    with pytest.raises(MlicError, match=f"a `train` argument.*{remedy}"):
         mlic_jax.train("mlicpp", tmp_path, tmp_path / "run", settings={"model.name": "odd"})
