@@ -23,7 +23,7 @@ from mlic_jax.errors import MlicError
 from mlic_jax.model import priors
 from mlic_jax.ops import gradients
 
-__all__ = ["Factorized", "GeneralizedNormal", "Laplace", "Logistic", "Mixture", "Normal", "at_least"]
+__all__ = ["Categorical", "Factorized", "GeneralizedNormal", "Laplace", "Logistic", "Mixture", "Normal", "at_least"]
 SMALLEST_SCALE = 0.01
 
 
@@ -143,6 +143,41 @@ class Mixture:
         logits = jnp.broadcast_arrays(_float32(self.logits), each)[0]
         weights = jnp.exp(logits - lax.stop_gradient(logits.max(-1, keepdims=True)))
         return (weights * each).sum(-1) / weights.sum(-1)
+
+
+@struct.dataclass
+class Categorical:
+    """`Categorical(logits)`: an index from 0 to k − 1, with the probabilities softmax(logits) over the last axis.
+
+        indexes = code(distances.argmin(-1), d.Categorical(logits))  # logits [..., k], for indexes [...]
+        y_hat = codebook[indexes]
+
+    An index gets no noise in training, and comes back in its own dtype. A logit of −∞ rules its index out.
+    """
+
+    logits: Any
+
+    @property
+    def mean(self) -> float:
+        return 0.0
+
+    def choices(self) -> Array:
+        """The logits, in float32."""
+        if jnp.ndim(self.logits) == 0 or jnp.shape(self.logits)[-1] == 0:
+            raise MlicError(f"Categorical needs logits on its last axis, not the shape {jnp.shape(self.logits)}")
+        return _float32(self.logits)
+
+    def cdf(self, x: ArrayLike) -> Array:
+        """The probability of an index up to x."""
+        chances = jax.nn.softmax(self.choices())
+        return jnp.where(jnp.arange(chances.shape[-1]) <= _float32(x)[..., None], chances, 0).sum(-1)
+
+    def bits(self, indexes: Array) -> Array:
+        """−log₂ of each index's probability, which is infinite for one that is ruled out or out of range."""
+        logs = jax.nn.log_softmax(self.choices())
+        logs = logs.reshape((1,) * (indexes.ndim + 1 - logs.ndim) + logs.shape)
+        picked = jnp.take_along_axis(logs, indexes[..., None].astype(jnp.int32), axis=-1, mode="clip")[..., 0]
+        return jnp.where((indexes >= 0) & (indexes < logs.shape[-1]), picked / np.float32(-np.log(2)), jnp.inf)
 
 
 class Factorized(nn.Module):

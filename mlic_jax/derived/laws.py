@@ -26,7 +26,7 @@ Law = tuple[Any, ...]  # a distribution's class, then its components' class or i
 
 
 class _Marking(calls.Code):
-    def rounded(self, value: Array, mean: Array, where: Array, distribution: Any) -> Array:
+    def rounded(self, value: Array, mean: Array, where: Array, distribution: Any, name: str | None) -> Array:
         def arrays(owner: Any, names: Sequence[str], extra: tuple[int, ...] = ()) -> list[Array]:
             return [calls.spread(jnp.asarray(getattr(owner, n), jnp.float32), value, n, extra) for n in names]
 
@@ -38,6 +38,9 @@ class _Marking(calls.Code):
             count = jnp.broadcast_shapes((1,), *map(jnp.shape, jax.tree.leaves(distribution)))[-1:]
             law = kind, type(parts)
             inputs = arrays(distribution, ["logits"], count) + arrays(parts, ["mean", *_fields(type(parts))], count)
+        elif kind is d.Categorical:
+            logits = distribution.choices()  # not spread, as many values may share one long row
+            law, inputs = (kind,), [logits.reshape((1,) * (value.ndim + 1 - logits.ndim) + logits.shape)]
         elif kind is d.Factorized:
             law, inputs = (kind, *distribution()), list(distribution().values())
             shared = len(inputs)
@@ -73,6 +76,8 @@ def built_in(law: Law, chosen: ndarray, shape: tuple[int, ...], arrays: Sequence
     """For the elements of a value of that shape whose flat indexes are `chosen`."""
     if law[0] is d.Factorized:
         return _factorized(dict(zip(law[1:], arrays, strict=True)), chosen)
+    if law[0] is d.Categorical:
+        return _categorical(arrays[0], chosen, shape)
     picked = [x.reshape(-1, *x.shape[len(shape) :]).take(chosen, axis=0) for x in arrays]
     if law[0] is d.Mixture:
         return _mixture(law[1], *picked)
@@ -87,6 +92,22 @@ def _mixture(kind: type, logits: ndarray, means: ndarray, *others: ndarray) -> T
         distances = (edges[:, None] - means.take(at, axis=0)) * np.sign(edges)[:, None]
         far = _beyond(kind, np.abs(distances), *(x.take(at, axis=0) for x in others))
         return sums.fold(np.add, weights.take(at, axis=0) * np.where(distances < 0, 1 - far, far), [1], 0)
+
+    return tail
+
+
+def _categorical(logits: ndarray, chosen: ndarray, shape: tuple[int, ...]) -> Tail:
+    count = logits.shape[-1]
+    rows = np.broadcast_to(np.arange(logits.size // count).reshape(logits.shape[:-1]), shape).take(chosen)
+    logits = logits.reshape(-1, count)
+    weights = elementary.exp(logits - logits.max(axis=1, keepdims=True))
+    from_each = np.zeros((len(logits), count + 1), np.float32)  # the mass of an index and all above it
+    from_each[:, :-1] = np.add.accumulate(weights[:, ::-1], axis=1)[:, ::-1]
+    from_each = from_each / from_each[:, :1]
+
+    def tail(at: ndarray, edges: ndarray) -> ndarray:
+        above = from_each[rows.take(at), np.ceil(edges).clip(0, count).astype(np.intp)]
+        return np.where(edges < 0, np.float32(0), above)
 
     return tail
 

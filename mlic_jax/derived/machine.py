@@ -14,6 +14,7 @@ from mlic_jax.bitstream.container import Tile
 from mlic_jax.derived import decisions, evaluator, laws, sums
 from mlic_jax.derived.graph import Node
 from mlic_jax.derived.plan import Call, Compiled, Plan
+from mlic_jax.distributions import Categorical
 from mlic_jax.engine import backend, blas, programs, threads
 from mlic_jax.errors import BadFileError, MlicError
 
@@ -135,6 +136,10 @@ class Machine:
             offsets = np.rint(value - mean)
             if not (np.abs(offsets) < decisions.LARGEST).all():
                 raise MlicError(f"{call.node.location}: this value holds NaN, or lies 2³⁰ or more from its mean")
+            if call.node.equation.params["law"] == (Categorical,):
+                count = values[call.node.inputs[3]].shape[-1]
+                if not ((offsets >= 0) & (offsets < count)).all():
+                    raise MlicError(f"{call.node.location}: this Categorical has only the indexes 0 to {count - 1}")
             writer.write(numbers := offsets.astype(np.int32), tail)
             return numbers
 

@@ -17,6 +17,7 @@ from mlic_jax.derived import evaluator, laws
 from mlic_jax.derived.graph import Graph, Node
 from mlic_jax.engine import jaxprs, programs
 from mlic_jax.errors import MlicError
+from mlic_jax.forward import calls
 
 
 class Call(NamedTuple):
@@ -47,7 +48,7 @@ class Plan:
     ) -> None:
         like = [jax.ShapeDtypeStruct(each.shape, each.dtype) for each in weights]
         with programs.usual_settings(), jax.default_matmul_precision("highest"):
-            trace = jax.make_jaxpr(lambda weights, x: forward(weights, x, laws.marking), return_shape=True)
+            trace = jax.make_jaxpr(lambda weights, x: calls.run(forward, weights, x, laws.marking), return_shape=True)
             jaxpr, self.result = trace(like, jax.ShapeDtypeStruct(shape, np.float32))
             self.graph = graph = Graph()
             self.weights, self.x = [graph.new(each) for each in like], graph.new(jaxpr.in_avals[-1], secret=True)

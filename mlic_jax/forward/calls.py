@@ -1,7 +1,10 @@
 """`code`, as a forward pass sees it. The plainest one is `quantize`."""
 
-from collections.abc import Callable
-from typing import Any
+import contextlib
+import inspect
+from collections.abc import Callable, Iterator
+from contextvars import ContextVar
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,17 +13,19 @@ from jax import Array
 from jax.extend.core import Primitive
 from jax.interpreters import ad, batching
 
-from mlic_jax.distributions import SYMMETRIC, Distribution, Factorized
+from mlic_jax.distributions import SYMMETRIC, Categorical, Distribution, Factorized
 from mlic_jax.engine import jaxprs
 from mlic_jax.errors import MlicError
 from mlic_jax.ops.gradients import round_through
 
-Forward = Callable[[Any, Array, Any], Any]
+Forward = Callable[..., Any]  # of params, x, code, and perhaps what is given
+NOTHING: Any = ...  # is given
 
 
 class Code:
-    """`code(value, distribution, where=True)` is round(value − mean) + mean, and 0 outside `where`.
+    """`code(value, distribution, where=True, name=None)` is round(value − mean) + mean, and 0 outside `where`.
 
+    `name` labels the value's bits, for `estimate(..., detail=True)` and the training log.
     Gradients pass straight through to the value. `quantize` does only that, and counts no bits: it is the `code` for
     `init`. Every `code` is an empty pytree, so it may be an argument of `jit`, `remat` and the like.
 
@@ -30,21 +35,26 @@ class Code:
     def __init_subclass__(cls) -> None:
         jax.tree_util.register_static(cls)
 
-    def __call__(self, value: Array, distribution: Distribution, where: Any = True) -> Array:
+    def __call__(self, value: Array, distribution: Distribution, where: Any = True, name: str | None = None) -> Array:
         if not (hasattr(distribution, "cdf") and hasattr(distribution, "mean")) or callable(distribution.mean):
             raise MlicError(
                 f"{jaxprs.caller()}: code takes a distribution, with a `mean` and a `cdf(x)`, "
                 f"not {type(distribution).__name__}"
             )
+        if not isinstance(name, str | None):
+            raise MlicError(f"{jaxprs.caller()}: the name of a coded value must be text, not {name!r}")
         dtype = jnp.result_type(value, distribution.mean, 0.0)
+        if isinstance(distribution, Categorical):
+            dtype = jnp.result_type(value)  # integers stay fit to index with
+            spread(distribution.choices()[..., 0], jnp.asarray(value), "Categorical, less its last axis,")
         value, where = jnp.asarray(value, jnp.float32), jnp.asarray(where, bool)
         mean = spread(jnp.asarray(distribution.mean, jnp.float32), value, "mean")
         where = spread(where, value, "`where`")
-        return self.rounded(value, mean, where, distribution).astype(dtype)
+        return self.rounded(value, mean, where, distribution, name).astype(dtype)
 
-    def rounded(self, value: Array, mean: Array, where: Array, distribution: Distribution) -> Array:
+    def rounded(self, value: Array, mean: Array, where: Array, distribution: Distribution, name: str | None) -> Array:
         """All three arrays have the value's shape."""
-        if not isinstance(distribution, (*SYMMETRIC, Factorized)):
+        if not isinstance(distribution, (*SYMMETRIC, Factorized, Categorical)):
             distribution.cdf(value)  # it may have weights to make
         return rounded(value, mean, where)
 
@@ -55,6 +65,47 @@ class Code:
 
 jax.tree_util.register_static(Code)
 quantize = Code()
+
+
+class Layout(NamedTuple):
+    """Where the n positions of a value [b, n, c] lie, while `raster` codes it."""
+
+    sides: tuple[int, int]
+    places: Any  # [n], counted row by row. An idle one is −1
+
+    def arranged(self, x: Array) -> Array:
+        """x as [b, h, w, c], with zeros at all other places."""
+        whole = jnp.zeros_like(x, shape=(len(x), self.sides[0] * self.sides[1], x.shape[2]))
+        return whole.at[:, self.places].add(x).reshape(len(x), *self.sides, -1)
+
+
+# `raster` and `code` tell each other these, since a user's function may stand between the two.
+running: ContextVar[Code] = ContextVar("running", default=quantize)
+layout: ContextVar[Layout | None] = ContextVar("layout", default=None)
+
+
+@contextlib.contextmanager
+def setting(variable: ContextVar[Any], value: Any) -> Iterator[None]:
+    token = variable.set(value)
+    try:
+        yield
+    finally:
+        variable.reset(token)
+
+
+def run(forward: Forward, params: Any, x: Array, code: Code, given: Any = NOTHING) -> Any:
+    """Calls a forward pass. One that has no fourth argument may be given None."""
+    extra = () if given is NOTHING or (given is None and not _takes_four(forward)) else (given,)
+    with setting(running, code):
+        return forward(params, x, code, *extra)
+
+
+def _takes_four(forward: Forward) -> bool:
+    try:
+        inspect.signature(forward).bind(*range(4))
+    except TypeError:
+        return False
+    return True
 
 
 def rounded(value: Array, mean: Array, where: Array) -> Array:
