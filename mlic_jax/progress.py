@@ -8,6 +8,7 @@ from typing import TypeVar
 
 T = TypeVar("T")
 _SHOWN = contextvars.ContextVar("progress", default=False)
+_LOST: contextvars.ContextVar[dict[str, OSError] | None] = contextvars.ContextVar("lost", default=None)
 
 
 @contextlib.contextmanager
@@ -27,6 +28,19 @@ def hidden() -> Iterator[None]:
         yield
     finally:
         _SHOWN.reset(token)
+
+
+@contextlib.contextmanager
+def work_first() -> Iterator[None]:
+    """A line that `say` cannot print, to a full log or a closed pipe, stops no work. Its error is raised at the end."""
+    lost: dict[str, OSError] = {}
+    token = _LOST.set(lost)
+    try:
+        yield
+    finally:
+        _LOST.reset(token)
+    if lost:
+        raise next(iter(lost.values()))
 
 
 def track(items: Iterable[T], label: str, unit: str = "piece", total: int | None = None) -> Iterator[T]:
@@ -55,9 +69,15 @@ def say(line: str, *, error: bool = False) -> None:
     stream = sys.stderr if error else sys.stdout
     line = "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in line)
     line = line.encode(stream.encoding or "utf-8", "backslashreplace").decode(stream.encoding or "utf-8")
-    if _SHOWN.get():
-        from tqdm import tqdm
+    try:
+        if _SHOWN.get():
+            from tqdm import tqdm
 
-        tqdm.write(line, stream)
-    else:
-        print(line, file=stream, flush=True)
+            tqdm.write(line, stream)
+        else:
+            print(line, file=stream, flush=True)
+    except OSError as failure:
+        failure.filename = "standard error" if error else "standard output"
+        if (lost := _LOST.get()) is None:
+            raise
+        lost.setdefault(failure.filename, failure)

@@ -10,7 +10,7 @@ import numpy as np
 
 from mlic_jax.engine.boxes import LARGEST_TILE, OVERLAP, Box, ceil_div, overlapping, tiles
 from mlic_jax.errors import BadFileError
-from mlic_jax.images import tags
+from mlic_jax.images import outliers, tags
 from mlic_jax.images.depth import Depth
 from mlic_jax.images.limits import MAX_TAG_BYTES, check_size
 from mlic_jax.model.config import CELL
@@ -51,6 +51,7 @@ CHUNKS = {
     "probe": Chunk("k", "decoder's probe", 256, "plain"),
     "cLLI": _tag("l", "cLLI"),
     "mDCV": _tag("m", "mDCV"),
+    "outliers": Chunk("o", "list of outliers", outliers.MAX_BYTES, "zlib"),
     "profile": Chunk("p", "ICC profile", MAX_TAG_BYTES, "zlib"),
     "pHYs": _tag("r", "pHYs"),
     "time": _tag("t", "time"),
@@ -162,7 +163,9 @@ def check_start(data: bytes) -> None:
 
 
 def unpack(data: bytes) -> File:
-    check_start(data)
+    if not isinstance(data, bytes | bytearray | memoryview):
+        raise BadFileError(f"expected the bytes of a .mlic file, not {type(data).__name__}")
+    check_start(data := bytes(data))
     body = unseal(data, _HEADER.size + 4)
     _, version, flags, model, width, height = _HEADER.unpack_from(body)
     check_size(width, height, BadFileError)

@@ -2,6 +2,7 @@
 
 import argparse
 import contextlib
+import io
 import os
 import re
 import signal
@@ -9,8 +10,7 @@ import sys
 from collections.abc import Sequence
 
 from mlic_jax import __version__, progress
-from mlic_jax.cli import analyse, check, coding, evaluate, limits, models, sweep, table, tuning
-from mlic_jax.cli.common import USER_ERRORS, UsageError, describe, import_plugins, leave_if_a_host_is_lost
+from mlic_jax.cli import analyse, check, coding, common, evaluate, limits, models, sweep, table, tuning
 
 _EXAMPLES = """examples:
   mlic compress photo.jpg                  writes photo.mlic
@@ -22,11 +22,13 @@ _EXAMPLES = """examples:
 `mlic COMMAND --help` has more. Exit status: 0, 1 for bad input, 2 for bad usage."""
 
 
-def _open_closed_streams() -> None:
-    """A job may be started with one of them closed."""
+def _mend_streams() -> None:
+    """A job may be started with one of them closed, or on a console that has no λ."""
     for name, mode in (("stdin", "r"), ("stdout", "w"), ("stderr", "w")):
         if getattr(sys, name) is None:
             setattr(sys, name, open(os.devnull, mode))  # noqa: SIM115
+    if isinstance(sys.stdout, io.TextIOWrapper) and sys.stdout.errors != "backslashreplace":
+        sys.stdout.reconfigure(errors="backslashreplace")
 
 
 def _refuse_empty(parser: argparse.ArgumentParser, words: Sequence[str]) -> None:
@@ -36,13 +38,21 @@ def _refuse_empty(parser: argparse.ArgumentParser, words: Sequence[str]) -> None
             parser.error(f"the argument after {word or before!r} is empty; is a shell variable not set?")
 
 
-def _drop_output() -> None:
-    """Or Python would try to write it again on the way out, and complain."""
+def _fail(cause: str, status: int = 1) -> int:
+    """What a stream cannot take is dropped, or Python would try it again on the way out, and complain."""
     with contextlib.suppress(OSError):
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        progress.say(f"mlic: {cause}", error=True)
+    for stream in (sys.stdout, sys.stderr):
+        try:
+            stream.flush()
+        except OSError:
+            with contextlib.suppress(OSError):
+                os.dup2(os.open(os.devnull, os.O_WRONLY), stream.fileno())
+    return status
 
 
 def main(argv: Sequence[str] | None = None) -> int:
+    _mend_streams()
     parser = argparse.ArgumentParser(
         "mlic",
         description="MLIC++, a learned image codec.",
@@ -57,33 +67,26 @@ def main(argv: Sequence[str] | None = None) -> int:
     arguments = parser.parse_args(argv)
 
     if argv is None:  # the process is this command's own
-        _open_closed_streams()
         tuning.tune_process()
     os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")  # XLA's own log
     before = signal.signal(signal.SIGTERM, lambda *_: sys.exit(128 + signal.SIGTERM))  # so that partial files go
     try:
-        with progress.on_terminal(), limits.applied(arguments):
-            import_plugins(getattr(arguments, "plugin", None) or [])
+        with progress.on_terminal(), progress.work_first(), limits.applied(arguments):
+            common.import_plugins(getattr(arguments, "plugin", None) or [])
             status = int(arguments.run(arguments) or 0)
-        sys.stdout.flush()
-        return status
-    except UsageError as error:
-        commands.choices[arguments.command].error(str(error))
-    except BrokenPipeError:
-        _drop_output()
-        return 1
-    except USER_ERRORS as error:
-        progress.say(f"mlic: {describe(error)}", error=True)
-        try:
+        with common.about("standard output"):
             sys.stdout.flush()
-        except OSError:
-            _drop_output()
-        return 1
-    except (RuntimeError, ValueError) as error:  # as JAX reports a failed collective
-        leave_if_a_host_is_lost(arguments, error)
+        return status
+    except common.UsageError as error:
+        commands.choices[arguments.command].error(str(error))
+    except common.USER_ERRORS as error:
+        return _fail(common.describe(error))
+    except (RuntimeError, ValueError, AssertionError) as error:  # as JAX reports a failed collective, or no device
+        common.leave_if_a_host_is_lost(arguments, error)
+        if "jax" in sys.modules and (trouble := common.device_trouble()):
+            return _fail(f"{trouble}; {common.DEVICE_ADVICE}")
         raise
     except KeyboardInterrupt:
-        progress.say("mlic: interrupted", error=True)
-        return 128 + signal.SIGINT
+        return _fail("interrupted", 128 + signal.SIGINT)
     finally:
         signal.signal(signal.SIGTERM, before)

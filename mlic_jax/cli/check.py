@@ -9,7 +9,6 @@ from typing import Any
 
 from mlic_jax import progress
 from mlic_jax.cli import common
-from mlic_jax.errors import first_line
 
 Say = Callable[[str], None]
 
@@ -38,14 +37,12 @@ def _attempt(arguments: argparse.Namespace) -> tuple[bool, dict[str, Any]]:
     """Whether this is the process that prints, and the report."""
     import jax
 
-    try:
-        leads = jax.process_index() == 0
-    except (RuntimeError, AssertionError) as error:  # the second, where JAX_PLATFORMS names a missing plug-in
-        trouble = f"JAX cannot start its devices ({first_line(error)})"
-        advice = 'install ".[cuda]" or ".[tpu]", end other jobs on them, or set JAX_PLATFORMS=cpu'
+    if trouble := common.device_trouble():
+        advice = common.DEVICE_ADVICE
         progress.say(f"mlic: {trouble}; {advice}", error=True)
         failed = {"name": "start", "device": None, "ok": False, "differences": [trouble], "advice": advice}
         return True, {"ok": False, "devices": [], "checks": [failed], "warnings": []}
+    leads = jax.process_index() == 0
     return leads, _report(arguments.speed, lambda line: progress.say(line, error=arguments.json) if leads else None)
 
 

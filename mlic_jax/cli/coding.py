@@ -21,7 +21,7 @@ from mlic_jax.storage.files import write_atomically
 if TYPE_CHECKING:
     from mlic_jax.bitstream.container import File
     from mlic_jax.coding.options import Options
-    from mlic_jax.coding.picture import PictureCoder
+    from mlic_jax.coding.source import SourcedCoder
     from mlic_jax.images.picture import Picture
 
 _EPOCH = datetime.datetime(1970, 1, 1, tzinfo=datetime.UTC)
@@ -64,7 +64,10 @@ def add_commands(commands: Any) -> None:
     rate.add_argument("--psnr", type=common.positive, metavar="DB", help="the smallest file that reaches this PSNR")
     common.add_tune_option(compressing)
     compressing.add_argument(
-        "--roi", type=common.local_path, metavar="MASK.png", help="of the picture's size, and bright where it matters"
+        "--roi",
+        type=common.local_path,
+        metavar="MASK.png",
+        help="of the picture's size, and brightest where it matters",
     )
     compressing.add_argument(
         "--effort", type=int, choices=range(5), default=0, help="more encoder time for a better file (default: 0)"
@@ -76,7 +79,7 @@ def add_commands(commands: Any) -> None:
         "--keep-depth", action="store_true", help="code up to 16 bits a sample, for PNG, TIFF or PPM (default: 8 bits)"
     )
     compressing.add_argument(
-        "--preview", type=Path, metavar="PNG", help="also write the original, the result and a map of the bits"
+        "--preview", type=_preview_path, metavar="PNG", help="also write the original, the result and a map of the bits"
     )
 
     parser = common.add_command(commands, "info", info, "mlic info photo.mlic --json")
@@ -88,24 +91,40 @@ def add_commands(commands: Any) -> None:
 
 
 def _loader(
-    arguments: argparse.Namespace, check: Callable[["PictureCoder"], None] = lambda _: None
-) -> Callable[[], "PictureCoder"]:
+    arguments: argparse.Namespace, prepare: Callable[["SourcedCoder"], None] = lambda _: None
+) -> Callable[[], "SourcedCoder"]:
     """The model loads when the first sound input needs it, so that a bad one is refused without that wait."""
 
     @threads.cached
-    def loaded() -> "PictureCoder":
-        from mlic_jax.coding.encoder import coder_for
+    def loaded() -> "SourcedCoder":
+        from mlic_jax.coding.source import SourcedCoder
         from mlic_jax.engine.backend import setting
         from mlic_jax.weights.store import read_model
 
         try:
             setting()
-            check(codec := coder_for(read_model(arguments.model), arguments.coder))
+            prepare(codec := SourcedCoder(read_model(arguments.model), arguments.model, arguments.coder))
         except common.USER_ERRORS as error:
             raise jobs.Fatal(error) from error
         return codec
 
     return loaded
+
+
+def _inputs(arguments: argparse.Namespace, planned: list[jobs.Job]) -> set[str]:
+    """The real path of every file that the command reads."""
+    from mlic_jax.weights.store import FOLDER_MODEL
+
+    names = [*(job.source for job in planned), getattr(arguments, "roi", None), *(arguments.plugin or [])]
+    if arguments.model:
+        names += [model := os.path.expanduser(arguments.model), os.path.join(model, FOLDER_MODEL)]
+    return {os.path.realpath(name) for name in names if name}
+
+
+def _preview_path(text: str) -> Path:
+    if text == "-" or Path(text).suffix.lower() not in ("", ".png"):
+        raise argparse.ArgumentTypeError(f"a preview is a PNG file, so {text} cannot be its name")
+    return common.local_path(text)
 
 
 def _size(data: bytes, width: int, height: int) -> str:
@@ -122,14 +141,19 @@ def compress(arguments: argparse.Namespace) -> int:
 
         return Options(arguments.quality, arguments.bpp, arguments.effort, arguments.psnr, arguments.tune, mask)
 
+    def prepare(sourced: "SourcedCoder") -> None:
+        options().check(sourced.coder.config)
+        sourced.keep()
+
     planned = jobs.plan(arguments.inputs, arguments.output, ".mlic", is_any_picture)
     try:
-        mask = read_picture(read_image_file(arguments.roi)) if arguments.roi else None
+        mask = read_picture(read_image_file(arguments.roi), keep_depth=True) if arguments.roi else None
     except MlicError as error:
         raise MlicError(f"--roi {arguments.roi}: {error}") from error
-    codec = _loader(arguments, lambda coder: options().check(coder.config))
+    codec = _loader(arguments, prepare)
     if preview := arguments.preview:
-        if len(planned) > 1 or os.path.realpath(preview) in [os.path.realpath(path) for path in planned[0] if path]:
+        taken = _inputs(arguments, planned) | {os.path.realpath(job.target) for job in planned if job.target}
+        if len(planned) > 1 or os.path.realpath(preview) in taken:
             raise common.UsageError("--preview takes one input, and a name of its own")
         common.check_outputs(arguments.force, preview)
 
@@ -140,10 +164,7 @@ def compress(arguments: argparse.Namespace) -> int:
         picture = read_picture(original, keep_depth=arguments.keep_depth)
         picture = metadata.with_time_of(picture, job.source) if job.source else picture
         picture = picture if arguments.keep_metadata else metadata.stripped(picture)
-        coder = codec()  # one thread imports JAX, and the others wait
-        from mlic_jax.coding.encoder import encode
-
-        data = encode(coder, picture, options())
+        data = codec().encode(picture, options())
         return functools.partial(finish, job, len(original), picture, data)
 
     def finish(job: jobs.Job, before: int, picture: "Picture", data: bytes) -> str:
@@ -154,11 +175,11 @@ def compress(arguments: argparse.Namespace) -> int:
         if preview:
             from mlic_jax.evaluation.preview import draw_preview
 
-            write_atomically(preview, draw_preview(codec(), picture, data), replace=arguments.force)
+            job._replace(target=preview).write(draw_preview(codec().coder, picture, data), arguments.force)
         return _size(data, picture.pixels.shape[1], picture.pixels.shape[0])
 
     try:
-        return jobs.run_all(planned, arguments.force, convert)
+        return jobs.run_all(planned, arguments.force, convert, _inputs(arguments, planned))
     finally:
         jobs.warn_of(planned, dropped, dropped.remedies(), grown)
 
@@ -201,7 +222,7 @@ def decompress(arguments: argparse.Namespace) -> int:
         return f"{file.width}×{file.height}"
 
     try:
-        return jobs.run_all(planned, arguments.force, convert)
+        return jobs.run_all(planned, arguments.force, convert, _inputs(arguments, planned))
     finally:
         jobs.warn_of(planned, dropped, ["PNG keeps all"])
 
@@ -239,7 +260,8 @@ def info(arguments: argparse.Namespace) -> None:
         "quality": "fixed by the model" if file.quality is None else file.quality,
         "bpp": f"{facts['bpp']:.4f}",
     }
-    print(json.dumps(facts) if arguments.json else "\n".join(f"{key:18} {value}" for key, value in readable.items()))
+    for line in [json.dumps(facts)] if arguments.json else (f"{key:18} {value}" for key, value in readable.items()):
+        progress.say(line)
 
 
 def demo(arguments: argparse.Namespace) -> None:

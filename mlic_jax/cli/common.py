@@ -1,6 +1,7 @@
 """What the subcommands share."""
 
 import argparse
+import contextlib
 import importlib
 import math
 import os
@@ -8,7 +9,7 @@ import re
 import signal
 import sys
 import traceback
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -19,7 +20,11 @@ from mlic_jax.model.config import HIGHEST_QUALITY, LOWEST_QUALITY
 from mlic_jax.storage.files import check_writable
 
 USER_ERRORS = (MlicError, BucketError, OSError, MemoryError)
-MODEL_HELP = "a .safetensors file, a training folder, a .pth.tar, compressai:NAME:Q or embedded-1 (default: embedded-2)"
+MODEL_HELP = (
+    "a .safetensors file, a training folder, a .pth.tar, hf://OWNER/REPO/FILE, compressai:NAME:Q or embedded-1 "
+    "(default: embedded-2)"
+)
+DEVICE_ADVICE = 'install ".[cuda]" or ".[tpu]", end other jobs on them, or set JAX_PLATFORMS=cpu'
 
 
 class UsageError(Exception):
@@ -115,6 +120,19 @@ def leave_if_a_host_is_lost(arguments: argparse.Namespace, error: Exception) -> 
         os._exit(1)
 
 
+def device_trouble() -> str | None:
+    """Why JAX cannot start, if it cannot."""
+    import jax
+
+    try:
+        jax.devices()
+    except RuntimeError as error:
+        return f"JAX cannot start its devices ({first_line(error)})"
+    except AssertionError:  # where the plug-in or its hardware is missing
+        return f"JAX cannot start its devices (it finds none for JAX_PLATFORMS={os.environ.get('JAX_PLATFORMS')})"
+    return None
+
+
 def import_plugins(names: Sequence[str]) -> None:
     """A name is also looked for in the current folder, as `python -m` would."""
     for name in names:
@@ -158,6 +176,16 @@ def describe(error: BaseException, about: object = "") -> str:
     else:
         cause = "out of memory" if isinstance(error, MemoryError) else str(error)
     return f"{about}: {cause}" if about else cause
+
+
+@contextlib.contextmanager
+def about(name: str) -> Iterator[None]:
+    """Names the stream in its errors, so that they are not taken for an input's."""
+    try:
+        yield
+    except OSError as error:
+        error.filename = name
+        raise
 
 
 def local_path(text: str) -> Path:

@@ -9,11 +9,11 @@ from pathlib import Path
 from typing import NamedTuple
 
 from mlic_jax import progress
-from mlic_jax.cli.common import USER_ERRORS, UsageError, describe
+from mlic_jax.cli.common import USER_ERRORS, UsageError, about, describe
 from mlic_jax.engine import workload
 from mlic_jax.errors import MlicError
 from mlic_jax.images.findings import Findings
-from mlic_jax.storage.files import check_writable, walk, write_atomically
+from mlic_jax.storage.files import check_writable, is_remote, mode_for, walk, write_atomically
 
 
 class Job(NamedTuple):
@@ -26,14 +26,18 @@ class Job(NamedTuple):
 
     def write(self, data: bytes, force: bool) -> None:
         if self.target:
-            write_atomically(self.target, data, replace=force)
+            mode = mode_for(self.source, self.target) if self.source else None
+            write_atomically(self.target, data, replace=force, mode=mode)
         else:
-            sys.stdout.buffer.write(data)
-            sys.stdout.buffer.flush()
+            with about("standard output"):
+                sys.stdout.buffer.write(data)
+                sys.stdout.buffer.flush()
 
 
 def plan(inputs: Sequence[str], out: str | None, suffix: str, wanted: Callable[[Path], bool]) -> list[Job]:
     """`wanted` picks files within folders. A file that is named is always tried."""
+    if is_remote(out):
+        raise UsageError(f"{out} is not a local path; write the files here, and copy them there")
     several = len(inputs) > 1 or (inputs[0] != "-" and os.path.isdir(inputs[0]))
     into_folder = out not in (None, "-") and (several or os.path.isdir(out or "") or str(out).endswith(("/", os.sep)))
     if (several and (out == "-" or "-" in inputs)) or (into_folder and "-" in inputs):
@@ -92,18 +96,18 @@ def warn_of(jobs: list[Job], dropped: Findings, remedies: Sequence[str], others:
         progress.say(f"mlic: warning: {about}{'; '.join(parts)}", error=True)
 
 
-def run_all(jobs: list[Job], force: bool, convert: Callable[[Job], Callable[[], str]]) -> int:
+def run_all(jobs: list[Job], force: bool, convert: Callable[[Job], Callable[[], str]], inputs: set[str]) -> int:
     """`convert` runs side by side. What it returns runs here, in order: that writes, and gives the result line.
 
-    A file that fails is reported, and the rest are done.
+    A file that fails is reported, and the rest are done. `inputs` are the real paths that no output may replace.
     """
-    sources, failures = {os.path.realpath(job.source) for job in jobs if job.source}, 0
+    failures = 0
 
     def attempt(job: Job) -> Callable[[], str] | Exception:
         try:
             if job.source:
                 job.source.stat()
-            if job.target and os.path.realpath(job.target) in sources:
+            if job.target and os.path.realpath(job.target) in inputs:
                 raise MlicError(f"the output {job.target} is also an input; choose another with -o")
             if job.target:
                 check_writable(job.target, replace=force)
@@ -118,8 +122,6 @@ def run_all(jobs: list[Job], force: bool, convert: Callable[[Job], Callable[[], 
             progress.say(f"{job.name} -> {job.target or 'standard output'}: {finish()}", error=job.target is None)
         except Fatal as fatal:
             raise fatal.args[0] from None
-        except BrokenPipeError:
-            raise
         except USER_ERRORS as error:
             progress.say(f"mlic: {describe(error, job.name)}", error=True)
             failures += 1

@@ -3,20 +3,18 @@
 import copy
 import functools
 import inspect
-import operator
 import os
 import warnings
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from PIL import Image
 
-from mlic_jax.coding import encoder
+from mlic_jax.coding.many import Outcomes
 from mlic_jax.coding.options import Options
-from mlic_jax.coding.picture import PictureCoder
-from mlic_jax.engine import workload
+from mlic_jax.coding.source import SourcedCoder
 from mlic_jax.errors import MlicError
 from mlic_jax.images import metadata
 from mlic_jax.images.limits import check_size
@@ -30,11 +28,14 @@ from mlic_jax.weights.store import read_model
 
 
 def load(model: str | Path | None = None, *, coder: str = "lax") -> "Codec":
-    """The codec for a `.safetensors` file, a training folder, a PyTorch checkpoint or "compressai:NAME:Q".
+    """The codec for a `.safetensors` file, a training folder, a PyTorch checkpoint, "hf://…" or "compressai:NAME:Q".
 
     "embedded-2", which is the default, and "embedded-1" name the models that ship in the package.
+    A training folder keeps a copy of any weights that write a file, and its codec reads the files of them all.
     """
-    return Codec(*read_model(model), coder=coder)
+    codec = Codec.__new__(Codec)
+    codec._start(*read_model(model), coder, model)
+    return codec
 
 
 class Codec:
@@ -47,37 +48,41 @@ class Codec:
     _lent: Params | None  # the copy of the weights that the caller has seen, and may have changed
 
     def __init__(self, config: Any, params: Params, *, coder: str = "lax") -> None:
+        self._start(config, params, coder)
+
+    def _start(self, config: Any, params: Params, coder: str, source: str | Path | None = None) -> None:
         self.config: Any = as_config(config)
         self._range_coder = coder
-        self.params = params
+        self._sourced = SourcedCoder(tensors.checked_model(self.config, params), source, coder)
+        self._lent = None
 
     @property
     def params(self) -> Params:
         if self._lent is None:
-            self._lent = copy.deepcopy(self._coder.model.params)  # a copy of a read-only array can be written
+            self._lent = copy.deepcopy(self._sourced.coder.model.params)  # a copy of a read-only array can be written
         return self._lent
 
     @params.setter
     def params(self, params: Params) -> None:
-        self._coder = encoder.coder_for(tensors.checked_model(self.config, params), self._range_coder)
-        self._lent = None
+        self._start(self.config, params, self._range_coder)
 
-    def _current(self) -> PictureCoder:
-        config, params = self._coder.model
+    def _current(self) -> SourcedCoder:
+        config, params = self._sourced.coder.model
         if self.config != config or (self._lent is not None and not tensors.same(self._lent, params)):
-            self._coder = encoder.coder_for(tensors.checked_model(self.config, self.params), self._range_coder)
-        return self._coder
+            self._sourced = SourcedCoder(tensors.checked_model(self.config, self.params), None, self._range_coder)
+        return self._sourced
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**self._current().model._asdict(), "coder": self._range_coder}
+        current = self._current()
+        return {**current.coder.model._asdict(), "coder": self._range_coder, "source": current.source}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        Codec.__init__(self, **state)
+        self._start(**state)
 
     @property
     def model_id(self) -> str:
         """What a file names the model by."""
-        return self._current().model_id
+        return self._current().coder.model_id
 
     def compress(
         self,
@@ -102,12 +107,13 @@ class Codec:
             keep_metadata: also stores a Pillow image's EXIF, XMP, print resolution and file time.
             keep_depth: codes a Pillow image of more than 8 bits a sample at its depth, as a uint16 array always is.
             psnr: in place of a quality, the PSNR in dB that the file must reach. It is the smallest found that does.
+                A deep picture's peak is the range that its samples occupy.
             tune: "psnr", or "perceptual" to spend the bits where the eye sees errors. For the embedded models.
-            roi: a mask of the image's size, which is bright where the bits should go: a picture, or an array of
+            roi: a mask of the image's size, which is brightest where the bits should go: a picture, or an array of
                 booleans or of floats from 0 to 1. For the embedded models.
         """
         options = Options(quality, bpp, effort, psnr, tune, _as_mask(roi))
-        return encoder.encode(self._current(), as_picture(image, keep_metadata, keep_depth), options)
+        return self._current().encode(as_picture(image, keep_metadata, keep_depth), options)
 
     def decompress(self, data: bytes) -> np.ndarray:
         """The image, shaped as it was given: uint8, or if it is deep, uint16 in which white is 65,535.
@@ -133,60 +139,40 @@ class Codec:
         """
         given = inspect.signature(self.compress).bind(None, quality, **options)  # so that a bad option fails once, now
         given.apply_defaults()
-        settings, coder = given.arguments, self._current()
+        settings = given.arguments
+        current = self._current()
         chosen = Options(**{name: settings[name] for name in Options._fields} | {"roi": _as_mask(settings["roi"])})
-        chosen.check(coder.config)
+        chosen.check(current.coder.config)
+        current.keep()
 
         def read(image: Any) -> Picture:
             picture = as_picture(image, settings["keep_metadata"], settings["keep_depth"])
             return picture._replace(pixels=picture.pixels.copy())
 
-        return _many(read, functools.partial(encoder.encode, coder, options=chosen), images, return_errors)
+        return Outcomes(read, functools.partial(current.encode, options=chosen), images, return_errors)
 
     def decompress_many(self, files: Iterable[bytes], *, return_errors: bool = False) -> Iterator[Any]:
         """`decompress` for the bytes of each file, in the manner of `compress_many`."""
-        return _many(_own_bytes, functools.partial(_pixels, self._current()), files, return_errors)
+        return Outcomes(_own_bytes, functools.partial(_pixels, self._current()), files, return_errors)
 
 
 def _own_bytes(data: Any) -> Any:
     return bytes(data) if isinstance(data, bytearray | memoryview) else data
 
 
-def _pixels(coder: PictureCoder, data: bytes) -> np.ndarray:
+def _pixels(coder: SourcedCoder, data: bytes) -> np.ndarray:
     picture = coder.decode(data)
     return picture.at_depth(8 * picture.pixels.itemsize).pixels
-
-
-def _many(read: Callable[[Any], Any], convert: Callable[[Any], Any], items: Any, return_errors: bool) -> Iterator[Any]:
-    """`read` runs in the caller's thread, and `convert` in any."""
-    one_picture = isinstance(items, Image.Image) or getattr(items, "shape", ())[2:] in ((3,), (4,))
-    if one_picture or isinstance(items, str | bytes | bytearray) or not isinstance(items, Iterable):
-        raise MlicError(f"expected a list or an iterator of several, not one {type(items).__name__}")
-
-    def attempt(function: Callable[[Any], Any], item: Any) -> Any:
-        try:
-            return item if isinstance(item, Exception) else function(item)
-        except (MlicError, OSError, MemoryError) as error:
-            return error
-
-    def delivered(outcome: Any) -> Any:
-        if isinstance(outcome, Exception) and not return_errors:
-            raise outcome
-        return outcome
-
-    inputs, total = (attempt(read, item) for item in items), operator.length_hint(items)
-    outcomes = workload.spread(functools.partial(attempt, convert), inputs, "images", "image", total)
-    return map(delivered, outcomes)  # unlike a generator, it outlives an error
 
 
 def _as_mask(roi: Any) -> Picture | None:
     if roi is None:
         return None
     if isinstance(roi, Image.Image):
-        return from_pillow(roi)
+        return from_pillow(roi, keep_depth=True)  # or labels of 0 and 1 in 16 bits would all become 0
     mask = np.asarray(roi)
     if mask.dtype.kind in "bfi" and mask.size and 0 <= mask.min() <= mask.max() <= 1:
-        mask = np.rint(255 * mask.astype(np.float32)).astype(np.uint8)
+        mask = np.rint(mask / np.float32(mask.max() or 1) * 255).astype(np.uint8)
     try:
         return as_picture(mask.copy() if hasattr(roi, "__array__") else roi, False, False)
     except MlicError:

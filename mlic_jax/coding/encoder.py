@@ -11,7 +11,7 @@ from mlic_jax.coding.mlic import MlicCoder
 from mlic_jax.coding.options import Options
 from mlic_jax.coding.picture import PictureCoder, distortion
 from mlic_jax.errors import MlicError
-from mlic_jax.images import fidelity
+from mlic_jax.images import fidelity, outliers
 from mlic_jax.images.limits import MAX_TAG_BYTES
 from mlic_jax.images.picture import Picture
 from mlic_jax.model.config import DEFAULT_QUALITY
@@ -47,7 +47,8 @@ def encode(coder: PictureCoder, picture: Picture, options: Options = Options()) 
         return distortion(coder.config.metric, empty, rgb, coder.synthesise(container.unpack(data), None))
 
     if options.psnr is not None:
-        return targets.to_psnr(at, lambda data: _psnr(picture, coder.decode(data)), float(options.psnr), effort)
+        peak = max(empty.depth.high - empty.depth.low, 1) if empty.depth else 255
+        return targets.to_psnr(at, lambda data: _psnr(picture, coder.decode(data), peak), float(options.psnr), effort)
     if options.bpp is not None:
         files = targets.to_size(at, float(options.bpp), width * height, effort)
         return files[-1] if len(files) == 1 or uneven else min(files, key=error_of)
@@ -56,17 +57,24 @@ def encode(coder: PictureCoder, picture: Picture, options: Options = Options()) 
 
 def _seen_by_networks(picture: Picture) -> tuple[np.ndarray, dict[str, bytes]]:
     """RGB, as uint8 or for a deep picture as floats from 0 to 1; and the chunks that lead back to its samples."""
-    depth = picture.occupied() if picture.bits > 8 else None
-    rgb, chunks = (picture.unit_rgb(depth), {"depth": depth.to_bytes()}) if depth else (picture.rgb(), {})
+    if picture.bits > 8:
+        depth, hot = outliers.split(picture)
+        rgb = picture.unit_rgb(depth)
+        chunks = {"depth": depth.to_bytes(), "outliers": hot}
+    else:
+        rgb = picture.rgb()
+        chunks = {}
     if not picture.grey and all((row[:, 1:] == row[:, :1]).all() for row in rgb):
         chunks["neutral"] = container.NEUTRAL
     return rgb, chunks
 
 
-def _psnr(original: Picture, decoded: Picture) -> float:
+def _psnr(original: Picture, decoded: Picture, peak: int) -> float:
     """Of the samples that can be seen, at their own depth."""
-    alpha, total, count = original.alpha, 0.0, 0
+    alpha = original.alpha
+    total = count = 0
     for row, (before, after) in enumerate(zip(original.colours, decoded.colours, strict=True)):
         errors = np.subtract(before, after, dtype=np.float64)[slice(None) if alpha is None else alpha[row] > 0]
-        total, count = total + np.square(errors).sum(), count + errors.size
-    return 10 * math.log10((2**original.bits - 1) ** 2 * count / total) if total else math.inf
+        total += np.square(errors).sum()
+        count += errors.size
+    return 10 * math.log10(peak**2 * count / total) if total else math.inf

@@ -4,6 +4,7 @@ import math
 import numbers
 from typing import Any, NamedTuple
 
+from mlic_jax.coding import steps
 from mlic_jax.coding.efforts import EFFORTS
 from mlic_jax.errors import MlicError
 from mlic_jax.images.picture import Picture
@@ -44,3 +45,5 @@ class Options(NamedTuple):
         if (tune != "psnr" or roi) and not config.lapped:
             what = "roi" if roi else "tune"
             raise MlicError(f"{what} is for the embedded models and others with lapped transforms; this one takes none")
+        if roi:
+            steps.brightness(roi)  # which refuses a mask that marks nothing

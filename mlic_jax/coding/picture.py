@@ -7,7 +7,7 @@ import numpy as np
 from mlic_jax.bitstream import container
 from mlic_jax.coding.targets import Compress
 from mlic_jax.errors import BadFileError
-from mlic_jax.images import fidelity
+from mlic_jax.images import fidelity, outliers
 from mlic_jax.images.picture import Picture
 from mlic_jax.weights.tensors import Model, model_id
 
@@ -39,12 +39,11 @@ class PictureCoder:
         raise NotImplementedError
 
     def decode(self, data: bytes, bits: np.ndarray | None = None) -> Picture:
-        if not isinstance(data, bytes | bytearray | memoryview):
-            raise BadFileError(f"expected the bytes of a .mlic file, not {type(data).__name__}")
-        decoder = self.decoder_of(file := container.unpack(bytes(data)))
-        alpha = container.unpack_alpha(file) if file.alpha else None
-        pixels = samples(file, decoder.synthesise(file, bits))
-        pixels = np.require(pixels, requirements=["C", "W"]) if alpha is None else np.dstack([pixels, alpha])
+        decoder = self.decoder_of(file := container.unpack(data))
+        pixels = np.require(samples(file, decoder.synthesise(file, bits)), requirements=["C", "W"])
+        outliers.restore(pixels, file.chunks.get("outliers", b""), file.bits)
+        alpha = container.unpack_alpha(file) if file.alpha else None  # only now: a few bytes can claim any size
+        pixels = pixels if alpha is None else np.dstack([pixels, alpha])
         return Picture(pixels, file.profile, tags=file.tags, bits=file.bits)
 
 

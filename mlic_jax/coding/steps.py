@@ -61,8 +61,8 @@ def read(config: ModelConfig, file: File) -> Steps | None:
 def chunks(picture: Picture, tune: str, roi: Picture | None) -> dict[str, bytes]:
     found = {"tuning": PERCEPTUAL.tobytes()} if tune == "perceptual" else {}
     if roi is not None:
-        interest = _softened(_brightness(_lined_up(roi, picture)))
-        quarters = np.rint(4 * _ROI_OCTAVES * (interest.max() - interest))  # finer ones would cost more to store
+        interest = _softened(brightness(_lined_up(roi, picture)))
+        quarters = np.rint(4 * _ROI_OCTAVES * (1 - interest))  # finer ones would cost more to store
         found |= {"steps": (quarters * (_UNIT // 4)).astype(np.int8).tobytes()} if quarters.any() else {}
     return found
 
@@ -77,16 +77,17 @@ def _lined_up(mask: Picture, picture: Picture) -> Picture:
     raise MlicError("the mask is {} and the picture is {}; they must be of one size".format(*sizes))
 
 
-def _brightness(mask: Picture) -> np.ndarray:
-    """Of each cell, from 0 to 1. What is transparent is dark."""
-    white, alpha = 2**mask.bits - 1, mask.alpha
-    starts = [np.arange(0, side, CELL) for side in mask.pixels.shape[:2]]
+def brightness(mask: Picture) -> np.ndarray:
+    """Of each cell's brightest pixel, where the brightest of all is 1. What is transparent is dark."""
+    alpha = mask.alpha
     rows = []
-    for top in starts[0]:
-        band = mask.colours[top : top + CELL].max(axis=2) / white
-        band = band if alpha is None else band * (alpha[top : top + CELL] / white)
-        rows.append(np.add.reduceat(band.mean(axis=0), starts[1]) / np.diff(starts[1], append=band.shape[1]))
-    return np.array(rows)
+    for top in range(0, len(mask.pixels), CELL):
+        band = mask.colours[top : top + CELL].max(axis=2).astype(np.float32)
+        band = band if alpha is None else band * alpha[top : top + CELL]
+        rows.append(np.maximum.reduceat(band.max(axis=0), np.arange(0, band.shape[1], CELL)))
+    if not np.any(rows):
+        raise MlicError("the mask marks nothing: it is all black or transparent. Make the region bright")
+    return np.array(rows) / np.max(rows)
 
 
 def _softened(interest: np.ndarray) -> np.ndarray:

@@ -49,13 +49,6 @@ class Picture(NamedTuple):
         cut_out.putalpha(Image.fromarray(alpha > 0).convert("L"))
         return np.asarray(_spread(cut_out))
 
-    def occupied(self) -> Depth:
-        """The range of the samples that can be seen."""
-        alpha = self.alpha
-        seen = np.True_ if alpha is None else alpha[..., None] > 0
-        high = int(self.colours.max(where=seen, initial=0))
-        return Depth(self.bits, int(self.colours.min(where=seen, initial=high)), high)
-
     def unit_rgb(self, depth: Depth) -> np.ndarray:
         """`rgb` for a deep picture: float32, with the range of `depth` as 0 to 1."""
         x, alpha = depth.to_unit(self.colours), self.alpha

@@ -10,16 +10,19 @@ from mlic_jax.bitstream import container
 from mlic_jax.coding.codec import Codec, as_picture, load
 from mlic_jax.coding.options import Options
 from mlic_jax.errors import BadFileError, MlicError
-from mlic_jax.images import colour, losses, metadata
+from mlic_jax.images import colour, losses, metadata, tags
 from mlic_jax.images.depth import scaled
+from mlic_jax.images.picture import Picture
+from mlic_jax.model.schema import require
 
 
 def register_pillow(codec: Codec | None = None) -> None:
     """Makes `Image.open("a.mlic")` and `image.save("a.mlic", quality=4)` work.
 
-    `save` also takes the other options of `Codec.compress`, and Pillow's `icc_profile`, `exif` and `xmp`.
+    `save` also takes the other options of `Codec.compress`, and Pillow's `icc_profile`, `exif`, `xmp` and `dpi`.
     Without a codec, the embedded model loads on first use.
     """
+    require(codec is None or isinstance(codec, Codec), "codec", "a Codec, as mlic_jax.load gives", codec)
     chosen = functools.cache(lambda: codec or load())
 
     class MlicDecoder(ImageFile.PyDecoder):
@@ -55,16 +58,36 @@ def _compress(codec: Codec, image: Image.Image, options: dict[str, Any]) -> byte
     if options.get("lossless"):
         raise MlicError("lossless is not supported: .mlic is a lossy format. Raise the quality, or save a PNG")
     picture = as_picture(image, options.get("keep_metadata", False), options.get("keep_depth", False))
-    if "icc_profile" in options:
-        picture = picture._replace(profile=options["icc_profile"] or b"")
-    exif = options.get("exif")
-    given = {
-        "exif": metadata.Exif(exif.tobytes() if isinstance(exif, Image.Exif) else metadata.as_bytes(exif)).upright(),
-        "xmp": metadata.upright_xmp(metadata.as_bytes(options.get("xmp"))),
-    }
-    picture = picture._replace(tags={**picture.tags, **{name: value for name, value in given.items() if value}})
+    picture = _with_passed(picture, options)
     settings = {key: options[key] for key in Options._fields if key in options}
     return codec.compress(picture, keep_metadata=True, **settings)
+
+
+def _with_passed(picture: Picture, options: dict[str, Any]) -> Picture:
+    """What is passed to `save` replaces what the image carries. An empty value, or None, removes it."""
+    blocks = {name: _block(name, options[name]) for name in ("icc_profile", "exif", "xmp") if name in options}
+    profile = blocks.get("icc_profile", picture.profile)
+    found = dict(picture.tags)
+    if profile != picture.profile:  # viewers would go by these, and not by the profile
+        found |= dict.fromkeys(("cICP", "gAMA", "cHRM"), b"")
+    if "dpi" in options:
+        found["pHYs"] = metadata.resolution_tag(options["dpi"])
+        require(found["pHYs"] or not options["dpi"], "dpi", "two numbers above 1", options["dpi"])
+        found = tags.transposed(found) if picture.orientation >= 5 and found["pHYs"] else found
+    if "xmp" in blocks:
+        found["xmp"] = metadata.upright_xmp(blocks["xmp"])
+    exif = metadata.Exif(blocks.get("exif", b""))
+    if "exif" in blocks:
+        found["exif"] = exif.upright()
+    picture = picture._replace(profile=profile, tags={name: body for name, body in found.items() if body})
+    return picture.turned(exif.get(metadata.ORIENTATION)) if picture.orientation == 1 else picture
+
+
+def _block(name: str, value: Any) -> bytes:
+    if isinstance(value, Image.Exif):
+        return value.tobytes() if value else b""
+    require(value is None or isinstance(value, bytes | bytearray | str), name, "bytes", type(value).__name__)
+    return metadata.as_bytes(value)
 
 
 class MlicImageFile(ImageFile.ImageFile):

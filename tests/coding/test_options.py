@@ -105,10 +105,23 @@ def test_a_psnr_outside_the_range_gives_the_smallest_file_or_the_most(second):
     assert most == pytest.approx(psnr(image, second.decompress(second.compress(image, 10))), abs=0.011)
 
 
-def test_a_deep_picture_is_scored_against_its_own_white(second):
-    image = photo(48, 48).astype(np.uint16) * 100
-    error = second.decompress(second.compress(image, psnr=45)) - image.astype(float)
-    assert 45 <= 10 * np.log10(65535**2 / np.mean(error**2)) <= 45.2
+@pytest.mark.parametrize("hot", [False, True])
+def test_a_deep_picture_is_scored_against_its_own_range(second, hot):
+    image = photo(48, 48).astype(np.uint16) * 16 + 500
+    peak = np.ptp(image).item()
+    image[20, 20, 1] += 60_000 * hot
+    error = second.decompress(second.compress(image, psnr=40)) - image.astype(float)
+    assert 40 <= 10 * np.log10(peak**2 / np.mean(error**2)) <= 40.2
+
+
+def test_hot_pixels_come_back_and_cost_the_rest_little(second):
+    image = photo(64, 64)[..., 1].astype(np.uint16) * 16
+    spotted = image.copy()
+    spotted[[3, 40, 63], [0, 17, 63]] = 65535, 50000, 61000
+    clean, decoded = (second.decompress(second.compress(each, 6)).astype(float) for each in (image, spotted))
+    rest = spotted == image
+    assert (decoded == spotted)[~rest].all()
+    assert np.mean((decoded - image)[rest] ** 2) < 10**0.1 * np.mean((clean - image)[rest] ** 2)
 
 
 @pytest.mark.parametrize("name", ["embedded-1", "embedded-2"])
@@ -130,12 +143,20 @@ def test_perceptual_tuning_scores_higher_at_the_same_size(second):
 def test_a_mask_may_take_any_usual_form(codec):
     image, mask = IMAGE[:48, :96], MASK[:48, :96]
     clear = np.dstack([np.full((48, 96, 3), 255, np.uint8), mask])
-    forms = mask > 0, mask / 255, mask // 255 * np.int64(1), Image.fromarray(mask).convert("1"), clear
+    labels = mask // 255
+    forms = mask > 0, mask / 1e6, labels, labels * np.int64(1), Image.fromarray(labels * np.uint16(1)), clear
+    forms += (Image.fromarray(mask).convert("1"),)
     assert {codec.compress(image, roi=form) for form in forms} == {codec.compress(image, roi=mask)}
     assert codec.compress(image, roi=np.ones((48, 96))) == codec.compress(image) != codec.compress(image, roi=mask)
     assert list(codec.compress_many([image], roi=mask, tune="perceptual")) == [
         codec.compress(image, roi=mask, tune="perceptual")
     ]
+
+
+def test_a_spot_counts_as_much_as_a_large_region(codec):
+    spot, cell = MASK.copy(), MASK.copy()
+    spot[100:104, 164:168] = cell[96:112, 160:176] = 255
+    assert codec.compress(IMAGE, roi=spot) == codec.compress(IMAGE, roi=cell) != codec.compress(IMAGE, roi=MASK)
 
 
 @pytest.mark.parametrize("orientation, turns", [(6, -1), (3, 2)])
@@ -157,6 +178,8 @@ def test_a_mask_turns_with_its_photo(codec, tmp_path, orientation, turns):
         ({"roi": MASK[1:]}, "mask is 192×127 and the picture is 192×128"),
         ({"roi": "mask.png"}, "roi must be"),
         ({"roi": MASK * 2.0}, "roi must be"),
+        ({"roi": MASK * 0}, "marks nothing"),
+        ({"roi": np.dstack([MASK, MASK * 0])}, "marks nothing"),
         ({"tune": "eye"}, "tune must be"),
         ({"psnr": 30, "quality": 2}, "not both"),
         ({"psnr": float("nan")}, "psnr must be"),

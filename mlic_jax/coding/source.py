@@ -1,0 +1,48 @@
+"""A model together with where it was read from, so that whatever wrote a file can be found again."""
+
+import functools
+import os
+from pathlib import Path
+
+from mlic_jax.bitstream import container
+from mlic_jax.coding.encoder import coder_for, encode
+from mlic_jax.coding.options import Options
+from mlic_jax.coding.picture import PictureCoder
+from mlic_jax.errors import BadFileError
+from mlic_jax.images.picture import Picture
+from mlic_jax.weights import store
+from mlic_jax.weights.tensors import Model
+
+
+class SourcedCoder:
+    """A training folder's weights change as its run goes on, so it keeps a copy of those that write a file."""
+
+    def __init__(self, model: Model, source: str | Path | None, range_coder: str) -> None:
+        self.coder = coder_for(model, range_coder)
+        is_local = source is not None and os.path.exists(path := os.path.expanduser(source))
+        self.source = os.path.abspath(path) if is_local else source
+        self._range_coder = range_coder
+        self.keep = functools.cache(lambda: store.keep(self.source, model))
+        self._found = functools.lru_cache(2)(self._find)
+
+    def encode(self, picture: Picture, options: Options) -> bytes:
+        options.check(self.coder.config)
+        self.keep()
+        return encode(self.coder, picture, options)
+
+    def decode(self, data: bytes) -> Picture:
+        file = container.unpack(data)
+        try:
+            decoder = self.coder.decoder_of(file)
+        except BadFileError as refusal:
+            try:
+                decoder = self._found(file.model)
+            except LookupError:
+                raise refusal from None
+        return decoder.decode(data)
+
+    def _find(self, wanted: bytes) -> PictureCoder:
+        """A miss is raised, so that it is not remembered: another process may yet keep those weights."""
+        if (model := store.find(self.source, wanted)) is None:
+            raise LookupError
+        return coder_for(model, self._range_coder)
