@@ -18,7 +18,7 @@ from PIL import Image
 
 import mlic_jax
 from benchmarks.common import report
-from mlic_jax.weights import baseline_import
+from mlic_jax.weights import torch_import
 from tests.baselines import stand_ins
 
 RASTER = ("mbt2018", "cheng2020-anchor", "cheng2020-attn")
@@ -56,8 +56,7 @@ def beside_compressai(name: str, image: np.ndarray, runs: int, clock: Clock) -> 
 
 def alone(name: str, image: np.ndarray, runs: int, clock: Clock) -> None:
     state = stand_ins.state_dict(name)
-    family = baseline_import.family_of(state)
-    call = functools.partial(round_trip, mlic_jax.Codec(*baseline_import.convert(family, state)), image)
+    call = functools.partial(round_trip, mlic_jax.Codec(*torch_import.convert(state)), image)
     report(f"{name}: first round trip", seconds(call, clock), "s")
     report(f"{name}: warm", min(seconds(call, clock) for _ in range(runs)), "s")
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9

@@ -95,7 +95,7 @@ def try_checkpoint(rng):
         data = buffer.getvalue()
     else:
         data = mutate(data, rng)
-    assert all(tensor.dtype == np.float32 for tensor in read_state_dict(io.BytesIO(data)).values())
+    assert all(np.asarray(tensor).shape == tensor.shape for tensor in read_state_dict(io.BytesIO(data)).values())
 
 
 TARGETS = {"container": try_container, "signal": try_signal, "stream": try_stream, "checkpoint": try_checkpoint}

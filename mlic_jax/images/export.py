@@ -109,7 +109,8 @@ def _png(picture: Picture) -> bytes:
     import imagecodecs
 
     pixels = np.ascontiguousarray(picture.at_depth(8 * picture.pixels.itemsize).pixels)
-    data = imagecodecs.png_encode(pixels, level=1, strategy=zlib.Z_RLE, filter=imagecodecs.PNG.FILTER.PAETH)
+    room = 9 * (pixels.nbytes + len(pixels)) // 8 + 1024  # older releases allow too little for a narrow picture
+    data = imagecodecs.png_encode(pixels, level=1, strategy=zlib.Z_RLE, filter=imagecodecs.PNG.FILTER.PAETH, out=room)
     significant = bytes([picture.bits]) * np.atleast_3d(pixels).shape[2] if picture.bits % 8 else b""
     return png.with_tags(bytes(data), picture.tags, picture.profile, significant)
 

@@ -3,17 +3,17 @@
 import contextlib
 import dataclasses
 import json
+from collections.abc import Iterator
 from pathlib import Path
-from typing import IO, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
-import safetensors
 import safetensors.numpy
 
 from mlic_jax.errors import BucketError, MlicError, first_line
 from mlic_jax.model.config import Params
 from mlic_jax.storage.files import as_path, is_remote, write_bytes
-from mlic_jax.weights import configs, zoo
+from mlic_jax.weights import configs, hub, safetensors_reader, torch_import, zoo
 from mlic_jax.weights.tensors import Model, checked_model, flatten, model_id, narrowed, nested
 
 
@@ -66,64 +66,83 @@ def to_bytes(model: Model, dtype: str = "float32") -> bytes:
     return safetensors.numpy.save(tensors, {_KEY: json.dumps(header)})
 
 
-def _from_safetensors(data: bytes, check: bool) -> Model:
+def _read(path: Any, check: bool = True) -> Model:
+    with path.open("rb") as file:
+        start = file.read(9)
+        file.seek(0)
+        if not safetensors_reader.is_safetensors(start):
+            from mlic_jax.weights import torch_reader  # whose imports the embedded models need not wait for
+
+            return torch_import.convert(torch_reader.read_state_dict(file))
+    tensors, metadata = safetensors_reader.read(path.read_bytes())
+    if _KEY not in metadata:  # PyTorch's, as Hugging Face holds them
+        return torch_import.convert(tensors)
     try:
-        tensors = {name: value.astype(np.float32, copy=False) for name, value in safetensors.numpy.load(data).items()}
-        metadata = json.loads(data[8 : 8 + int.from_bytes(data[:8], "little")]).get("__metadata__") or {}
-        header = json.loads(metadata.get(_KEY, "null"))
-    except (safetensors.SafetensorError, ValueError, KeyError, TypeError) as error:
-        raise MlicError(f"the safetensors file is damaged ({error})") from error
-    if not isinstance(header, dict):
-        raise MlicError("this safetensors file has no MLIC config; make one with `mlic import-torch` or `mlic train`")
+        header = dict(json.loads(metadata[_KEY]))
+    except (ValueError, TypeError) as error:
+        raise MlicError(f"the safetensors file's config is damaged ({error})") from error
     if header.get("version") != _VERSION:
         raise MlicError(f"these weights are in version {header.get('version')!r} of the format; upgrade mlic-jax")
     config = configs.from_table(header.get("config"))
-    return checked_model(config, nested(tensors)) if check else Model(config, nested(tensors))
-
-
-def _from_torch(file: IO[bytes]) -> Model:
-    from mlic_jax.weights import baseline_import, torch_import, torch_reader  # which import JAX
-
-    state = torch_reader.read_state_dict(file)
-    if family := baseline_import.family_of(state):
-        return baseline_import.convert(family, state)
-    return torch_import.convert({name: state.pop(name) for name in list(state)})  # which frees them as it goes
+    params = nested({name: tensor.astype(np.float32, copy=False) for name, tensor in tensors.items()})
+    return checked_model(config, params) if check else Model(config, params)
 
 
 def read_embedded(name: str) -> Model:
-    return _from_safetensors(EMBEDDED_MODELS[name].path.read_bytes(), check=False)  # the tests check them
+    return _read(EMBEDDED_MODELS[name].path, check=False)  # the tests check them
 
 
-def read_model(source: str | Path | None = None) -> Model:
-    """From a `.safetensors` file, a folder, a PyTorch checkpoint, the zoo or an embedded model's name."""
-    if source is None:
-        return read_embedded(DEFAULT)
-    if isinstance(source, str) and source in EMBEDDED_MODELS and not Path(source).exists():
-        return read_embedded(source)
+def _is_embedded(source: str | Path) -> bool:
+    return isinstance(source, str) and source in EMBEDDED_MODELS and not Path(source).exists()
+
+
+def _file_of(source: str | Path) -> Any:
+    if _is_embedded(source):
+        return EMBEDDED_MODELS[str(source)].path
     if entry := zoo.find(source):
-        config, params = read_model(zoo.fetch(entry))
-        return Model(dataclasses.replace(config, lambdas=(entry.lmbda,), metric=entry.metric), params)
+        return zoo.fetch(entry)
+    if str(source).startswith(hub.PREFIX):
+        with _naming(source):
+            return hub.fetch(str(source))
     path = as_path(source)
-    try:
-        if path.is_dir():
-            path /= FOLDER_MODEL
-            if not path.exists():
-                raise MlicError(f"this folder has no {FOLDER_MODEL}; training writes one with each checkpoint")
+    if not path.is_dir():
         if not path.exists():
-            raise MlicError("no such model")
-        with path.open("rb") as file:
-            is_safetensors = file.read(9)[8:] == b"{"
-            file.seek(0)
-            if is_safetensors:
-                return _from_safetensors(file.read(), check=True)
-            return _from_torch(file)
+            raise MlicError(f"{source}: no such model")
+        return path
+    if not (path / FOLDER_MODEL).exists():
+        raise MlicError(f"{source}: this folder has no {FOLDER_MODEL}; training writes one with each checkpoint")
+    return path / FOLDER_MODEL
+
+
+@contextlib.contextmanager
+def _naming(source: str | Path) -> Iterator[None]:
+    try:
+        yield
     except MlicError as error:
         raise MlicError(f"{source}: {error}") from error
 
 
+def check_source(source: str | Path | None) -> None:
+    """Refuses a model that is not there, without reading it. One that has to be downloaded is fetched now."""
+    if source is not None:
+        _file_of(source)
+
+
+def read_model(source: str | Path | None = None) -> Model:
+    """From a `.safetensors` file, a folder, a PyTorch checkpoint, the zoo, Hugging Face or an embedded model's name."""
+    if source is None or _is_embedded(source):
+        return read_embedded(str(source or DEFAULT))
+    path = _file_of(source)
+    with _naming(source):
+        model = _read(path)
+    if entry := zoo.find(source):
+        return model._replace(config=dataclasses.replace(model.config, lambdas=(entry.lmbda,), metric=entry.metric))
+    return model
+
+
 def _training_folder(source: str | Path | None) -> Any:
     """The folder in which training may replace the weights that `source` names, if there is one."""
-    if source is None or str(source).startswith(("compressai:", "hf://")):
+    if source is None or str(source).startswith(("compressai:", hub.PREFIX)):
         return None
     path = as_path(source) if is_remote(source) else as_path(source).resolve()
     if path.is_dir():

@@ -12,8 +12,8 @@ from mlic_jax.errors import MlicError
 from mlic_jax.model.config import TRANSFORM_SIZES, ModelConfig, Params
 from mlic_jax.model.priors import LOWEST_SCALE, prior_logits
 from mlic_jax.weights.tensors import Model, flatten, narrowed
-from mlic_jax.weights.torch_import import AUTHORS_HEAD_WIDTH
-from mlic_jax.weights.torch_names import torch_name, torch_shape
+from mlic_jax.weights.torch_import import layout
+from mlic_jax.weights.torch_names import AUTHORS_HEAD_WIDTH, MLIC
 
 # Their code takes these sizes, or does not see them.
 _FREE = {"lambdas", "metric", "layout", "channels", "slices", "context_width", "inter_head_width"}
@@ -27,7 +27,7 @@ def _check(config: ModelConfig) -> None:
     def refuse(reason: str) -> None:
         raise MlicError(f"the authors' code cannot hold this model: {reason}. Export it as .safetensors")
 
-    if not isinstance(config, ModelConfig):
+    if config.derived:
         refuse("it is not MLIC++")
     for key, value in config.changes().items():
         if key not in _FREE:
@@ -99,9 +99,10 @@ def _buffers(config: ModelConfig, names: list[str]) -> dict[str, np.ndarray]:
 def state_dict(model: Model, dtype: str = "float32") -> dict[str, np.ndarray]:
     _check(model.config)
     learned = {"entropy_bottleneck.quantiles": _quantiles(model.params["prior"])}
-    for ours, tensor in flatten(model.params).items():
-        if (name := torch_name(ours)) not in learned:
-            learned[name] = _to_torch(tensor, torch_shape(name, tensor.shape, model.config.window))
+    ours = flatten(model.params)
+    for name, slot in layout(MLIC, model.config).items():
+        if name not in learned:
+            learned[name] = _to_torch(ours[slot.name], slot.torch_shape)
     return narrowed(learned, dtype) | _buffers(model.config, list(learned)) | _coding_tables(model.params["prior"])
 
 

@@ -1,86 +1,120 @@
-"""Turns the authors' PyTorch tensors into this model's parameters."""
+"""Turns a PyTorch state dictionary into a model, by the tables in `torch_names.py`.
+
+The family, the model and each size are put to a vote among the tensors. So one wrong tensor is reported as that,
+and not as another model.
+"""
 
 import collections
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Iterable, Mapping
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from mlic_jax.errors import MlicError
-from mlic_jax.model.config import ModelConfig
-from mlic_jax.model.mlic import param_shapes
-from mlic_jax.weights.tensors import Model, check_tensors, flatten, nested
-from mlic_jax.weights.torch_names import renamed, torch_name, torch_shape
+from mlic_jax.weights import configs
+from mlic_jax.weights.tensors import Model, check_tensors, nested, shapes_of
+from mlic_jax.weights.torch_names import BUFFERS, FAMILIES, MLIC, SPELLINGS, WRAPPERS, Family, renamed
 
-AUTHORS_HEAD_WIDTH = 32  # in the inter-slice context, whatever the slices' width
-# From CompressAI's names, and other spellings, to the authors'.
-_SPELLINGS = [
-    (r"^(module\.|_orig_mod\.)+", ""),
-    (r"^latent_codec\.(h_[as])\.", r"\1."),
-    (r"^latent_codec\.(latent_codec\.)?z\.", ""),
-    (r"^latent_codec\.(latent_codec\.)?y\.channel_context\.y(\d+)\.channel_part", r"channel_context.\2"),
-    (r"^latent_codec\.(latent_codec\.)?y\.channel_context\.y(\d+)\.global_inter_part", r"global_inter_context.\2"),
-    (r"^latent_codec\.(latent_codec\.)?y\.latent_codec\.y(\d+)\.(\w+)", r"\3.\2"),
-    (r"^spatial_context_nonanchor", "local_context"),
-    (r"^intra_channel_context_nonanchor", "global_intra_context"),
-    (r"^entropy_bottleneck\._?matrices\.", "entropy_bottleneck._matrix"),
-    (r"^entropy_bottleneck\._?biases\.", "entropy_bottleneck._bias"),
-    (r"^entropy_bottleneck\._?factors\.", "entropy_bottleneck._factor"),
-]
-_BUFFER = re.compile(
-    r"(^|\.)gaussian_conditional\.|\.(pedestal|bound|relative_position_index|attn_mask)$"
-    r"|^entropy_bottleneck\.(_offset|_quantized_cdf|_cdf_length|target)$"
-)
+Shape = tuple[int, ...]
+_EARLIER = 12  # cells of a 5×5 window, before its centre
 
 
-def _from_torch(name: str, tensor: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
-    if name.endswith("quantiles"):
-        tensor = tensor[:, 0, 1]
-    elif len(shape) == 4:
-        tensor = tensor.T if tensor.ndim == 2 else tensor.transpose(2, 3, 1, 0)
-    return np.ascontiguousarray(tensor.reshape(shape))
+class _Slot(NamedTuple):
+    """One of our parameters."""
+
+    name: str
+    shape: Shape
+    torch_shape: Shape
 
 
-def _config_of(tensors: Mapping[str, np.ndarray]) -> ModelConfig:
-    """Each size is put to a vote, so that one wrong tensor is reported as that, and not as another model."""
+def convert(state: Mapping[str, Any]) -> Model:
+    """The tensors need only a `shape`, and a way for NumPy to read them. Each is read once."""
+    family, spelt = _recognised(state)
+    shapes = {name: tuple(state[given].shape) for name, given in spelt.items()}
+    layouts = [(config, layout(family, config)) for config in _configs(family, shapes)]
+    config, slots = max(layouts, key=lambda each: sum(shapes.get(n) == s.torch_shape for n, s in each[1].items()))
+    ones = {name for name in slots if re.fullmatch(family.ones, name)}
+    if ones & shapes.keys():
+        ones = set()
+    missing = slots.keys() - shapes.keys() - ones
+    check_tensors({spelt[name]: np.zeros(0) for name in shapes.keys() - slots.keys()}, dict.fromkeys(missing, ()))
+    params = {slots[name].name: np.ones(slots[name].shape, np.float32) for name in ones}
+    for name, given in spelt.items():
+        with np.errstate(over="ignore"):  # values past float32 become infinite, and are refused by name
+            tensor = np.asarray(state[given]).astype(np.float32, copy=False)
+        check_tensors({given: tensor}, {given: slots[name].torch_shape})
+        tensor = _in_our_order(family, name, tensor)
+        params[slots[name].name] = ours = np.empty(slots[name].shape, np.float32)
+        ours.reshape(tensor.shape)[...] = tensor
+    return Model(config, nested(dict(sorted(params.items()))))
 
-    def usual(pattern: str, size: Callable[[tuple[int, ...]], int], example: str) -> int:
-        found = [size(x.shape) for name, x in tensors.items() if re.fullmatch(pattern, name) and x.ndim]
+
+def _recognised(names: Iterable[str]) -> tuple[Family, dict[str, str]]:
+    """The family; and for each learned tensor, its name in the family's table and its name as given."""
+    bare = {given: re.sub(WRAPPERS, "", given) for given in names}
+    starts = collections.Counter(match[1] for name in bare.values() if (match := re.match(r"(|.*?\.)g_a\.", name)))
+    prefixes = [start for start, count in starts.items() if count > 1] or [""]  # such as Lightning's "model."
+    if len(prefixes) > 1:
+        raise MlicError(f"the checkpoint holds models under {' and '.join(map(repr, prefixes))}; save one alone")
+    prefix = prefixes[0]
+    usual = {given: renamed(name[len(prefix) :], SPELLINGS) for given, name in bare.items() if name.startswith(prefix)}
+    family = next((f for f in FAMILIES if sum(bool(re.match(f.mark, name)) for name in usual.values()) > 1), MLIC)
+    spelt: dict[str, str] = {}
+    for given, name in usual.items():
+        name = renamed(name, family.spellings)
+        if not re.search(BUFFERS, name) and spelt.setdefault(name, given) != given:
+            raise MlicError(f"tensor {name!r} is there twice, under two spellings")
+    return family, spelt
+
+
+def _configs(family: Family, shapes: dict[str, Shape]) -> list[configs.Config]:
+    def size(pattern: str, axis: int = 0) -> int:
+        found = [shape[axis] for name, shape in shapes.items() if shape and re.fullmatch(pattern, name)]
         if not found:
-            raise MlicError(f"missing tensor {example!r}; is this a checkpoint of MLIC++, or of a baseline?")
+            raise MlicError(
+                f"not a checkpoint of MLIC++ or of a built-in baseline: no tensor's name fits {pattern}. "
+                "To port another model, start from mlic_jax.read_torch"
+            )
         return collections.Counter(found).most_common(1)[0][0]
 
-    channels = usual(r"h_a\.reduction\.\d\.\w+", lambda shape: shape[0], "h_a.reduction.0.weight")
-    width = usual(
-        r"local_context\.\d+\.(proj|fusion|norm2)\.\w+", lambda shape: shape[0] // 2, "local_context.0.proj.weight"
-    )
-    window = usual(r"local_context\.\d+\.fusion\.weight", lambda shape: shape[-1], "local_context.0.fusion.weight")
-    latents = usual(
-        r"g_a\.analysis_transform\.6\.\w+|h_s\.increase\.0\.\w+", lambda shape: shape[0], "h_s.increase.0.weight"
-    )
-    count = latents // max(width, 1)
-    fourth_layers = sum(".lrp_transform.6.weight" in name for name in tensors)
-    return ModelConfig(
-        layout=2023 if fourth_layers > count else 2024,
-        channels=channels,
-        slices=(width,) * count,
-        context_width=width,
-        window=window,
-        inter_head_width=0 if width == AUTHORS_HEAD_WIDTH else AUTHORS_HEAD_WIDTH,
-    )
+    sizes = family.sizes(size, list(shapes))
+    return [configs.from_table({"name": name} | sizes) for name in family.models] or [configs.from_table(sizes)]
 
 
-def convert(state: Mapping[str, np.ndarray]) -> Model:
-    tensors: dict[str, np.ndarray] = {}
-    for name, tensor in state.items():
-        if (usual := renamed(name, _SPELLINGS)) in tensors:
-            raise MlicError(f"tensor {usual!r} is there twice, under two spellings")
-        if not _BUFFER.search(usual):
-            tensors[usual] = tensor
-    del state  # so that each tensor is freed as it is converted
-    config = _config_of(tensors)
-    shapes = {name: value.shape for name, value in flatten(param_shapes(config)).items()}
-    names = {name: torch_name(name) for name in shapes}
-    check_tensors(tensors, {names[name]: torch_shape(names[name], shapes[name], config.window) for name in shapes})
-    params = {name: _from_torch(theirs, tensors.pop(theirs), shapes[name]) for name, theirs in names.items()}
-    return Model(config, nested(params))
+def layout(family: Family, config: configs.Config) -> dict[str, _Slot]:
+    """By PyTorch's names."""
+    slots = {}
+    for ours, shape in shapes_of(config.param_shapes()).items():
+        name = family.torch_name(ours)
+        slots[name] = _Slot(ours, shape, _torch_shape(family, config, name, shape))
+    return slots
+
+
+def _torch_shape(family: Family, config: Any, name: str, shape: Shape) -> Shape:
+    if name.startswith("entropy_bottleneck."):
+        return (*shape, 1, 3) if name.endswith("quantiles") else (*shape, 1)[:3]
+    if name.endswith("_hyper") or re.fullmatch(family.ones, name):
+        return 1, *shape, 1, 1
+    if not name.endswith(".weight") or len(shape) == 1:
+        return shape
+    size, _, inputs, outputs = (1, 1, *shape)[-4:]
+    if name == "context_prediction.weight":
+        return outputs, inputs // _EARLIER, 5, 5
+    if name.endswith(".fusion.weight"):
+        return outputs, inputs // config.window**2, config.window, config.window
+    if name.endswith((".qkv_proj.weight", ".proj.weight", ".fc1.weight", ".fc2.weight")):
+        return outputs, inputs
+    return (inputs, outputs, size, size) if re.fullmatch(family.transposed, name) else (outputs, inputs, size, size)
+
+
+def _in_our_order(family: Family, name: str, tensor: np.ndarray) -> np.ndarray:
+    if name.endswith("quantiles"):
+        return tensor[:, 0, 1]
+    if name == "context_prediction.weight":
+        return tensor.transpose(2, 3, 1, 0).reshape(25, -1)[:_EARLIER]
+    if re.fullmatch(family.transposed, name):
+        return tensor.transpose(2, 3, 0, 1)[::-1, ::-1]
+    if name.endswith(".weight"):
+        return tensor.transpose(2, 3, 1, 0) if tensor.ndim == 4 else tensor.T
+    return tensor

@@ -5,50 +5,127 @@ few that rebuild a tensor or a dictionary resolves to an inert stand-in.
 """
 
 import collections
+import contextlib
+import functools
 import io
 import math
+import os
 import pickle
 import pickletools
 import zipfile
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import IO, Any, NamedTuple
 
-import ml_dtypes
 import numpy as np
 
 from mlic_jax.errors import MlicError
+from mlic_jax.storage.files import as_path
+from mlic_jax.weights import safetensors_reader
 
 _DTYPES = {
-    "Float": "<f4", "Double": "<f8", "Half": "<f2", "BFloat16": ml_dtypes.bfloat16,
+    "Float": "<f4", "Double": "<f8", "Half": "<f2", "BFloat16": "<u2",
     "Long": "<i8", "Int": "<i4", "Short": "<i2", "Char": "i1", "Byte": "u1", "Bool": "?",
+    "ComplexFloat": "<c8", "ComplexDouble": "<c16",
 }  # fmt: skip
 _LEGACY_MAGIC = b"\x80\x02\x8a\nl\xfc\x9cF\xf9 j\xa8P\x19"  # how files began before PyTorch 1.6
-_MAX_PICKLE, _MAX_BYTES = 64 << 20, 4 << 30
+_MAX_PICKLE = 64 << 20
+_MAX_BYTES = 4 << 30
+_MAX_MODULES = 100_000
+
+
+def read_torch(path: str | os.PathLike[str], key: str | None = None) -> dict[str, np.ndarray]:
+    """The state dictionary in a PyTorch checkpoint, as {name: NumPy array}. It needs no PyTorch, and runs no code.
+
+        tensors = mlic_jax.read_torch("theirs.pth.tar")
+        tensors["g_a.0.weight"].shape  # (128, 3, 5, 5)
+
+    Names, shapes and types are as they were saved, except that bfloat16 becomes float32.
+
+    Args:
+        path: what `torch.save` wrote of a state dictionary, of a module, or of anything that holds one under any key;
+            or a `.safetensors` file.
+        key: which one to read where the file holds several, such as "ema". By default it is "state_dict".
+    """
+    try:
+        with as_path(path).open("rb") as file:
+            return {name: np.asarray(tensor).copy() for name, tensor in read_state_dict(file, key).items()}
+    except (MlicError, OSError) as error:
+        raise MlicError(f"{path}: {getattr(error, 'strerror', None) or error}") from error
+
+
+def read_state_dict(file: IO[bytes], key: str | None = None) -> dict[str, Any]:
+    """Tensors that have a `shape`, and that `np.asarray` reads from the file while it is open."""
+    start = file.read(len(_LEGACY_MAGIC))
+    file.seek(0)
+    if not start.startswith((b"PK\3\4", _LEGACY_MAGIC)) and not safetensors_reader.is_safetensors(start):
+        raise MlicError("not a model: expected a .safetensors file, a training folder or a PyTorch checkpoint")
+    with _reading():
+        if safetensors_reader.is_safetensors(start):
+            return _chosen({"": safetensors_reader.read(file.read())[0]}, key)
+        root = _open_legacy(file) if start == _LEGACY_MAGIC else _open_archive(file)
+        state = _chosen(_state_dicts(root, "", set()), key)
+        if sum(4 * abs(math.prod(tensor.shape)) for tensor in state.values()) > _MAX_BYTES:
+            raise MlicError(f"the checkpoint's tensors are past the limit of {_MAX_BYTES >> 30} GB")
+        return state
+
+
+@contextlib.contextmanager
+def _reading() -> Iterator[None]:
+    try:
+        yield
+    except MlicError:
+        raise
+    except Exception as error:  # unpickling and unzipping raise nearly every kind
+        raise MlicError(f"the checkpoint is damaged or incomplete ({type(error).__name__}: {error})") from error
 
 
 class _Storage(NamedTuple):
-    key: str
-    dtype: np.dtype
+    kind: str  # of `_DTYPES`
+    read: Callable[[], bytes]
 
 
-class _Tensor(NamedTuple):
-    storage: _Storage
-    offset: int
-    shape: tuple[int, ...]
-    strides: tuple[int, ...]
+class _Tensor:
+    """It is read on demand, so that a model is converted in the memory of one more tensor."""
+
+    def __init__(self, storage: _Storage, offset: int, shape: Any, strides: Any, *_: Any) -> None:
+        self.storage = storage
+        self.offset = offset
+        self.shape = tuple(map(int, shape))
+        self.strides = tuple(map(int, strides))
+
+    __setstate__ = None  # so that a pickle cannot change it
+
+    @_reading()
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
+        stored = np.dtype(_DTYPES[self.storage.kind])
+        data = self.storage.read()
+        if 0 in self.shape:
+            array = np.zeros(self.shape, stored)
+        else:
+            last = self.offset + sum((n - 1) * stride for n, stride in zip(self.shape, self.strides, strict=True))
+            if min((self.offset, *self.shape, *self.strides)) < 0 or last >= len(data) // stored.itemsize:
+                raise ValueError("a tensor reaches outside its data")
+            strides = [stride * stored.itemsize for stride in self.strides]
+            array = np.ndarray(self.shape, stored, data, self.offset * stored.itemsize, strides)
+        return safetensors_reader.from_bfloat16(array) if self.storage.kind == "BFloat16" else array
 
 
 class _Inert:
-    """Takes the place of optimisers, schedulers, argument namespaces and anything else."""
+    """Takes the place of modules, optimisers, argument namespaces and anything else. It only keeps their state."""
+
+    state: Any = None
 
     def __init__(self, *_: Any, **__: Any) -> None:
         pass
 
-    __call__ = __setstate__ = __setitem__ = append = extend = add = __init__
+    def __setstate__(self, state: Any) -> None:
+        self.state = state
+
+    __call__ = __setitem__ = append = extend = add = __init__
 
 
 class _Unpickler(pickle.Unpickler):
-    def __init__(self, file: IO[bytes]) -> None:
+    def __init__(self, file: IO[bytes], read: Callable[[str], bytes]) -> None:
         # A dry run first: the C unpickler would allocate whatever a damaged length or memo index claims.
         start = file.tell()
         head = io.BytesIO(file.read(_MAX_PICKLE))
@@ -57,13 +134,16 @@ class _Unpickler(pickle.Unpickler):
                 raise pickle.UnpicklingError("a memo index is out of range")
         file.seek(start + head.tell())
         super().__init__(io.BytesIO(head.getvalue()[: head.tell()]), encoding="latin1")
+        self._read = functools.lru_cache(1)(read)  # many tensors may be views of one storage
         self.storages: dict[str, _Storage] = {}
 
     def find_class(self, module: str, name: str) -> Any:
         if (module, name) == ("collections", "OrderedDict"):
             return collections.OrderedDict
+        if module in ("builtins", "__builtin__") and name == "set":
+            return set
         if module == "torch._utils" and name in ("_rebuild_tensor", "_rebuild_tensor_v2"):
-            return lambda *arguments: _Tensor(*arguments[:4])
+            return lambda *arguments: _Tensor(*arguments)
         if module == "torch._utils" and name.startswith("_rebuild_parameter"):
             return lambda tensor, *_: tensor
         if module == "torch" and name.endswith("Storage") and name[:-7] in _DTYPES:
@@ -71,36 +151,13 @@ class _Unpickler(pickle.Unpickler):
         return type("Inert", (_Inert,), {})  # a new class each time, since a pickle can set attributes on it
 
     def persistent_load(self, saved: Any) -> Any:
-        _, kind, key, *_ = saved
-        if kind not in _DTYPES:
-            return _Inert()
-        return self.storages.setdefault(key, _Storage(key, np.dtype(_DTYPES[kind])))
+        tag, kind, key, *_ = saved
+        if tag == "module":  # the legacy format stores a module's class so
+            return kind
+        return self.storages.setdefault(key, _Storage(kind, functools.partial(self._read, key)))
 
 
-def read_state_dict(file: IO[bytes]) -> dict[str, np.ndarray]:
-    """The model's tensors as float32, from a training checkpoint or a bare state dictionary."""
-    start = file.read(len(_LEGACY_MAGIC))
-    if not start.startswith((b"PK\3\4", _LEGACY_MAGIC)):
-        raise MlicError("not a model: expected a .safetensors file, a training folder or a PyTorch checkpoint")
-    file.seek(0)
-    try:
-        root, read = _open_legacy(file) if start == _LEGACY_MAGIC else _open_archive(file)
-        state = root.get("state_dict", root) if isinstance(root, dict) else None
-        if not isinstance(state, dict) or not any(isinstance(value, _Tensor) for value in state.values()):
-            raise MlicError("the checkpoint holds no state dictionary; save `model.state_dict()`")
-        for name, value in state.items():
-            if not isinstance(name, str) or not isinstance(value, _Tensor):
-                raise MlicError(f"entry {name!r} of the state dictionary is not a tensor")
-        if sum(4 * math.prod(map(int, tensor.shape)) for tensor in state.values()) > _MAX_BYTES:
-            raise MlicError(f"the checkpoint's tensors are past the limit of {_MAX_BYTES >> 30} GB")
-        return {name: _to_array(name, tensor, read(tensor.storage.key)) for name, tensor in state.items()}
-    except MlicError:
-        raise
-    except Exception as error:  # unpickling and unzipping raise nearly every kind
-        raise MlicError(f"the checkpoint is damaged or incomplete ({type(error).__name__}: {error})") from error
-
-
-def _open_archive(file: IO[bytes]) -> tuple[Any, Callable[[str], bytes]]:
+def _open_archive(file: IO[bytes]) -> Any:
     archive = zipfile.ZipFile(file)
     folder = next((name[: -len("data.pkl")] for name in archive.namelist() if name.endswith("/data.pkl")), None)
     if folder is None:
@@ -113,29 +170,62 @@ def _open_archive(file: IO[bytes]) -> tuple[Any, Callable[[str], bytes]]:
 
     if folder + "byteorder" in archive.namelist() and read("byteorder", 1 << 20) != b"little":
         raise MlicError("the checkpoint was saved on a big-endian machine; save it again on a little-endian one")
-    return _Unpickler(io.BytesIO(read("data.pkl", _MAX_PICKLE))).load(), lambda key: read(f"data/{key}")
+    return _Unpickler(io.BytesIO(read("data.pkl", _MAX_PICKLE)), lambda key: read(f"data/{key}")).load()
 
 
-def _open_legacy(file: IO[bytes]) -> tuple[Any, Callable[[str], bytes]]:
-    for _ in ("magic", "protocol", "system"):
-        _Unpickler(file).load()
-    unpickler = _Unpickler(file)
-    root, keys = unpickler.load(), _Unpickler(file).load()
-    rest, position, spans = file.read(), 0, {}
-    for key in keys:
-        size = int.from_bytes(rest[position : position + 8], "little") * unpickler.storages[key].dtype.itemsize
-        spans[key] = slice(position + 8, position + 8 + size)
-        position += 8 + size
-    return root, lambda key: rest[spans[key]]
+def _open_legacy(file: IO[bytes]) -> Any:
+    """Five pickles: a mark, the protocol, the system, the object and its storages' keys. Then the storages."""
+    stored: dict[str, bytes] = {}
+    pickles = [_Unpickler(file, stored.__getitem__) for _ in range(5)]
+    root = pickles[3].load()
+    for key in pickles[4].load():
+        count = int.from_bytes(file.read(8), "little")
+        stored[key] = file.read(min(count * np.dtype(_DTYPES[pickles[3].storages[key].kind]).itemsize, _MAX_BYTES))
+    return root
 
 
-def _to_array(name: str, tensor: _Tensor, data: bytes) -> np.ndarray:
-    if 0 in tensor.shape:
-        return np.zeros(tensor.shape, np.float32)
-    dtype = tensor.storage.dtype
-    last = tensor.offset + sum((n - 1) * stride for n, stride in zip(tensor.shape, tensor.strides, strict=True))
-    if min((tensor.offset, *tensor.shape, *tensor.strides)) < 0 or last >= len(data) // dtype.itemsize:
-        raise MlicError(f"tensor {name!r} reaches outside its data")
-    strides = tuple(stride * dtype.itemsize for stride in tensor.strides)
-    with np.errstate(all="ignore"):  # values past float32 become infinite, and are refused by name later
-        return np.ndarray(tensor.shape, dtype, data, tensor.offset * dtype.itemsize, strides).astype(np.float32)
+def _state_dicts(value: Any, place: str, seen: set[int]) -> dict[str, dict[str, Any]]:
+    """Those within a value, by their keys. A few scalars, a generator's state or an optimiser's are none."""
+    if id(value) in seen:
+        return {}
+    seen.add(id(value))
+    if isinstance(value, _Inert) and isinstance(value.state, dict) and "_modules" in value.state:
+        value = _of_module(value)
+    elif isinstance(value, list | tuple):
+        value = dict(enumerate(value))
+    if not isinstance(value, dict) or "param_groups" in value:
+        return {}
+    inner = {}
+    for name, each in value.items():
+        inner |= _state_dicts(each, f"{place}/{name}".removeprefix("/"), seen)
+    own = {name: each for name, each in value.items() if isinstance(name, str) and isinstance(each, _Tensor)}
+    has_weights = any(tensor.shape and tensor.storage.kind != "Byte" for tensor in own.values())
+    if (has_weights or (own and not place)) and all(len(own) > len(other) for other in inner.values()):
+        return {place: own}
+    return inner
+
+
+def _of_module(root: _Inert) -> dict[str, Any]:
+    """What its `state_dict()` would give."""
+    tensors = {}
+    modules = [("", root.state)]
+    for prefix, state in modules:
+        for name, tensor in (state["_parameters"] | state["_buffers"]).items():
+            if name not in state.get("_non_persistent_buffers_set", ()):
+                tensors[prefix + name] = tensor
+        modules += [(f"{prefix}{name}.", module.state) for name, module in state["_modules"].items() if module]
+        if len(modules) > _MAX_MODULES or len(prefix) > 1000:
+            raise ValueError("its modules hold each other")
+    return tensors
+
+
+def _chosen(found: dict[str, dict[str, Any]], key: str | None) -> dict[str, Any]:
+    if not found:
+        raise MlicError("the checkpoint holds no state dictionary; save `model.state_dict()`")
+    wanted = key or (next(iter(found)) if len(found) == 1 else "state_dict")
+    if wanted not in found:
+        raise MlicError(
+            f"the checkpoint holds state dictionaries under {', '.join(map(repr, found))}. "
+            "Save the one that you want alone, or name it as read_torch's `key`"
+        )
+    return found[wanted]

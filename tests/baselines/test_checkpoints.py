@@ -12,8 +12,9 @@ from mlic_jax import MlicError
 from mlic_jax.cli import main
 from mlic_jax.training import parts
 from mlic_jax.training.config import read_config
-from mlic_jax.weights import baseline_import, store, zoo
+from mlic_jax.weights import store, zoo
 from mlic_jax.weights.tensors import model_id, same
+from mlic_jax.weights.torch_import import convert
 from tests.baselines import stand_ins
 from tests.data.test_benchmark_sets import server  # noqa: F401
 from tests.helpers import photo, saved
@@ -25,10 +26,6 @@ SMALL = {
     "elic2022": {"channels": 8, "groups": (2, 4, 6), "channel_widths": (224, 128)},
 }
 CHECKPOINT = stand_ins.HERE / "mbt2018-mean.pth.tar"  # `torch.save` of its `stand_ins.state_dict`
-
-
-def convert(state):
-    return baseline_import.convert(baseline_import.family_of(state), dict(state))
 
 
 def some_in_ci(names):

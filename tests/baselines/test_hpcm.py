@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import mlic_jax
-from mlic_jax.weights import baseline_import
+from mlic_jax.weights import torch_import
 from mlic_jax.weights.tensors import flatten
 from tests.baselines import stand_ins
 from tests.helpers import photo
@@ -18,7 +18,7 @@ from tests.helpers import photo
 @pytest.mark.parametrize("name", ["hpcm-base", "hpcm-large"])
 def test_a_checkpoint_gives_their_latents_pixels_and_bits(name):
     state, expected = stand_ins.state_dict(name), np.load(stand_ins.HERE / "hpcm_expected.npz")
-    config, params = baseline_import.convert(baseline_import.family_of(state), state)
+    config, params = torch_import.convert(state)
     assert config.name == name and config.module == type(config.module)()
 
     def latents(params, x, code):

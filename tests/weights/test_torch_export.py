@@ -21,7 +21,8 @@ def narrow():
     return Model(NARROW, random_params(NARROW))
 
 
-@pytest.mark.parametrize("layout", ["2024", pytest.param("2023", marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("layout", ["2024", "2023"])
 def test_import_then_export_gives_back_every_tensor_and_the_authors_buffers(layout):
     state = synthetic.state_dict(layout)
     model = torch_import.convert(state)
@@ -91,6 +92,7 @@ def test_the_ending_picks_the_format(codec, tmp_path, capsys):
     assert mlic_jax.load(tmp_path / "m.weights").model_id == codec.model_id
 
 
+@pytest.mark.slow
 def test_converting_weights_starts_no_backend(narrow, tmp_path):
     mlic_jax.save(source := tmp_path / "m.safetensors", *narrow)
     run("-m", "mlic_jax", "export", source, "-o", tmp_path / "n.safetensors", JAX_PLATFORMS="absent")

@@ -29,14 +29,15 @@ def state():
 
 @pytest.mark.parametrize("name", ["archive.pth.tar", "legacy.pth.tar", "bare.pth.tar"])
 def test_files_that_torch_saved_are_read(name):
-    with open(SAVED / name, "rb") as file:
-        tensors = read_state_dict(file)
+    tensors = mlic_jax.read_torch(SAVED / name)
     grid = np.arange(24).reshape(2, 3, 4)
     wanted = {"plain": grid, "transposed": grid.T, "view": grid[1, :, ::2], "scalar": 7, "empty": np.zeros((0, 3))}
     wanted |= dict.fromkeys(["half", "bfloat", "double", "long", "parameter"], grid)
+    dtypes = {"half": "f2", "double": "f8", "long": "i8"}
     assert tensors.keys() == wanted.keys()
     for key, value in wanted.items():
-        np.testing.assert_array_equal(tensors[key], np.asarray(value, np.float32), strict=True)
+        np.testing.assert_array_equal(tensors[key], np.asarray(value, dtypes.get(key, "f4")), strict=True)
+        assert tensors[key].flags.writeable
 
 
 def test_a_checkpoint_cannot_run_code(tmp_path):
@@ -56,7 +57,7 @@ def test_a_cut_checkpoint_is_refused(name):
     data = (SAVED / name).read_bytes()
     for length in range(0, len(data) // 2, 37):
         with pytest.raises(MlicError):
-            read_state_dict(io.BytesIO(data[:length]))
+            list(map(np.asarray, read_state_dict(io.BytesIO(data[:length])).values()))
 
 
 @pytest.mark.parametrize("prefix, underscore", [("module.", "_"), ("", "")])
@@ -107,7 +108,12 @@ def test_other_files_are_refused_with_the_cause(small_codec, tmp_path):
     good = store.to_bytes(store.Model(SMALL, small_codec.params))
     newer = safetensors.numpy.save({}, {"mlic_jax": json.dumps({"version": 2})})
     short = store.to_bytes(store.Model(SMALL, small_codec.params | {"h_a": {}}))
-    cases = {b"": "not a model", good[:-9]: "damaged", safetensors.numpy.save({}): "no MLIC config", newer: "upgrade"}
+    cases = {
+        b"": "not a model",
+        good[:-9]: "damaged",
+        safetensors.numpy.save({}): "not a checkpoint of MLIC",
+        newer: "upgrade",
+    }
     for data, complaint in (cases | {short: "missing tensor 'h_a/conv0/bias'"}).items():
         (tmp_path / "m").write_bytes(data)
         with pytest.raises(MlicError, match=complaint):
