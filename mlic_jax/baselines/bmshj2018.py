@@ -7,16 +7,17 @@ from jax import Array
 
 from mlic_jax import distributions as d
 from mlic_jax import register_model
-from mlic_jax.baselines.layers import GDN, LOWEST_SCALE, Conv, Down, Up, check_sizes
+from mlic_jax.baselines.blocks import LOWEST_SCALE, check_sizes, down, up
+from mlic_jax.layers import GDN, Conv
 
 
 def analysis(n: int, m: int) -> nn.Module:
     check_sizes(channels=n, latent_channels=m)
-    return nn.Sequential([Down(n), GDN(), Down(n), GDN(), Down(n), GDN(), Down(m)])
+    return nn.Sequential([down(n), GDN(), down(n), GDN(), down(n), GDN(), down(m)])
 
 
 def synthesis(n: int) -> nn.Module:
-    return nn.Sequential([Up(n), GDN(inverse=True), Up(n), GDN(inverse=True), Up(n), GDN(inverse=True), Up(3)])
+    return nn.Sequential([up(n), GDN(inverse=True), up(n), GDN(inverse=True), up(n), GDN(inverse=True), up(3)])
 
 
 class FactorizedPrior(nn.Module):
@@ -25,7 +26,9 @@ class FactorizedPrior(nn.Module):
 
     def setup(self) -> None:
         n, m = self.channels, self.latent_channels
-        self.g_a, self.g_s, self.prior = analysis(n, m), synthesis(n), d.Factorized(m)
+        self.g_a = analysis(n, m)
+        self.g_s = synthesis(n)
+        self.prior = d.Factorized(m)
 
     def __call__(self, x: Array, code: Any) -> Array:
         return self.g_s(code(self.g_a(x), self.prior))
@@ -37,9 +40,11 @@ class ScaleHyperprior(nn.Module):
 
     def setup(self) -> None:
         n, m = self.channels, self.latent_channels
-        self.g_a, self.g_s, self.prior = analysis(n, m), synthesis(n), d.Factorized(n)
-        self.h_a = nn.Sequential([Conv(n), nn.relu, Down(n), nn.relu, Down(n)])
-        self.h_s = nn.Sequential([Up(n), nn.relu, Up(n), nn.relu, Conv(m)])  # the bound on σ does the last ReLU's work
+        self.g_a = analysis(n, m)
+        self.g_s = synthesis(n)
+        self.prior = d.Factorized(n)
+        self.h_a = nn.Sequential([Conv(n), nn.relu, down(n), nn.relu, down(n)])
+        self.h_s = nn.Sequential([up(n), nn.relu, up(n), nn.relu, Conv(m)])  # the bound on σ does the last ReLU's work
 
     def __call__(self, x: Array, code: Any) -> Array:
         y = self.g_a(x)

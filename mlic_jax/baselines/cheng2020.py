@@ -9,17 +9,9 @@ from jax import Array
 
 from mlic_jax import distributions as d
 from mlic_jax import raster, register_model
-from mlic_jax.baselines.layers import GDN, Attention, Conv, Dense, Down, check_sizes, leaky_relu
+from mlic_jax.baselines.blocks import Attention, check_sizes, down
 from mlic_jax.baselines.mbt2018 import Context
-from mlic_jax.ops.convolution import pixel_shuffle
-
-
-class Subpixel(nn.Module):
-    n: int
-
-    @nn.compact
-    def __call__(self, x: Array) -> Array:
-        return pixel_shuffle(Conv(4 * self.n, name="wide")(x))
+from mlic_jax.layers import GDN, Conv, Dense, Subpixel, leaky_relu
 
 
 class Residual(nn.Module):
@@ -34,7 +26,7 @@ class ResidualDown(nn.Module):
 
     @nn.compact
     def __call__(self, x: Array) -> Array:
-        main = Conv(self.n, name="conv2")(leaky_relu(Down(self.n, 3, name="conv1")(x)))
+        main = Conv(self.n, name="conv2")(leaky_relu(down(self.n, size=3, name="conv1")(x)))
         return GDN(name="gdn")(main) + Dense(self.n, name="skip")(x[:, ::2, ::2])
 
 
@@ -61,7 +53,7 @@ class Anchor(nn.Module):
             ResidualDown(n), Residual(),
             ResidualDown(n), *attention(), Residual(),
             ResidualDown(n), Residual(),
-            Down(n, 3), *attention(),
+            down(n, size=3), *attention(),
         ])  # fmt: skip
         self.g_s = nn.Sequential([
             *attention(), Residual(), ResidualUp(n),
@@ -69,9 +61,10 @@ class Anchor(nn.Module):
             *attention(), Residual(), ResidualUp(n),
             Residual(), Subpixel(3),
         ])  # fmt: skip
-        self.h_a = nn.Sequential([Conv(n), act, Conv(n), act, Down(n, 3), act, Conv(n), act, Down(n, 3)])
+        self.h_a = nn.Sequential([Conv(n), act, Conv(n), act, down(n, size=3), act, Conv(n), act, down(n, size=3)])
         self.h_s = nn.Sequential([Conv(n), act, Subpixel(n), act, Conv(wide), act, Subpixel(wide), act, Conv(2 * n)])
-        self.prior, self.context = d.Factorized(n), Context(n)
+        self.prior = d.Factorized(n)
+        self.context = Context(n)
 
     def __call__(self, x: Array, code: Any) -> Array:
         y = self.g_a(x)

@@ -11,8 +11,8 @@ from jax import Array
 
 from mlic_jax import distributions as d
 from mlic_jax import register_model
-from mlic_jax.baselines.layers import Attention, Bottleneck, Conv, Dense, Down, Up, check_sizes, normal
-from mlic_jax.ops import checkerboard
+from mlic_jax.baselines.blocks import Attention, Bottleneck, check_sizes, down, normal, up
+from mlic_jax.layers import Conv, Dense, checkerboard
 
 _ANCHORS, _OTHERS = 0, 1  # the parity of row + column
 
@@ -60,13 +60,13 @@ class ELIC(nn.Module):
         check_sizes(1, 2, channel_widths=self.channel_widths)
         n, m = self.channels, sum(self.groups)
         self.g_a = nn.Sequential(
-            [Down(n), *_blocks(), Down(n), *_blocks(), Attention(), Down(n), *_blocks(), Down(m), Attention()]
+            [down(n), *_blocks(), down(n), *_blocks(), Attention(), down(n), *_blocks(), down(m), Attention()]
         )
         self.g_s = nn.Sequential(
-            [Attention(), Up(n), *_blocks(), Up(n), Attention(), *_blocks(), Up(n), *_blocks(), Up(3)]
+            [Attention(), up(n), *_blocks(), up(n), Attention(), *_blocks(), up(n), *_blocks(), up(3)]
         )
-        self.h_a = nn.Sequential([Conv(n), nn.relu, Down(n), nn.relu, Down(n)])
-        self.h_s = nn.Sequential([Up(n), nn.relu, Up(n * 3 // 2), nn.relu, Conv(2 * n)])
+        self.h_a = nn.Sequential([Conv(n), nn.relu, down(n), nn.relu, down(n)])
+        self.h_s = nn.Sequential([up(n), nn.relu, up(n * 3 // 2), nn.relu, Conv(2 * n)])
         self.prior = d.Factorized(n)
         self.group = [Group(width, self.channel_widths, 2 * n, k == 0) for k, width in enumerate(self.groups)]
 

@@ -15,8 +15,8 @@ from jax import Array, lax
 
 from mlic_jax import distributions as d
 from mlic_jax import register_model
-from mlic_jax.baselines.layers import Conv, Dense, Depthwise, Down, Up, check_sizes, leaky_relu
-from mlic_jax.ops.convolution import from_blocks, to_blocks
+from mlic_jax.baselines.blocks import check_sizes, down, up
+from mlic_jax.layers import Conv, Dense, from_blocks, leaky_relu, to_blocks
 
 # For each group of channels, the cell of a 2×2 block, counted row by row, that the coarser scale holds.
 _S1_IN_S2, _S2_IN_S3 = (0, 1, 2, 3), (0, 3, 1, 2) * 2
@@ -91,7 +91,8 @@ class DepthwiseBlock(nn.Module):
     @nn.compact
     def __call__(self, x: Array) -> Array:
         n = x.shape[-1]
-        return x + Dense(n, name="narrow")(leaky_relu(Dense(2 * n, name="widen")(Depthwise(name="depthwise")(x))))
+        mixed = Conv(n, groups=n, name="depthwise")(x)
+        return x + Dense(n, name="narrow")(leaky_relu(Dense(2 * n, name="widen")(mixed)))
 
 
 def _partial(count: int) -> list[nn.Module]:
@@ -163,11 +164,21 @@ class Base(nn.Module):
         check_sizes(_HEADS // 2, latent_channels=self.latent_channels)
         (a, b, c), n, m, deep = self.widths, self.channels, self.latent_channels, self.deepest
         self.g_a = nn.Sequential(
-            [Down(a, 4), *_partial(2), Down(b, 2), *_partial(2), Down(c, 2), *_partial(deep), Down(m, 2)]
+            [
+                down(a, size=4),
+                *_partial(2),
+                down(b, size=2),
+                *_partial(2),
+                down(c, size=2),
+                *_partial(deep),
+                down(m, size=2),
+            ]
         )
-        self.g_s = nn.Sequential([Up(c, 2), *_partial(deep), Up(b, 2), *_partial(2), Up(a, 2), *_partial(2), Up(3, 4)])
-        self.h_a = nn.Sequential([*_partial(1), Down(n, 2), *_partial(3), Down(n, 2)])
-        self.h_s = nn.Sequential([Up(n, 2), *_partial(3), Up(2 * m, 2), *_partial(1)])
+        self.g_s = nn.Sequential(
+            [up(c, size=2), *_partial(deep), up(b, size=2), *_partial(2), up(a, size=2), *_partial(2), up(3, size=4)]
+        )
+        self.h_a = nn.Sequential([*_partial(1), down(n, size=2), *_partial(3), down(n, size=2)])
+        self.h_s = nn.Sequential([up(n, size=2), *_partial(3), up(2 * m, size=2), *_partial(1)])
         self.prior = Prior()
         self.coarse, self.fine = (Parameters(m, depths) for depths in self.depths)
         self.step = [Step() for _ in range(10)]
@@ -205,5 +216,5 @@ class Large(Base):
     depths: ClassVar[tuple[tuple[int, int], ...]] = ((2, 2), (4, 3))
 
 
-register_model("hpcm-base", Base, multiple=256, tile=1280)
-register_model("hpcm-large", Large, multiple=256, tile=1280)
+register_model("hpcm-base", Base, multiple=256)
+register_model("hpcm-large", Large, multiple=256)

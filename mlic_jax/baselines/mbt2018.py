@@ -8,8 +8,9 @@ from jax import Array
 
 from mlic_jax import distributions as d
 from mlic_jax import raster, register_model
+from mlic_jax.baselines.blocks import down, normal, up
 from mlic_jax.baselines.bmshj2018 import analysis, synthesis
-from mlic_jax.baselines.layers import Conv, Dense, Down, Up, leaky_relu, normal
+from mlic_jax.layers import Conv, Dense, leaky_relu
 
 
 class MeanScaleHyperprior(nn.Module):
@@ -18,9 +19,11 @@ class MeanScaleHyperprior(nn.Module):
 
     def setup(self) -> None:
         n, m = self.channels, self.latent_channels
-        self.g_a, self.g_s, self.prior = analysis(n, m), synthesis(n), d.Factorized(n)
-        self.h_a = nn.Sequential([Conv(n), leaky_relu, Down(n), leaky_relu, Down(n)])
-        self.h_s = nn.Sequential([Up(m), leaky_relu, Up(m * 3 // 2), leaky_relu, Conv(2 * m)])
+        self.g_a = analysis(n, m)
+        self.g_s = synthesis(n)
+        self.prior = d.Factorized(n)
+        self.h_a = nn.Sequential([Conv(n), leaky_relu, down(n), leaky_relu, down(n)])
+        self.h_s = nn.Sequential([up(m), leaky_relu, up(m * 3 // 2), leaky_relu, Conv(2 * m)])
 
     def __call__(self, x: Array, code: Any) -> Array:
         y = self.g_a(x)

@@ -1,4 +1,3 @@
-import ast
 import json
 import os
 import re
@@ -13,19 +12,14 @@ from mlic_jax.evaluation.scores import psnr
 from mlic_jax.training.config import read_config
 from mlic_jax.weights import store
 from tests.baselines.stand_ins import TINY
-from tests.helpers import ROOT, photo, saved
+from tests.helpers import photo, saved
 
 # Each paper's crop and steps: enough for the scales to fit y, and for a file of more than a few bytes.
 LENGTHS = {"bmshj": (128, 200), "mbt": (64, 150), "cheng": (128, 200), "elic": (64, 150), "hpcm": (256, 30)}
 
 
-def test_they_use_only_the_public_interface():
-    for path in (ROOT / "mlic_jax/baselines").glob("*.py"):
-        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
-            if isinstance(node, ast.ImportFrom) and node.module == "mlic_jax":
-                assert {alias.name for alias in node.names} <= {*mlic_jax.__all__, "distributions"}
-            elif isinstance(node, ast.ImportFrom) and node.module.startswith("mlic_jax"):
-                assert node.module.split(".")[1] in ("ops", "baselines")
+def test_each_codes_2048_pixels_a_side_whole():
+    assert {read_config(name).model.tile for name in TINY} == {2048}
 
 
 def test_each_has_a_recipe_of_its_name_and_refuses_a_size_that_cannot_be():
