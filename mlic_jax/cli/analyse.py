@@ -9,11 +9,12 @@ from typing import Any
 
 from mlic_jax import progress
 from mlic_jax.cli import common
+from mlic_jax.cli.evaluate import spare_inputs
 from mlic_jax.errors import MlicError
-from mlic_jax.model.config import CELL, ModelConfig
+from mlic_jax.model.config import CELL
 from mlic_jax.storage.files import write_atomically
 
-_PAPER_SIDES = [512, 768, 1024, 1536, 2048, 2560, 3072, 3584]
+_FOR_PLOT: dict[str, Any] = {"sides": [512, 768, 1024, 1536, 2048, 2560, 3072, 3584], "run_up_to": 1536, "memory": 8}
 
 
 def side(text: str) -> int:
@@ -41,11 +42,9 @@ def add_commands(commands: Any) -> None:
     counting.add_argument(
         "--plot", type=common.plot_path, metavar="PNG", help="also profile linear and vanilla attention"
     )
-    counting.add_argument(
-        "--sides", type=side, nargs="+", default=_PAPER_SIDES, help="for --plot (default: 512 to 3584)"
-    )
-    counting.add_argument("--run-up-to", type=int, default=1536, metavar="SIDE", help="only compile larger ones (1536)")
-    counting.add_argument("--memory", type=common.positive, default=8, metavar="GB", help="or ones that need more (8)")
+    counting.add_argument("--sides", type=side, nargs="+", help="for --plot (default: 512 to 3584)")
+    counting.add_argument("--run-up-to", type=int, metavar="SIDE", help="only compile larger ones (1536)")
+    counting.add_argument("--memory", type=common.positive, metavar="GB", help="or ones that need more (8)")
     counting.add_argument("--out", type=common.local_path, metavar="JSON")
 
     drawing = common.add_command(
@@ -64,17 +63,21 @@ def add_commands(commands: Any) -> None:
 
 def complexity(arguments: argparse.Namespace) -> None:
     """Count a model's parameters and MACs, and profile it against image size."""
+    given = {key: value for key in _FOR_PLOT if (value := getattr(arguments, key)) is not None}
+    if given and not arguments.plot:
+        raise common.UsageError("--sides, --run-up-to and --memory go with --plot")
+    spare_inputs([arguments.model, arguments.config], arguments.out, arguments.plot)
     common.check_outputs(arguments.force, arguments.out, arguments.plot)
     import jax
 
     jax.config.update("jax_platforms", "cpu")  # an accelerator serves one process, and those that profile need it
+    from mlic_jax.evaluation.attention_maps import with_global_context
     from mlic_jax.evaluation.complexity import module_costs, scaling
     from mlic_jax.training.config import read_config
     from mlic_jax.weights.store import read_model
 
     config = read_config(arguments.config).model if arguments.config else read_model(arguments.model).config
-    if arguments.plot and not isinstance(config, ModelConfig):
-        raise MlicError(f"--plot compares MLIC++'s two kinds of attention, and {config.name!r} is another model")
+    attending = with_global_context(config, "--plot") if arguments.plot else None
     rows: list[dict[str, Any]] = [
         {"module": name} | dataclasses.asdict(cost) for name, cost in module_costs(config, 512, 768).items()
     ]
@@ -82,11 +85,11 @@ def complexity(arguments: argparse.Namespace) -> None:
     rows.append({"module": "total"} | {key: sum(row[key] for row in rows) for key in columns})
     common.print_table(rows, {"module": ("module", "")} | {key: (title, ",") for key, title in columns.items()})
     report = {"modules": rows}
-    if arguments.plot and isinstance(config, ModelConfig):
+    if attending:
         from mlic_jax.evaluation.plots import plot_scaling
 
         prepare = functools.partial(common.import_plugins, arguments.plugin or [])
-        report["scaling"] = scaling(config, arguments.sides, arguments.run_up_to, arguments.memory, prepare)
+        report["scaling"] = scaling(attending, prepare=prepare, **(_FOR_PLOT | given))
         progress.say("")
         common.print_table(
             [row | {"from": "a run" if row["measured"] else "the compiler"} for row in report["scaling"]],
@@ -105,6 +108,7 @@ def complexity(arguments: argparse.Namespace) -> None:
 
 def attention(arguments: argparse.Namespace) -> None:
     """Draw the intra-slice and inter-slice attention of one position over a picture."""
+    spare_inputs([arguments.image, arguments.model], arguments.output)
     common.check_outputs(arguments.force, arguments.output)
     from mlic_jax.evaluation.attention_maps import attention_maps
     from mlic_jax.evaluation.plots import plot_attention

@@ -1,20 +1,20 @@
 """`mlic sweep`: a training run for each λ, and then `mlic eval` of them all.
 
 lambda_0.013/    a training folder
-scored/          each point's scores, so that none is taken twice
 results.json
 curve.png
+
+No score is kept from one sweep to the next. The model's code, a metric's or a library may have changed in between.
 """
 
 import argparse
-import hashlib
 import signal
 from pathlib import Path
 from typing import Any
 
 from mlic_jax.cli import common, evaluate
 from mlic_jax.errors import MlicError
-from mlic_jax.storage.files import as_path
+from mlic_jax.storage.files import as_path, is_remote
 
 
 def add_commands(commands: Any) -> None:
@@ -35,10 +35,6 @@ def add_commands(commands: Any) -> None:
     evaluate.add_scoring_options(parser)
     common.add_plugin_option(parser)
     common.add_host_options(parser)
-    # The rest of eval's options.
-    parser.set_defaults(
-        quality=None, coder="lax", effort=0, tune="psnr", estimate=False, per_image=False, save_images=None, force=True
-    )
 
 
 def sweep(arguments: argparse.Namespace) -> int:
@@ -54,23 +50,29 @@ def sweep(arguments: argparse.Namespace) -> int:
         str(workdir / f"lambda_{value}"): read_config(arguments.config, arguments.set, {"model.lambdas": [value]})
         for value in sorted(arguments.lambdas)
     }
-    memory, arguments.out, arguments.plot = workdir / "scored", workdir / "results.json", workdir / "curve.png"
-    for path in (arguments.out, arguments.plot):
-        if path.exists() and not memory.exists():
+    out = workdir / "results.json"
+    plot = workdir / "curve.png"
+    for path in (out, plot):
+        if path.exists() and not any(each.name.startswith("lambda_") for each in workdir.iterdir()):
             raise MlicError(f"{path} is not from a sweep, and this one would replace it; use another --workdir")
+    evaluate.spare_inputs(arguments.anchor, out)
     common.join_hosts(arguments)
+    from mlic_jax.evaluation import models, sharing
     from mlic_jax.training import api, loop, reports
-    from mlic_jax.weights.store import FOLDER_MODEL
 
-    job = evaluate.prepare(arguments, memory=memory)
-    for number, (folder, config) in enumerate(runs.items(), 1):
-        reports.say(f"run {number} of {len(runs)}: λ = {config.model.lambdas[0]}")
-        if not loop.train(config, arguments.data, folder, arguments.data_dir):
+    validation = (config.validation for config in runs.values())
+    bench = evaluate.open_bench(arguments, arguments.data, *validation)
+    if not is_remote(plot):
+        bench.check_outside(plot)
+    # Runs that have begun come first, so that other settings than theirs are refused before anything is trained.
+    for number, folder in enumerate(sorted(runs, key=lambda folder: not as_path(folder).exists()), 1):
+        reports.say(f"run {number} of {len(runs)}: λ = {runs[folder].model.lambdas[0]}")
+        if not loop.train(runs[folder], arguments.data, folder, arguments.data_dir):
             reports.say("mlic: stopped and saved; the same command resumes")
             return api.STOPPED
 
-    arguments.model, arguments.name = list(runs), arguments.name or Path(arguments.config).stem
-    stamps = {folder: hashlib.sha256((as_path(folder) / FOLDER_MODEL).read_bytes()).hexdigest() for folder in runs}
-    evaluate.score_and_report(arguments, job, stamps)
-    reports.say(f"wrote {arguments.out} and {arguments.plot}")
+    report = models.evaluate(bench, list(runs), name=arguments.name or Path(arguments.config).stem)
+    if sharing.leads():
+        evaluate.deliver(report, out, plot, replace=True)
+    reports.say(f"wrote {out} and {plot}")
     return 0

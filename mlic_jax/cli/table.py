@@ -30,6 +30,7 @@ def add_commands(commands: Any) -> None:
     parser.add_argument(
         "--anchor",
         action="append",
+        default=[],
         metavar="NAME|results.json",
         help="each column takes the first that has its images and metric (default: its first file)",
     )
@@ -88,13 +89,13 @@ class _Cell(NamedTuple):
     name: str
     dataset: str
     metric: str
-    anchor: str
+    anchor: "Curve"
     result: "BdRate | None"
     notes: tuple[str, ...]  # with no result, the reason
 
     @property
     def heading(self) -> str:
-        return f"{self.dataset} {self.metric}, against {self.anchor}"
+        return f"{self.dataset} {self.metric}, against {self.anchor.name}"
 
     def __str__(self) -> str:
         if self.result is None:
@@ -103,7 +104,8 @@ class _Cell(NamedTuple):
         return f"{self.result.percent:+z.2f}{interval}"
 
     def for_json(self) -> dict[str, Any]:
-        found = self.result.for_json() if self.result else {"percent": None, "anchor": self.anchor, "notes": self.notes}
+        withheld = {"percent": None, "anchor": self.anchor.name, "notes": self.notes}
+        found = self.result.for_json() if self.result else withheld
         return {"name": self.name, "dataset": self.dataset, "metric": self.metric} | found
 
 
@@ -119,10 +121,10 @@ def _cells(dataset: str, compared: list["Curve"], anchors: list["Curve"]) -> lis
         for curve in compared:
             try:
                 result = curves.bd_rate(curve, anchor, metric)
-                cells.append(_Cell(curve.name, dataset, metric, anchor.name, result, result.notes))
+                cells.append(_Cell(curve.name, dataset, metric, anchor, result, result.notes))
                 progress.say(f"{dataset}, {curve.name}: {result}", error=True)
             except MlicError as error:
-                cells.append(_Cell(curve.name, dataset, metric, anchor.name, None, (f"no BD-rate: {error}",)))
+                cells.append(_Cell(curve.name, dataset, metric, anchor, None, (f"no BD-rate: {error}",)))
     return cells
 
 
@@ -147,10 +149,16 @@ def table(arguments: argparse.Namespace) -> None:
     common.check_outputs(arguments.force, arguments.plot)
     dataset = arguments.dataset
     dataset = dataset.lower() if dataset and curves.published(dataset.lower()) else dataset
-    sets = _by_set([results.read(name, dataset) for name in dict.fromkeys(arguments.files)])
-    anchors = _anchors(arguments.anchor or [], sets, dataset)
+    files = [results.read(name, dataset) for name in dict.fromkeys(arguments.files)]
+    given = [results.read(name, dataset) for name in arguments.anchor if results.is_file_name(name)]
+    if dataset and all(file.images.dataset != dataset for file in (*files, *given)):
+        raise MlicError(f"--dataset is for files that name no set, and {files[0].path} is of {files[0].images}")
+    sets = _by_set(files)
+    anchors = _anchors(arguments.anchor, sets, dataset)
     named = {images: _named(files) for images, files in sets.items()}
     cells = [cell for images in sets for cell in _cells(str(images.dataset), named[images], anchors[images])]
+    if arguments.anchor and not arguments.plot:  # a plot draws them all
+        _check_used(arguments.anchor, anchors, cells)
     for line in _lines([curve.name for each in named.values() for curve in each], cells, arguments.format):
         progress.say(line)
     if arguments.plot:
@@ -159,6 +167,18 @@ def table(arguments: argparse.Namespace) -> None:
         others = {i: [a for a in anchors[i] if a.source not in {c.source for c in named[i]}] for i in sets}
         plot_curves(
             arguments.plot, {str(images.dataset): (named[images], others[images]) for images in sets}, arguments.force
+        )
+
+
+def _check_used(names: list[str], anchors: dict["Images", list["Curve"]], cells: list[_Cell]) -> None:
+    def given_as(anchor: "Curve") -> str:
+        return anchor.source if anchor.source in names else anchor.name
+
+    used = {given_as(cell.anchor) for cell in cells}
+    for anchor in (anchor for each in anchors.values() for anchor in each if given_as(anchor) not in used):
+        raise MlicError(
+            f"no column would use the anchor {given_as(anchor)}, as each takes the first that has its images and "
+            "metric. Make a table for each anchor, or add --plot to draw it"
         )
 
 

@@ -63,6 +63,23 @@ def pixel_digest(pixels: np.ndarray) -> str:
     return hashlib.sha256(repr(pixels.shape).encode() + pixels.tobytes()).hexdigest()[:16]
 
 
+def is_named(name: str) -> bool:
+    """Whether it is a set's name, and not a folder."""
+    return name == "kodak" or name in ARCHIVES or name.startswith("tfds:")
+
+
+def local_folder(name: str, data_dir: str | Path | None) -> Path | None:
+    """Where a set's files lie, if they are files on this machine."""
+    if name.startswith("tfds:"):
+        return None
+    folder = _home(name, data_dir) if is_named(name) else as_path(name)
+    return None if is_remote(folder) else folder
+
+
+def _home(name: str, data_dir: str | Path | None) -> Path:
+    return as_path(data_dir or cache_folder() / "datasets") / name
+
+
 def open_dataset(name: str, data_dir: str | Path | None, may_prepare: bool = True) -> tuple[str, Source]:
     """The name to report, and the images. Only a verified set gets a standard name.
 
@@ -71,7 +88,7 @@ def open_dataset(name: str, data_dir: str | Path | None, may_prepare: bool = Tru
     if name != "kodak" and name not in ARCHIVES:
         source = _usable(open_source(name, ("test", "validation"), data_dir, may_prepare), name)
         return (name if name.startswith("tfds:") else f"{name.rstrip('/')}/"), source
-    folder = as_path(data_dir or cache_folder() / "datasets") / name
+    folder = _home(name, data_dir)
     if (is_remote(folder) or not may_prepare) and not (folder.exists() and any(folder.iterdir())):
         raise MlicError(
             f"{name} is not in {folder}, and is not fetched into a bucket or by several hosts. "
@@ -79,16 +96,31 @@ def open_dataset(name: str, data_dir: str | Path | None, may_prepare: bool = Tru
         )
     if name == "kodak":
         return name, _kodak(folder)
-    archive, manifest = ARCHIVES[name], folder / _MANIFEST
+    archive = ARCHIVES[name]
+    manifest = folder / _MANIFEST
     # An empty manifest marks an unpacking that was cut off.
     if not (folder.exists() and any(folder.iterdir())) or (manifest.exists() and not manifest.read_bytes()):
         with _fetching(folder):
             _unpack(archive, folder)
     if manifest.exists():
-        return name, _verified(folder, json.loads(manifest.read_text()))
+        return name, _verified(folder, _listed(manifest, archive))
     source = Folder(folder)
     _check_layout(archive, folder, [read_picture(source[i]).pixels.shape[:2] for i in range(len(source))])
     return f"{name} (unverified)", source
+
+
+def _listed(manifest: Path, archive: Archive) -> dict[str, str]:
+    """The digests that were taken as it was unpacked. Those of another set do not vouch for this one."""
+    try:
+        digests = dict(json.loads(manifest.read_text()))
+    except (ValueError, TypeError):
+        digests = {}
+    if len(digests) != archive.count:
+        raise MlicError(
+            f"{manifest} does not list the {archive.count} images of {manifest.parent.name}. "
+            f"Remove the folder to fetch it again, or score it as it is with --dataset {manifest.parent}"
+        )
+    return digests
 
 
 def _usable(source: Source, name: str) -> Source:

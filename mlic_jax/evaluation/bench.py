@@ -1,47 +1,103 @@
-"""A set of images, with all that is done for each point of a curve on it."""
+"""A set of pictures, the metrics that are taken on it, and the curves that models are set against."""
 
 import functools
-import hashlib
-import json
-from collections.abc import Callable, Sequence
-from typing import Any
+import os
+from collections.abc import Iterable, Sequence
+from pathlib import Path
 
-from mlic_jax import __version__
-from mlic_jax.data.sources import Source
-from mlic_jax.evaluation import scores, sharing
+from mlic_jax import progress
+from mlic_jax.data.benchmark_sets import local_folder, open_dataset
+from mlic_jax.engine import workload
+from mlic_jax.errors import MlicError
+from mlic_jax.evaluation import classical, registry, results, scores, sharing
+from mlic_jax.evaluation.curves import Curve
 from mlic_jax.evaluation.gallery import Gallery
-from mlic_jax.evaluation.scores import Extras, Row
-from mlic_jax.storage.files import write_bytes
+from mlic_jax.evaluation.scores import Outcome, Row, Trial
+from mlic_jax.images.picture import Picture
+from mlic_jax.storage.files import walk
 
-Score = Callable[[Source, Extras], list[Row]]
+_USUAL_ANCHORS = {
+    "kodak": ["JPEG", "WebP", "AVIF 4:4:4", "BPG 4:4:4", "VTM-18.0", "VTM (CompressAI)"],
+    "tecnick": ["VTM-18.0"],
+    "clic": ["VTM-17.0"],
+}
 
 
 class Bench:
-    """Scores by `metrics` too. Decoded pictures go to `gallery`, and `memory` is a folder that keeps scores."""
+    """Opening one refuses what it can, before any long work. The arguments are `mlic eval`'s flags."""
 
     def __init__(
-        self, source: Source, metrics: Sequence[str] = (), gallery: Gallery | None = None, memory: Any = None
+        self,
+        dataset: str,
+        data_dir: str | None = None,
+        metrics: Sequence[str] = (),
+        anchors: Sequence[str] = (),
+        measure: Sequence[str] = (),
     ) -> None:
-        self.source, self.metrics, self._gallery, self._memory = source, metrics, gallery, memory
+        self.metrics = registry.checked(metrics)
+        self.peers = tuple(dict.fromkeys(measure))
+        for peer in self.peers:
+            classical.check(peer)
+        self.dataset, self.source = open_dataset(dataset, data_dir, may_prepare=sharing.count() == 1)
+        self.folder = local_folder(dataset, data_dir)
+        self.anchors = [self._anchor(name) for name in anchors or _USUAL_ANCHORS.get(self.dataset, [])]
+        self._digests: dict[str, str] = {}
+
+    def _anchor(self, name: str) -> Curve:
+        if not results.is_file_name(name):
+            return results.published(self.dataset, name)
+        file = results.read(name)
+        file.check_images(self._images)
+        return file.curve
 
     @functools.cached_property
-    def identities(self) -> list[Row]:
-        return scores.identities(self.source)
+    def _images(self) -> results.Images:
+        def identity(index: int) -> Row:
+            return scores.identity(self.source.name(index), scores.read_image(self.source, index))
 
-    def rows(self, point: str, made_by: str, score: Score) -> list[Row]:
-        """One for each image. `point` names the pictures' folder. With `made_by`, it must identify the codec."""
-        if self._memory is None:
-            return self._score(point, score)
-        key = json.dumps([__version__, point, made_by, self.metrics, self.identities])
-        path = self._memory / f"{point}-{hashlib.sha256(key.encode()).hexdigest()[:16]}.json"
-        try:
-            return json.loads(path.read_bytes())
-        except (FileNotFoundError, ValueError):
-            rows = self._score(point, score)
-        if sharing.leads():
-            write_bytes(path, json.dumps(rows).encode())
-        return rows
+        rows = workload.spread(identity, range(len(self.source)), "reading", "image")
+        return results.Images.of(self.dataset, list(rows))
 
-    def _score(self, point: str, score: Score) -> list[Row]:
-        save = self._gallery.saver(point) if self._gallery else None
-        return sharing.over_images(self.source, lambda part: score(part, Extras(self.metrics, save)))
+    def check_outside(self, *outputs: Path) -> None:
+        """Pictures that were written among the set would be scored by the next run."""
+        if self.folder is None:
+            return
+        listed = {part for file in walk(self.folder) for part in (file, *file.parents)}
+        places = {Path(os.path.realpath(part)) for part in listed if part.is_relative_to(self.folder)}  # links too
+        for output in outputs:
+            real = Path(os.path.realpath(output))
+            if not places.isdisjoint((real, *real.parents)):
+                raise MlicError(f"{output} is inside {self.folder}, so a later run would score it; write it elsewhere")
+            if any(place.is_relative_to(real) for place in places):
+                raise MlicError(f"{output} holds the images that are to be scored; give it a folder of its own")
+
+    def run(
+        self, label: str, trial: Trial, points: Sequence[str], gallery: Gallery | None = None, timed: bool = True
+    ) -> list[list[Row]]:
+        """For each of a codec's points, a row for each picture. While a picture is timed, nothing else runs."""
+
+        def rows_of(index: int) -> list[Row]:
+            name = self.source.name(index)
+            image = scores.read_image(self.source, index)
+
+            def row(work: tuple[str, Outcome]) -> Row:
+                point, outcome = work
+                if gallery:
+                    gallery.save(point, name, Picture(outcome.decoded).rgb())
+                return scores.row(name, image, outcome, self.metrics)
+
+            try:
+                return list(workload.spread(row, list(zip(points, trial(image), strict=True)), "scoring", "point"))
+            except MlicError as error:
+                raise MlicError(f"{name}: {error}") from error
+
+        def share(indexes: Sequence[int]) -> Iterable[list[Row]]:
+            if timed:
+                return map(rows_of, progress.track(indexes, label, "image"))
+            return workload.spread(rows_of, indexes, label, "image")
+
+        by_image = sharing.over_images(len(self.source), share)
+        for first, *_ in by_image:
+            if self._digests.setdefault(first["image"], first["digest"]) != first["digest"]:
+                raise MlicError(f"{first['image']} changed while the set was being scored; run this again")
+        return [list(rows) for rows in zip(*by_image, strict=True)]

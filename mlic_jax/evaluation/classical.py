@@ -10,9 +10,6 @@ from PIL import Image, features
 
 from mlic_jax.errors import MlicError
 from mlic_jax.evaluation import scores
-from mlic_jax.evaluation.bench import Bench
-from mlic_jax.evaluation.curves import Curve
-from mlic_jax.evaluation.results import curve_of
 
 
 class _Pillow(NamedTuple):
@@ -86,18 +83,21 @@ def check(name: str) -> None:
         raise MlicError(f"this build of {'imagecodecs' if name == 'jxl' else 'Pillow'} has no {name} encoder")
 
 
-def measure(name: str, bench: Bench, high: bool) -> Curve:
-    codec, levels, more = CLASSICAL[name]
-    levels += more if high else ()
-    made_by = f"{codec.library()}; {codec.options or 'default settings'}"
+class Sweep(NamedTuple):
+    """One of them at each of its levels."""
 
-    def point(level: float) -> list[scores.Row]:
-        label, compress = f"{name} {codec.knob[0]}{level:g}", functools.partial(codec.compress, level)
-        return bench.rows(
-            label.replace(" ", "-"),
-            made_by,
-            lambda part, extras: scores.measure(part, compress, codec.decompress, label, extras),
+    name: str
+    how: str
+    points: list[str]
+    trial: scores.Trial
+
+    @classmethod
+    def of(cls, name: str, high: bool) -> "Sweep":
+        codec, levels, more = CLASSICAL[name]
+        levels += more if high else ()
+        return cls(
+            f"{name} (measured)",
+            f"{codec.library()}; {codec.options or 'default settings'}; {codec.knob} {', '.join(map(str, levels))}",
+            [f"{name}-{codec.knob[0]}{level:g}" for level in levels],
+            scores.round_trips([functools.partial(codec.compress, level) for level in levels], codec.decompress),
         )
-
-    how = f"{made_by}; {codec.knob} {', '.join(map(str, levels))}"
-    return curve_of(f"{name} (measured)", [point(level) for level in levels], bench.metrics, how)

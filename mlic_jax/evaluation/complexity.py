@@ -7,7 +7,7 @@ import multiprocessing
 import sys
 import time
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any
+from typing import Any, cast
 
 import flax.linen as nn
 import jax
@@ -55,8 +55,12 @@ def _attention_macs(module: nn.Module, config: ModelConfig, x: Any) -> int:
 
 
 def module_costs(config: configs.Config, height: int, width: int) -> dict[str, Cost]:
-    if isinstance(config, RegisteredConfig):
-        return _registered_costs(config, height, width)
+    if config.derived:
+        return _registered_costs(cast(RegisteredConfig, config), height, width)
+    return _mlic_costs(cast(ModelConfig, config), height, width)
+
+
+def _mlic_costs(config: ModelConfig, height: int, width: int) -> dict[str, Cost]:
     costs: dict[str, Cost] = collections.defaultdict(Cost)
     shapes = param_shapes(config)
     for name, value in flatten(shapes).items():
@@ -151,12 +155,12 @@ def scaling(
     config: ModelConfig,
     sides: Sequence[int],
     run_up_to: int,
-    memory_gb: float,
+    memory: float,
     prepare: Callable[[], None] | None = None,
 ) -> list[dict[str, Any]]:
     """Where a size is not run, its memory is the compiler's figure and its time is scaled by MACs from the last run.
 
-    Each new process first calls `prepare`.
+    `memory` is in GB. Each new process first calls `prepare`.
     """
     rows: list[dict[str, Any]] = []
     cases: Any = [(kind, side) for kind in ("linear", "vanilla") for side in sorted(sides)]
@@ -166,7 +170,7 @@ def scaling(
             variant = dataclasses.replace(config, global_attention=kind)
             costs = pool.submit(module_costs, variant, side, side).result().values()
             row = {"attention": kind, "side": side, "gmacs": sum(c.macs + c.other_macs for c in costs) / 1e9}
-            row |= pool.submit(_profile, variant, side, side <= run_up_to, memory_gb).result()
+            row |= pool.submit(_profile, variant, side, side <= run_up_to, memory).result()
             if not row["measured"] and (run := [r for r in rows if r["measured"] and r["attention"] == kind]):
                 row["seconds"] = run[-1]["seconds"] * row["gmacs"] / run[-1]["gmacs"]
             rows.append(row)

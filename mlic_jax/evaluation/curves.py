@@ -12,6 +12,7 @@ import numpy as np
 from mlic_jax.errors import MlicError
 from mlic_jax.evaluation import bjontegaard, bootstrap
 from mlic_jax.evaluation.bjontegaard import Front
+from mlic_jax.evaluation.scores import decibels
 
 _COLUMNS = {"PSNR": "psnr-rgb", "MS-SSIM": "ms-ssim-rgb"}
 METRICS = tuple(_COLUMNS)  # those in dB. Any other goes by its column's name
@@ -30,6 +31,7 @@ class Curve(NamedTuple):
     ms_ssim: list[float] | None = None
     others: Mapping[str, list[float]] = MappingProxyType({})
     per_image: Sequence[Sequence[Mapping[str, Any]]] = ()  # for each point, the rows that it is the mean of
+    lower_is_better: tuple[str, ...] = ()  # among `others`
 
     def _means(self, metric: str) -> list[float]:
         return {"PSNR": self.psnr, "MS-SSIM": self.ms_ssim}.get(metric, self.others.get(metric)) or []
@@ -43,16 +45,16 @@ class Curve(NamedTuple):
             raise MlicError(f"{self.name} has no {metric}")
         return list(map(decibels, self._means(metric))) if metric == "MS-SSIM" else self._means(metric)
 
+    def sign(self, metric: str) -> int:
+        """What turns its scores into ones that rise with quality."""
+        return -1 if metric in self.lower_is_better else 1
+
     def samples(self, metric: str) -> bootstrap.Samples | None:
-        scale = np.vectorize(decibels) if metric == "MS-SSIM" else np.asarray
+        scale = np.vectorize(decibels) if metric == "MS-SSIM" else lambda means: self.sign(metric) * means
         return bootstrap.samples(self.per_image, _COLUMNS.get(metric, metric), self.bpp, self._means(metric), scale)
 
     def for_json(self) -> dict[str, Any]:
         return self._asdict() | {"others": dict(self.others)}
-
-
-def decibels(ms_ssim: float) -> float:
-    return -10 * math.log10(max(1 - ms_ssim, 1e-10))
 
 
 def metrics_of(curves: Iterable[Curve]) -> list[str]:
@@ -105,31 +107,36 @@ def bd_rate(curve: Curve, anchor: Curve, metric: str = "PSNR") -> BdRate:
 
     Raises `MlicError`, with the reason, where no figure could be trusted.
     """
-    ours, theirs = _front(curve, metric), _front(anchor, metric)
+    if curve.has(metric) and anchor.has(metric) and curve.sign(metric) != anchor.sign(metric):
+        raise MlicError(f"{curve.name} and {anchor.name} differ on whether a lower {metric} is better")
+    ours = _front(curve, metric)
+    theirs = _front(anchor, metric)
     dropped = len(curve.bpp) - len(ours.scores), len(anchor.bpp) - len(theirs.scores)
     counts = dict.fromkeys(zip((curve.name, anchor.name), dropped, strict=True))
     notes = [f"dropped {n} dominated point{'s' if n > 1 else ''} of {name}" for name, n in counts if n]
     if reason := _why_too_narrow(ours, theirs, metric):
         raise MlicError("; ".join([f"the {metric} ranges of {curve.name} and {anchor.name} {reason}", *notes]))
     method, why = _method(ours, theirs)
-    percent, span = bjontegaard.percent(ours, theirs, method), bjontegaard.overlap(ours, theirs)
+    percent = bjontegaard.percent(ours, theirs, method)
+    lowest, highest = sorted(curve.sign(metric) * end for end in bjontegaard.overlap(ours, theirs))
     # Dropping a failed run can flatter a curve, against one whose run at that rate is merely weak.
     loser, winner = (ours, theirs) if percent > 0 else (theirs, ours)
     if len(curve.bpp) == len(anchor.bpp) and loser.covers(winner) and not winner.covers(loser) and round(percent, 9):
         raise MlicError("; ".join(["the fits favour the curve whose every point is matched or beaten", *notes]))
     interval, doubt = _interval(curve.samples(metric), anchor.samples(metric), method)
-    return BdRate(percent, anchor.name, metric, *span, method, dropped, interval, (*notes, *filter(None, (why, doubt))))
+    notes += filter(None, (why, doubt))
+    return BdRate(percent, anchor.name, metric, lowest, highest, method, dropped, interval, tuple(notes))
 
 
 def _front(curve: Curve, metric: str) -> Front:
     scores = curve.scores(metric)
     if (distinct := len(set(zip(curve.bpp, scores, strict=True)))) < 4:
         raise MlicError(f"a BD-rate needs four distinct points, and {curve.name} has {distinct}")
-    front = Front.of(curve.bpp, scores)
+    front = Front.of(curve.bpp, curve.sign(metric) * np.array(scores))
     if len(front.scores) < 3:
         raise MlicError(
             f"{len(scores) - len(front.scores)} of the {len(scores)} points of {curve.name} are dominated: "
-            f"its {metric} does not rise with the rate"
+            f"its {metric} does not {'rise' if curve.sign(metric) > 0 else 'fall'} with the rate"
         )
     return front
 

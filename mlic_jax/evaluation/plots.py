@@ -30,6 +30,7 @@ def plot_curves(path: Path, sets: Mapping[str, tuple[Sequence[Curve], Sequence[C
             axes.set_title(one_line(title), parse_math=False)
             if not ours:
                 continue
+            lower = metric in ours[0].lower_is_better
             for i, curve in drawn:
                 style: Any = {"marker": "o", "lw": 2, "zorder": 3} if i < len(results) else {"marker": ".", "lw": 1}
                 axes.plot(curve.bpp, curve.scores(metric), color=f"C{i - 1}" if i else "black", **style)
@@ -37,9 +38,10 @@ def plot_curves(path: Path, sets: Mapping[str, tuple[Sequence[Curve], Sequence[C
             axes.set(xlabel="bits per pixel", xlim=(0, 1.5 * max(max(curve.bpp) for curve in ours)))
             margin = 1.5 if metric in METRICS else 0.15 * (max(scores) - min(scores) or abs(scores[0]) or 1)
             axes.set_ylim(min(scores) - margin, max(scores) + margin)
-            axes.set_ylabel(f"{metric} (dB)" if metric in METRICS else one_line(metric), parse_math=False)
+            remark = " (dB)" if metric in METRICS else " (lower is better)" if lower else ""
+            axes.set_ylabel(one_line(metric) + remark, parse_math=False)
             axes.grid(alpha=0.3)
-            legend = axes.legend(axes.lines, [" "] * len(drawn), loc="lower right")
+            legend = axes.legend(axes.lines, [" "] * len(drawn), loc="upper right" if lower else "lower right")
             for text, (_, curve) in zip(legend.get_texts(), drawn, strict=True):
                 text.set(text=one_line(curve.name), parse_math=False)
     _save(figure, path, replace)

@@ -1,64 +1,77 @@
-"""The scores that `--metric` may name, beyond PSNR and MS-SSIM."""
+"""The scores that `--metric` may name, beyond PSNR and MS-SSIM. Each imports what it needs when it is called."""
 
 import contextlib
+import functools
 import math
 import threading
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from mlic_jax.errors import MlicError, first_line
-from mlic_jax.evaluation.ssimulacra2 import ssimulacra2
+from mlic_jax.model.registry import Registry
 from mlic_jax.model.schema import require
 
-Metric = Callable[[np.ndarray, np.ndarray], Any]
+Function = Callable[[np.ndarray, np.ndarray], Any]
+PERCEPTUAL = ("lpips", "dists")
+_BUILT_IN = ("ssimulacra2", *PERCEPTUAL)
 _ALWAYS_SCORED = ("psnr", "psnr-rgb", "ms-ssim", "ms-ssim-rgb", "ms-ssim-db", "ms_ssim")
-_OTHER_COLUMNS = ("bpp", "bytes", "image", "images", "digest", "label", "model", "quality")
-_TIMES = ("encoding_time", "decoding_time", "compilation_time")
-_known: dict[str, Metric] = {"ssimulacra2": ssimulacra2}
-BUILT_IN = tuple(_known)
-_one_at_a_time = threading.Lock()  # a user's metric need not be safe in threads
+_OTHER_COLUMNS = ("bpp", "bytes", "image", "images", "digest", "label", "model", "model_id", "quality")
+_TIMES = ("encoding_time", "decoding_time")
+_one_at_a_time = threading.Lock()
 
 
-def register_metric(name: str, metric: Metric) -> None:
+class Metric(NamedTuple):
+    function: Function
+    lower_is_better: bool = False
+    concurrent: bool = False  # a user's metric need not be safe in threads, and VGG takes every core by itself
+
+
+METRICS: Registry[Metric] = Registry("metric", "register_metric", dict.fromkeys(_BUILT_IN, __name__))
+
+
+def register_metric(name: str, metric: Function, lower_is_better: bool = False) -> None:
     """Lets `mlic eval --metric NAME` give your own score, with its column, BD-rate and plot.
 
         def worst_error(original, decoded):
-            return -np.abs(original - decoded.astype(int)).max()
+            return np.abs(original - decoded.astype(int)).max()
 
-        mlic_jax.register_metric("worst", worst_error)
+        mlic_jax.register_metric("worst", worst_error, lower_is_better=True)
 
     Args:
         name: its key in results files, which open without it being registered.
         metric: takes the original and the decoded picture, both uint8 [h, w, 3], to a number, or to None if that
-            picture has no score. Higher is better, so negate a distance such as LPIPS.
+            picture has no score.
+        lower_is_better: true for a distance. Results files record it.
     """
     require(isinstance(name, str) and name.strip(), "a metric's name", "text", name)
     require(callable(metric), "a metric", "a function of the original and the decoded picture", metric)
-    if name.lower() in (*BUILT_IN, *_ALWAYS_SCORED, *_OTHER_COLUMNS, *_TIMES):
+    require(isinstance(lower_is_better, bool), "lower_is_better", "True or False", lower_is_better)
+    if name.lower() in (*_BUILT_IN, *_ALWAYS_SCORED, *_OTHER_COLUMNS, *_TIMES):
         raise MlicError(f"results already have a column called {name!r}; give the metric another name")
-    _known[name] = metric
+    METRICS.add(name, Metric(metric, lower_is_better))
 
 
 def checked(names: Sequence[str]) -> tuple[str, ...]:
-    """Each name once. A name only ever picks from this table: nothing that it names is imported."""
-    wanted = (name.lower() if name.lower() in BUILT_IN else name for name in names)
+    """Each name once. Whatever they need is fetched now, before any picture is coded."""
+    wanted = (name.lower() if name.lower() in _BUILT_IN else name for name in names)
     chosen = tuple(dict.fromkeys(name for name in wanted if name.lower() not in _ALWAYS_SCORED))
     for name in chosen:
-        if name not in _known:
-            raise MlicError(
-                f"there is no metric {name!r}; there are: {', '.join(_known)}. "
-                "For your own, name the module that calls register_metric with --plugin"
-            )
+        METRICS.check(name)
+    if set(chosen) & set(PERCEPTUAL):
+        from mlic_jax import perceptual
+
+        perceptual.weights()
     return chosen
 
 
 def score(name: str, original: np.ndarray, decoded: np.ndarray) -> float | None:
     """The metric gets copies, so it cannot change what the others see."""
+    metric = METRICS[name]
     try:
-        with contextlib.nullcontext() if name in BUILT_IN else _one_at_a_time:
-            value = _known[name](original.copy(), decoded.copy())
+        with contextlib.nullcontext() if metric.concurrent else _one_at_a_time:
+            value = metric.function(original.copy(), decoded.copy())
     except Exception as error:  # a user's code may raise anything, and other hosts wait for this one
         raise MlicError(f"the metric {name} raised {type(error).__name__}: {first_line(error)}") from error
     if value is None:
@@ -69,3 +82,26 @@ def score(name: str, original: np.ndarray, decoded: np.ndarray) -> float | None:
         given = value if isinstance(value, float) else getattr(value, "shape", type(value).__name__)
         raise MlicError(f"the metric {name} must return one finite number, not {given}")
     return float(value)
+
+
+def _ssimulacra2(original: np.ndarray, decoded: np.ndarray) -> float | None:
+    from mlic_jax.evaluation.ssimulacra2 import ssimulacra2
+
+    return ssimulacra2(original, decoded)
+
+
+def _perceptual(name: str, original: np.ndarray, decoded: np.ndarray) -> float | None:
+    import jax
+
+    from mlic_jax.engine.programs import usual_settings
+    from mlic_jax.perceptual import distances
+
+    if min(original.shape[:2]) < distances.MIN_SIDE:
+        return None
+    with usual_settings(), jax.default_matmul_precision("highest"):
+        return getattr(distances, name)(original[None] / np.float32(255), decoded[None] / np.float32(255)).item()
+
+
+METRICS.add("ssimulacra2", Metric(_ssimulacra2, concurrent=True), __name__)
+METRICS.add("lpips", Metric(functools.partial(_perceptual, "lpips"), lower_is_better=True), __name__)
+METRICS.add("dists", Metric(functools.partial(_perceptual, "dists"), lower_is_better=True), __name__)

@@ -62,7 +62,8 @@ def curve_of(
         return [] if any(None in values for values in points) else [sum(values) / len(values) for values in points]
 
     others = {metric: column for metric in metrics if (column := means(metric))}
-    return Curve(name, means("bpp"), means("psnr-rgb"), source, means("ms-ssim-rgb") or None, others, per_image)
+    lower = tuple(metric for metric in metrics if registry.METRICS[metric].lower_is_better)
+    return Curve(name, means("bpp"), means("psnr-rgb"), source, means("ms-ssim-rgb") or None, others, per_image, lower)
 
 
 def read(path: str, dataset: str | None = None) -> Results:
@@ -78,7 +79,9 @@ def read(path: str, dataset: str | None = None) -> Results:
             raise MlicError("its lists differ in length")
         if min(bpp) <= 0 or max(ms_ssim, default=0) > 1:
             raise MlicError("`bpp` must be positive, and MS-SSIM at most 1, not in dB")
-        named, per_image = report.get("dataset"), [list(map(dict, rows)) for rows in report.get("per_image") or [[]]]
+        lower = _distances(report, others)
+        named = report.get("dataset")
+        per_image = [list(map(dict, rows)) for rows in report.get("per_image") or [[]]]
         images = Images.of(named if named and isinstance(named, str) else dataset, per_image[0])
     except (ValueError, TypeError, AttributeError, KeyError, RecursionError, OverflowError) as error:
         raise MlicError(f"{path} is not a results file: {error}") from error
@@ -87,17 +90,27 @@ def read(path: str, dataset: str | None = None) -> Results:
     def by_rate(column: list[Any]) -> list[Any]:
         return [column[i] for i in order] if len(column) == len(order) else []
 
-    name, others = str(report.get("name") or Path(path).stem), {key: by_rate(each) for key, each in others.items()}
-    curve = Curve(name, by_rate(bpp), by_rate(psnr), path, by_rate(ms_ssim) or None, others, by_rate(per_image))
+    name = str(report.get("name") or Path(path).stem)
+    others = {key: by_rate(each) for key, each in others.items()}
+    curve = Curve(name, by_rate(bpp), by_rate(psnr), path, by_rate(ms_ssim) or None, others, by_rate(per_image), lower)
     return Results(path, curve, images)
 
 
 def _other_metrics(report: Mapping[str, Any], table: Mapping[str, Any]) -> list[str]:
-    """Only those that it lists, since other columns may hold anything: times, or distances where lower is better."""
+    """Only those that it lists, since other columns may hold anything: times, or LPIPS on another network."""
     listed = report.get("metrics", [])
     if not isinstance(listed, list) or not all(name in table for name in listed):
         raise MlicError(f"`metrics` must be a list of its columns' names, not {listed!r}")
-    return [*listed, *registry.BUILT_IN]
+    return [*listed, "ssimulacra2"]
+
+
+def _distances(report: Mapping[str, Any], others: Mapping[str, list[float]]) -> tuple[str, ...]:
+    """The metrics where lower is better: those that it lists so, and LPIPS and DISTS unless they are negated."""
+    listed = report.get("lower_is_better", [])
+    if not isinstance(listed, list) or not all(name in report.get("metrics", []) for name in listed):
+        raise MlicError(f"`lower_is_better` must be a list of names from `metrics`, not {listed!r}")
+    known = [name for name, column in others.items() if name.lower() in registry.PERCEPTUAL and min(column) >= 0]
+    return tuple(dict.fromkeys([*listed, *known]))
 
 
 def _spelling(table: Mapping[str, Any], key: str) -> str:

@@ -1,40 +1,100 @@
-"""Rates, distortions and times for each image of a set."""
+"""The scores of one picture at one rate, and their means over a set."""
 
-import functools
 import math
 import time
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
-import jax
 import numpy as np
 
 from mlic_jax import progress
-from mlic_jax.coding.registered import ForwardCoder
 from mlic_jax.data.benchmark_sets import pixel_digest
 from mlic_jax.data.sources import Source
-from mlic_jax.engine import programs, workload
 from mlic_jax.errors import MlicError
 from mlic_jax.evaluation import registry
-from mlic_jax.evaluation.curves import decibels
 from mlic_jax.images import fidelity
 from mlic_jax.images.picture import Picture
 from mlic_jax.images.reading import read_picture
-from mlic_jax.model.config import ModelConfig, Params
-from mlic_jax.model.mlic import MLIC
-from mlic_jax.weights.tensors import Model
 
-Row = dict[str, Any]  # one image at one rate, under CompressAI's names; None where a score does not exist
-
-
-class Extras(NamedTuple):
-    """What else is done with each decoded picture."""
-
-    metrics: Sequence[str] = ()
-    save: Callable[[str, np.ndarray], None] | None = None  # takes the image's name too
+Row = dict[str, Any]  # one picture at one rate, under CompressAI's names; None where a score does not exist
+Compress = Callable[[np.ndarray], bytes]
+Decompress = Callable[[bytes], np.ndarray]
 
 
-_NO_EXTRAS = Extras()
+class Outcome(NamedTuple):
+    """What a codec made of a picture. An estimate has no file, and so no size or times."""
+
+    decoded: np.ndarray
+    bits: float
+    size: int | None = None
+    encoding_time: float | None = None
+    decoding_time: float | None = None
+
+
+Trial = Callable[[np.ndarray], list[Outcome]]  # a picture, at each of a codec's rates
+
+
+def round_trips(rates: Sequence[Compress], decompress: Decompress) -> Trial:
+    """Real files, timed warm. Call it for one picture at a time, while nothing else runs.
+
+    A codec traces, compiles and plans for each shape. So a picture of another shape than the last is first coded
+    once off the clock.
+    """
+    warm_shape = None
+
+    def timed(compress: Compress, image: np.ndarray) -> Outcome:
+        start = time.perf_counter()
+        data = compress(image)
+        middle = time.perf_counter()
+        decoded = decompress(data)
+        return Outcome(decoded, 8 * len(data), len(data), middle - start, time.perf_counter() - middle)
+
+    def trial(image: np.ndarray) -> list[Outcome]:
+        nonlocal warm_shape
+        if image.shape != warm_shape:
+            timed(rates[0], image)
+            warm_shape = image.shape
+        return [timed(compress, image) for compress in rates]
+
+    return trial
+
+
+def read_image(source: Source, index: int) -> np.ndarray:
+    """Grey [h, w] or RGB [h, w, 3], as its file is."""
+    try:
+        picture = read_picture(source[index])
+    except MlicError as error:
+        raise MlicError(f"{source.name(index)}: {error}") from error
+    return picture.rgb()[..., 0] if picture.grey else picture.rgb()
+
+
+def identity(name: str, image: np.ndarray) -> Row:
+    return {"image": name, "digest": pixel_digest(Picture(image).rgb())}
+
+
+def row(name: str, image: np.ndarray, outcome: Outcome, metrics: Sequence[str] = ()) -> Row:
+    """Grey pictures are scored as RGB."""
+    original = Picture(image).rgb()
+    decoded = Picture(outcome.decoded).rgb()
+    ms_ssim = fidelity.ms_ssim(original, decoded) if min(image.shape[:2]) >= fidelity.MS_SSIM_MIN_SIDE else None
+    return {
+        **identity(name, image),
+        "bpp": outcome.bits / (original.size // 3),
+        "psnr-rgb": psnr(original, decoded),
+        "ms-ssim-rgb": ms_ssim,
+        "ms-ssim-db": None if ms_ssim is None else decibels(ms_ssim),
+        **{metric: registry.score(metric, original, decoded) for metric in metrics},
+        **({} if outcome.size is None else {"bytes": outcome.size}),
+        "encoding_time": outcome.encoding_time,
+        "decoding_time": outcome.decoding_time,
+    }
+
+
+def measure(source: Source, compress: Compress, decompress: Decompress, label: str) -> list[Row]:
+    """A row for each picture, with one codec at one rate."""
+    trial = round_trips([compress], decompress)
+    images = ((source.name(i), read_image(source, i)) for i in progress.track(range(len(source)), label, "image"))
+    return [row(name, image, trial(image)[0]) for name, image in images]
 
 
 def psnr(original: np.ndarray, decoded: np.ndarray) -> float:
@@ -42,108 +102,12 @@ def psnr(original: np.ndarray, decoded: np.ndarray) -> float:
     return -10 * math.log10(max(fidelity.mse(original, decoded) / 255**2, 1e-10))
 
 
-def _decibels(ms_ssim: float | None) -> float | None:
-    return None if ms_ssim is None else decibels(ms_ssim)
-
-
-def _row(name: str, original: np.ndarray, decoded: np.ndarray, bits: float, extras: Extras) -> Row:
-    """Grey pictures are scored as RGB."""
-    original, decoded, ms_ssim = Picture(original).rgb(), Picture(decoded).rgb(), None
-    if min(original.shape[:2]) >= fidelity.MS_SSIM_MIN_SIDE:
-        ms_ssim = fidelity.ms_ssim(original, decoded)
-    scores = {"bpp": bits / (original.size // 3), "psnr-rgb": psnr(original, decoded), "ms-ssim-rgb": ms_ssim}
-    try:
-        others = {metric: registry.score(metric, original, decoded) for metric in extras.metrics}
-    except MlicError as error:
-        raise MlicError(f"{name}: {error}") from error
-    if extras.save:
-        extras.save(name, decoded)
-    return {"image": name, "digest": pixel_digest(original), **scores, "ms-ssim-db": _decibels(ms_ssim), **others}
-
-
-def _over(source: Source, label: str, score: Callable[[str, np.ndarray], Row]) -> list[Row]:
-    """`score(name, image)` for each, side by side. Images are grey [h, w] or RGB [h, w, 3], as their files are."""
-
-    def row(index: int) -> Row:
-        try:
-            picture = read_picture(source[index])
-        except MlicError as error:
-            raise MlicError(f"{source.name(index)}: {error}") from error
-        return score(source.name(index), picture.rgb()[..., 0] if picture.grey else picture.rgb())
-
-    return list(workload.spread(row, range(len(source)), label, "image"))
-
-
-def identities(source: Source) -> list[Row]:
-    return _over(source, "reading", lambda name, image: {"image": name, "digest": pixel_digest(Picture(image).rgb())})
-
-
-def _timed(function: Callable[[Any], Any], argument: Any) -> tuple[Any, float, float]:
-    """The result, the seconds of work, and the seconds of compiling or loading programs."""
-    start, before = time.perf_counter(), programs.preparation_seconds()
-    result = function(argument)
-    compiling = programs.preparation_seconds() - before
-    return result, time.perf_counter() - start - compiling, compiling
-
-
-def measure(
-    source: Source,
-    compress: Callable[[np.ndarray], bytes],
-    decompress: Callable[[bytes], np.ndarray],
-    label: str,
-    extras: Extras = _NO_EXTRAS,
-) -> list[Row]:
-    """From real files and their decoded 8-bit images."""
-
-    def score(name: str, image: np.ndarray) -> Row:
-        data, encoding, compiling = _timed(compress, image)
-        decoded, decoding, more = _timed(decompress, data)
-        times = {"encoding_time": encoding, "decoding_time": decoding, "compilation_time": compiling + more}
-        return _row(name, image, decoded, 8 * len(data), extras) | {"bytes": len(data)} | times
-
-    return _over(source, label, score)
-
-
-@functools.partial(jax.jit, static_argnums=0)
-def _forward(model: MLIC, params: Params, pixels: Any, quality: Any) -> tuple[Any, Any]:
-    out: Any = model.apply({"params": params}, pixels.astype(np.float32) / 255, quality=quality)
-    return (out.x_hat.clip(0, 1) * 255).round().astype(np.uint8), out.y_bits.sum() + out.z_bits.sum()
-
-
-def _estimator(model: Model, quality: float | None) -> Callable[[np.ndarray], tuple[np.ndarray, float]]:
-    """From RGB to the decoded pixels and their bits."""
-    if not isinstance(model.config, ModelConfig):
-        coder = ForwardCoder(model)
-        try:
-            coder.check()
-        except MlicError as error:  # it may have been trained so on purpose
-            progress.say(f"mlic: warning: no file can reach these scores. {error}", error=True)
-        return coder.estimate
-    network, placed = MLIC(model.config), programs.per_device(functools.partial(programs.put, model.params))
-
-    def run(rgb: np.ndarray) -> tuple[np.ndarray, float]:
-        with programs.usual_settings(), jax.default_matmul_precision("highest"):
-            decoded, bits = jax.device_get(_forward(network, placed(), rgb[None], quality))
-        return decoded[0], float(bits)
-
-    return run
-
-
-def estimate(source: Source, model: Model, quality: float | None, label: str, extras: Extras = _NO_EXTRAS) -> list[Row]:
-    """From likelihoods, with no file."""
-    estimator = _estimator(model, quality)
-
-    def score(name: str, image: np.ndarray) -> Row:
-        decoded, bits = estimator(rgb := Picture(image).rgb())
-        if (rgb == rgb[..., :1]).all():  # a file would bring it back grey
-            decoded = decoded.mean(axis=2).round().astype(np.uint8)
-        return _row(name, image, decoded, bits, extras) | {"encoding_time": None, "decoding_time": None}
-
-    return _over(source, label, score)
+def decibels(ms_ssim: float) -> float:
+    return -10 * math.log10(max(1 - ms_ssim, 1e-10))
 
 
 def average(rows: Sequence[Row]) -> Row:
     """Means over the images. MS-SSIM is averaged before it is put in dB, as in the paper."""
     columns = {key: [row[key] for row in rows] for key in rows[0] if key not in ("image", "digest")}
     means = {key: None if None in values else sum(values) / len(values) for key, values in columns.items()}
-    return means | {"ms-ssim-db": _decibels(means["ms-ssim-rgb"])}
+    return means | {"ms-ssim-db": None if means["ms-ssim-rgb"] is None else decibels(means["ms-ssim-rgb"])}

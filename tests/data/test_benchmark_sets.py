@@ -90,6 +90,14 @@ def test_an_altered_or_incomplete_set_is_not_scored(server, tmp_path, name):
         open_dataset(name, tmp_path)
 
 
+def test_a_copy_of_another_sets_folder_does_not_stand_in(server, tmp_path):
+    open_dataset("clic", tmp_path)
+    benchmark_sets.ARCHIVES["tecnick"] = dataclasses.replace(benchmark_sets.ARCHIVES["clic"], count=3)
+    (tmp_path / "clic").rename(tmp_path / "tecnick")
+    with pytest.raises(MlicError, match="does not list the 3 images of tecnick"):
+        open_dataset("tecnick", tmp_path)
+
+
 def test_a_download_outlasts_errors_and_time_outs_while_it_makes_progress(server, tmp_path, monkeypatch):
     monkeypatch.setattr(download, "_TIMEOUT", 0.2)
     monkeypatch.setattr(download, "time", SimpleNamespace(sleep=(pauses := []).append))

@@ -16,7 +16,9 @@ from mlic_jax import MlicError
 from mlic_jax.cli import main
 from mlic_jax.evaluation import registry, results
 from mlic_jax.evaluation.ssimulacra2 import ssimulacra2
+from mlic_jax.perceptual import pretrained
 from tests.helpers import CASES, photo, saved
+from tests.perceptual.narrow import narrow_weights
 
 IMAGE = photo(48, 64)
 EVAL = ["eval", "--dataset", "set", "--out", "r.json"]
@@ -39,7 +41,15 @@ def read(path):
 
 def test_other_metrics_get_columns_bd_rates_and_plots_beside_the_peers(codec, capsys):
     mlic_jax.register_metric("l1", closeness)
-    options = ["--metric=l1", "--metric=ssimulacra2", "--measure=jxl", "--measure=avif-default", "--save-images=out"]
+    mlic_jax.register_metric("error", lambda a, b: -closeness(a, b), lower_is_better=True)
+    options = [
+        "--metric=error",
+        "--metric=l1",
+        "--metric=ssimulacra2",
+        "--measure=jxl",
+        "--measure=avif-default",
+        "--save-images=out",
+    ]
     assert main([*EVAL, *options, "-q", "1", "2.5", "4", "6"]) == 0
     report, decoded = json.loads(Path("r.json").read_text()), codec.decompress(codec.compress(IMAGE, 2.5))
     np.testing.assert_array_equal(read("out/q2.5/a.png"), decoded)
@@ -53,10 +63,55 @@ def test_other_metrics_get_columns_bd_rates_and_plots_beside_the_peers(codec, ca
     np.testing.assert_array_equal(read("out/avif-default-q75/a.png"), default)
     assert closeness(IMAGE, default) in avif["others"]["l1"]
     assert len(report["bd_rates_l1"]) == len(report["bd_rates_ssimulacra2"]) == 2
+    assert report["lower_is_better"] == jxl["lower_is_better"] == ["error"]
+    for rising, falling in zip(report["bd_rates_l1"], report["bd_rates_error"], strict=True):
+        assert falling["percent"] == pytest.approx(rising["percent"])
+        assert (falling["score_from"], falling["score_to"]) == (-rising["score_to"], -rising["score_from"])
     assert "(l1 " in capsys.readouterr().out
 
     assert main(["table", "r.json", "--plot", "r.svg"]) == 0
     assert "set/ l1, against" in capsys.readouterr().out and "<!-- ssimulacra2 -->" in Path("r.svg").read_text()
+    assert "<!-- error (lower is better) -->" in Path("r.svg").read_text()
+
+
+def distances(path, name, factor=1.0, sign=1, **more):
+    """Twelve pictures, whose distance falls as the rate rises. `factor` scales the rates, unevenly."""
+    points = [
+        [
+            {"image": f"{i}.png", "bpp": bpp * factor ** (i / 6), name: sign * (1 + i / 9) / (9 + 99 * bpp)}
+            for i in range(12)
+        ]
+        for bpp in (0.1, 0.2, 0.4, 0.8)
+    ]
+    table = {key: [np.mean([row[key] for row in rows]) for rows in points] for key in ("bpp", name)}
+    Path(path).write_text(json.dumps({"dataset": "d", "metrics": [name], "results": table, "per_image": points} | more))
+    return path
+
+
+@pytest.mark.parametrize("name, more", [("mine", {"lower_is_better": ["mine"]}), ("lpips", {})])
+def test_a_distance_gets_the_bd_rate_and_interval_of_its_negation(name, more, capsys):
+    def last_cell(*files):
+        assert main(["table", *files, "--format=json"]) == 0
+        return json.loads(capsys.readouterr().out)["bd_rates"][-1]
+
+    falling = last_cell(distances("a.json", name, **more), distances("b.json", name, 0.8, **more))
+    rising = last_cell(distances("c.json", name, sign=-1), distances("d.json", name, 0.8, sign=-1))
+    assert falling["percent"] == pytest.approx(100 * np.mean(0.8 ** (np.arange(12) / 6)) - 100)
+    assert falling["interval"] == pytest.approx(rising["interval"])
+    assert falling["interval"][0] < falling["percent"] < falling["interval"][1]
+    assert "differ on whether" in last_cell("a.json", "d.json")["notes"][0]
+
+
+@pytest.mark.slow
+def test_lpips_and_dists_are_scored_on_what_was_decoded(monkeypatch):
+    monkeypatch.setattr(pretrained, "_on_host", narrow_weights)
+    assert main([*EVAL, "-q", "1", "--metric=LPIPS", "--metric=dists", "--save-images=out"]) == 0
+    report = json.loads(Path("r.json").read_text())
+    assert report["lower_is_better"] == ["lpips", "dists"]
+    for name in ("lpips", "dists"):
+        wanted = getattr(mlic_jax.perceptual, name)(IMAGE[None] / 255, read("out/q1/a.png")[None] / 255)
+        assert report["results"][name] == pytest.approx(wanted.tolist(), rel=1e-4)
+        assert registry.score(name, IMAGE[:15], IMAGE[:15]) is None
 
 
 @pytest.mark.parametrize("channels", [1, [1, 1, 1]])
@@ -77,7 +132,6 @@ def test_saved_pictures_replace_nothing(capsys):
     assert main([*arguments, "out"]) == 0
     assert [read(f"out/q1/a.{kind}.png").shape for kind in ("bmp", "png")] == [(16, 16, 3), IMAGE.shape]
     assert main([*arguments, "out"]) == 1 and "add -f" in capsys.readouterr().err
-    assert main([*arguments, ".", "-f"]) == 1 and "a folder of its own" in capsys.readouterr().err
 
 
 @pytest.mark.parametrize(
@@ -92,7 +146,14 @@ def test_a_metric_that_gives_no_number_is_named(metric, words):
 
 def test_names_only_pick_from_the_table(capsys):
     assert main([*EVAL, "--metric", "os.system"]) == 1 and "--plugin" in capsys.readouterr().err
-    for arguments in (("bpp", closeness), ("PSNR", closeness), ("ssimulacra2", closeness), ("", closeness), ("a", 1)):
+    for arguments in (
+        ("bpp", closeness),
+        ("PSNR", closeness),
+        ("ssimulacra2", closeness),
+        ("", closeness),
+        ("a", 1),
+        ("a", closeness, "no"),
+    ):
         with pytest.raises(MlicError):
             mlic_jax.register_metric(*arguments)
 

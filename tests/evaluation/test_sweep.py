@@ -15,8 +15,6 @@ PLUGIN = """
 import mlic_jax
 
 def counted(original, decoded):
-    with open("calls", "a") as file:
-        file.write("x")
     return -abs(original - decoded.astype(float)).mean()
 
 mlic_jax.register_metric("counted", counted)
@@ -33,7 +31,7 @@ def here(tmp_path, monkeypatch):
 
 
 @pytest.mark.slow
-def test_a_sweep_goes_on_after_a_kill_and_redoes_nothing(tmp_path):
+def test_a_sweep_goes_on_after_a_kill_and_its_scores_are_never_stale(tmp_path):
     config = dataclasses.replace(SMALL, slices=(4,))
     mlic_jax.save("start.safetensors", config, random_params(config))
     Path("mine.py").write_text(PLUGIN)
@@ -52,16 +50,18 @@ def test_a_sweep_goes_on_after_a_kill_and_redoes_nothing(tmp_path):
             time.sleep(0.02)
         process.kill()
     before = (first := Path("run/lambda_0.01/model.safetensors")).stat().st_mtime_ns
-    written, report, calls = sweep(), Path("run/results.json").read_text(), Path("calls").read_text()
+    written = sweep()
     assert written[first] == before and Image.open("run/curve.png").width > 500
-    results = json.loads(report)["results"]
+    results = json.loads(Path("run/results.json").read_text())["results"]
     codecs = [mlic_jax.load(folder) for folder in results["model"]]
     assert sorted(codec.config.lambdas for codec in codecs) == [(0.01,), (0.05,)] and len(results["counted"]) == 2
     assert results["bytes"] == [len(codec.compress(photo(48, 48))) for codec in codecs]
     assert json.loads(Path("run/lambda_0.05/config.json").read_text())["distortion"] == "l1"
 
-    Path("run/results.json").unlink()
-    assert (sweep(), Path("run/results.json").read_text(), Path("calls").read_text()) == (written, report, calls)
+    Path("mine.py").write_text(PLUGIN.replace("return -abs", "return -2 * abs"))
+    assert sweep() == written
+    again = json.loads(Path("run/results.json").read_text())["results"]
+    assert again["counted"] == pytest.approx([2 * score for score in results["counted"]])
 
 
 def test_mistakes_are_refused_before_any_training(capsys):
