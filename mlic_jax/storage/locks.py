@@ -1,6 +1,7 @@
 """Keeps a second process out of a folder. A lock whose process has died stops nobody."""
 
 import contextlib
+import errno
 import os
 import secrets
 import threading
@@ -8,6 +9,8 @@ import time
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
+
+import filelock
 
 from mlic_jax.errors import MlicError
 from mlic_jax.storage.files import ExistsError, is_remote, write_bytes
@@ -23,9 +26,8 @@ class Lock:
     """
 
     def __init__(self, path: Any, busy: str) -> None:
-        self._path, self._busy = path, busy
-        self._descriptor = None if is_remote(path) else _locked_file(path, busy)
-        self._lease = _Lease(path.with_name(f"{path.name}s"), busy) if self._descriptor is None else None
+        self._file = None if is_remote(path) else _locked_file(path, busy)
+        self._lease = None if self._file else _Lease(path.with_name(f"{path.name}s"), busy)
 
     def check(self) -> None:
         """Raises if the lock has passed to another, as a lease does when this process stalls."""
@@ -35,34 +37,25 @@ class Lock:
     def close(self) -> None:
         if self._lease:
             self._lease.close()
-        elif self._descriptor is not None:
-            with contextlib.suppress(OSError):
-                self._path.unlink()
-            os.close(self._descriptor)
-        self._lease = self._descriptor = None
+        elif self._file:
+            with contextlib.suppress(OSError):  # while it is held: whoever opened it meanwhile then starts again
+                os.unlink(self._file.lock_file)
+            self._file.release()
+        self._lease = self._file = None
 
 
-def _locked_file(path: Path, busy: str) -> int | None:
+def _locked_file(path: Path, busy: str) -> filelock.BaseFileLock | None:
     """The system frees this lock when its process dies. None where the file system has no such locks."""
+    lock = filelock.FileLock(path, blocking=False, thread_local=False, fallback_to_soft=False)
     try:
-        import fcntl
-    except ImportError:
+        lock.acquire()
+    except filelock.Timeout:
+        raise MlicError(busy) from None
+    except OSError as error:
+        if error.errno not in (errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP):
+            raise
         return None
-    path.parent.mkdir(parents=True, exist_ok=True)
-    while True:
-        descriptor = os.open(path, os.O_RDWR | os.O_CREAT, 0o666)
-        try:
-            fcntl.flock(descriptor, fcntl.LOCK_EX | fcntl.LOCK_NB)
-        except OSError as error:
-            os.close(descriptor)
-            if isinstance(error, BlockingIOError):
-                raise MlicError(busy) from None
-            path.unlink(missing_ok=True)
-            return None
-        with contextlib.suppress(FileNotFoundError):
-            if os.path.samestat(os.fstat(descriptor), path.stat()):
-                return descriptor
-        os.close(descriptor)  # its last holder removed this file meanwhile
+    return lock
 
 
 class _Lease:
@@ -72,7 +65,8 @@ class _Lease:
     """
 
     def __init__(self, folder: Any, busy: str) -> None:
-        self._folder, self._busy = folder, busy
+        self._folder = folder
+        self._busy = busy
         earlier = self._numbers()
         if earlier and self._is_renewed(max(earlier)):
             raise MlicError(busy)

@@ -1,4 +1,7 @@
-"""A bucket that fails is waited for. gcsfs alone gives up after half a minute, with a traceback."""
+"""A bucket that fails is waited for, and a login that is refused is not.
+
+gcsfs alone gives up after half a minute, with a traceback. It has no public way to change that.
+"""
 
 import asyncio
 import contextlib
@@ -22,7 +25,7 @@ def install() -> None:
     """For every `gs://` request that goes through fsspec, Orbax's and TensorFlow Datasets' among them."""
     import fsspec
     from gcsfs import GCSFileSystem
-    from gcsfs.retry import HttpError, is_retriable
+    from gcsfs.retry import HttpError
 
     if not hasattr(GCSFileSystem, "_request"):  # it is private, and without it gcsfs's own retries remain
         return
@@ -31,16 +34,28 @@ def install() -> None:
     class Patient(GCSFileSystem):
         async def _request(self, method: str, path: str, *words: str, **options: Any) -> Any:
             named = re.search(r"\bb/([^/?]+)", path.format(*words) if words else path)
-            bucket, since = f"gs://{named[1] if named else ''}", None
+            bucket = f"gs://{named[1] if named else ''}"
+            since = None
+            refusals = 0
             while True:
                 try:
                     answer = await once(self, method, path, *words, **options)
                 except Exception as error:
-                    if is_retriable(error) or isinstance(error, TimeoutError):
+                    cause = _login_error(error) or error
+                    if _passes(cause):
                         since = since or _failing_since.setdefault(bucket, time.monotonic())
-                        await _pause(bucket, time.monotonic() - since, error)
+                        await _pause(bucket, time.monotonic() - since, cause)
+                        continue
+                    unauthorised = isinstance(cause, HttpError) and cause.code == 401
+                    refusals += unauthorised
+                    if unauthorised and refusals == 1:  # the token may have run out on its way
                         continue
                     _failing_since.pop(bucket, None)
+                    if unauthorised or _login_error(error):
+                        raise BucketError(
+                            f"{bucket}: the login was refused ({first_line(cause)[:200]}); "
+                            "run `gcloud auth application-default login`, or renew the service account's key"
+                        ) from error
                     if isinstance(error, HttpError):
                         raise OSError(f"{bucket}: {first_line(error)}") from error
                     raise
@@ -49,6 +64,25 @@ def install() -> None:
 
     for protocol in ("gs", "gcs"):
         fsspec.register_implementation(protocol, Patient, clobber=True)
+
+
+def _login_error(error: BaseException | None) -> Exception | None:
+    """Why a token could not be refreshed, if that is the cause. gcsfs reports most such errors as a 401."""
+    from google.auth.exceptions import GoogleAuthError
+
+    if error is None:
+        return None
+    return _login_error(error.__cause__) or (error if isinstance(error, GoogleAuthError) else None)
+
+
+def _passes(error: Exception) -> bool:
+    """Whether waiting may help."""
+    from gcsfs.retry import is_retriable
+    from google.auth.exceptions import GoogleAuthError, TransportError
+
+    if isinstance(error, GoogleAuthError):
+        return isinstance(error, TransportError) or error.retryable
+    return isinstance(error, TimeoutError) or (is_retriable(error) and getattr(error, "code", None) != 401)
 
 
 async def _pause(bucket: str, waited: float, error: Exception) -> None:

@@ -10,7 +10,6 @@ from typing import NamedTuple
 
 from mlic_jax.errors import MlicError
 from mlic_jax.storage.files import cache_folder
-from mlic_jax.storage.locks import Lock
 
 ADDRESS = "https://compressai.s3.amazonaws.com/models/v1"
 _LAMBDAS = {
@@ -103,7 +102,9 @@ def fetch(entry: Entry) -> Path:
 
 
 def _download(url: str, path: Path) -> None:
-    from mlic_jax.data.download import download  # here, so that other models do not wait for its imports
+    # Here, so that other models do not wait for their imports.
+    from mlic_jax.data.download import download
+    from mlic_jax.storage.locks import Lock
 
     busy = f"another process is fetching {path}; run this again once it is done"
     try:

@@ -25,7 +25,7 @@ def without_flock(monkeypatch):
 def test_a_living_process_keeps_others_out_and_a_dead_one_does_not(tmp_path):
     script = (
         "import pathlib, sys; from mlic_jax.storage.locks import Lock;"
-        "Lock(pathlib.Path(sys.argv[1]), ''); print('held', flush=True); input()"
+        "lock = Lock(pathlib.Path(sys.argv[1]), ''); print('held', flush=True); input()"
     )
     pipes = {"stdin": subprocess.PIPE, "stdout": subprocess.PIPE}
     with subprocess.Popen(command("-c", script, tmp_path / "lock"), env=environment(), **pipes) as holder:
