@@ -30,6 +30,8 @@ _JPEG_ROOM = {"exif": 65527, "xmp": 65504}  # what one segment holds
 _PROFILE_ROOM = {"JPEG": 255 * 65519, "BMP": 0, "PPM": 0}
 _MOST_DPI = {"JPEG": 65535, "TIFF": 10**7, "BMP": 10**7}
 _TIFF_XMP = 700
+# What EXIF's first directory says beside how its picture was stored: names, dates, rights, ratings and Windows' notes.
+_TIFF_NOTES = 269, 270, 271, 272, 305, 306, 315, 316, 18246, 18249, 33432, *range(40091, 40096)
 
 
 def format_of(path: Path | None) -> str:
@@ -164,7 +166,7 @@ def _holding(kind: str, blocks: dict[str, bytes], options: dict[str, Any]) -> li
     with contextlib.suppress(Exception), warnings.catch_warnings(action="ignore"):  # Pillow rewrites every entry
         exif = Image.Exif()
         exif.load(blocks["exif"])
-        entries = {code: exif[code] for code in (270, 271, 272, 305, 306, 315, 33432) if code in exif}
+        entries = {code: exif[code] for code in _TIFF_NOTES if code in exif}
         for code in {0x8769, 0x8825} & exif.keys():  # the camera's settings and GPS, less a pointer
             entries[code] = {k: v for k, v in exif.get_ifd(code).items() if k != 0xA005}
         _saved(Image.new("L", (1, 1)), kind, {"tiffinfo": entries})

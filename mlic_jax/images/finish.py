@@ -73,6 +73,10 @@ def _in_rgb(stored: Stored) -> Stored:
 
 def _with_sound_tags(stored: Stored, exif: metadata.Exif) -> Stored:
     found = dict(stored.tags)
+    if exif.data and not exif.sound:
+        stored = stored.without(losses.DAMAGED_METADATA)
+    if exif.sideways_thumbnail:
+        stored = stored.without(losses.THUMBNAIL)
     found["exif"] = exif.upright() if exif.sound else b""
     found["xmp"] = metadata.upright_xmp(found.get("xmp", b""))
     found["pHYs"] = found.get("pHYs") or exif.pixel_shape

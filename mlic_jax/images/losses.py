@@ -2,6 +2,7 @@
 
 import dataclasses
 import enum
+import re
 
 from mlic_jax.images.limits import MAX_TAG_BYTES
 
@@ -37,6 +38,13 @@ def converted(model: str, with_profile: bool) -> Loss:
     return Loss(f"{model} (converted to {'sRGB with its profile' if with_profile else 'RGB'})", Harm.SAMPLES)
 
 
+def block(name: str | bytes) -> Loss:
+    """Metadata that has no name of its own here. `name` may come from a file, so only its plain start is shown."""
+    text = name if isinstance(name, str) else name[:40].decode("latin-1")
+    plain = re.split(r"[^\w ',./:-]", text, maxsplit=1, flags=re.ASCII)[0].strip()
+    return Loss(f"other metadata ({plain})" if plain else "other metadata", Harm.NOTES)
+
+
 def oversized(title: str) -> Loss:
     return Loss(f"{title} past the limit of {MAX_TAG_BYTES >> 20} MB", Harm.VIEW)
 
@@ -55,10 +63,16 @@ UNUSABLE_PROFILE = Loss("an unusable ICC profile", Harm.VIEW)
 COLOUR_TAGS = Loss("the colour tags", Harm.VIEW)
 PIXEL_SHAPE = Loss("the oblong shape of the pixels", Harm.VIEW)
 CROP = Loss("a crop that does not fit the picture", Harm.VIEW)
+MASK = Loss("a transparency mask that could not be applied", Harm.VIEW)
+CLIPPING_PATH = Loss("Photoshop's clipping path", Harm.VIEW)
+GEOREFERENCING = Loss("georeferencing (GeoTIFF's place on a map)", Harm.VIEW)
 GAIN_MAP = Loss("the HDR gain map", Harm.VIEW)
 
 EXIF = Loss("EXIF", Harm.NOTES, "--keep-metadata keeps EXIF and XMP")
 XMP = Loss("XMP", Harm.NOTES, EXIF.remedy)
+THUMBNAIL = Loss("EXIF's thumbnail, which would lie on its side", Harm.NOTES)
+DAMAGED_METADATA = Loss("damaged metadata", Harm.NOTES)
+TRAILER = Loss("data after the picture", Harm.NOTES)
 RESOLUTION = Loss("the print resolution", Harm.NOTES)
 EXTENDED_XMP = Loss("extended XMP", Harm.NOTES)
 GIF_XMP = Loss("a GIF's XMP", Harm.NOTES)

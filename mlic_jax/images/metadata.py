@@ -19,8 +19,11 @@ _ROUTINE = {
 }
 _RESOLUTIONS = 0x11A, 0x11B
 _ACROSS_AND_DOWN = (_RESOLUTIONS, (0xA002, 0xA003), (0xA20E, 0xA20F))  # resolution, size, the sensor's resolution
+_THUMBNAILS = (0x201, 0x202), (0x111, 0x117)  # the tags of its offsets and sizes: as a JPEG, and as strips
 _XMP_ORIENTATION = re.compile(rb"""(tiff:Orientation(?:\s*=\s*["']|>)\s*)[2-8]""")
-_ROUTINE_COMMENT = re.compile(rb"CREATOR: gd-jpeg|Created with|File written by|Lavc|AppleMark|LEAD Tech|\s*\0*$")
+_ROUTINE_COMMENT = re.compile(
+    rb"CREATOR: gd-jpeg|Created (with|by GIMP)|File written by|Lavc|AppleMark|LEAD Tech|\s*\0*$"
+)
 _INCH = 0.0254
 
 
@@ -41,15 +44,25 @@ class Exif:
         return int.from_bytes(self.data[place : place + size], self._order)
 
     def _entries(self, start: int) -> Iterator[tuple[int, int]]:
-        for place in range(start + 2, min(start + 2 + 12 * self._number(start, 2), len(self.data) - 11), 12):
+        for place in range(start + 2, min(self._link(start), len(self.data) - 11), 12):
             yield self._number(place, 2), place
 
-    def _size(self, tag: int) -> int:
-        return {1: 1, 3: 2, 8: 2}.get(self._number(self._places[tag] + 2, 2), 4)
+    def _link(self, start: int) -> int:
+        """Where a directory says where the next one starts."""
+        return start + 2 + 12 * self._number(start, 2)
+
+    def _size(self, place: int) -> int:
+        return {1: 1, 3: 2, 8: 2}.get(self._number(place + 2, 2), 4)
+
+    def _numbers(self, place: int) -> list[int]:
+        """Of the entry at this place."""
+        size, count = self._size(place), min(self._number(place + 4, 4), 1024)
+        start = place + 8 if size * count <= 4 else self._number(place + 8, 4)
+        return [self._number(start + i * size, size) for i in range(count)]
 
     def get(self, tag: int) -> int:
         """A whole number, or 0."""
-        return self._number(self._places[tag] + 8, self._size(tag)) if tag in self._places else 0
+        return self._number(self._places[tag] + 8, self._size(self._places[tag])) if tag in self._places else 0
 
     def _fraction(self, tag: int) -> float:
         place = self.get(tag)
@@ -70,14 +83,29 @@ class Exif:
         """Cameras mark it so, and embed no profile (the DCF standard's option files)."""
         return self.get(_COLOUR_SPACE) == 0xFFFF and self.get(1).to_bytes(4, self._order) == b"R03\0"
 
+    @property
+    def sideways_thumbnail(self) -> list[slice]:
+        """Where the directories after the first lie, with their links and pictures, if the picture is to be turned."""
+        spans: list[slice] = []
+        link = self._link(self._first)
+        while self.get(ORIENTATION) > 1 and 8 <= (start := self._number(link, 4)) != self._first and len(spans) < 99:
+            places = dict(self._entries(start))
+            for offsets, sizes in _THUMBNAILS:
+                if offsets in places and sizes in places:
+                    parts = zip(self._numbers(places[offsets]), self._numbers(places[sizes]), strict=False)
+                    spans += [slice(offset, offset + size) for offset, size in parts if offset >= 8]
+            spans += [slice(link, link + 4), slice(start, self._link(start))]
+            link = self._link(start)
+        return spans
+
     def upright(self) -> bytes:
-        """With the orientation reset, and without the thumbnail if that would now lie on its side."""
+        """With the orientation reset, and without a trace of the thumbnail if that would now lie on its side."""
         data = bytearray(self.data)
+        for span in self.sideways_thumbnail:
+            data[span] = bytes(len(data[span]))
         if self.get(ORIENTATION) > 1:
-            place, size = self._places[ORIENTATION] + 8, self._size(ORIENTATION)
+            place, size = self._places[ORIENTATION] + 8, self._size(self._places[ORIENTATION])
             data[place : place + size] = (1).to_bytes(size, self._order)
-            link = self._first + 2 + 12 * self._number(self._first, 2)
-            data[link : link + 4] = bytes(len(data[link : link + 4]))
         for one, other in _ACROSS_AND_DOWN if 5 <= self.get(ORIENTATION) <= 8 else ():
             if one in self._places and other in self._places:
                 first, second = (slice(self._places[tag] + 2, self._places[tag] + 12) for tag in (one, other))
@@ -141,12 +169,11 @@ def with_time_of(picture: Picture, path: Path) -> Picture:
 
 def stripped(picture: Picture) -> Picture:
     """Without its metadata. That counts as dropped where a person could miss it."""
-    lost = []
+    lost = [loss for loss in picture.dropped if loss != losses.THUMBNAIL]  # which goes with the rest of EXIF
     if "exif" in picture.tags and not Exif(picture.tags["exif"]).routine:
         lost.append(losses.EXIF)
     if "xmp" in picture.tags:
         lost.append(losses.XMP)
-    kept = (
-        [*tags.COLOUR, "pHYs"] if shape_of(picture.tags) != 1 else tags.COLOUR
-    )  # oblong pixels are part of the picture
-    return picture._replace(tags={k: v for k, v in picture.tags.items() if k in kept}).without(*lost)
+    oblong = shape_of(picture.tags) != 1  # that is part of the picture
+    kept = {name: value for name, value in picture.tags.items() if name in tags.COLOUR or (oblong and name == "pHYs")}
+    return picture._replace(tags=kept, dropped=tuple(lost))

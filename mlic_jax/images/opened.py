@@ -1,35 +1,43 @@
-"""A picture from an image that Pillow has opened or made."""
+"""A picture from an image that Pillow has opened or made.
+
+Pillow misreads some files, and does not know the newer colour tags. So an image that still has its file is read from
+that, and what the caller has changed since is laid over the result.
+"""
 
 import contextlib
 import warnings
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 from PIL import Image
 
 from mlic_jax.errors import MlicError
-from mlic_jax.images import metadata, reading
+from mlic_jax.images import colour, metadata, reading
 from mlic_jax.images.finish import finish
 from mlic_jax.images.formats import decoder
 from mlic_jax.images.limits import check_size
 from mlic_jax.images.picture import Picture
-from mlic_jax.images.stored import Stored
 
 
 def from_pillow(image: Image.Image, keep_depth: bool = False) -> Picture:
-    """What its file gives, as far as the image still has one and has not been changed since it was opened."""
     check_size(*image.size)
     data = _file_of(image)
     twin = _opened_again(image, data)
-    if twin and _has_same_pixels(image, twin):
-        stored = _with_edits(reading.read_stored(data, keep_depth=keep_depth, page=image.tell()), image, twin)
-    else:
-        stored = decoder.stored_of(image)
-        if twin:
-            with contextlib.suppress(MlicError):  # Pillow does not know the newer colour tags
-                original = _with_edits(reading.read_stored(data, page=image.tell()), image, twin)
-                stored = stored._replace(profile=original.profile, tags=original.tags)
-    return finish(stored if stored.orientation else stored._replace(orientation=_orientation_of(image)), keep_depth)
+    unchanged = twin is not None and _has_same_pixels(image, twin)
+
+    original = None
+    with contextlib.suppress(*() if unchanged else (MlicError,)):  # a changed image can do without its file
+        original = twin and reading.read_stored(data, keep_depth=keep_depth, page=image.tell())
+    stored = original if original and unchanged else decoder.stored_of(image)
+    notes = _notes_of(image.info)
+    if original and twin:
+        edits = dict(notes.items() - _notes_of(twin.info).items())
+        notes = {"icc_profile": original.profile, **original.tags, **edits}
+    profile = notes.pop("icc_profile")
+
+    orientation = stored.orientation or _orientation_of(image)
+    return finish(stored._replace(profile=profile, tags=notes, orientation=orientation), keep_depth)
 
 
 def _file_of(image: Any) -> bytes:
@@ -60,26 +68,25 @@ def _opened_again(image: Image.Image, data: bytes) -> Image.Image | None:
 
 def _has_same_pixels(image: Image.Image, twin: Image.Image) -> bool:
     def facts(of: Image.Image) -> tuple[Any, ...]:
-        return of.size, of.mode, of.info.get("transparency")
+        pixels = (decoder.load(of).getpalette(), of.tobytes()) if loaded else None
+        return pixels, of.size, of.mode, of.info.get("transparency")
 
-    if getattr(image, "tile", None):  # it has not been read yet
-        return facts(image) == facts(twin)
+    loaded = not getattr(image, "tile", None)
     with contextlib.suppress(MlicError):
-        decoder.load(twin)
-        return facts(image) == facts(twin) and (image.getpalette(), image.tobytes()) == (
-            twin.getpalette(),
-            twin.tobytes(),
-        )
+        return facts(image) == facts(twin)
     return False
 
 
-def _with_edits(stored: Stored, image: Image.Image, twin: Image.Image) -> Stored:
-    """What the caller has changed in `info` outranks the file."""
-    now, before = decoder.tags_of(image.info), decoder.tags_of(twin.info)
-    stored = stored._replace(tags={**stored.tags, **{name: now[name] for name in now if now[name] != before[name]}})
-    if image.info.get("icc_profile") != twin.info.get("icc_profile"):
-        return stored._replace(profile=metadata.as_bytes(image.info.get("icc_profile")))
-    return stored
+def _notes_of(info: dict[Any, Any]) -> dict[str, bytes]:
+    """The profile and the tags."""
+    found = {name: metadata.as_bytes(info.get(name)) for name in ("icc_profile", "exif", "xmp")}
+    found["pHYs"] = metadata.resolution_tag(info.get("dpi"))
+    found["cICP"] = metadata.as_bytes(info.get("cicp"))  # from our own plugin
+    for name, key in (("gAMA", "gamma"), ("cHRM", "chromaticity")):
+        found[name] = b""
+        with contextlib.suppress(KeyError, TypeError, ValueError):
+            found[name] = b"" if "srgb" in info else colour.fractions(np.array(info[key], float))
+    return found
 
 
 def _orientation_of(image: Image.Image) -> int | None:

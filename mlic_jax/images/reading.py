@@ -1,4 +1,7 @@
-"""Reads pictures as people save them, into upright arrays, and says what that leaves behind."""
+"""Reads pictures as people save them, into upright arrays, and says what that leaves behind.
+
+open: a file's bytes  ->  read: its format's module gives a `Stored`  ->  finish: a `Picture`
+"""
 
 import importlib
 import re

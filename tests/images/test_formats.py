@@ -161,8 +161,9 @@ def test_deep_avif_and_ppm_keep_every_sample(bits):
     avif = imagecodecs.avif_encode(samples, 100, bitspersample=bits)
     for data in (avif, b"P6 " + header + binary, b"P3 " + header + text):
         picture = read_picture(bytes(data), keep_depth=True)
-        assert (picture.bits, picture.dropped) == (bits, ()) and (picture.pixels == samples).all()
-        assert read_picture(bytes(data)).dropped == (losses.BIT_DEPTH,)
+        notes = () if data is avif else (losses.COMMENTS,)
+        assert (picture.bits, picture.dropped) == (bits, notes) and (picture.pixels == samples).all()
+        assert read_picture(bytes(data)).dropped == (*notes, losses.BIT_DEPTH)
 
 
 def test_a_gif_keeps_its_profile():

@@ -92,7 +92,7 @@ def test_odd_or_damaged_metadata_changes_no_pixel(kind):
 
 
 def test_a_fault_of_ours_is_not_called_damage(monkeypatch):
-    monkeypatch.setattr(decoder, "tags_of", lambda info: 1 + "")
+    monkeypatch.setattr(decoder, "samples_of", lambda *_: 1 + "")
     with pytest.raises(TypeError):
         read_picture(CASES / "camera.jpg")
 

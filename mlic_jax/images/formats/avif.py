@@ -11,13 +11,16 @@ from mlic_jax.images.stored import Stored
 
 
 def read(data: bytes, keep_depth: bool = False) -> Stored:
+    lost = []
     try:
         image = _open(data)
     except decoder.UnreadableError:  # perhaps only for its metadata, which libavif skips under another name
         header = len(data.partition(b"mdat")[0])
         data = data[:header].replace(b"\0\0Exif", b"\0\0skip").replace(b"\0\0mime", b"\0\0skip") + data[header:]
         image = _open(data)
-    stored, bits = heif.annotated(decoder.stored_of(image), data), _depth(data)
+        lost.append(losses.DAMAGED_METADATA)
+    stored = heif.annotated(decoder.stored_of(image), data).without(*lost)
+    bits = _depth(data)
     if bits > 8 and keep_depth:
         import imagecodecs
 

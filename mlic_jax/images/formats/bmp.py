@@ -49,7 +49,7 @@ def _from_bit_fields(data: bytes, header_size: int) -> Stored:
     check_size(width, abs(height))
     masks = masks if masks[-1] else masks[:3]
     if bits not in (16, 24, 32) or not all(masks):
-        return decoder.samples_of(decoder.open_image(data, "BMP"), b"")
+        return decoder.samples_of(decoder.open_image(data, "BMP"))
     size = bits // 8
     with decoder.decoding():
         rows = np.frombuffer(data, np.uint8, abs(height) * ((width * size + 3) // 4 * 4), start).reshape(

@@ -3,15 +3,16 @@
 import contextlib
 import io
 import logging
+import re
 import threading
 from collections.abc import Iterator
-from typing import Any, BinaryIO
+from typing import Any
 
 import numpy as np
 from PIL import Image
 
 from mlic_jax.errors import MlicError, first_line
-from mlic_jax.images import colour, losses, metadata
+from mlic_jax.images import losses, metadata
 from mlic_jax.images.limits import check_size
 from mlic_jax.images.stored import Stored
 
@@ -52,8 +53,8 @@ def quiet(logger: str) -> Iterator[None]:
 class _OwnLimit:
     """Lifts Pillow's process-wide pixel limit while any thread is reading; `check_size` takes its place."""
 
-    def __init__(self) -> None:
-        self._lock, self._readers, self._saved = threading.Lock(), 0, Image.MAX_IMAGE_PIXELS
+    _lock = threading.Lock()
+    _readers = 0
 
     def __enter__(self) -> None:
         with self._lock:
@@ -71,21 +72,12 @@ class _OwnLimit:
 _own_limit = _OwnLimit()
 
 
-def open_image(source: bytes | BinaryIO, kind: str) -> Image.Image:
+def open_image(data: bytes, kind: str) -> Image.Image:
     """Reads the header alone."""
     with _own_limit, decoding():
-        image = Image.open(io.BytesIO(source) if isinstance(source, bytes) else source, formats=[kind])
+        image = Image.open(io.BytesIO(data), formats=[kind])
     check_size(*image.size)
     return image
-
-
-def _raw_layout(image: Image.Image) -> str:
-    """How the file stores its samples, such as "RGB;16B". Known only until the image is loaded."""
-    tiles = getattr(image, "tile", None)
-    arguments: Any = tiles[0][3] if tiles else ""
-    if tiles and tiles[0][0] in ("ppm", "ppm_plain") and isinstance(arguments, tuple) and arguments[-1] > 255:
-        return "RGB;16B"
-    return str(arguments[0] if isinstance(arguments, tuple) and arguments else arguments)
 
 
 def load(image: Image.Image) -> Image.Image:
@@ -95,34 +87,23 @@ def load(image: Image.Image) -> Image.Image:
 
 
 def stored_of(image: Image.Image) -> Stored:
-    """With all that Pillow knows of it."""
-    layout, lost = _raw_layout(image), []
+    """With its profile, its EXIF and XMP, and its transparent colour."""
+    deep = re.search(";16[BLN]", str(getattr(image, "tile", "")))  # the file's layout is known until it is loaded
+    lost = []
     with contextlib.suppress(Exception):  # a later frame may be damaged
         if image.format != "MPO" and getattr(image, "is_animated", False):
             lost.append(losses.FRAMES)
-    profile = metadata.as_bytes(load(image).info.get("icc_profile"))
-    stored = samples_of(image, profile)
+    found = {name: metadata.as_bytes(load(image).info.get(name)) for name in ("icc_profile", "exif", "xmp")}
+    stored = samples_of(image, found.pop("icc_profile"))
     if (key := image.info.get("transparency")) is not None and image.mode in ("1", "L", "I", "I;16", "RGB"):
-        depth = {"1": 1, "L;2": 2, "L;4": 4}.get("1" if image.mode == "1" else layout, 8)
-        stored = with_colour_key(stored, key, depth)
-    if stored.white == 255 and layout.endswith((";16B", ";16L", ";16N")):
+        stored = with_colour_key(stored, key, 1 if image.mode == "1" else 8)
+    if deep and stored.white == 255:
         lost.append(losses.BIT_DEPTH)
     turned = image.format == "TIFF"  # by Pillow
-    return stored._replace(tags=tags_of(image.info), dropped=tuple(lost), orientation=1 if turned else None)
+    return stored._replace(tags=found, dropped=tuple(lost), orientation=1 if turned else None)
 
 
-def tags_of(info: dict[Any, Any]) -> dict[str, bytes]:
-    found = {name: metadata.as_bytes(info.get(name)) for name in ("exif", "xmp")}
-    found["pHYs"] = metadata.resolution_tag(info.get("dpi"))
-    found["cICP"] = metadata.as_bytes(info.get("cicp"))  # from our own plugin
-    for name, key in (("gAMA", "gamma"), ("cHRM", "chromaticity")):
-        found[name] = b""
-        with contextlib.suppress(KeyError, TypeError, ValueError):
-            found[name] = b"" if "srgb" in info else colour.fractions(np.array(info[key], float))
-    return found
-
-
-def samples_of(image: Image.Image, profile: bytes) -> Stored:
+def samples_of(image: Image.Image, profile: bytes = b"") -> Stored:
     """With this profile, and no tags."""
     load(image)
     if image.mode in ("L", "LA", "RGB", "RGBA"):

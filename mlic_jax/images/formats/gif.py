@@ -9,6 +9,7 @@ from mlic_jax.images.formats import decoder
 from mlic_jax.images.stored import Stored
 
 _COMMENT, _APPLICATION = b"\xfe", b"\xff"
+_KNOWN = b"ANIMEXTS", b"ICCRGBG1", b"NETSCAPE", b"XMP Data"  # applications
 
 
 def read(data: bytes) -> Stored:
@@ -19,8 +20,10 @@ def read(data: bytes) -> Stored:
     stored = stored.tagged({"pHYs": metadata.shape_tag(data[12] + 15, 64) if data[12] else b""})
     if any(label == _COMMENT and not metadata.is_routine_comment(body) for label, body in extensions):
         stored = stored.without(losses.COMMENTS)
-    if any(label == _APPLICATION and body.startswith(b"XMP Data") for label, body in extensions):
+    if b"\x0bXMP DataXMP" in data:
         stored = stored.without(losses.GIF_XMP)
+    others = [body[:11] for label, body in extensions if label == _APPLICATION and not body.startswith(_KNOWN)]
+    stored = stored.without(*map(losses.block, others))
     return _on_screen(stored, *struct.unpack("<4H", descriptor)) if len(descriptor) == 8 else stored
 
 

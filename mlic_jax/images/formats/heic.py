@@ -29,6 +29,7 @@ def read(data: bytes) -> Stored:
         dropped=(losses.FRAMES,) if len(file) > 1 else (),
         orientation=1,
     )
-    stored = heif.annotated(stored, data)
+    others = [losses.block(item.get("content_type") or item["type"]) for item in file.info.get("metadata", ())]
+    stored = heif.annotated(stored, data).without(*others)
     on_its_side = int.from_bytes(dict(heif.properties(data)).get(b"irot", b"")) % 2
     return stored._replace(tags=tags.transposed(stored.tags)) if on_its_side else stored

@@ -13,7 +13,9 @@ _OTHER_PICTURES = {  # by the type of an item, or of an auxiliary picture
     b"aux:hdrgainmap": losses.GAIN_MAP,
     b"auxiliary:depth": losses.DEPTH_MAP,
     b"hevc:2015:auxid:2": losses.DEPTH_MAP,
+    b"matte\0": losses.block("portrait mattes"),
 }
+_KNOWN = b"ftyp", b"meta", b"mdat", b"moov", b"free", b"skip"
 
 
 def properties(data: bytes) -> Iterator[tuple[bytes, bytes]]:
@@ -46,5 +48,7 @@ def annotated(stored: Stored, data: bytes) -> Stored:
             found["pHYs"] = metadata.shape_tag(*struct.unpack(">II", body))
     if has_profile:  # here, unlike in PNG, it outranks the code points
         found.pop("cICP", None)
-    index = dict(boxes(data)).get(b"meta", b"")
-    return stored.tagged(found).without(*(loss for sign, loss in _OTHER_PICTURES.items() if sign in index))
+    top = dict(boxes(data))
+    lost = [loss for sign, loss in _OTHER_PICTURES.items() if sign in top.get(b"meta", b"")]
+    lost += [losses.VIDEO if name == b"mpvd" else losses.block(name) for name in top if name not in _KNOWN]
+    return stored.tagged(found).without(*lost)

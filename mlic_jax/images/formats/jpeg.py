@@ -9,7 +9,7 @@ from PIL import Image
 
 from mlic_jax.errors import MlicError
 from mlic_jax.images import losses, metadata
-from mlic_jax.images.formats import decoder
+from mlic_jax.images.formats import decoder, photoshop
 from mlic_jax.images.stored import Stored
 
 START, _END = b"\xff\xd8", b"\xff\xd9"
@@ -17,7 +17,19 @@ _MARKER = re.compile(rb"\xff[^\x00\x01\xd0-\xd8\xff]")  # of a segment, or the e
 _FRAMES = {*range(0xC0, 0xD0)} - {0xC4, 0xC8, 0xCC}
 _SCAN, _JFIF, _ADOBE, _COMMENT = 0xDA, 0xE0, 0xEE, 0xFE
 _EXIF, _XMP, _PROFILE = b"Exif\0", b"http://ns.adobe.com/xap/1.0/\0", b"ICC_PROFILE\0"
-_IN_XMP = {b"hdrgm:": losses.GAIN_MAP, b"MotionPhoto": losses.VIDEO, b"MicroVideo": losses.VIDEO}
+_PHOTOSHOP = b"Photoshop 3.0\0"
+_ROUTINE = re.compile(rb"\0*|Ducky.{,10}", re.DOTALL)  # padding, and the quality that Photoshop saved at
+_NAMED = {  # by how a segment starts
+    b"http://ns.adobe.com/xmp/extension/": losses.EXTENDED_XMP,
+    b"urn:iso:std:iso:ts:21496": losses.GAIN_MAP,
+    b"JP": losses.block("JUMBF, such as content credentials"),
+}
+_IN_TRAILER = {  # by what it holds, or what XMP says of it
+    b"hdrgm:": losses.GAIN_MAP,
+    b"hdrgainmap": losses.GAIN_MAP,
+    b"MotionPhoto": losses.VIDEO,
+    b"MicroVideo": losses.VIDEO,
+}
 
 
 def _segments(data: bytes) -> Iterator[tuple[int, bytes, int]]:
@@ -34,8 +46,12 @@ def _segments(data: bytes) -> Iterator[tuple[int, bytes, int]]:
 
 def read(data: bytes, least_side: int = 0) -> Stored:
     """With `least_side`, the picture may be scaled down by up to 8, for speed, but to no shorter a side."""
-    kept, others, profile = [START], {}, {}
+    kept = [START]
     found: dict[str, bytes] = {}
+    profile = {}
+    resources = b""
+    lost = []
+    has_index = False
     for marker, body, start in _segments(data):
         if marker == _SCAN:
             kept.append(data[start:])
@@ -44,30 +60,40 @@ def read(data: bytes, least_side: int = 0) -> Stored:
             raise MlicError(f"JPEG with {body[0]} bits a sample is not supported; convert it to PNG or TIFF")
         # These two say how colours are coded.
         is_jfif = marker == _JFIF and body.startswith(b"JFIF\0") and len(body) >= 14
-        if is_jfif and body[7] == 0:  # its densities have no unit
-            found["pHYs"] = metadata.shape_tag(*struct.unpack_from(">HH", body, 8)[::-1])
         if is_jfif or (marker == _ADOBE and body.startswith(b"Adobe") and len(body) >= 12) or marker < _JFIF:
             kept.append(data[start : start + 4 + len(body)])
-        elif body.startswith(_EXIF):
-            found.setdefault("exif", body[6:])
-        elif body.startswith(_XMP):
-            found.setdefault("xmp", body[len(_XMP) :])
+            found |= {"pHYs": _density(*struct.unpack_from(">BHH", body, 7))} if is_jfif else {}
+        elif body.startswith(_EXIF) and "exif" not in found:
+            found["exif"] = body[6:]
+        elif body.startswith(_XMP) and "xmp" not in found:
+            found["xmp"] = body[len(_XMP) :]
         elif body.startswith(_PROFILE) and len(body) > 14:
             profile[body[12], body[13]] = body[14:]  # this part's number, and how many there are
-        elif body.startswith(b"http://ns.adobe.com/xmp/extension/"):
-            others[losses.EXTENDED_XMP] = True
-        elif body.startswith(b"Photoshop 3.0") and re.search(rb"\x1c\x02[^\0]", body):
-            others[losses.IPTC] = True
-        elif body.startswith(b"MPF\0") and _has_other_views(body[4:]):
-            others[losses.FRAMES] = True
-        elif marker == _COMMENT and not metadata.is_routine_comment(body):
-            others[losses.COMMENTS] = True
-    others |= {what: True for sign, what in _IN_XMP.items() if sign in found.get("xmp", b"")}
+        elif body.startswith(_PHOTOSHOP):
+            resources += body[len(_PHOTOSHOP) :]
+        elif body.startswith(b"MPF\0"):
+            has_index = True
+            lost += [losses.FRAMES] if _has_other_views(body[4:]) else []
+        elif marker == _COMMENT:
+            lost += [] if metadata.is_routine_comment(body) else [losses.COMMENTS]
+        elif not _ROUTINE.fullmatch(body):
+            lost.append(next((loss for sign, loss in _NAMED.items() if body.startswith(sign)), losses.block(body)))
+    lost += photoshop.losses_of(resources)
+    trailer = kept[-1].partition(_END)[2]
+    within = [loss for sign, loss in _IN_TRAILER.items() if sign in found.get("xmp", b"") or sign in trailer]
+    lost += within or ([losses.TRAILER] if trailer.strip(b"\0\xff\xd9\r\n") and not has_index else [])
     if any(count != len(profile) for _, count in profile):
-        profile, others[losses.DAMAGED_PROFILE] = {}, True
+        profile = {}
+        lost.append(losses.DAMAGED_PROFILE)
 
-    stored = decoder.stored_of(_decode_whole(b"".join(kept), least_side))
-    return stored._replace(profile=b"".join(part for _, part in sorted(profile.items()))).tagged(found).without(*others)
+    image = _decode_whole(b"".join(kept), least_side)
+    return decoder.samples_of(image, b"".join(part for _, part in sorted(profile.items()))).tagged(found).without(*lost)
+
+
+def _density(unit: int, across: int, down: int) -> bytes:
+    """JFIF's, as a pHYs tag. Its units are none, inches and centimetres."""
+    scale = {1: 1, 2: 2.54}.get(unit)
+    return metadata.resolution_tag((across * scale, down * scale)) if scale else metadata.shape_tag(down, across)
 
 
 def _has_other_views(index: bytes) -> bool:

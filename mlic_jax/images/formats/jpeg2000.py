@@ -20,6 +20,8 @@ _CMYK, _SRGB, _GREY, _SYCC = 12, 16, 17, 18
 _NEARLY_SRGB = {20: "e-sRGB", 21: "ROMM-RGB"}
 _REFUSED = {0: "bi-level", 1: "YCbCr", 3: "YCbCr", 4: "YCbCr", 9: "PhotoYCC", 11: "CMY", 13: "YCCK", 14: "Lab"}
 _ALPHA, _PREMULTIPLIED = 1, 2
+_KNOWN = b"jP  ", b"ftyp", b"rreq", b"jp2h", b"jp2c", b"jpch", b"jplh", b"xml ", b"free"
+_GEO = bytes.fromhex("b14bf8bd083d4b43a5ae8cd7d5a6ce03")  # GeoJP2's box
 _UUIDS = {b"JpgTiffExif->JP2": "exif", bytes.fromhex("be7acfcb97a942e89c71999491e3afac"): "xmp"}
 
 
@@ -43,7 +45,10 @@ def read(data: bytes) -> Stored:
         losses.FRAMES: len(streams) > 1,
         losses.COLOUR_TAGS.detailed(_NEARLY_SRGB.get(space, "")): space in _NEARLY_SRGB,
         losses.TEXT: b"xml " in dict(top),
+        losses.GEOREFERENCING: any(body.startswith(_GEO) for _, body in top),
     }
+    unread = [name for name, body in top if name not in _KNOWN and body[:16] not in (*_UUIDS, _GEO)]
+    others |= dict.fromkeys(map(losses.block, unread), True)
     return stored.without(*(loss for loss, there in others.items() if there))
 
 

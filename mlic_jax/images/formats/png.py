@@ -11,13 +11,15 @@ from mlic_jax.images import losses, tags
 from mlic_jax.images.formats import decoder
 from mlic_jax.images.limits import MAX_TAG_BYTES
 from mlic_jax.images.losses import Loss
-from mlic_jax.images.stored import Stored
+from mlic_jax.images.stored import Stored, unmultiplied
 
 SIGNATURE = b"\x89PNG\r\n\x1a\n"
 _PIXELS = ("IHDR", "PLTE", "tRNS", "IDAT", "IEND")
+# Hints for a decoder, a frame's timing, the file's time, and ImageMagick's canvas.
+_ROUTINE = ("bKGD", "CgBI", "fcTL", "hIST", "iDOT", "sBIT", "sPLT", "sRGB", "tIME", "caNv", "orNT", "vpAg")
 _XMP = b"XML:com.adobe.xmp"
 _ROUTINE_TEXT = (b"software", b"date:", b"creation time", b"create-date", b"modify-date", b"exif:", b"png:")
-_GREY, _RGB = 0, 2  # colour types
+_GREY, _RGB, _RGBA = 0, 2, 6  # colour types
 
 
 def _chunks(data: bytes) -> Iterator[tuple[str, memoryview]]:
@@ -47,9 +49,12 @@ def _text(name: str, body: bytes) -> tuple[bytes, bytes]:
 
 def _notes(data: bytes) -> tuple[bytes, dict[str, bytes], list[Loss]]:
     """The profile, the tags, and what else there is."""
-    profile, found, others, is_srgb = b"", {}, {}, False
+    profile, found, others, is_srgb, name = b"", {}, {}, False, ""
     for name, chunk in _chunks(data):
-        if name in _PIXELS or zlib.crc32(chunk[4:-4]) != int.from_bytes(chunk[-4:]):
+        if name in _PIXELS:
+            continue
+        if zlib.crc32(chunk[4:-4]) != int.from_bytes(chunk[-4:]):
+            others[losses.DAMAGED_METADATA] = True
             continue
         body = bytes(chunk[8:-4])
         is_srgb |= name == "sRGB"
@@ -75,6 +80,9 @@ def _notes(data: bytes) -> tuple[bytes, dict[str, bytes], list[Loss]]:
                     found.setdefault("exif", bytes.fromhex(text.split(b"\n", 3)[-1].decode()))
             elif not key.lower().startswith(_ROUTINE_TEXT):
                 others[losses.TEXT] = True
+        elif name not in _ROUTINE:
+            others[losses.block(name)] = True
+    others[losses.TRAILER] = bool(data.rpartition(b"IEND\xaeB`\x82")[2].strip(b"\0\r\n")) and name == "IEND"
     found = {name: value for name, value in found.items() if not (is_srgb and name in ("gAMA", "cHRM"))}
     return profile, found, [what for what, there in others.items() if there]
 
@@ -82,6 +90,11 @@ def _notes(data: bytes) -> tuple[bytes, dict[str, bytes], list[Loss]]:
 def read(data: bytes) -> Stored:
     profile, found, others = _notes(data)
     chunks = [(name, chunk) for name, chunk in _chunks(data) if name in _PIXELS]
+    # In an iPhone app, the stream has no zlib header, blue comes first, and alpha is premultiplied.
+    is_apples = data[12:16] == b"CgBI"
+    if is_apples:
+        first = next((i for i, (name, _) in enumerate(chunks) if name == "IDAT"), 0)
+        chunks.insert(first, ("IDAT", memoryview(_chunk("IDAT", b"\x78\x9c"))))
     image = decoder.open_image(b"".join([SIGNATURE, *(chunk for _, chunk in chunks)]), "PNG")
     bodies = {name: chunk[8:-4] for name, chunk in chunks}
     depth, colour_type = bodies["IHDR"][8:10]
@@ -93,6 +106,9 @@ def read(data: bytes) -> Stored:
             stored = Stored(imagecodecs.png_decode(opaque), 65535, profile=profile)
     else:
         stored = decoder.samples_of(image, profile)
+    if is_apples and colour_type in (_RGB, _RGBA):
+        samples = np.dstack([stored.samples[..., 2::-1], stored.samples[..., 3:]])
+        stored = stored._replace(samples=unmultiplied(samples, stored.white) if colour_type == _RGBA else samples)
     if "tRNS" in bodies and colour_type in (_GREY, _RGB):
         key = np.frombuffer(bodies["tRNS"], ">u2", min(len(bodies["tRNS"]) // 2, 1 + colour_type))
         stored = decoder.with_colour_key(stored, key.astype(int), depth)
@@ -110,6 +126,8 @@ def with_tags(data: bytes, found: Mapping[str, bytes], profile: bytes = b"", sig
         bodies["eXIf"] = found["exif"]
     if "xmp" in found:
         bodies["iTXt"] = _XMP + bytes(5) + found["xmp"]
-    named = (name.encode() + body for name, body in bodies.items())
-    chunks = (struct.pack(">I", len(chunk) - 4) + chunk + struct.pack(">I", zlib.crc32(chunk)) for chunk in named)
-    return b"".join([data[:33], *chunks, data[33:]])
+    return b"".join([data[:33], *(_chunk(*each) for each in bodies.items()), memoryview(data)[33:]])
+
+
+def _chunk(name: str, body: bytes) -> bytes:
+    return struct.pack(">I", len(body)) + name.encode() + body + struct.pack(">I", zlib.crc32(name.encode() + body))

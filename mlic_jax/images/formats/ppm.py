@@ -4,7 +4,7 @@ import re
 
 import numpy as np
 
-from mlic_jax.images import losses
+from mlic_jax.images import losses, metadata
 from mlic_jax.images.formats import decoder
 from mlic_jax.images.stored import Stored
 
@@ -20,7 +20,7 @@ def read(data: bytes) -> Stored:
     shape = image.height, image.width, 3 if kind in (3, 6) else 1
     size = shape[0] * shape[1] * shape[2]
     if white <= 255:
-        stored = decoder.samples_of(image, b"")
+        stored = decoder.samples_of(image)
     else:
         with decoder.decoding():
             if kind >= 5:
@@ -28,5 +28,7 @@ def read(data: bytes) -> Stored:
             else:
                 samples = np.array(re.sub(_COMMENT, b"", data[header.end() :]).split()[:size], np.uint16)
             stored = Stored(samples.astype(np.uint16).reshape(shape), white)
+    if any(not metadata.is_routine_comment(line[1:].strip()) for line in re.findall(_COMMENT, header[0])):
+        stored = stored.without(losses.COMMENTS)
     end = header.end() + size * stored.samples.itemsize
     return stored.without(losses.FRAMES) if kind >= 5 and _HEADER.match(data, end) else stored

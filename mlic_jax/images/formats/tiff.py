@@ -31,9 +31,9 @@ def read(data: bytes, number: int | None = None) -> Stored:
             file = tifffile.TiffFile(io.BytesIO(data), is_lsm=False, is_ndpi=False, is_scanimage=False)
             pages: list[Any] = [file.pages.first]
         with contextlib.suppress(Exception):  # a later page may be damaged
-            while len(pages) < 8 + (number or 0):
+            while len(pages) < 32 + (number or 0):
                 pages.append(file.pages[len(pages)])
-        full = [page for page in pages if not page.is_reduced and not page.is_mask]
+        full = [page for page in pages if not page.is_reduced and not _is_mask(page)]
         raw.check_tiff(pages, len(data))
         page = (full or pages)[0] if number is None else pages[number]
         _check_layout(page)
@@ -43,8 +43,31 @@ def read(data: bytes, number: int | None = None) -> Stored:
                 stored = _through_pillow(data, pages.index(page), profile)
         else:
             stored = _decoded(page, profile)._replace(orientation=tiff_tags.orientation(page))
+        following = [each for each in pages[pages.index(page) + 1 :] if not each.is_reduced]
+        if following and _is_mask(following[0]):
+            stored = _masked(stored, following[0], turned=stored.orientation != tiff_tags.orientation(page))
         stored = tiff_tags.annotated(stored, page, data)
     return stored.without(losses.FRAMES) if len(full) > 1 or page.imagedepth > 1 else stored
+
+
+def _is_mask(page: Any) -> bool:
+    return page.is_mask or page.photometric == PHOTOMETRIC.MASK
+
+
+def _masked(stored: Stored, mask: Any, turned: bool) -> Stored:
+    """With a transparency mask's page as its alpha, or as a factor of the alpha that it has."""
+    planes = np.atleast_3d(stored.samples)
+    if turned or mask.shape != planes.shape[:2]:
+        return stored.without(losses.MASK)
+    try:
+        with decoder.decoding():
+            opacity = mask.asarray(maxworkers=1) / np.float32(2**mask.bitspersample - 1)
+    except MlicError:
+        return stored.without(losses.MASK)
+    colours = 4 if stored.model == "CMYK" else 1 if planes.shape[2] < 3 else 3
+    alpha = opacity * (planes[..., -1] if planes.shape[2] > colours else stored.white)
+    alpha = alpha if planes.dtype.kind == "f" else np.rint(alpha, dtype=np.float64).clip(0, stored.white)
+    return stored._replace(samples=np.dstack([planes[..., :colours], alpha.astype(planes.dtype)]))
 
 
 def _is_jpeg(page: Any) -> bool:

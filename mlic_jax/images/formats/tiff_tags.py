@@ -10,12 +10,18 @@ from PIL import Image
 from tifffile import DATATYPE, PHOTOMETRIC
 
 from mlic_jax.images import colour, losses, metadata, tags
+from mlic_jax.images.formats import photoshop
 from mlic_jax.images.stored import Stored
 
 _DESCRIPTIVE = (270, 271, 272, 306, 315, 33432)  # description, make, model, date, artist, copyright
 _EXIF, _GPS, _XMP, _IPTC = 34665, 34853, 700, 33723
 _TRANSFER, _WHITE_POINT, _PRIMARIES, _DOT_RANGE, _REFERENCE = 301, 318, 319, 336, 532
 _POSITION = 286, 287
+_PHOTOSHOP = 34377
+_GEO = 33550, 33920, 33922, 34264, 34735, 34736, 34737, 50844
+_NAMES = 269, 285, 316  # of the document, the page and the computer
+# Tags from 32768 up are private. These are read, or say how samples are stored.
+_PRIVATE = {*_DESCRIPTIVE, _EXIF, _GPS, _IPTC, _PHOTOSHOP, *_GEO, 32995, 32996, 32997, 32998, 34675, 50674}
 
 
 def annotated(stored: Stored, page: Any, data: bytes) -> Stored:
@@ -28,9 +34,14 @@ def annotated(stored: Stored, page: Any, data: bytes) -> Stored:
     others = {
         losses.COLOUR_TAGS.detailed("the range of the samples"): other_range or ink[0] or 0 < ink[-1] < stored.white,
         losses.IPTC: _IPTC in page.tags,
+        losses.GEOREFERENCING: any(code in page.tags for code in _GEO),
         losses.POSITION: any(_fractions(page, code).any() for code in _POSITION),
     }
     stored = stored.tagged(found).without(*(loss for loss, there in others.items() if there))
+    unread = [tag for tag in page.tags if tag.code in _NAMES or (tag.code >= 32768 and tag.code not in _PRIVATE)]
+    stored = stored.without(*(losses.block(f"the tag {tag.name}") for tag in unread))
+    if resources := page.tags.get(_PHOTOSHOP):
+        stored = stored.without(*photoshop.losses_of(data[resources.valueoffset :][: resources.valuebytecount]))
     return stored if stored.model or stored.profile else _with_colorimetry(stored, page)
 
 

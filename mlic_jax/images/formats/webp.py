@@ -1,8 +1,16 @@
 """WebP."""
 
+from mlic_jax.images import losses
 from mlic_jax.images.formats import decoder
 from mlic_jax.images.stored import Stored
 
+_KNOWN = b"VP8 ", b"VP8L", b"VP8X", b"ALPH", b"ANIM", b"ANMF", b"ICCP", b"EXIF", b"XMP "
+
 
 def read(data: bytes) -> Stored:
-    return decoder.stored_of(decoder.open_image(data, "WEBP"))
+    stored, start = decoder.stored_of(decoder.open_image(data, "WEBP")), 12
+    while start + 8 <= len(data):
+        name = data[start : start + 4]
+        stored = stored if name in _KNOWN else stored.without(losses.block(name))
+        start += 8 + (int.from_bytes(data[start + 4 : start + 8], "little") + 1 & ~1)
+    return stored
