@@ -28,3 +28,12 @@ def fetch(address: str) -> Path:
             f"could not be fetched ({first_line(error)}). "
             "Check the address and the network; a private repository needs `hf auth login`"
         ) from error
+
+
+def revisions(address: str) -> list[Path]:
+    """The file at every revision that this machine has fetched."""
+    path = fetch(address)
+    snapshots = next(
+        folder for folder in path.parents if folder.name == "snapshots" and folder.parent.match("models--*")
+    )
+    return [folder.joinpath(*path.relative_to(snapshots).parts[1:]) for folder in snapshots.iterdir()]

@@ -166,13 +166,15 @@ def keep(source: str | Path | None, model: Model) -> None:
 
 
 def find(source: str | Path | None, wanted: str | bytes) -> Model | None:
-    """The weights with this model id in the training folder that `source` names: kept, current or a milestone."""
-    if (folder := _training_folder(source)) is None:
-        return None
+    """The weights with this model id, among those that `source` has stood for.
+
+    In a training folder they are kept, current or a milestone. From Hugging Face they are in its cache.
+    """
     name = wanted if isinstance(wanted, str) else wanted.hex()
-    paths = [folder / _KEPT / f"{name}.safetensors", folder / FOLDER_MODEL]
-    if (folder / "milestones").exists():
-        paths += sorted((folder / "milestones").iterdir())
+    paths = hub.revisions(str(source)) if str(source).startswith(hub.PREFIX) else []
+    if (folder := _training_folder(source)) is not None:
+        paths = [folder / _KEPT / f"{name}.safetensors", folder / FOLDER_MODEL]
+        paths += sorted((folder / "milestones").iterdir()) if (folder / "milestones").exists() else []
     for path in paths:
         with contextlib.suppress(MlicError):  # it is not there, or is damaged
             model = read_model(path)

@@ -12,13 +12,15 @@ _SCRIPT = """
 import pytest
 from mlic_jax.weights import store, tensors
 
-for address, name in {"hf://me/codec/q/m.safetensors": "embedded-1", "hf://me/codec@v2/m.st": "embedded-2"}.items():
+for revision, name in {"": "embedded-1", "@v2": "embedded-2"}.items():
+    address = f"hf://me/codec{revision}/q/m.safetensors"
     store.check_source(address)
     assert tensors.model_id(store.read_model(address)).hex() == store.EMBEDDED_MODELS[name].id
+assert store.find(address, store.EMBEDDED_MODELS["embedded-1"].id) and not store.find(address, bytes(6))
 with pytest.raises(ValueError, match="hf://me/codec/absent: could not be fetched"):
     store.check_source("hf://me/codec/absent")
 """
-_FILES = {"/me/codec/resolve/main/q/m.safetensors": "embedded-1", "/me/codec/resolve/v2/m.st": "embedded-2"}
+_FILES = {"/me/codec/resolve/main/q/m.safetensors": "embedded-1", "/me/codec/resolve/v2/q/m.safetensors": "embedded-2"}
 
 
 class Hub(http.server.BaseHTTPRequestHandler):

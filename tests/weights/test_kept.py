@@ -41,7 +41,7 @@ def test_weights_that_cannot_be_kept_are_refused(folder):
 def test_nothing_is_kept_for_other_sources(folder):
     (folder / "checkpoints").rmdir()
     model = store.read_model(folder)
-    for source in (None, "embedded-1", "compressai:mbt2018:3", "hf://a/b/c", folder / "model.safetensors"):
+    for source in (None, "embedded-1", "compressai:mbt2018:3", folder / "model.safetensors"):
         store.keep(source, model)
         assert store.find(source, model_id(model)) is None
     assert [path.name for path in folder.iterdir()] == ["model.safetensors"]
