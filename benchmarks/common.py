@@ -1,22 +1,16 @@
 """What the benchmarks share."""
 
-import functools
-import os
+import json
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Generator, Iterator
 from typing import Any
-from unittest import mock
 
 import jax
 import numpy as np
 
-from mlic_jax import Codec
-from mlic_jax.coding.encoder import encode
-from mlic_jax.coding.mlic import MlicCoder
-from mlic_jax.engine.entropy import EntropyRunner, for_platform
+from mlic_jax.engine import cache, xla
 from mlic_jax.engine.programs import Program
-from mlic_jax.images.picture import Picture
-from mlic_jax.weights.tensors import checked_model
+from mlic_jax.weights.tensors import Model
 
 
 def best_time(function: Callable[[], Any], runs: int = 3, clock: Callable[[], float] = time.perf_counter) -> float:
@@ -40,24 +34,27 @@ def report(name: str, value: float, unit: str = "", at_most: float | None = None
     print(f"{name:68} {value:9.3f} {unit}{verdict}", flush=True)
 
 
-def codec_calls(codec: Codec, platform: str) -> dict[Any, tuple[Program, tuple[Any, ...]]]:
-    """Each program of a round trip on 128×128 pixels, with the arguments that it would get on that platform.
+def codec_programs(model: Model, platform: str) -> Iterator[tuple[str, Program, list[Any]]]:
+    """Each program of a round trip on 128×128 pixels, with its network's name and its arguments on that platform."""
+    plans = cache.traced(model.config)
+    cells = (8, 8)
 
-    Nothing is compiled: NumPy stands in for each program.
-    """
-    coder, calls = MlicCoder(checked_model(codec.config, codec.params)), {}
-    runner, extent = EntropyRunner(*coder.model), np.array([8, 8], np.int32)
+    def replayed(name: str, *inputs: Any) -> Generator[Any, None, Any]:
+        is_exact = name in ("h_s", "mem")
+        steps, constants = xla.bind(plans, name, model.params, is_exact, platform)
+        values = constants | dict(enumerate(inputs))
+        for run, reads, results, program in xla.programs_of(json.dumps(steps), is_exact, cells):
+            first = next(iter(run.values()))
+            if first.op == "code":
+                values[results[0]] = values[first.inputs[1]]
+                continue
+            yield name, program, (arguments := [np.array(cells, np.int32), *(values[each] for each in reads)])
+            values.update(zip(results, jax.eval_shape(program.function, *arguments), strict=True))
+        return values[results[0]]
 
-    def record(key: tuple[str, str], function: Callable[..., Any], weights: Any, *inputs: Any) -> Any:
-        calls[key] = runner.networks.programs[key], (for_platform(weights, platform), extent, *inputs)
-        return function(weights, *inputs)
-
-    x, gain = np.zeros((1, 128, 128, 3), np.uint8), np.ones((1, 1, 1, 1), np.float32)
-    for name, transform in {"g_a": coder.g_a, "g_s": coder.g_s}.items():
-        for index, stage in enumerate(transform.stages):
-            calls[name, index] = stage.program, (transform.params, extent, x, gain)
-            x = stage(transform.params, x, gain)
-    spies = {key: functools.partial(record, key, function) for key, function in runner.networks.plain.items()}
-    with mock.patch.dict(runner.networks.plain, spies), mock.patch.dict(os.environ, MLIC_COMPILE="never"):
-        coder.decode(encode(coder, Picture(x[0])))
-    return calls
+    x = np.zeros((1, 128, 128, 3), np.float32)
+    for name in sorted(name for name in plans.networks if name.startswith("g_")):
+        x = yield from replayed(name, x, np.ones((1, 1, 1, 1), np.float32))
+    z = yield from replayed("h_a", np.zeros((1, *cells, model.config.latent_channels), np.float32))
+    hyper = yield from replayed("h_s", np.zeros(z.shape, np.int32))
+    yield from replayed("mem", hyper)

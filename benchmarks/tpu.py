@@ -27,7 +27,7 @@ import optax
 from jax.experimental import topologies
 
 import mlic_jax
-from benchmarks.common import codec_calls, report
+from benchmarks.common import codec_programs, report
 from mlic_jax.check import subjects
 from mlic_jax.evaluation.complexity import module_costs
 from mlic_jax.model import contexts, layers, transforms
@@ -36,6 +36,7 @@ from mlic_jax.model.priors import find_medians
 from mlic_jax.training.config import TrainConfig, read_config
 from mlic_jax.training.mesh import sharded_step, state_shapes
 from mlic_jax.training.step import optimizer
+from mlic_jax.weights.tensors import Model
 
 CONFIG = read_config("mlicpp_mse_5", [word for word in sys.argv[1:] if "=" in word])
 DEVICES = topologies.get_topology_desc("v5e:4x8", "tpu").devices
@@ -136,9 +137,9 @@ def codec() -> None:
     """The embedded model, and the paper's at full width with the two slices that hold every kind of module."""
     config = mlic_jax.ModelConfig(slices=(32, 32))
     zeros = jax.tree.map(lambda like: np.zeros(like.shape, like.dtype), param_shapes(config))
-    for name, model in (("embedded", mlic_jax.load()), ("paper", mlic_jax.Codec(config, zeros))):
-        calls = codec_calls(model, "tpu")
-        for program, arguments in calls.values():
+    for name, model in (("embedded", subjects.model("embedded")), ("paper", Model(config, zeros))):
+        calls = list(codec_programs(model, "tpu"))
+        for _, program, arguments in calls:
             program.lower(DEVICES[0], *arguments).compile()
         report(f"{name}: programs compiled for the TPU", len(calls))
 

@@ -11,14 +11,15 @@ from pathlib import Path
 import jax
 import numpy as np
 import pytest
+from flax.traverse_util import unflatten_dict
 from PIL import Image
 
 from mlic_jax.bitstream import container
 from mlic_jax.coding.mlic import MlicCoder
 from mlic_jax.evaluation.scores import psnr
 from mlic_jax.model.config import ModelConfig
-from mlic_jax.model.mlic import MLIC, param_shapes
-from mlic_jax.weights.tensors import checked_model
+from mlic_jax.model.mlic import MLIC
+from mlic_jax.weights.tensors import checked_model, expected_shapes
 
 ROOT = Path(__file__).parents[1]
 CASES = ROOT / "tests/data/cases"  # one picture, saved in many ways
@@ -75,6 +76,7 @@ def png(width, height, depth, colour_type, rows, **chunks):
 def random_params(config, seed=0):
     """Weights under which every context matters and y spans several integers and x̂ stays near [0, 1]."""
     random = np.random.default_rng(seed)
+    shapes = {name: jax.ShapeDtypeStruct(shape, np.float32) for name, shape in expected_shapes(config).items()}
 
     def draw(path, like):
         name, value = path[-1].key, random.uniform(-1, 1, like.shape)
@@ -93,13 +95,20 @@ def random_params(config, seed=0):
             value = value * 0.3 if name == "kernel" else value + 0.5 * (path[1].key == "block7")
         return value.astype(np.float32)
 
-    return jax.tree_util.tree_map_with_path(draw, param_shapes(config))
+    return jax.tree_util.tree_map_with_path(draw, unflatten_dict(shapes, sep="/"))
+
+
+@functools.cache
+def _compiled(config):
+    return jax.jit(MLIC(config).apply)
 
 
 def forward(codec, image, quality=None):
     """The float model's outputs, its estimate in bytes and its 8-bit picture."""
     out = jax.device_get(
-        MLIC(codec.config).apply({"params": codec.params}, image[None] / np.float32(255), quality=quality)
+        _compiled(codec.config)(
+            {"params": codec.params}, image[None] / np.float32(255), quality=None if quality is None else float(quality)
+        )
     )
     return out, (out.y_bits.sum() + out.z_bits.sum()) / 8, np.round(out.x_hat[0].clip(0, 1) * 255).astype(np.uint8)
 

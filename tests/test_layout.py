@@ -1,5 +1,8 @@
 import ast
 import graphlib
+import importlib.util
+import shutil
+import sys
 
 import mlic_jax
 from tests.helpers import ROOT, run
@@ -11,7 +14,10 @@ def imports_of(path):
     """Wherever they stand in the file."""
     for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
         if isinstance(node, ast.ImportFrom):
-            yield from {node.module, *(f"{node.module}.{alias.name}" for alias in node.names)} & MODULES.keys()
+            module = importlib.util.resolve_name(
+                "." * node.level + (node.module or ""), ".".join(path.relative_to(ROOT).parent.parts)
+            )
+            yield from {module, *(f"{module}.{alias.name}" for alias in node.names)} & MODULES.keys()
 
 
 def test_there_is_no_import_circle():
@@ -20,7 +26,8 @@ def test_there_is_no_import_circle():
 
 
 def test_imports_point_one_way():
-    order = """errors ops model distributions embedded progress storage engine forward baselines images data
+    order = """errors ops model distributions embedded progress storage perceptual engine forward layers baselines
+        images data
         bitstream weights derived coding training evaluation check cli"""
     rank = {name: place for place, name in enumerate(order.split())}
     for name, path in MODULES.items():
@@ -28,11 +35,36 @@ def test_imports_point_one_way():
             assert all(rank[other.split(".")[1]] <= rank[name.split(".")[1]] for other in imports_of(path)), name
 
 
-def test_the_papers_model_runs_without_the_rest():
-    script = "import sys, mlic_jax.model.mlic as m; m.param_shapes(m.ModelConfig(slices=(32,))); print(*sys.modules)"
-    loaded = {name.split(".")[1] for name in run("-c", script).stdout.decode().split() if name.startswith("mlic_jax.")}
-    assert loaded == {"errors", "ops", "arithmetic", "model"}
+COPY = """
+import sys
+sys.modules["mlic_jax"] = None  # so importing it fails
+import jax, numpy
+from theirs.model import MLIC, ModelConfig
+small = {"channels": 8, "context_width": 4, "parameter_widths": (8,), "residual_prediction": False}
+x = jax.numpy.ones((1, 20, 30, 3))
+model = MLIC(ModelConfig(**small, slices=(4,)))
+shapes = jax.eval_shape(model.init, jax.random.key(0), x)
+out = jax.jit(model.apply)(jax.tree.map(lambda like: numpy.full(like.shape, 0.01, "f4"), shapes), x)
+assert out.x_hat.shape == x.shape and 0 < out.y_bits.sum() < 1e6
+print(*sorted(ModelConfig(**small, transforms="lapped", slices=(3,), trellis=9).param_shapes()))
+"""
+
+
+def test_the_model_works_as_a_copy_in_another_package(tmp_path):
+    for name in ("model", "ops", "embedded"):
+        shutil.copytree(ROOT / "mlic_jax" / name, tmp_path / "theirs" / name)
+    shutil.copy(ROOT / "mlic_jax/errors.py", tmp_path / "theirs")
+    assert run("-P", "-c", COPY, PYTHONPATH=str(tmp_path)).stdout == b"bank g_a g_s h_a h_s mem prior\n"
+
+
+def test_the_model_imports_only_jax_and_flax():
+    for name, path in MODULES.items():
+        if name.split(".")[1] in ("model", "ops", "embedded", "errors"):
+            for node in ast.parse(path.read_text(encoding="utf-8")).body:
+                if isinstance(node, ast.Import) or (isinstance(node, ast.ImportFrom) and not node.level):
+                    imported = getattr(node, "module", node.names[0].name).split(".")[0]
+                    assert imported in {"jax", "flax", "numpy", *sys.stdlib_module_names}, name
 
 
 def test_every_public_name_is_there():
-    assert all(callable(getattr(mlic_jax, name)) and getattr(mlic_jax, name).__doc__ for name in mlic_jax.__all__)
+    assert all(getattr(mlic_jax, name).__doc__ for name in mlic_jax.__all__)

@@ -40,7 +40,7 @@ def test_own_transforms_get_the_whole_picture_and_no_canvas(own, mode, shape, mo
     y = jax.jit(own_networks.Analysis(CONFIG).apply)(
         {"params": own.params["g_a"]}, extend(image[None], 16) / np.float32(255)
     )
-    np.testing.assert_allclose(coder_of(own).g_a(image, 4), y[0], atol=1e-4)
+    np.testing.assert_allclose(coder_of(own).runner.analyse(image, 4), y[0], atol=1e-4)
     data = own.compress(image)
     x_hat = jax.jit(own_networks.Synthesis(CONFIG).apply)({"params": own.params["g_s"]}, latents_of(own, data)[None])
     assert np.abs(own.decompress(data) - 255 * np.clip(x_hat, 0, 1)[0, : shape[0], : shape[1]]).max() <= 0.51

@@ -4,10 +4,18 @@ from typing import Protocol
 
 import numpy as np
 
-from mlic_jax.bitstream.range_coder import LaxCoder, Reader
+from mlic_jax.bitstream.range_coder import BuiltInCoder
 from mlic_jax.bitstream.tables import Tables
 from mlic_jax.bitstream.tfc import TfcCoder
 from mlic_jax.model.schema import require
+
+
+class Reader(Protocol):
+    def __call__(self, indexes: np.ndarray) -> np.ndarray:
+        """The values of the next symbols, given their tables."""
+
+    def trellis(self, indexes: np.ndarray, odd_tables: int) -> np.ndarray:
+        """A whole pass in the trellis's order, in half steps. An odd state's table is `odd_tables` further on."""
 
 
 class RangeCoder(Protocol):
@@ -20,4 +28,4 @@ class RangeCoder(Protocol):
 
 def range_coder(name: str, tables: Tables) -> RangeCoder:
     require(name in ("lax", "tfc"), "coder", '"lax" or "tfc"', name)
-    return LaxCoder(tables) if name == "lax" else TfcCoder(tables)
+    return BuiltInCoder(tables) if name == "lax" else TfcCoder(tables)

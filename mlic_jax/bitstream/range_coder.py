@@ -1,133 +1,58 @@
-"""A range coder that writes the same bytes as TensorFlow Compression's.
-
-The state is an interval of `span` + 1 values, from 2¹⁶ to 2³² of them. A symbol narrows it, and once
-it is below 2¹⁶ it is widened by a 16-bit word. A value outside its table is the table's last symbol, then
-its distance in Elias gamma code and a sign bit. The loops here are plain Python; range_lax.py has them compiled.
-"""
-
-import bisect
-import functools
-from typing import NamedTuple, Protocol
+"""The built-in range coder, which is `engine/kernels/range_coder.c`. It writes TensorFlow Compression's bytes."""
 
 import numpy as np
 
 from mlic_jax.bitstream.tables import TOTAL, Tables
-
-_Table = tuple[list[int], int, int, int]  # its CDF; then the likeliest symbol, and the CDF on both sides of it
-_FULL = 0xFFFFFFFF
-_COMPILING, _SPEEDUP = 0.4, 10.0  # of either loop: seconds, and against Python
-_SYMBOL = 2e-7  # seconds in Python
-_BATCH = 1 << 16  # symbols that are held as Python's numbers at a time
+from mlic_jax.engine import kernels
 
 
-class Decoder(NamedTuple):
-    span: int
-    offset: int
-    position: int
+def _int32(x: np.ndarray) -> np.ndarray:
+    return np.ascontiguousarray(x, np.int32)
 
 
-class Reader(Protocol):
-    def __call__(self, indexes: np.ndarray, short: bool = False) -> np.ndarray:
-        """The values of the next symbols, given their tables. A `short` run is not worth a compiled call."""
+def _checked(result: int) -> int:
+    if result < 0:
+        raise IndexError("there is no such table")
+    return result
 
 
-def _encode(span: int, lower: np.ndarray, upper: np.ndarray) -> tuple[int, list[int]]:
-    """The last span, and how far the base moved between each two widenings, which is less than 2³²."""
-    size, moved, sums = span + 1, 0, []
-    for start in range(0, len(lower), _BATCH):
-        lows, highs = (bounds[start : start + _BATCH].tolist() for bounds in (lower, upper))
-        for low, high in zip(lows, highs, strict=True):
-            step = size * low >> 16
-            moved += step
-            size = (size * high >> 16) - step
-            if size <= TOTAL:
-                sums.append(moved)
-                size, moved = size << 16, 0
-    return size - 1, [*sums, moved]
-
-
-def _decode(state: Decoder, words: np.ndarray, tables: list[_Table], indexes: np.ndarray) -> tuple[Decoder, list[int]]:
-    size, offset, position, symbols = state.span + 1, state.offset, state.position, []
-
-    def read(cdf: list[int]) -> int:
-        nonlocal size, offset, position
-        above = bisect.bisect(cdf, ((offset << 16) + 0xFFFF) // size)
-        step = size * cdf[above - 1] >> 16
-        offset -= step
-        size = (size * cdf[above] >> 16) - step
-        if size <= TOTAL:
-            size, offset = size << 16, offset << 16 | (words.item(position) if position < len(words) else 0)
-            position += 1
-        return above - 1
-
-    for index in indexes.tolist():
-        cdf, likely, low, high = tables[index]
-        step, end = size * low >> 16, size * high >> 16
-        if step <= offset < end and end - step > TOTAL:  # what `read` would do, for nearly every symbol
-            size, offset = end - step, offset - step
-            symbols.append(likely)
-            continue
-        symbol = read(cdf)
-        if cdf[symbol + 1] == TOTAL:  # the escape
-            bit, zeros, code = [0, TOTAL // 2, TOTAL], 0, 1
-            while not read(bit) and zeros < 29:  # bounds what a damaged stream can ask for
-                zeros += 1
-            for _ in range(zeros + 1):
-                code = code << 1 | read(bit)
-            symbol = -(code >> 1) if code & 1 else symbol - 1 + (code >> 1)
-        symbols.append(symbol)
-    return Decoder(size - 1, offset, position), symbols
-
-
-class LaxCoder:
+class BuiltInCoder:
     def __init__(self, tables: Tables) -> None:
-        self.tables = tables
-        self._padded_size = max(1 << len(tables.cdf).bit_length(), 1 << 17)  # so that models share one program
-        likely = np.clip(-tables.lowest, 0, tables.sizes - 1)
-        self._places = np.stack([tables.starts, tables.starts + likely, tables.starts + tables.sizes])
-
-    @functools.cached_property
-    def _lists(self) -> list[_Table]:
-        cdfs, likely = np.split(self.tables.cdf, self.tables.starts[1:]), (self._places[1] - self._places[0]).tolist()
-        return [(cdf.tolist(), i, cdf.item(i), cdf.item(i + 1)) for cdf, i in zip(cdfs, likely, strict=True)]
+        cdf, starts, sizes, lowest = self.tables = tables
+        ends = starts + sizes + 1
+        follow = (
+            starts[0] == 0 and (starts[1:] == ends[:-1] + 1).all() and ends[-1] == len(cdf) - 1 and sizes.min() >= 0
+        )
+        rising = np.count_nonzero(np.diff(cdf) <= 0) == len(starts) - 1
+        if not (
+            follow and rising and not cdf[starts].any() and (cdf[ends] == TOTAL).all() and abs(lowest).max() < TOTAL
+        ):
+            raise ValueError("each table must rise strictly from 0 to 2¹⁶")  # which the kernels rely on
+        self._arrays = _int32(np.stack([starts, sizes, lowest], axis=1)), _int32(cdf)
+        self._sizes = len(starts), len(cdf)
 
     def encode(self, indexes: np.ndarray, values: np.ndarray) -> bytes:
-        intervals = self._intervals(indexes, values)
-        span, sums = _encode(_FULL, *intervals)
-        return _finish(np.array(sums, np.uint32), span)
+        stream = np.empty(12 * len(indexes) + 4, np.uint8)
+        arrays = *self._arrays, _int32(indexes), _int32(values), stream
+        return stream[: _checked(kernels.call("range_encode", *self._sizes, len(indexes), *arrays))].tobytes()
 
-    def _intervals(self, indexes: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        places, escaped, beyond = self.tables.locate(indexes, values)
-        lower, upper = self.tables.cdf.take(places), self.tables.cdf.take(places + 1)
-        # n - 1 zeros, the distance's n bits and the sign are the number 2·distance + sign, written in 2n bits.
-        codes, lengths = 2 * np.abs(beyond).astype(np.int64) + (beyond < 0), 2 * np.frexp(beyond)[1]
-        shifts = np.cumsum(lengths).repeat(lengths) - 1 - np.arange(lengths.sum())
-        bits, after = codes.repeat(lengths) >> shifts & 1, escaped.repeat(lengths) + 1
-        return np.insert(lower, after, bits << 15), np.insert(upper, after, bits + 1 << 15)
-
-    def reader(self, stream: bytes) -> Reader:
-        words = np.frombuffer(stream + bytes(len(stream) % 2), ">u2")
-        state = Decoder(_FULL, int.from_bytes(stream[:4].ljust(4, b"\0"), "big"), 2)
-
-        def read(indexes: np.ndarray, short: bool = False) -> np.ndarray:
-            nonlocal state
-            state, symbols = self._read(state, words, indexes, short)
-            return symbols + self.tables.lowest.take(indexes)
-
-        return read
-
-    def _read(self, state: Decoder, words: np.ndarray, indexes: np.ndarray, short: bool) -> tuple[Decoder, np.ndarray]:
-        after, symbols = _decode(state, words, self._lists, indexes)
-        return after, np.array(symbols, np.int32)
+    def reader(self, stream: bytes) -> "_Reader":
+        return _Reader(self._sizes, self._arrays, stream)
 
 
-def _finish(sums: np.ndarray, span: int) -> bytes:
-    """Adds up the base as one long number, which settles every carry, and ends on a short value in the interval."""
-    high, low = (int.from_bytes(half.astype(">u2").tobytes(), "big") for half in (sums >> 16, sums & 0xFFFF))
-    written, base = divmod((high << 16) + low, 1 << 32)
-    length = 2 * (len(sums) - 1)
-    if base + span >> 32:  # the interval holds a multiple of 2³²
-        return (written + 1).to_bytes(length, "big").rstrip(b"\0")
-    end = -(-base >> 24) << 24
-    end = end if end <= base + span else -(-base >> 16) << 16
-    return written.to_bytes(length, "big") + end.to_bytes(4, "big").rstrip(b"\0")
+class _Reader:
+    def __init__(self, sizes: tuple[int, int], arrays: tuple[np.ndarray, np.ndarray], stream: bytes) -> None:
+        state = np.array([1 << 32, int.from_bytes(stream[:4].ljust(4, b"\0")), 4], np.int64)
+        self._sizes = *sizes, len(stream)
+        self._arrays = *arrays, np.frombuffer(stream, np.uint8), state
+
+    def __call__(self, indexes: np.ndarray) -> np.ndarray:
+        return self._read("range_decode", _int32(indexes))
+
+    def trellis(self, indexes: np.ndarray, odd_tables: int) -> np.ndarray:
+        return self._read("trellis_decode", indexes, odd_tables)
+
+    def _read(self, kernel: str, indexes: np.ndarray, *others: int) -> np.ndarray:
+        values = np.empty(len(indexes), np.int32)
+        _checked(kernels.call(kernel, *self._sizes, len(indexes), *self._arrays, indexes, values, *others))
+        return values

@@ -6,9 +6,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mlic_jax.engine import exact, portable
+from mlic_jax.engine import fixed_point, portable
 from mlic_jax.model.config import Params
-from mlic_jax.model.priors import LOGISTIC_SLOPE, LOWEST_SCALE, prior_logits
+from mlic_jax.model.densities import LOGISTIC_SLOPE, LOWEST_SCALE, cumulative_logits
 
 TOTAL = 1 << 16
 SCALE_COUNT = 180  # 16 to an octave, from 0.11 to about 256
@@ -22,7 +22,7 @@ def _scale(index: np.ndarray) -> np.ndarray:
 
 
 # Table i serves the scales from threshold i - 1 up to threshold i. They are multiples of 2⁻¹¹, so one look-up finds i.
-THRESHOLDS = exact.to_fixed(_scale(np.arange(SCALE_COUNT - 1) + 0.5)) >> 4
+THRESHOLDS = fixed_point.to_fixed(_scale(np.arange(SCALE_COUNT - 1) + 0.5)) >> 4
 _INDEX_OF = np.arange(SCALE_COUNT, dtype=np.uint8).repeat(np.diff(THRESHOLDS, prepend=0, append=THRESHOLDS[-1] + 1))
 
 
@@ -97,7 +97,7 @@ def prior_rows(prior: Params) -> list[tuple[int, np.ndarray]]:
 
     def cdf(offsets: np.ndarray, channels: np.ndarray | slice = np.s_[:]) -> np.ndarray:
         some = {name: value[channels] for name, value in prior.items()}
-        return portable.sigmoid(prior_logits(some, offsets + some["medians"], portable.softplus, portable.tanh))
+        return portable.sigmoid(cumulative_logits(some, offsets + some["medians"], portable.softplus, portable.tanh))
 
     # Each channel reaches to the first power of two past which both its tails are negligible.
     powers = 2 ** np.arange(_Z_REACH.bit_length())[:, None]

@@ -3,13 +3,16 @@
 import importlib
 import importlib.util
 import os
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
-from mlic_jax.bitstream.range_coder import Reader
-from mlic_jax.bitstream.tables import Tables
+from mlic_jax.bitstream.tables import WIDE_INDEX, Tables
 from mlic_jax.errors import MlicError
+
+_CHAIN = 256
+_COUNT_TABLE = 112
 
 
 def _ops() -> Any:
@@ -38,13 +41,38 @@ class TfcCoder:
             handle = self._ops.entropy_encode_index(handle, indexes.astype(np.int32), symbols)
         return bytes(self._ops.entropy_encode_finalize(handle).numpy())
 
-    def reader(self, stream: bytes) -> Reader:
+    def reader(self, stream: bytes) -> "Reader":
         handle = self._ops.create_range_decoder(stream, self._lookup)
 
-        def read(indexes: np.ndarray, short: bool = False) -> np.ndarray:
+        def read(indexes: np.ndarray) -> np.ndarray:
             if not len(indexes):
                 return np.zeros(0, np.int32)
             _, symbols = self._ops.entropy_decode_index(handle, indexes.astype(np.int32), [len(indexes)], np.int32)
             return symbols.numpy() + self.tables.lowest[indexes]
 
-        return read
+        return Reader(read)
+
+
+class Reader:
+    """Around any function that reads symbols. It follows docs/format.md step by step."""
+
+    def __init__(self, read: Callable[[np.ndarray], np.ndarray]) -> None:
+        self._read = read
+
+    def __call__(self, indexes: np.ndarray) -> np.ndarray:
+        return self._read(indexes)
+
+    def trellis(self, indexes: np.ndarray, odd_tables: int) -> np.ndarray:
+        halves = np.zeros(len(indexes), np.int32)
+        lowest = int(self(np.array([_COUNT_TABLE]))[0]) + WIDE_INDEX // 2
+        narrow = (indexes < WIDE_INDEX) & (indexes.astype(np.int64) >= lowest)
+        halves[narrow] = 2 * self(indexes[narrow])
+        wide = np.flatnonzero(indexes >= WIDE_INDEX)
+        states = np.zeros(len(wide), np.int32)
+        for start in range(min(len(wide), _CHAIN)):  # the first of every chain, then the second, and so on
+            places = wide[start::_CHAIN]
+            states = states[: len(places)]
+            whole = self(indexes[places] + odd_tables * (states & 1))
+            halves[places] = 2 * whole + (states & 1)
+            states = states >> 1 ^ 9 * (states & 1) ^ 2 * (whole & 1)
+        return halves

@@ -70,7 +70,7 @@ def _derived_coder() -> Coder:
 
 @functools.cache
 def coder(name: str, device: Any) -> Coder:
-    """On that device, or for None in NumPy."""
+    """On that device, or for None on the kernels."""
 
     def placed(function: Callable[[Any], Any], argument: Any) -> Any:
         token = programs.DEVICE.set(device)
@@ -107,13 +107,13 @@ def golden(name: str, device: Any) -> list[str]:
 
 
 def crossing(name: str, device: Any) -> list[str]:
-    """What the device writes NumPy reads alike, and the other way round. Both encoders are equally good."""
-    image, coders = original(name), {"the device": coder(name, device), "NumPy": coder(name, None)}
+    """What the device writes the kernels read alike, and the other way round. Both encoders are equally good."""
+    image, coders = original(name), {"the device": coder(name, device), "the kernels": coder(name, None)}
     differences, errors = [], []
     for writer, reader in (list(coders), reversed(coders)):
         own = coders[writer].decode(data := coders[writer].encode(image))
         differences += [f"from {writer} to {reader}, {line}" for line in _compare(coders[reader], data, own)]
         errors.append(np.square(own.pixels.astype(float) - image).mean())
     if abs(gap := 10 * np.log10(errors[1] / errors[0])) > _DECIBELS[name]:
-        differences.append(f"the device's round trip has a PSNR {gap:+.2f} dB from NumPy's")
+        differences.append(f"the device's round trip has a PSNR {gap:+.2f} dB from the kernels'")
     return differences

@@ -17,7 +17,7 @@ from mlic_jax.training import mesh, process
 from mlic_jax.training.config import RECIPES, read_config
 
 _REPORT = "report it, with the output of `mlic check --json`"
-_CODING = f"code with MLIC_COMPILE=never, which uses NumPy, and {_REPORT}"
+_CODING = f"code with MLIC_COMPILE=never, which uses the kernels, and {_REPORT}"
 _FLOAT = {
     "float32": f"unset XLA_FLAGS, NVIDIA_TF32_OVERRIDE and whatever else lowers precision, or update JAX; or {_REPORT}",
     "bfloat16": f'train with dtype = "float32", and {_REPORT}',
@@ -35,7 +35,7 @@ class Check(NamedTuple):
 def checks() -> Iterator[Check]:
     for place, device in enumerate(machine.kinds()):
         for name in ("embedded", "paper", "derived"):
-            for label, run in (("golden file", files.golden), ("file to and from NumPy", files.crossing)):
+            for label, run in (("golden file", files.golden), ("file to and from the kernels", files.crossing)):
                 yield Check(f"{name} model: {label}", device, functools.partial(run, name, device), _CODING)
         devices = tuple(mesh.every_device()) if place == 0 else (device,)
         among = f"{len(devices)} devices against one" if devices[1:] else "one device"

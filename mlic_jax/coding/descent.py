@@ -1,14 +1,20 @@
-"""Gradient descent on one image's latents, for rate plus λ · distortion.
+"""`--effort`: gradient descent on one picture's y, for rate plus λ · distortion. z stays as it is.
+
+    y ─► MEM++'s plan, in float ─► relaxed ŷ ─► g_s's plan ─► error ─┐
+    ▲              └─► relaxed bits ─────────────────────────────────┴─► cost ─► Adam ─┐
+    └──────────────────────────────────────────────────────────────────────────────────┘
+
+The plans are replayed by XLA on a canvas, piece by piece, so that one compiled gradient serves many sizes.
 
 Rounding is relaxed by stochastic Gumbel annealing (Yang, Bamler and Mandt, 2020): each value is a random
 mix of its two neighbouring integers, and the mix hardens as the temperature falls. Their noise suits thousands of
-steps, so it is scaled down here. z stays as it is.
-
-The search of a trellis has no such relaxation. Its values are taken where they land on average, with a little noise.
+steps, so it is scaled down here. The search of a trellis has no such relaxation. Its values are taken where they land
+on average, with a little noise.
 """
 
 import functools
-from collections.abc import Iterator, Sequence
+import json
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
 import jax
@@ -21,18 +27,19 @@ from mlic_jax import progress
 from mlic_jax.coding.efforts import Schedule
 from mlic_jax.coding.steps import Steps
 from mlic_jax.coding.tile import LARGEST_LATENT
-from mlic_jax.engine import blas, boxes, pieces, programs
+from mlic_jax.engine import boxes, native, pieces, plan, programs, xla
 from mlic_jax.engine.boxes import Box
+from mlic_jax.engine.fixed_point import to_fixed, to_float
+from mlic_jax.engine.plan import Bound, Forms, Plans, Step
 from mlic_jax.model import metrics, trellis
-from mlic_jax.model.config import CELL, ModelConfig, Params
-from mlic_jax.model.entropy import MEM, unpack
+from mlic_jax.model.config import CELL, ModelConfig, Params, gain_at
+from mlic_jax.model.entropy import unpack
 from mlic_jax.model.family import Family
-from mlic_jax.model.mlic import gain_at
 from mlic_jax.model.priors import conditional_bits
-from mlic_jax.ops import canvas, checkerboard
+from mlic_jax.ops import checkerboard
 from mlic_jax.weights.tensors import Model
 
-_MARGIN = 4  # cells around a piece that are optimised with it and then dropped
+_HALO = 4  # cells around a piece that are optimised with it and then dropped
 
 
 def _soft_round(x: Array, noise: Array, temperature: Array) -> Array:
@@ -55,13 +62,14 @@ def _rounded(
 def _in_trellis(
     config: ModelConfig, offsets: Array, scales: Array, noise: Array, *annealing: Array
 ) -> tuple[Array, Array]:
-    """Likewise for what `trellis.quantize` would choose, which lies nearer to μ than the offsets do."""
+    """Likewise for what `Trellis.choose` would choose, which lies nearer to μ than the offsets do."""
     zero, one = (conditional_bits(jnp.float32(value), scales, config.distribution) for value in (0, 1))
     narrow = _rounded(config, offsets / stop_gradient(1 + (one - zero) / config.trellis), scales, noise, *annealing)
     # The pull of the rate is the logistic's slope, times a share that was tuned on validation photos.
     pull = 0.65 * 3.6 / scales * jnp.tanh(1.25 * offsets / jnp.sqrt(scales**2 + 0.1)) / (2 * config.trellis)
     centres, errors = offsets - stop_gradient(jnp.nan_to_num(pull)), 0.42 * jnp.tanh(noise / 2)
-    # The last term has a mean of zero, and cancels what the errors add to the gradient of the distortion.
+    # The noise stands for the search's errors. It tilts the distortion's gradient by 2 · weight · errors on each
+    # step; the last term is a control variate, which takes that tilt out again and has a mean of zero.
     bits = conditional_bits(centres + errors, scales, config.distribution) - 2 * config.trellis * errors * centres
     wide = scales >= trellis.WIDE
     return jnp.where(wide, centres + errors, narrow[0]), jnp.where(wide, bits, narrow[1])
@@ -69,7 +77,8 @@ def _in_trellis(
 
 def _gradient(
     config: ModelConfig,
-    params: Params,
+    networks: Mapping[str, Mapping[int, Step]],
+    weights: Params,
     hyper: Array,
     pixels: Array,
     extent: Array,
@@ -82,52 +91,66 @@ def _gradient(
 
     `pixels` are NaN past the picture's edge, where an error costs nothing.
     """
-    (gain, lmbda, temperature, loudness), family = settings, config.family
-    x, unseen = pixels / 255, jnp.isnan(pixels)
+    gain, lmbda, temperature, loudness = settings
+    forms = xla.forms(False, extent, (y.shape[1], y.shape[2]))
+    relaxed = _in_trellis if config.trellis else _rounded
+    unseen = jnp.isnan(pixels)
+    inside = (jnp.arange(y.shape[1]) < extent[0])[:, None, None] & (jnp.arange(y.shape[2]) < extent[1])[:, None]
 
     def cost(y: Array) -> Array:
         bits: list[Array] = []
 
-        def choose(index: int, half: int, offsets: Array, scales: Array) -> Array:
-            draws = checkerboard.take(noise[..., config.channels_of(index)], half)
-            relaxed = _in_trellis if config.trellis else _rounded
-            values, costs = relaxed(config, offsets, scales, draws, loudness, temperature)
+        def code(scales: Array, means: Array, *, index: int, half: int) -> Array:
+            own, draws = (checkerboard.take(x[..., config.channels_of(index)], half) for x in (y, noise))
+            values, costs = relaxed(config, own - means, scales, draws, loudness, temperature)
             bits.append(costs)
-            return values
+            return values + means
 
-        latents: Any = MEM(config).apply({"params": params["mem"]}, y, hyper, choose, method="choosing")
-        g_s = family.transform("g_s", config, remat=family.needs.descent_remat)
-        y_hat = latents.y_hat if steps is None else latents.y_hat * steps
-        x_hat: Any = g_s.apply({"params": params["g_s"]}, y_hat, gain.reshape(1, 1, 1, 1))
-        wanted, got = jnp.where(unseen, 0, x), jnp.where(unseen, 0, x_hat.clip(0, 1))
-        if steps is None or family.coefficients is None:
-            error = metrics.distortion(config.metric, wanted, got)[0] * (x.size // 3)
+        y_hat = plan.run(Bound(networks["mem"], weights["mem"]), {**forms, "code": code}, hyper)
+        x_hat = _synthesised(config, networks, weights, forms, y_hat if steps is None else y_hat * steps, gain)
+        wanted, got = (jnp.where(unseen, 0, x) for x in (pixels / 255, x_hat.clip(0, 1)))
+        if steps is None:
+            error = metrics.distortion(config.metric, wanted, got)[0] * (pixels.size // 3)
         else:  # an error counts for less where the step is larger
-            error = jnp.square(255 * family.coefficients(config, params["g_s"], got - wanted) / steps).sum() / 3
-        return canvas.clear(unpack(bits, y.shape[2])).sum() + lmbda * error
+            coefficients = config.family.coefficients(config, weights["shared"], got - wanted)
+            error = jnp.square(255 * coefficients / steps).sum() / 3
+        return jnp.where(inside, unpack(bits, y.shape[2]), 0).sum() + lmbda * error
 
-    with canvas.occupied(extent, (y.shape[1], y.shape[2])):
-        return jax.grad(cost)(y)
+    return jax.grad(cost)(y)
+
+
+def _synthesised(config: ModelConfig, networks: Any, weights: Params, forms: Forms, x: Array, gain: Array) -> Array:
+    gain = gain.reshape(1, 1, 1, 1)
+    if config.family.needs.compiler:
+        return config.family.transform("g_s", config, remat=True).apply({"params": weights["g_s"]}, x, gain)
+    for name in sorted(networks.keys() - {"mem"}):
+        x = xla.run_for_gradient(
+            Bound(networks[name], weights[name]), forms, x, gain, remat=config.family.needs.descent_remat
+        )
+    return x
 
 
 @functools.lru_cache(maxsize=8)
-def _program(config: ModelConfig, family: Family) -> programs.Program:
-    function = functools.partial(_gradient, config)
-    return programs.Program(function, lambda params, hyper, *rest: (hyper.shape, rest[-1] is None))
+def _program(config: ModelConfig, family: Family, text: str) -> programs.Program:
+    """The family is part of the key, as a name may be registered again. `text` is the networks' steps as JSON."""
+    networks = {name: plan.steps_from_json(steps) for name, steps in json.loads(text).items()}
+    function = functools.partial(_gradient, config, networks)
+    return programs.Program(function, lambda weights, hyper, *rest: (hyper.shape, rest[-1] is None))
 
 
 def _anneal(
-    config: ModelConfig, fixed: Sequence[Any], y: np.ndarray, quality: float, schedule: Schedule, sizes: Any
+    config: ModelConfig, program: Callable[..., Array], y: np.ndarray, quality: float, schedule: Schedule, sizes: Any
 ) -> np.ndarray:
     """Adam on one piece, with little momentum and a falling rate. `sizes` are its uneven steps, or None."""
-    program, random, steps = _program(config, config.family), np.random.default_rng(0), schedule.steps
+    random = np.random.default_rng(0)
+    steps = schedule.steps
     mean, square = np.zeros_like(y), np.zeros_like(y)
     for step in progress.track(range(steps), "descending", "step"):
         temperature = schedule.hot * (schedule.cold / schedule.hot) ** (step / (steps - 1))
         lmbda = schedule.stress * config.lambda_at(quality)
         settings = np.array([gain_at(config, quality), lmbda, temperature, schedule.noise], np.float32)
         uniform = random.random(y.shape, np.float32) + np.float32(2**-26)
-        gradient = np.asarray(program(*fixed, y, np.log(uniform / (1 - uniform)), settings, sizes))
+        gradient = np.asarray(program(y, np.log(uniform / (1 - uniform)), settings, sizes))
         gradient = np.where(np.abs(gradient) < 1e15, gradient, 0)  # NaN too
         mean, square = 0.6 * mean + 0.4 * gradient, 0.99 * square + 0.01 * gradient**2
         rate = schedule.rate * (1 - 0.9 * step / steps)
@@ -137,15 +160,18 @@ def _anneal(
     return y.clip(-LARGEST_LATENT, LARGEST_LATENT)
 
 
-def _regions(model: Model, cells: boxes.Extent, sides: Sequence[np.ndarray]) -> Iterator[tuple[Box, np.ndarray]]:
+def _regions(
+    model: Model, plans: Plans, cells: boxes.Extent, sides: Sequence[np.ndarray]
+) -> Iterator[tuple[Box, np.ndarray]]:
     """Each tile and its Φh; or the whole picture, for a g_s that may look at all of it."""
-    family, tiles = model.config.family, boxes.tiles(*cells)
+    family = model.config.family
+    tiles = boxes.tiles(*cells)
+    h_s = native.bind_exact(plans, "h_s", model.params)
 
     def hyper(box: Box, z_symbols: np.ndarray) -> np.ndarray:
-        z_hat, (height, width) = z_symbols.astype(np.float32) + model.params["prior"]["medians"], boxes.extent_of(box)
-        with blas.in_numpy():
-            result: Any = family.h_s(model.config).apply({"params": model.params["h_s"]}, z_hat[None])
-        return result[0, :height, :width]
+        z_hat = z_symbols + model.params["prior"]["medians"]
+        height, width = boxes.extent_of(box)
+        return to_float(plan.run(h_s, native.EXACT, to_fixed(z_hat[None])))[0, :height, :width]
 
     if family.needs.descent_piece is None:
         rows = [
@@ -160,6 +186,7 @@ def _regions(model: Model, cells: boxes.Extent, sides: Sequence[np.ndarray]) -> 
 
 def descend(
     model: Model,
+    plans: Plans,
     rgb: np.ndarray,
     y: np.ndarray,
     sides: Sequence[np.ndarray],
@@ -168,12 +195,19 @@ def descend(
     uneven: Steps | None,
 ) -> np.ndarray:
     """A better y. `rgb` is on a scale of 0 to 255, and `sides` holds each tile's z symbols."""
-    family, better = model.config.family, np.empty_like(y)
-    params = programs.put({"mem": model.params["mem"], "g_s": family.transform_params("g_s", model.params)})
-    for box, hyper in _regions(model, (y.shape[0], y.shape[1]), sides):
+    config = model.config
+    family = config.family
+    names = ["mem", *([] if family.needs.compiler else [f"g_s{i}" for i in range(len(plans.stages["g_s"]))])]
+    bound = {name: xla.bind(plans, name, model.params, False, "") for name in names}
+    program = _program(config, family, json.dumps({name: each.steps for name, each in bound.items()}))
+    weights: Any = {name: each.constants for name, each in bound.items()}
+    weights["shared"] = {name: model.params[name] for name in family.shared}
+    weights = programs.put(weights | ({"g_s": model.params.get("g_s", {})} if family.needs.compiler else {}))
+    better = np.empty_like(y)
+    for box, hyper in _regions(model, plans, (y.shape[0], y.shape[1]), sides):
         shape, parts = boxes.extent_of(box), [pieces.Piece(box, box, box)]
         if family.needs.descent_piece:
-            shape, parts = pieces.overlapping(shape, family.needs.descent_piece, _MARGIN)
+            shape, parts = pieces.overlapping(shape, family.needs.descent_piece, _HALO)
         for core, seen, inner in progress.track(parts, "optimising"):
             shown = rgb[boxes.scaled(box, CELL)][boxes.scaled(seen, CELL)]
             pixels = pieces.on_canvas(shown.astype(np.float32), shape, CELL, fill=np.nan)
@@ -182,6 +216,6 @@ def descend(
             )
             sizes = uneven and programs.put(1 + pieces.on_canvas(uneven.within(box).within(seen).sizes() - 1, shape))
             start = pieces.on_canvas(y[box][seen], shape)
-            latent = _anneal(model.config, (params, *fixed), start, quality, schedule, sizes)
+            latent = _anneal(config, functools.partial(program, weights, *fixed), start, quality, schedule, sizes)
             better[box][core] = latent[0][inner]
     return better

@@ -4,16 +4,17 @@ import functools
 import struct
 from typing import Any
 
-import jax.numpy as jnp
 import numpy as np
 
 from mlic_jax.bitstream import container
 from mlic_jax.bitstream.container import Tile
 from mlic_jax.coding.tiled import TiledCoder
+from mlic_jax.embedded import EMBEDDED_MODELS
 from mlic_jax.engine import boxes
+from mlic_jax.engine.runner import Runner
 from mlic_jax.errors import BadFileError, MlicError
 from mlic_jax.model.config import ModelConfig, Params
-from mlic_jax.weights.store import EMBEDDED_MODELS, read_embedded
+from mlic_jax.weights.store import read_embedded
 from mlic_jax.weights.tensors import checked_entropy_model, model_id
 
 _MAGIC, _VERSION = b"MLAT", 1
@@ -34,7 +35,7 @@ class LatentCodec:
 
     def __init__(self, config: ModelConfig, params: Params) -> None:
         self._model = checked_entropy_model(config, params)
-        self._tiles = TiledCoder(self._model)
+        self._tiles = TiledCoder(Runner(*self._model), self._model.params["prior"])
 
     def __reduce__(self) -> tuple[Any, ...]:
         return LatentCodec, tuple(self._model)
@@ -46,7 +47,7 @@ class LatentCodec:
     def compress(self, y: Any) -> bytes:
         """y is float [h, w, M], within ±32,000 and of up to 2²² positions. Beside one tile's stream are 25 bytes."""
         y, channels = np.asarray(y), self._model.config.latent_channels
-        if y.ndim != 3 or y.shape[2] != channels or not jnp.issubdtype(y.dtype, jnp.floating):
+        if y.ndim != 3 or y.shape[2] != channels or "float" not in y.dtype.name:
             hint = "; pass one latent at a time, such as y[0]" if y.ndim == 4 else ""
             raise MlicError(f"expected a float latent [height, width, {channels}], not {y.dtype} {y.shape}{hint}")
         _check_size(y.shape[0], y.shape[1], MlicError)

@@ -12,10 +12,11 @@ from mlic_jax.coding.efforts import nearby, schedule_of
 from mlic_jax.coding.picture import PictureCoder, distortion, out_of_255
 from mlic_jax.coding.targets import Compress
 from mlic_jax.coding.tiled import TiledCoder
-from mlic_jax.engine.transforms import TransformRunner
+from mlic_jax.embedded import EMBEDDED_MODELS
+from mlic_jax.engine.runner import Runner
 from mlic_jax.errors import BadFileError
 from mlic_jax.model.config import CELL, DEFAULT_QUALITY
-from mlic_jax.weights.store import EMBEDDED_MODELS, read_embedded
+from mlic_jax.weights.store import read_embedded
 from mlic_jax.weights.tensors import Model
 
 _OVERSHOOT = 4  # steps by which plain white and black are coded past the range, so that clipping makes them exact
@@ -26,8 +27,9 @@ class MlicCoder(PictureCoder):
 
     def __init__(self, model: Model, coder: str = "lax") -> None:
         super().__init__(model)
-        self.latents = TiledCoder(model, coder)
-        self.g_a, self.g_s = TransformRunner("g_a", *model), TransformRunner("g_s", *model)
+        embedded = {known.id: known for known in EMBEDDED_MODELS.values()} if self.config.lapped else {}
+        self.runner = Runner(*model, embedded.get(self.model_id) if embedded else None)
+        self.latents = TiledCoder(self.runner, model.params["prior"], coder)
         self._embedded = functools.cache(lambda name: MlicCoder(read_embedded(name), coder))
 
     def decoder_of(self, file: container.File) -> PictureCoder:
@@ -48,7 +50,7 @@ class MlicCoder(PictureCoder):
         if uneven := steps.read(self.config, file):
             y_hat = uneven.apply(y_hat, 1)
         quality = DEFAULT_QUALITY if file.quality is None else file.quality
-        return self.g_s(y_hat, quality, deep=bool(file.depth))[: file.height, : file.width]
+        return self.runner.synthesise(y_hat, quality, deep=bool(file.depth))[: file.height, : file.width]
 
     def synthesise(self, file: container.File, bits: np.ndarray | None) -> np.ndarray:
         return self.rgb(file, self.decode_latents(file, bits))
@@ -77,7 +79,7 @@ def _best(
     """
     quality = round(float(quality) * QUALITY_STEPS) / QUALITY_STEPS
     empty = empty._replace(quality=quality if coder.config.variable_rate else None)
-    y = np.require(coder.g_a(rgb, quality, deep=bool(empty.depth)), requirements="W")
+    y = np.require(coder.runner.analyse(rgb, quality), requirements="W")
     if uneven := steps.read(coder.config, empty):
         y, efforts = uneven.apply(y, -1), efforts[-1:]
     if plain is not None:
@@ -89,7 +91,7 @@ def _best(
             return iter([y])
         from mlic_jax.coding.descent import descend  # which imports JAX
 
-        target = descend(coder.model, out_of_255(rgb), y, sides, quality, schedule, uneven)
+        target = descend(coder.model, coder.runner.plans, out_of_255(rgb), y, sides, quality, schedule, uneven)
         if plain is not None:
             target[plain != 0, :3] = y[plain != 0, :3]  # a descent would give the margin up
         return nearby(target, schedule.tries if len(efforts) > 1 else 1)

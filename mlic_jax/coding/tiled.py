@@ -4,20 +4,18 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from mlic_jax.bitstream.coders import range_coder
 from mlic_jax.bitstream.container import Tile
-from mlic_jax.bitstream.tables import model_tables
-from mlic_jax.coding.tile import LARGEST_LATENT, TileCoder, within_range
+from mlic_jax.coding.tile import LARGEST_LATENT, TileCoder
 from mlic_jax.engine import boxes, workload
-from mlic_jax.engine.entropy import EntropyRunner
+from mlic_jax.engine.fixed_point import to_float
+from mlic_jax.engine.runner import Runner
 from mlic_jax.errors import MlicError
-from mlic_jax.weights.tensors import Model
+from mlic_jax.model.config import Params
 
 
 class TiledCoder:
-    def __init__(self, model: Model, coder: str = "lax") -> None:
-        tables = model_tables(model.config.distribution, model.params["prior"], bool(model.config.trellis))
-        self._tile_coder = TileCoder(EntropyRunner(*model), range_coder(coder, tables))
+    def __init__(self, runner: Runner, prior: Params, coder: str = "lax") -> None:
+        self._tile_coder = TileCoder(runner, prior, coder)
 
     def side_symbols(self, y: np.ndarray) -> list[np.ndarray]:
         """Of z, for each tile."""
@@ -32,7 +30,7 @@ class TiledCoder:
         def encode(work: tuple[boxes.Box, np.ndarray]) -> Tile:
             tile, part = self._tile_coder.encode(y[work[0]], work[1])
             if y_hat is not None:
-                y_hat[work[0]] = part
+                y_hat[work[0]] = to_float(part)
             return tile
 
         return tuple(
@@ -44,12 +42,16 @@ class TiledCoder:
 
         def decode(work: tuple[boxes.Box, Tile]) -> tuple[boxes.Box, np.ndarray]:
             box, tile = work
-            return box, self._tile_coder.decode(tile, boxes.extent_of(box), None if bits is None else bits[box])
+            return box, to_float(
+                self._tile_coder.decode(tile, boxes.extent_of(box), None if bits is None else bits[box])
+            )
 
         y_hat = None
         for box, part in workload.spread(
             decode, list(zip(boxes.tiles(*cells), tiles, strict=True)), "decoding", "tile"
         ):
+            if len(tiles) == 1:
+                return part
             if y_hat is None:  # only once a tile has passed its check
                 y_hat = np.empty((*cells, part.shape[2]), np.float32)
             y_hat[box] = part
@@ -58,5 +60,5 @@ class TiledCoder:
 
 
 def _check_range(y: np.ndarray) -> None:
-    if not within_range(y):
+    if not -LARGEST_LATENT <= y.min() <= y.max() <= LARGEST_LATENT:
         raise MlicError(f"the latent holds NaN or values past ±{LARGEST_LATENT:,}; are the encoder's weights sound?")

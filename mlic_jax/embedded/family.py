@@ -2,12 +2,12 @@
 
 import numpy as np
 
-from mlic_jax.embedded import rotations, transforms
-from mlic_jax.embedded.filterbank import FilterBank, coefficients
-from mlic_jax.embedded.slices import LappedSlice
-from mlic_jax.embedded.spectrum import spectrum
-from mlic_jax.model.config import FAMILIES
-from mlic_jax.model.family import Family, Needs
+from ..model.config import FAMILIES
+from ..model.family import Family, Needs
+from . import rotations, transforms
+from .filterbank import FilterBank, coefficients
+from .slices import LappedSlice
+from .spectrum import spectrum
 
 
 def _prior_spread(channels: int) -> np.ndarray:

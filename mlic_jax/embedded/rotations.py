@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from mlic_jax.model.config import Params
+from ..model.config import Params
 
 if TYPE_CHECKING:
     import optax

@@ -7,17 +7,17 @@ from collections.abc import Sequence
 from typing import ClassVar, NamedTuple
 
 import flax.linen as nn
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from mlic_jax.engine import primitives
-from mlic_jax.engine.primitives import add, log_magnitude, signed_log, widen
-from mlic_jax.model.config import ModelConfig
-from mlic_jax.model.entropy import Prediction, Slice, join, packed
-from mlic_jax.model.layers import Conv, Stack, starting_at, weight
-from mlic_jax.model.priors import LOWEST_SCALE
-from mlic_jax.ops import checkerboard, xp
-from mlic_jax.ops.checkerboard import ANCHORS, NONANCHORS
+from ..model.config import ModelConfig
+from ..model.densities import LOWEST_SCALE
+from ..model.entropy import Prediction, Slice, join, packed
+from ..model.layers import Conv, Stack, starting_at
+from ..ops import checkerboard
+from ..ops.checkerboard import ANCHORS, NONANCHORS
+from ..ops.layers import bounded_exp, differences, gelu, log_magnitude, signed_log
 
 
 class Known(NamedTuple):
@@ -33,10 +33,13 @@ class LappedSlice(Slice):
 
     def setup(self) -> None:
         super().setup()
-        self.trend_anchor, self.trend_nonanchor = Trend(self.config, self.index), Trend(self.config, self.index)
-        self.slices_summary, self.anchors_summary = Summary(self.config), Summary(self.config)
+        self.trend_anchor = Trend(self.config, self.index)
+        self.trend_nonanchor = Trend(self.config, self.index)
+        self.slices_summary = Summary(self.config)
+        self.anchors_summary = Summary(self.config)
         widths = (self.config.parameter_widths[-1], 2 * self.config.slices[self.index])
-        self.light_anchor, self.light_nonanchor = Stack(widths, 1, 0), Stack(widths, 1, 0)
+        self.light_anchor = Stack(widths, 1, 0)
+        self.light_nonanchor = Stack(widths, 1, 0)
 
     @property
     def light(self) -> bool:
@@ -55,9 +58,11 @@ class LappedSlice(Slice):
     ) -> tuple[Known, Prediction]:
         anchors = _place(rounded, first, ANCHORS, hyper.shape[2], (0, 0))
         if self.light:
-            network, contexts = self.light_nonanchor, packed([self.anchors_summary(anchors.view)], NONANCHORS)
+            network = self.light_nonanchor
+            contexts = packed([self.anchors_summary(anchors.view)], NONANCHORS)
         else:
-            network, contexts = self.parameters_nonanchor, self.from_anchors(anchors.view, [k.view for k in done])
+            network = self.parameters_nonanchor
+            contexts = self.from_anchors(anchors.view, [k.view for k in done])
         contexts += packed(shared, NONANCHORS)
         colour = done[0].value if done else checkerboard.put(rounded, ANCHORS, hyper.shape[2], hyper[..., -3:])
         return anchors, self.trend_nonanchor(network, contexts, colour, NONANCHORS)
@@ -73,7 +78,7 @@ class LappedSlice(Slice):
 
 def _place(rounded: Array, guess: Prediction, half: int, width: int, rest: Known | tuple[int, int]) -> Known:
     """The contexts read logarithms, and how far each value was from μ, which says most about σ nearby."""
-    view = join(signed_log(rounded), log_magnitude(add(rounded, -guess.mean)))
+    view = join(signed_log(rounded), log_magnitude(rounded - guess.mean))
     return Known(checkerboard.put(rounded, half, width, rest[0]), checkerboard.put(view, half, width, rest[1]))
 
 
@@ -85,7 +90,7 @@ class Summary(nn.Module):
     @nn.compact
     def __call__(self, view: Array) -> Array:
         width = 2 * self.config.context_width
-        return Conv(width, gain=2, name="conv1")(primitives.gelu(Conv(width, 1, gain=2, name="conv0")(view)))
+        return Conv(width, gain=2, name="conv1")(gelu(Conv(width, 1, gain=2, name="conv0")(view)))
 
 
 class Trend(nn.Module):
@@ -96,14 +101,14 @@ class Trend(nn.Module):
 
     @nn.compact
     def __call__(self, network: Stack, contexts: Sequence[Array], colour: Array, half: int) -> Prediction:
-        slopes = checkerboard.take(primitives.differences(colour), half)
-        outputs = widen(network(join(*contexts, signed_log(slopes), log_magnitude(slopes))))
-        log_scale, mean = xp.split(outputs, 2, axis=-1)
+        slopes = checkerboard.take(differences(colour), half)
+        outputs = network(join(*contexts, signed_log(slopes), log_magnitude(slopes))).astype(jnp.float32)
+        log_scale, mean = jnp.split(outputs, 2, axis=-1)
         ranks = np.arange(self.config.latent_channels)[self.config.channels_of(self.index)]
-        spectrum = weight(self, "spectrum", starting_at(2.5 - 0.85 * np.log(ranks + 1)), len(ranks))
-        scale = add(primitives.exp(add(log_scale, spectrum)), primitives.constant(LOWEST_SCALE, mean))
+        spectrum = self.param("spectrum", starting_at(2.5 - 0.85 * np.log(ranks + 1)), (len(ranks),))
+        scale = bounded_exp(log_scale + spectrum) + LOWEST_SCALE
         if self.index < 3:
-            mean = add(mean, widen(Conv(len(ranks), 1, gain=0, name="slope")(slopes)))
+            mean += Conv(len(ranks), 1, gain=0, name="slope")(slopes)
         if self.index == 0:
-            mean = add(mean, checkerboard.take(colour, half))
+            mean += checkerboard.take(colour, half)
         return Prediction(scale, mean)

@@ -8,28 +8,27 @@ see quantisation steps of 1. The first three channels of y are each block's mean
 """
 
 import dataclasses
-import functools
 import math
-import operator
 
 import flax.linen as nn
+import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
-from mlic_jax.embedded.filterbank import FilterBank
-from mlic_jax.engine.primitives import add, differences, gelu, log_magnitude, sigmoid, signed_log, widen
-from mlic_jax.model.config import CELL, HYPER_CELL, ModelConfig
-from mlic_jax.model.layers import Conv, up
-from mlic_jax.model.transforms import Stage, Transform
-from mlic_jax.ops import xp
-from mlic_jax.ops.convolution import from_blocks, to_blocks
+from ..model.config import CELL, HYPER_CELL, ModelConfig, Stage
+from ..model.layers import Conv, up
+from ..model.transforms import Transform
+from ..ops.convolution import enlarge, from_blocks, to_blocks
+from ..ops.layers import differences, gelu, log_magnitude, signed_log
+from .filterbank import FilterBank
 
 STEPS_PER_UNIT = 6.0  # quantisation steps between black and white in an orthonormal basis, at a gain of 1
 PATCH = 4  # pixels along a side of one position of a pixel branch
 
 
-def _mean_colours(blocks: Array) -> Array:
-    pixels = blocks.shape[-1] // 3
-    return functools.reduce(operator.add, xp.split(blocks, pixels, axis=-1)) / pixels
+def _averaging(pixels: int) -> np.ndarray:
+    """[3 · pixels, 3]: from a block to its mean colour."""
+    return np.tile(np.eye(3, dtype=np.float32), (pixels, 1)) / pixels
 
 
 class LatentBranch(nn.Module):
@@ -39,11 +38,11 @@ class LatentBranch(nn.Module):
 
     @nn.compact
     def __call__(self, y: Array) -> tuple[Array, Array]:
-        detail = xp.concatenate([differences(y[..., :3]), y[..., 3:]], axis=-1)
-        seen = xp.concatenate([signed_log(detail), log_magnitude(detail)], axis=-1)
+        detail = jnp.concatenate([differences(y[..., :3]), y[..., 3:]], axis=-1)
+        seen = jnp.concatenate([signed_log(detail), log_magnitude(detail)], axis=-1)
         features = GatedBlock(self.width, name="block")(Conv(self.width, 1, gain=2, name="stem")(seen))
-        shift, shrink = xp.split(Conv(2 * y.shape[-1], 1, gain=0, name="head")(features), 2, axis=-1)
-        return y + shift / 8 + shrink / 2 * xp.tanh(2 * y), features
+        shift, shrink = jnp.split(Conv(2 * y.shape[-1], 1, gain=0, name="head")(features), 2, axis=-1)
+        return y + shift / 8 + shrink / 2 * jnp.tanh(2 * y), features
 
 
 class GatedBlock(nn.Module):
@@ -53,7 +52,7 @@ class GatedBlock(nn.Module):
     def __call__(self, x: Array) -> Array:
         mixed = Conv(self.width, gain=1.5, name="spatial")(x)
         gate = Conv(self.width, 1, gain=1.5, name="gate")(gelu(mixed))
-        return x + Conv(self.width, 1, name="out")(mixed * sigmoid(4 * gate))
+        return x + Conv(self.width, 1, name="out")(mixed * nn.sigmoid(4 * gate))
 
 
 class CoarseLevel(nn.Module):
@@ -81,8 +80,9 @@ class PixelBranch(nn.Module):
     @nn.compact
     def __call__(self, x: Array, latent_features: Array | None = None) -> Array:
         patches = to_blocks(x, PATCH)
-        means = _mean_colours(patches)
-        contrasts = xp.concatenate([patches - xp.tile(means, PATCH**2), differences(means)], axis=-1)
+        averaging = _averaging(PATCH**2)
+        centring = np.eye(3 * PATCH**2, dtype=np.float32) - np.tile(averaging, PATCH**2)
+        contrasts = jnp.concatenate([patches @ centring, differences(patches @ averaging)], axis=-1)
         features = Conv(self.width, 1, gain=3, name="stem")(contrasts)
         if latent_features is not None:
             spread = Conv((CELL // PATCH) ** 2 * self.width, 1, gain=0.5, name="spread")(latent_features)
@@ -142,10 +142,10 @@ class LappedHyperAnalysis(nn.Module):
     @nn.compact
     def __call__(self, y: Array) -> Array:
         width = 2 * self.config.channels
-        colour = _mean_colours(to_blocks(y[..., :3], HYPER_CELL)) / 2
-        x = log_magnitude(xp.concatenate([differences(y[..., :3]), y[..., 3:]], axis=-1))
+        colour = to_blocks(y[..., :3], HYPER_CELL) @ _averaging(HYPER_CELL**2) / 2
+        x = log_magnitude(jnp.concatenate([differences(y[..., :3]), y[..., 3:]], axis=-1))
         x = gelu(Conv(width, stride=2, gain=2, name="conv1")(gelu(Conv(width, 1, gain=2, name="conv0")(x))))
-        return xp.concatenate([colour, Conv(self.config.channels - 3, stride=2, gain=4, name="conv2")(x)], axis=-1)
+        return jnp.concatenate([colour, Conv(self.config.channels - 3, stride=2, gain=4, name="conv2")(x)], axis=-1)
 
 
 class LappedHyperSynthesis(nn.Module):
@@ -155,8 +155,9 @@ class LappedHyperSynthesis(nn.Module):
 
     @nn.compact
     def __call__(self, z_hat: Array) -> Array:
-        width, colour = self.config.channels, z_hat[..., :3]
-        x = xp.concatenate([log_magnitude(differences(colour)), signed_log(z_hat)], axis=-1)
+        width = self.config.channels
+        colour = z_hat[..., :3]
+        x = jnp.concatenate([log_magnitude(differences(colour)), signed_log(z_hat)], axis=-1)
         x = gelu(up(gelu(up(x, width, "conv0")), width, "conv1"))
-        guess = add(colour, colour).repeat(HYPER_CELL, axis=1).repeat(HYPER_CELL, axis=2)
-        return xp.concatenate([widen(Conv(2 * width, gain=2, name="conv2")(x)), guess], axis=-1)
+        guess = enlarge(colour + colour, factor=HYPER_CELL)
+        return jnp.concatenate([Conv(2 * width, gain=2, name="conv2")(x), guess], axis=-1)

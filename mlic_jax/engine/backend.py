@@ -1,5 +1,6 @@
 """Which back end runs a model: the kernels, on the CPU's threads, or XLA, on any device."""
 
+import importlib.util
 import os
 import sys
 
@@ -28,8 +29,10 @@ def setting() -> str:
 
 
 def mode() -> str:
-    """`setting`, except that "auto" is "always" on an accelerator. To find out, it starts JAX."""
+    """`setting`, except that "auto" is "always" on an accelerator. JAX is started only if it could have one."""
     if (chosen := setting()) != "auto":
+        return chosen
+    if "jax" not in sys.modules and not any(map(importlib.util.find_spec, ("jax_plugins", "libtpu"))):
         return chosen
     import jax
 

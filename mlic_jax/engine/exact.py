@@ -1,74 +1,17 @@
-"""Integer forms of the entropy model's primitives, which give the same bits on every backend.
-
-A number is an int32 with 15 fractional bits, saturated to ±LIMIT so that two can always be added.
-Before a matrix product each row is scaled by its own power of two, to at most 2¹³. No weight is larger,
-and the magnitudes in a column sum to less than 2¹⁸. So no sum can leave int32, in whatever order it is added.
-
-This arithmetic is the file format (docs/format.md). It must never change.
-"""
+"""The exact arithmetic in JAX. It is the file format (docs/format.md), and the reference for the kernels."""
 
 import functools
 import math
-from collections.abc import Iterator
-from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from numpy.typing import ArrayLike
 
-from mlic_jax.engine import portable, products
+from mlic_jax.engine import fixed_point, products
+from mlic_jax.engine.fixed_point import FRACTION, LIMIT, MAX_POSITIONS, ONE, PACKED_TABLES, ROW_BITS, Weights
 
-FRACTION = 15
-ONE = 1 << FRACTION
-LIMIT = (1 << 30) - 1
-MAX_POSITIONS = 1 << 14  # keys of one softmax
 _STRIP = 2304  # positions at a time, to bound a convolution's memory. It changes no result
-
-
-class Weights(NamedTuple):
-    """mantissa · 2^-shift, with one shift for each output channel (and each tap of a dense kernel)."""
-
-    mantissa: Any  # for a dense kernel, int16 or a `products.Matrix`
-    shift: Any
-
-
-def to_fixed(x: ArrayLike) -> np.ndarray:
-    return np.clip(np.rint(np.asarray(x, np.float64) * ONE), -LIMIT, LIMIT).astype(np.int32)
-
-
-def dense_weights(kernel: np.ndarray) -> Weights:
-    """[k, k, in, out] to [taps, in, out] with shifts [taps, out]. A 3×3 kernel becomes Winograd's 16 taps."""
-    taps = _winograd_taps(kernel.astype(np.float64)) if len(kernel) == 3 else kernel.reshape(-1, *kernel.shape[2:])
-    mantissas, shifts = zip(*(_quantize(tap, 31 - products.BITS, products.BITS) for tap in taps), strict=True)
-    return Weights(np.stack(mantissas, dtype=np.int16, casting="unsafe"), np.stack(shifts))
-
-
-def _winograd_taps(kernel: np.ndarray) -> Iterator[np.ndarray]:
-    """G·kernel·Gᵀ: down, then across. The taps come by column, then by row."""
-
-    def spread(a: np.ndarray, b: np.ndarray, c: np.ndarray) -> Iterator[np.ndarray]:
-        yield from (a, (a + b + c) / 2, (a - b + c) / 2, c)
-
-    rows = [spread(*row) for row in spread(*kernel)]
-    return (tap for column in zip(*rows, strict=True) for tap in column)
-
-
-def channel_weights(kernel: np.ndarray) -> Weights:
-    """A depthwise kernel [k, k, 1, c] or gains [c] to [k², c], with shifts [c]."""
-    return Weights(*_quantize(kernel.reshape(-1, kernel.shape[-1]), FRACTION, FRACTION))
-
-
-def _quantize(columns: np.ndarray, sum_bits: int, peak_bits: int) -> tuple[np.ndarray, np.ndarray]:
-    """Scales each column so that its magnitudes sum to below 2^sum_bits, and none is past 2^peak_bits."""
-    assert len(columns) < 1 << sum_bits - 5  # so that a margin of 1/64 covers the rounding
-    size = np.abs(columns, dtype=np.float64)
-    peak = np.frexp(size.max(axis=0))[1]
-    size *= np.ldexp(1.0, 24 - peak)
-    total = np.ceil(size, out=size).sum(axis=0)  # whole numbers below 2⁵³: exact in any order
-    shift = (np.minimum(sum_bits + 24 - np.frexp(total * (65 / 64))[1], peak_bits) - peak).astype(np.int32)
-    return np.rint(np.multiply(columns, np.ldexp(1.0, shift), out=size), out=size).astype(np.int32), shift
 
 
 def saturate(x: Array) -> Array:
@@ -127,7 +70,7 @@ def conv(x: Array, kernel: Weights, bias: Array) -> Array:
     size = math.isqrt(len(kernel.shift))
     if size == 4:
         return add(_winograd(x, kernel), bias)
-    shortened = _shorten(_padded(x, size), products.BITS)
+    shortened = _shorten(_padded(x, size), ROW_BITS)
 
     def add_tap(tap: Array | int, total: Array) -> Array:
         corner = (0, tap // size, tap % size, 0)
@@ -166,7 +109,7 @@ def _winograd_strip(x: Array, kernel: Weights) -> Array:
 
     down = jnp.concatenate(split(*(x[:, i // 2 : i // 2 + rows, i % 2] for i in range(4))))
     parts = jnp.concatenate(split(*(down[:, :, j // 2 : j // 2 + columns, j % 2] for j in range(4))))
-    rows_and_shifts = _shorten(parts.reshape(16, -1, channels), products.BITS)  # by column, then by row
+    rows_and_shifts = _shorten(parts.reshape(16, -1, channels), ROW_BITS)  # by column, then by row
     terms = jax.vmap(_product)(*rows_and_shifts, kernel)
     across = jnp.concatenate(merge(*terms.reshape(4, 4, batch, rows, 1, columns, -1)), axis=-1)
     return jnp.concatenate(merge(*across), axis=2).reshape(batch, 2 * rows, 2 * columns, -1)
@@ -212,8 +155,7 @@ def layer_norm(x: Array, scale: Weights, bias: Array) -> Array:
     width = x.shape[-1]
     total = functools.partial(jnp.sum, axis=-1, keepdims=True, dtype=jnp.int32)
     x, shift = _shorten(x, 19)
-    # Epsilon enters as one more element of the row.
-    epsilon = round(math.sqrt(width * 1e-5) * ONE) >> shift
+    epsilon = fixed_point.epsilon(width) >> shift
     row = jnp.concatenate([x - lax.div(total(x), np.int32(width)), epsilon], axis=-1)
     row = rescale(row, _bit_length(jnp.abs(row).max(-1, keepdims=True)) - FRACTION)
     # 1 / √v is exp(-ln(v) / 2). The constant is ln(2¹⁵) / 2.
@@ -221,19 +163,9 @@ def layer_norm(x: Array, scale: Weights, bias: Array) -> Array:
     return depthwise(_times_fraction(factor, row[..., :-1]), scale, bias)
 
 
-_STEPS = np.arange(8 * 128 + 2) / 128  # 0 to 8, and one more entry to interpolate towards
-TABLES = {
-    "gelu": to_fixed(_STEPS * portable.normal_cdf(-_STEPS)),  # relu(x) - gelu(x), at |x|
-    "half_tanh": to_fixed(portable.tanh(_STEPS) / 2),
-    "exp2": to_fixed(portable.exp(_STEPS[:130] * portable.LN2)),
-    "log1p": to_fixed(portable.log1p(_STEPS[:130])),
-}
-
-
 def _look_up(name: str, x: Array) -> Array:
-    """Interpolates a table at 0 ≤ x ≤ its end. An entry and its slope share a word, to need one gather."""
-    table = TABLES[name]
-    packed = jnp.asarray(table[:-1] << 10 | np.diff(table) + 512)
+    """Interpolates a table at 0 ≤ x ≤ its end."""
+    packed = jnp.asarray(PACKED_TABLES[name])
     x = lax.optimization_barrier(x)  # or all that leads to x is fused into the gather, which is not vectorised
     word = packed.at[(x >> 8).astype(jnp.uint32)].get(mode="promise_in_bounds")
     return (word >> 10) + ((((word & 1023) - 512) * (x & 255) + 128) >> 8)

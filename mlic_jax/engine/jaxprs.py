@@ -21,6 +21,7 @@ _CALLS = {
     "custom_jvp_call", "custom_vjp_call", "custom_vjp_call_jaxpr", "custom_vmap_call",
 }  # fmt: skip
 _LIBRARIES = ["jax", "flax", "equinox", "jaxtyping", "einops", "mlic_jax"]
+_MODELS = tuple(os.path.join(os.path.dirname(os.path.dirname(__file__)), name, "") for name in ("model", "embedded"))
 
 
 def _opened(jaxpr: Jaxpr) -> Any:
@@ -133,14 +134,17 @@ def caller() -> str:
     return next((f"{frame.filename}:{frame.lineno}" for frame in frames), "the forward pass")
 
 
-def location(nesting: Sequence[Equation]) -> str:
-    """The user's lines that led to an equation, from the innermost out. `nesting` is it, then the calls around it."""
+def location(nesting: Sequence[Equation], ours: bool = False) -> str:
+    """The user's lines that led to an equation, from the innermost out. `nesting` is it, then the calls around it.
+
+    With `ours`, the lines of this package's models count as the user's.
+    """
     lines = []
     for equation in nesting:
         for frame in getattr(equation.source_info.traceback, "frames", ()):
             if "trace_to_" in frame.function_name and _is_library(frame.file_name):
                 break  # JAX keeps traces, so what lies beyond may be some earlier caller
-            if not _is_library(frame.file_name):
+            if not _is_library(frame.file_name) or (ours and frame.file_name.startswith(_MODELS)):
                 lines.append(f"{frame.file_name}:{frame.line_num}")
     first, *others = dict.fromkeys(lines or ["the forward pass"])
     return f"{first} (called from {', '.join(others[-3:])})" if others else first

@@ -9,14 +9,14 @@ import numpy as np
 
 from mlic_jax.engine import workload
 from mlic_jax.engine.boxes import TILE, Box, Extent, round_up, scaled, spans
-from mlic_jax.model.transforms import Stage
+from mlic_jax.model.config import Stage
 
 _CANVASES = [(24, 24), (32, 32), (32, 48), (48, 32), (48, 48), *itertools.product((8, 64, 96, TILE), repeat=2)]
 
 
 class Piece(NamedTuple):
     core: Box
-    seen: Box  # the core and its margin
+    seen: Box  # the core and its halo
     inner: Box  # the core, within `seen`
 
 
@@ -37,7 +37,7 @@ def on_canvas(x: np.ndarray, canvas: Sequence[int], scale: int = 1, fill: float 
 
 
 def overlapping(cells: Sequence[int], side: int, reach: int) -> tuple[Extent, list[Piece]]:
-    """Pieces whose cores have sides of at most `side` and margins of `reach`, and one canvas for them all."""
+    """Pieces whose cores have sides of at most `side` and halos of `reach`, and one canvas for them all."""
     axes, sides = [], []
     for length in cells:
         cores = spans(length, side)

@@ -9,7 +9,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-BITS = 13
 Matrix = Array | tuple[Array, Array, Array]
 
 

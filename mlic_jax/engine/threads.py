@@ -1,6 +1,6 @@
-"""One pool of threads for all that the codec does side by side: pictures, their pieces, and the strips of a layer.
+"""One pool of threads for all that the codec does side by side: pictures, their pieces, and the rows of a layer.
 
-Work is always cut in the same way, so no result depends on the number of threads.
+No result depends on the number of threads.
 """
 
 import collections
@@ -158,6 +158,27 @@ def _calls(function: Callable[[T], R], items: Iterable[T]) -> Iterator[Callable[
         yield functools.partial(_raise, error)
 
 
-def for_each(function: Callable[[T], object], items: Iterable[T], worthwhile: bool = True) -> None:
-    """An item must take about half a millisecond to be worth another thread."""
-    collections.deque(in_order(function, items, None if worthwhile else 1), maxlen=0)
+def share(function: Callable[[int, int], object], items: int) -> None:
+    """Calls `function(first, last)` on spans that cover `range(items)`. Threads that are idle take some of them."""
+    if (threads := count()) == 1:
+        function(0, items)
+        return
+    edges = [items * i // min(items, 4 * threads) for i in range(min(items, 4 * threads) + 1)]
+    waiting = collections.deque(functools.partial(function, *span) for span in itertools.pairwise(edges))
+
+    def work() -> None:
+        with contextlib.suppress(IndexError):
+            while True:
+                waiting.popleft()()
+
+    helpers = []
+    try:
+        with contextlib.suppress(RuntimeError):  # no thread can start, as when Python is exiting
+            for _ in range(min(threads, items) - 1):
+                helpers.append(_pool(threads - 1).submit(work))
+        work()
+    finally:
+        waiting.clear()
+        for helper in helpers:
+            if not helper.cancel():
+                helper.result()

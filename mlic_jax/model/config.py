@@ -7,7 +7,7 @@ This file imports no JAX, so that a codec can read a config without waiting for 
 import dataclasses
 import importlib
 from collections.abc import Mapping
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 from .registry import Registry
 from .schema import conform, require
@@ -15,6 +15,7 @@ from .schema import conform, require
 Params = Mapping[str, Any]
 CELL = 16  # pixels along a side of one position of y
 HYPER_CELL = 4  # positions of y along a side of one position of z
+ENTROPY_PARTS = ("h_a", "h_s", "mem", "prior")  # of a model's params
 LOWEST_QUALITY, DEFAULT_QUALITY, HIGHEST_QUALITY = 0, 4, 10
 TRAINED_QUALITIES = (1, 6)  # those of a variable-rate model's two λ. Beyond them, it extrapolates
 TRANSFORM_SIZES = ("latent_width", "pixel_width", "analysis_blocks", "synthesis_blocks", "coarse_blocks", "light_from")
@@ -158,3 +159,18 @@ class ModelConfig:
 
     def initial_params(self, key: Any) -> Params:
         return importlib.import_module(".mlic", __package__).initial_params(self, key)
+
+
+def gain_at(config: Any, quality: Any) -> Any:
+    """√(λ / λ at quality 4): at the best trade, the quantisation step falls as 1 / √λ."""
+    return (config.lambda_at(quality) / config.lambda_at(DEFAULT_QUALITY)) ** 0.5
+
+
+class Stage(NamedTuple):
+    """A run of a transform's layers, and how far it looks, so that it can be applied piecewise. Sizes are in cells."""
+
+    before: int  # positions along a cell's side, going in
+    after: int  # and coming out
+    reach: int = 0  # the halo that an output needs
+    piece: int | None = None  # the largest side of a piece, which bounds the memory; None if it must not be cut
+    uncut: int = 0  # an image with no side longer than this is one piece all the same

@@ -1,17 +1,16 @@
 """The channel, local, intra-slice and inter-slice contexts of MEM++."""
 
-import functools
 from typing import Any
 
 import flax.linen as nn
 from jax import Array
 
-from mlic_jax.engine import primitives
-from mlic_jax.engine.primitives import add, gelu
-from mlic_jax.model.config import ModelConfig
-from mlic_jax.model.layers import Conv, Depthwise, LayerNorm, Stack, weight
-from mlic_jax.ops import attention, canvas, checkerboard, xp
-from mlic_jax.ops.checkerboard import ANCHORS, NONANCHORS
+from ..ops import checkerboard
+from ..ops.checkerboard import ANCHORS, NONANCHORS
+from ..ops.contexts import inter_attention, intra_attention, local_attention
+from ..ops.layers import gelu
+from .config import ModelConfig
+from .layers import Conv, Depthwise, LayerNorm, Stack
 
 HEADS = 2  # of the local and intra-slice contexts
 
@@ -28,25 +27,14 @@ class LocalContext(nn.Module):
 
     @nn.compact
     def __call__(self, anchors: Array, half: int = NONANCHORS) -> Array:
-        s, size = self.config.context_width, self.config.window
-        windows = functools.partial(attention.windows, size=size, centres=lambda x: checkerboard.take(x, half), xp=xp)
-        qkv = canvas.clear(Conv(3 * s, 1, name="qkv_proj")(LayerNorm(name="norm1")(anchors)))
-        is_anchor = canvas.inside(anchors) & checkerboard.mask(anchors.shape[1], anchors.shape[2], ANCHORS)
-        queries, keys, values = xp.split(windows(qkv), 3, axis=-1)
-        cells = attention.window_attention(
-            queries,
-            keys,
-            values,
-            windows(is_anchor)[..., 0],
-            weight(self, "position_table", nn.initializers.normal(0.02), (2 * size - 1) ** 2, HEADS),
-            penalty=primitives.constant(-100, qkv),
-            attend=primitives.attend,
-            similarity=primitives.similarity,
-            xp=xp,
-        )
-        fused = Conv(2 * s, 1, name="fusion")(cells.reshape(*cells.shape[:3], -1))  # the paper's K×K convolution
+        s = self.config.context_width
+        size = self.config.window
+        qkv = Conv(3 * s, 1, name="qkv_proj")(LayerNorm(name="norm1")(anchors))
+        table = self.param("position_table", nn.initializers.normal(0.02), ((2 * size - 1) ** 2, HEADS))
+        cells = local_attention(qkv, table, size=size, half=half)
+        fused = Conv(2 * s, 1, name="fusion")(cells)  # the paper's K×K convolution
         t = Conv(2 * s, 1, name="proj")(fused)
-        return add(t, Stack((4 * s, 2 * s), 1, name="mlp")(LayerNorm(name="norm2")(t)))
+        return t + Stack((4 * s, 2 * s), 1, name="mlp")(LayerNorm(name="norm2")(t))
 
 
 class StackedContext(nn.Module):
@@ -85,15 +73,9 @@ class DepthRB(nn.Module):
         return Conv(2 * self.config.context_width, 1, name="conv2")(x)
 
 
-def _attend_globally(config: ModelConfig, heads: int, where: Array, *inputs: Array) -> Array:
-    """Attention between all positions of Q, K and V [b, h, w, c]. `where` picks the keys."""
-    q, k, v = (x.reshape(len(x), -1, x.shape[-1]) for x in inputs)
-    if config.global_attention == "linear":
-        result = attention.linear_attention(q, k, v, heads, where.ravel(), attend=primitives.attend)
-    else:
-        forms = {"attend": primitives.attend, "similarity": primitives.similarity}
-        result = attention.vanilla_attention(q, k, v, heads, where.ravel(), scale=config.context_width**-0.5, **forms)
-    return result.reshape(inputs[0].shape)
+def _logit_scale(config: ModelConfig) -> float:
+    """Of the global contexts. Linear attention has none."""
+    return 0 if config.global_attention == "linear" else config.context_width**-0.5
 
 
 class IntraContext(nn.Module):
@@ -103,14 +85,14 @@ class IntraContext(nn.Module):
 
     @nn.compact
     def __call__(self, previous: Array, anchors: Array) -> Array:
-        config, s = self.config, self.config.context_width
+        config = self.config
+        s = config.context_width
         q = Embedding(config, s, name="queries")(checkerboard.keep(previous, NONANCHORS))
         k = Embedding(config, s, name="keys")(checkerboard.keep(previous, ANCHORS))
         v = Embedding(config, s, name="values")(anchors)
-        where, k, v = (checkerboard.take(x, ANCHORS) for x in (canvas.inside(anchors), k, v))
-        read = _attend_globally(config, HEADS, where, checkerboard.take(q, NONANCHORS), k, v)
-        t = Conv(2 * s, config.window, name="reprojection")(checkerboard.put(read, NONANCHORS, anchors.shape[2]))
-        return add(t, DepthRB(config, name="mlp")(t))
+        read = intra_attention(q, k, v, heads=HEADS, scale=_logit_scale(config))
+        t = Conv(2 * s, config.window, name="reprojection")(read)
+        return t + DepthRB(config, name="mlp")(t)
 
 
 class InterContext(nn.Module):
@@ -121,9 +103,10 @@ class InterContext(nn.Module):
 
     @nn.compact
     def __call__(self, finished: Array) -> Array:
-        config, s = self.config, self.config.context_width
+        config = self.config
+        s = config.context_width
         width = self.heads * s if self.heads else finished.shape[-1]
         q, k, v = (Embedding(config, width, name=name)(finished) for name in ("queries", "keys", "values"))
-        read = _attend_globally(config, config.inter_heads(width), canvas.inside(finished), q, k, v)
+        read = inter_attention(q, k, v, heads=config.inter_heads(width), scale=_logit_scale(config))
         t = Conv(3 * s, config.window, name="reprojection")(read)
-        return add(Conv(2 * s, 1, name="skip")(t), DepthRB(config, name="mlp")(t))
+        return Conv(2 * s, 1, name="skip")(t) + DepthRB(config, name="mlp")(t)

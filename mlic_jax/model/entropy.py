@@ -1,6 +1,6 @@
 """MEM++: the loop that rebuilds ŷ slice by slice, anchors first.
 
-Training, encoding and decoding all run `rebuild`. They differ only in the `Quantizer` that they pass.
+Training, encoding and decoding all run `rebuild`. They differ only in the `Quantize` that they pass.
 """
 
 from collections.abc import Callable, Sequence
@@ -10,14 +10,13 @@ import flax.linen as nn
 import jax.numpy as jnp
 from jax import Array
 
-from mlic_jax.engine.primitives import add, half_tanh, widen
-from mlic_jax.model import trellis
-from mlic_jax.model.config import ModelConfig
-from mlic_jax.model.contexts import InterContext, IntraContext, LocalContext, StackedContext, channel_context
-from mlic_jax.model.layers import Conv, Stack
-from mlic_jax.ops import canvas, checkerboard, xp
-from mlic_jax.ops.checkerboard import ANCHORS, NONANCHORS
-from mlic_jax.ops.gradients import round_through
+from ..ops import checkerboard
+from ..ops.checkerboard import ANCHORS, NONANCHORS
+from ..ops.layers import half_tanh
+from .config import ModelConfig
+from .contexts import InterContext, IntraContext, LocalContext, StackedContext, channel_context
+from .layers import Conv, Stack
+from .quantizers import quantizer_of
 
 
 class Prediction(NamedTuple):
@@ -27,12 +26,12 @@ class Prediction(NamedTuple):
     mean: Array
 
 
-Quantizer = Callable[[int, int, Prediction], Any]  # (slice, half, prediction) to round(y - μ) + μ, packed
+Quantize = Callable[[int, int, Prediction], Any]  # (slice, half, prediction) to round(y - μ) + μ, packed
 STEPS = ("predict_anchors", "predict_nonanchors", "finish")
 
 
 class Steps(Protocol):
-    """A `Slice`, or its three methods as the codec runs them. `done` holds what the finished slices left."""
+    """A `Slice`, or its like. `done` holds what the finished slices left."""
 
     def predict_anchors(self, hyper: Array, done: Sequence[Any]) -> tuple[list[Array], Prediction]: ...
 
@@ -45,9 +44,10 @@ class Steps(Protocol):
     ) -> tuple[Array, Any]: ...
 
 
-def rebuild(steps: Sequence[Steps], hyper: Array, quantize: Quantizer) -> tuple[list[Array], list[Prediction]]:
+def rebuild(steps: Sequence[Steps], hyper: Array, quantize: Quantize) -> tuple[list[Array], list[Prediction]]:
     """The slices of ŷ, and each pass's prediction."""
-    slices, predictions = [], []
+    slices = []
+    predictions = []
     done: tuple[Any, ...] = ()
     for i, step in enumerate(steps):
         shared, first = step.predict_anchors(hyper, done)
@@ -60,7 +60,7 @@ def rebuild(steps: Sequence[Steps], hyper: Array, quantize: Quantizer) -> tuple[
 
 
 def join(*parts: Array) -> Array:
-    return xp.concatenate(parts, axis=-1)
+    return jnp.concatenate(parts, axis=-1)
 
 
 def packed(contexts: Sequence[Array], half: int) -> list[Array]:
@@ -84,16 +84,18 @@ class Slice(nn.Module):
 
     def setup(self) -> None:
         # A module that is never called has no parameters.
-        config, s, width = self.config, self.config.context_width, self.config.slices[self.index]
+        config = self.config
+        width = config.slices[self.index]
         self.channel = channel_context(config)
         self.inter = InterContext(config, self.inter_heads)
         self.intra = IntraContext(config)
         self.local = LocalContext(config)
-        self.local_conv = Conv(2 * s, config.window)
+        self.local_conv = Conv(2 * config.context_width, config.window)
         self.local_stack = StackedContext(config)
         self.parameters_anchor = Stack((*config.parameter_widths, 2 * width), 1, self.parameter_gain)
         self.parameters_nonanchor = Stack((*config.parameter_widths, 2 * width), 1, self.parameter_gain)
-        self.lrp_anchor, self.lrp_nonanchor = Stack(self._lrp_widths()), Stack(self._lrp_widths())
+        self.lrp_anchor = Stack(self._lrp_widths())
+        self.lrp_nonanchor = Stack(self._lrp_widths())
 
     def predict_anchors(self, hyper: Array, done: Sequence[Any]) -> tuple[list[Array], Prediction]:
         """Also returns the contexts that both passes share: Φinter, Φch and Φh."""
@@ -130,7 +132,8 @@ class Slice(nn.Module):
     @nn.nowrap
     def from_anchors(self, anchors: Array, done: Sequence[Array]) -> list[Array]:
         """Φlc and Φintra, packed for the non-anchors."""
-        local, contexts = self.config.local_context, []
+        local = self.config.local_context
+        contexts = []
         if local in ("attention", "both"):
             contexts.append(self.local(anchors))
         if local in ("convolution", "both"):
@@ -147,7 +150,7 @@ class Slice(nn.Module):
         if not self.config.residual_prediction:
             return value
         known = join(hyper[..., -self.config.latent_channels :], *done, value)
-        return add(value, checkerboard.keep(half_tanh(lrp(known)), half))
+        return value + checkerboard.keep(half_tanh(lrp(known)), half)
 
     @nn.nowrap
     def _lrp_widths(self) -> tuple[int, ...]:
@@ -159,7 +162,7 @@ class Slice(nn.Module):
 
 
 def _split(outputs: Array) -> Prediction:
-    return Prediction(*xp.split(widen(outputs), 2, axis=-1))
+    return Prediction(*jnp.split(outputs.astype(jnp.float32), 2, axis=-1))
 
 
 class Latents(NamedTuple):
@@ -183,25 +186,14 @@ class MEM(nn.Module):
         self.slices = [kind(self.config, i) for i in range(len(self.config.slices))]
 
     def __call__(self, y: Array, hyper: Array, rounding: Callable[[Array], Array] | None = None) -> Latents:
-        return self.forward(jnp.asarray(y), jnp.asarray(hyper), rounding)
-
-    def forward(self, y: Array, hyper: Array, rounding: Callable[[Array], Array] | None = None) -> Latents:
-        """In NumPy, if its arguments and weights are."""
-
-        def choose(index: int, half: int, offsets: Array, scales: Array) -> Array:
-            if self.config.trellis and rounding is None:
-                inside = checkerboard.take(canvas.inside(y), half).astype(bool)
-                return trellis.quantize_through(self.config, offsets, scales, inside)
-            return (rounding or round_through)(offsets)
-
-        return self.choosing(y, hyper, choose)
-
-    def choosing(self, y: Array, hyper: Array, choose: Callable[[int, int, Array, Array], Array]) -> Latents:
-        """`choose(slice, half, y - μ, σ)` gives each pass's values."""
+        quantizer = quantizer_of(self.config)
+        inside = jnp.ones((1, *y.shape[1:3], 1), bool)
 
         def quantize(index: int, half: int, prediction: Prediction) -> Array:
             offsets = checkerboard.take(y[..., self.config.channels_of(index)], half) - prediction.mean
-            return choose(index, half, offsets, prediction.scale) + prediction.mean
+            if rounding:
+                return rounding(offsets) + prediction.mean
+            return quantizer(offsets, prediction.scale, checkerboard.take(inside, half)) + prediction.mean
 
         slices, predictions = rebuild(self.slices, hyper, quantize)
         scales, means = (unpack(passes, y.shape[2]) for passes in zip(*predictions, strict=True))

@@ -7,15 +7,15 @@ from typing import Any
 import flax.linen as nn
 import numpy as np
 
-from mlic_jax.model.config import ModelConfig, Params
-from mlic_jax.model.transforms import Transform
+from .config import ModelConfig, Params
+from .transforms import Transform
 
 
 @dataclasses.dataclass(frozen=True)
 class Needs:
     """How a family's g_a and g_s are to be run."""
 
-    compiler: bool = False  # they have no NumPy form. Such code is a user's, and may change, so no program is stored
+    compiler: bool = False  # they are a user's, and may be any JAX, so no plan is traced and XLA runs them whole
     descent_piece: int | None = 48  # the most cells along a side that are optimised at once; None for all
     descent_remat: bool = True  # g_s's activations are too large to keep for a gradient
 

@@ -13,17 +13,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from mlic_jax.errors import MlicError
-from mlic_jax.model import trellis
-from mlic_jax.model.config import CELL, DEFAULT_QUALITY, HYPER_CELL, ModelConfig, Params
-from mlic_jax.model.entropy import MEM
-from mlic_jax.model.family import Family
-from mlic_jax.model.layers import ONLY_SHAPES
-from mlic_jax.model.priors import FactorizedPrior, bits_within_half
-from mlic_jax.ops import sharding, xp
-from mlic_jax.ops.convolution import extend
+from ..errors import MlicError
+from ..ops import sharding
+from ..ops.convolution import extend
+from .config import CELL, DEFAULT_QUALITY, HYPER_CELL, ModelConfig, Params, gain_at
+from .entropy import MEM
+from .priors import FactorizedPrior
+from .quantizers import quantizer_of
 
-ENTROPY_PARTS = ("h_a", "h_s", "mem", "prior")  # of a model's params
 _SMALLEST = (1, 64, 64, 3)
 
 
@@ -50,15 +47,6 @@ class Output(NamedTuple):
     scales: Array
 
 
-def _in_jax(outputs: Any) -> Any:
-    return jax.tree.map(lambda x: jax.device_put(x) if xp.is_numpy(x) else x, outputs)
-
-
-def gain_at(config: Any, quality: Any) -> Any:
-    """√(λ / λ at quality 4): at the best trade, the quantisation step falls as 1 / √λ."""
-    return (config.lambda_at(quality) / config.lambda_at(DEFAULT_QUALITY)) ** 0.5
-
-
 def uniform_noise(keys: Array, like: Array, stream: int) -> Array:
     """In ±½. Each image has its own key, so its noise does not depend on how the batch is split."""
 
@@ -76,43 +64,29 @@ class _Hyperprior(nn.Module):
 
     def setup(self) -> None:
         family = self.config.family
-        self.h_a, self.h_s = family.h_a(self.config), family.h_s(self.config)
+        self.h_a = family.h_a(self.config)
+        self.h_s = family.h_s(self.config)
         self.prior = FactorizedPrior(self.config)
         self.mem = MEM(self.config, self.remat)
 
     def code(self, y: Array, noise_keys: Array | None = None) -> Coded:
         z = self.h_a(extend(y, HYPER_CELL))
         z_hat, z_bits = self.prior(z, None if noise_keys is None else uniform_noise(noise_keys, z, 0))
-        y_hat, means, scales = self.mem.forward(y, self.h_s(z_hat)[:, : y.shape[1], : y.shape[2]])
-        if self.config.trellis:
-            y_bits = trellis.bits(self.config, y_hat - means, y - means, scales)
-        else:
-            offset = xp.round(y - means) if noise_keys is None else y + uniform_noise(noise_keys, y, 1) - means
-            y_bits = bits_within_half(offset, scales, self.config.distribution)
+        y_hat, means, scales = self.mem(y, self.h_s(z_hat)[:, : y.shape[1], : y.shape[2]])
+        noise = None if noise_keys is None else uniform_noise(noise_keys, y, 1)
+        y_bits = quantizer_of(self.config).bits(y - means, y_hat - means, scales, noise)
         return Coded(y_hat, y_bits, z_bits, y, z, z_hat, means, scales)
 
     @nn.nowrap
     def _run(self, method: str, x: Array, *others: Any) -> Any:
         if not sharding.is_explicit(x):
-            return _in_jax(getattr(self, method)(self._placed(x, *others), *others))
+            return getattr(self, method)(jnp.asarray(x), *others)
         if self.is_initializing():
             getattr(self, method)(jnp.zeros((1, *x.shape[1:]), x.dtype))
         module, variables = self.unbind()
         return sharding.automatically(
             lambda x, others, variables: module.apply(variables, x, *others, method=method), x, others, variables
         )
-
-    @nn.nowrap
-    def _placed(self, x: Array, *others: Any) -> Any:
-        """Outside `jit`, JAX compiles each operation alone, for a minute in all. NumPy weights need not wait."""
-        weights = jax.tree.leaves(self.variables.get("params", {}))
-        in_numpy = (
-            all(isinstance(weight, np.ndarray) and weight.dtype == np.float32 for weight in weights)
-            and not any(isinstance(value, jax.core.Tracer) for value in (x, *others))
-            and not (self.remat or self.is_initializing() or jax.default_backend() != "cpu")
-            and jax.dtypes.canonicalize_dtype(x.dtype) == np.float32
-        )
-        return np.asarray(x, np.float32) if in_numpy else jnp.asarray(x)
 
 
 class EntropyModel(_Hyperprior):
@@ -170,9 +144,7 @@ class MLIC(_Hyperprior):
         return self._run("forward", x, quality, noise_keys)
 
     def forward(self, x: Array, quality: Any = None, noise_keys: Array | None = None) -> Output:
-        """In NumPy, if x and the weights are."""
-        array = np.asarray if xp.is_numpy(x) else jnp.asarray
-        quality = array(DEFAULT_QUALITY if quality is None else quality, np.float32)
+        quality = jnp.asarray(DEFAULT_QUALITY if quality is None else quality, np.float32)
         gain = gain_at(self.config, quality.reshape(-1, 1, 1, 1))
         coded = self.code(self.g_a(extend(x, CELL), gain), noise_keys)
         return Output(self.g_s(coded.y_hat, gain)[:, : x.shape[1], : x.shape[2]], *coded)
@@ -187,22 +159,7 @@ def param_shapes(config: ModelConfig) -> Params:
 
 
 @functools.lru_cache(maxsize=16)
-def _param_shapes(config: ModelConfig, family: Family) -> Params:
-    if family.needs.compiler:
-        x = jax.ShapeDtypeStruct(_SMALLEST, jnp.float32)
-        return jax.eval_shape(lambda x: MLIC(config).init(jax.random.key(0), x), x)["params"]
-    return _shapes_of(MLIC(config), "forward", (1, CELL, CELL, 3))
-
-
-def entropy_shapes(config: ModelConfig) -> Params:
-    return _shapes_of(EntropyModel(config), "code", (1, 1, 1, config.latent_channels))
-
-
-def _shapes_of(model: nn.Module, method: str, shape: tuple[int, ...]) -> Params:
-    """Running on zeros in NumPy is far quicker than tracing."""
-    token = ONLY_SHAPES.set(True)
-    try:
-        _, variables = model.apply({}, np.zeros(shape, np.float32), method=method, mutable="params")
-    finally:
-        ONLY_SHAPES.reset(token)
-    return jax.tree.map(lambda zeros: jax.ShapeDtypeStruct(zeros.shape, zeros.dtype), variables["params"])
+def _param_shapes(config: ModelConfig, family: Any) -> Params:
+    """The family is part of the key, as a name may be registered again."""
+    x = jax.ShapeDtypeStruct(_SMALLEST, jnp.float32)
+    return jax.eval_shape(lambda x: MLIC(config).init(jax.random.key(0), x), x)["params"]

@@ -6,11 +6,11 @@ import functools
 import flax.linen as nn
 from jax import Array
 
-from mlic_jax.errors import MlicError
-from mlic_jax.model import paper
-from mlic_jax.model.config import CELL, FAMILIES
-from mlic_jax.model.family import Needs
-from mlic_jax.model.transforms import ChannelGains, Stage, Transform
+from ..errors import MlicError
+from . import paper
+from .config import CELL, FAMILIES, Stage
+from .family import Needs
+from .transforms import ChannelGains, Transform
 
 
 def register_transforms(name: str, analysis: type[nn.Module], synthesis: type[nn.Module]) -> None:

@@ -10,51 +10,31 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from mlic_jax.engine import primitives
-from mlic_jax.model.config import ModelConfig, Params
-from mlic_jax.model.layers import starting_at, uniform, weight
-from mlic_jax.ops import xp
-from mlic_jax.ops.gradients import floor, round_through
-
-LOWEST_SCALE = 0.11
-LOGISTIC_SLOPE = 2.5  # makes a zero at the lowest scale about as cheap as under the normal distribution
-_WIDTHS = (1, 3, 3, 3, 3, 1)
+from ..ops.gradients import floor, round_through
+from .config import ModelConfig, Params
+from .densities import LOGISTIC_SLOPE, LOWEST_SCALE, PRIOR_WIDTHS, cumulative_logits
+from .layers import starting_at, uniform
 
 
 def bits_of(mass: Array) -> Array:
     """At most 29.9, as is the field's habit."""
-    return -xp.log2(floor(mass, 1e-9))
+    return -jnp.log2(floor(mass, 1e-9))
 
 
 def conditional_bits(offset: Array, scale: Array, distribution: str = "normal") -> Array:
     """-log₂ of the mass within ½ of `offset` = y - μ, under a "normal" or "logistic" distribution of that scale."""
-    return bits_within_half(jnp.asarray(offset), jnp.asarray(scale), distribution)
-
-
-def bits_within_half(offset: Array, scale: Array, distribution: str) -> Array:
-    """Both ends are taken in the lower tail, where float32 is fine."""
-    distance, scale = abs(offset), floor(scale, LOWEST_SCALE)
+    distance = jnp.abs(offset)  # so both ends are in the lower tail, where float32 is fine
+    scale = floor(jnp.asarray(scale), LOWEST_SCALE)
 
     def cdf(x: Array) -> Array:
-        if distribution == "logistic":
-            return primitives.sigmoid(LOGISTIC_SLOPE * x)
-        return primitives.erfc(-x * 0.5**0.5) / 2
+        return jax.nn.sigmoid(LOGISTIC_SLOPE * x) if distribution == "logistic" else jax.lax.erfc(-x * 0.5**0.5) / 2
 
     return bits_of(cdf((0.5 - distance) / scale) - cdf((-0.5 - distance) / scale))
 
 
-def prior_logits(params: Params, z: Any, softplus: Callable = primitives.softplus, tanh: Callable = xp.tanh) -> Any:
-    """The logit of z's CDF, for z [..., channels] (Ballé et al. 2018, appendix 6.1).
-
-    The coding tables pass NumPy arrays and portable functions, so the order of these sums is part of the format.
-    """
-    t = z[..., None]
-    for k, inputs in enumerate(_WIDTHS[:-1]):
-        matrix = softplus(params[f"matrix{k}"])
-        t = sum((matrix[..., j] * t[..., j, None] for j in range(inputs)), params[f"bias{k}"])
-        if f"factor{k}" in params:
-            t = t + tanh(params[f"factor{k}"]) * tanh(t)
-    return t[..., 0]
+def prior_logits(params: Params, z: Any, softplus: Callable = jax.nn.softplus, tanh: Callable = jnp.tanh) -> Any:
+    """The logit of z's CDF, for z [..., channels]."""
+    return cumulative_logits(params, z, softplus, tanh)
 
 
 def find_medians(params: Params) -> Array:
@@ -71,21 +51,21 @@ def find_medians(params: Params) -> Array:
 def prior_weights(module: nn.Module, spread: np.ndarray) -> dict[str, Any]:
     """The module's weights for `prior_logits`. Each channel's density starts about as wide as its `spread`."""
     channels = len(spread)
-    params = {"medians": weight(module, "medians", starting_at(0), channels)}
-    for k, (inputs, outputs) in enumerate(itertools.pairwise(_WIDTHS)):
+    params = {"medians": module.param("medians", starting_at(0), (channels,))}
+    for k, (inputs, outputs) in enumerate(itertools.pairwise(PRIOR_WIDTHS)):
         start = np.log(np.expm1(spread[:, None, None] ** (-1 / 5) / outputs))
-        params[f"matrix{k}"] = weight(module, f"matrix{k}", starting_at(start), channels, outputs, inputs)
-        params[f"bias{k}"] = weight(module, f"bias{k}", uniform(0.5), channels, outputs)
+        params[f"matrix{k}"] = module.param(f"matrix{k}", starting_at(start), (channels, outputs, inputs))
+        params[f"bias{k}"] = module.param(f"bias{k}", uniform(0.5), (channels, outputs))
         if outputs > 1:
-            params[f"factor{k}"] = weight(module, f"factor{k}", starting_at(0), channels, outputs)
+            params[f"factor{k}"] = module.param(f"factor{k}", starting_at(0), (channels, outputs))
     return params
 
 
 def mass_between(lower: Array, upper: Array) -> Array:
     """From the CDF's logits at two points."""
     flip = lower + upper > 0  # in the upper tail, float32 would cancel
-    lower, upper = xp.where(flip, -upper, lower), xp.where(flip, -lower, upper)
-    return abs(primitives.sigmoid(upper) - primitives.sigmoid(lower))
+    lower, upper = jnp.where(flip, -upper, lower), jnp.where(flip, -lower, upper)
+    return abs(jax.nn.sigmoid(upper) - jax.nn.sigmoid(lower))
 
 
 class FactorizedPrior(nn.Module):
@@ -98,4 +78,4 @@ class FactorizedPrior(nn.Module):
         params = prior_weights(self, self.config.family.prior_spread(z.shape[-1]))
         z_hat = round_through(z - params["medians"]) + params["medians"]
         v = z_hat if noise is None else z + noise
-        return z_hat, bits_of(mass_between(*prior_logits(params, xp.stack([v - 0.5, v + 0.5]))))
+        return z_hat, bits_of(mass_between(*prior_logits(params, jnp.stack([v - 0.5, v + 0.5]))))

@@ -6,7 +6,7 @@ import math
 from collections.abc import Mapping
 from typing import Any, Literal, TypeVar, get_args, get_origin, get_type_hints
 
-from mlic_jax.errors import MlicError
+from ..errors import MlicError
 
 T = TypeVar("T")
 _KINDS = {bool: "true or false", int: "a whole number", float: "a finite number", str: "text"}

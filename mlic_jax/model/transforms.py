@@ -1,23 +1,12 @@
 """The paper's transforms: g_a, g_s, h_a and h_s."""
 
-from typing import NamedTuple
-
 import flax.linen as nn
+import jax.numpy as jnp
 from jax import Array
 
-from mlic_jax.engine.primitives import gelu, widen
-from mlic_jax.model.config import CELL, ModelConfig
-from mlic_jax.model.layers import GDN, Conv, starting_at, up, weight
-
-
-class Stage(NamedTuple):
-    """A run of a transform's layers that the codec can apply to an image piece by piece. Sizes are in cells."""
-
-    before: int  # positions along a cell's side, going in
-    after: int  # and coming out
-    reach: int = 0  # how far an output looks
-    piece: int | None = None  # the largest side of a piece, which bounds the memory; None if it must not be cut
-    uncut: int = 0  # an image with no side longer than this is one piece all the same
+from ..ops.layers import gelu
+from .config import CELL, ModelConfig, Stage
+from .layers import GDN, Conv, starting_at, up
 
 
 class Transform(nn.Module):
@@ -36,7 +25,7 @@ class Transform(nn.Module):
     def __call__(self, x: Array, gain: Array) -> Array:
         for index in range(len(self.stages)):
             x = self.stage(index, x, gain)
-        return widen(x)
+        return x.astype(jnp.float32)
 
     @nn.nowrap
     def block(self, kind: type[nn.Module], features: int, index: int) -> nn.Module:
@@ -75,7 +64,7 @@ class ChannelGains(nn.Module):
 
     @nn.compact
     def __call__(self, gain: Array, channels: int) -> Array:
-        return gain ** weight(self, "exponent", starting_at(1), channels)
+        return gain ** self.param("exponent", starting_at(1), (channels,))
 
 
 class Analysis(Transform):
@@ -116,7 +105,7 @@ class HyperAnalysis(nn.Module):
     def __call__(self, y: Array) -> Array:
         for i, stride in enumerate((1, 1, 2, 1, 2)):
             y = Conv(self.config.channels, stride=stride, name=f"conv{i}")(gelu(y) if i else y)
-        return widen(y)
+        return y.astype(jnp.float32)
 
 
 class HyperSynthesis(nn.Module):

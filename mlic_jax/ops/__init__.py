@@ -1,1 +1,1 @@
-"""Array mathematics that anyone may lift: plain JAX and NumPy functions, with no Flax."""
+"""The model's array mathematics, as plain JAX functions."""

@@ -1,11 +1,9 @@
 """The attentions of MEM++. This file imports only JAX, so it can be copied out alone.
 
-Each is written over `attend` and `similarity`. The codec passes integer forms of those two, and as `xp` a
-stand-in for `jax.numpy` that leaves NumPy arrays in NumPy.
+Each is written over `attend` and `similarity`. Other forms of those two may be passed in their place.
 """
 
 from collections.abc import Callable
-from types import ModuleType
 
 import jax
 import jax.numpy as jnp
@@ -66,15 +64,15 @@ def vanilla_attention(
     return join_heads(attend(similarity(q, k, scale), v, where))
 
 
-def windows(x: Array, size: int, centres: Callable[[Array], Array] = lambda x: x, *, xp: ModuleType = jnp) -> Array:
+def windows(x: Array, size: int, centres: Callable[[Array], Array] = lambda x: x) -> Array:
     """[b, h, w, c] to [b, h, w, size², c]: the cells around each position, row by row, zero outside.
 
     `centres` picks positions from a [b, h, w, c] array, where not all of them need a window.
     """
     (height, width), reach = x.shape[1:3], size // 2
-    x = xp.pad(x, ((0, 0), (reach, reach), (reach, reach), (0, 0)))
-    rows = xp.concatenate([x[:, :, j : j + width] for j in range(size)], axis=-1)
-    picked = xp.concatenate([centres(rows[:, i : i + height]) for i in range(size)], axis=-1)
+    x = jnp.pad(x, ((0, 0), (reach, reach), (reach, reach), (0, 0)))
+    rows = jnp.concatenate([x[:, :, j : j + width] for j in range(size)], axis=-1)
+    picked = jnp.concatenate([centres(rows[:, i : i + height]) for i in range(size)], axis=-1)
     return picked.reshape(*picked.shape[:3], size * size, -1)
 
 
@@ -88,7 +86,6 @@ def window_attention(
     penalty: float = -100,
     attend: Attend = attend,
     similarity: Similarity = similarity,
-    xp: ModuleType = jnp,
 ) -> Array:
     """Masked checkerboard attention inside each window. Returns [..., size², channels].
 
@@ -101,9 +98,9 @@ def window_attention(
             attends to the whole window.
     """
     heads, size = position_table.shape[1], round(queries.shape[-2] ** 0.5)
-    q, k, v = (xp.moveaxis(x.reshape(*x.shape[:-1], -1, heads), -1, -3) for x in (queries, keys, values))
+    q, k, v = (jnp.moveaxis(x.reshape(*x.shape[:-1], -1, heads), -1, -3) for x in (queries, keys, values))
     cells = [divmod(cell, size) for cell in range(size * size)]
-    offset = xp.array([[(i - m + size - 1) * (2 * size - 1) + j - n + size - 1 for m, n in cells] for i, j in cells])
+    offset = jnp.array([[(i - m + size - 1) * (2 * size - 1) + j - n + size - 1 for m, n in cells] for i, j in cells])
     both = anchors[..., None, :, None] & anchors[..., None, None, :]
-    bias = xp.take(position_table.T, offset, axis=1) + xp.where(both, 0, penalty).astype(position_table.dtype)
+    bias = jnp.take(position_table.T, offset, axis=1) + jnp.where(both, 0, penalty).astype(position_table.dtype)
     return join_heads(attend(similarity(q, k, q.shape[-1] ** -0.5) + bias, v, None))

@@ -3,10 +3,11 @@
 A half is packed as [b, h, ceil(w / 2), c], so that pointwise layers run only where they are needed.
 """
 
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from mlic_jax.ops import xp
+from .steps import step
 
 ANCHORS, NONANCHORS = 1, 0  # the parity of row + column
 
@@ -18,17 +19,32 @@ def mask(height: int, width: int, half: int) -> np.ndarray:
 
 def take(x: Array, half: int) -> Array:
     """Packs one half of x. An odd width is first extended by a column of zeros."""
-    batch, height, width, channels = x.shape
-    x = xp.pad(x, ((0, 0), (0, 0), (0, 1), (0, 0))) if width % 2 else x
-    pairs = x.reshape(batch, height, -1, 2, channels)
-    return xp.where(mask(height, 1, half), pairs[:, :, :, 0], pairs[:, :, :, 1])
+    return take_half(x, half=half)
 
 
 def put(packed: Array, half: int, width: int, rest: Array | int = 0) -> Array:
     """The inverse of `take`, with `rest` on the other half."""
-    return xp.where(mask(packed.shape[1], width, half), xp.repeat(packed, 2, axis=2)[:, :, :width], rest)
+    return put_half(packed, rest, half=half, width=width)
 
 
 def keep(x: Array, half: int) -> Array:
     """x on one half and zero on the other."""
-    return xp.where(mask(x.shape[1], x.shape[2], half), x, 0)
+    return keep_half(x, half=half)
+
+
+@step
+def take_half(x: Array, *, half: int) -> Array:
+    batch, height, width, channels = x.shape
+    x = jnp.pad(x, ((0, 0), (0, 0), (0, 1), (0, 0))) if width % 2 else x
+    pairs = x.reshape(batch, height, -1, 2, channels)
+    return jnp.where(mask(height, 1, half), pairs[:, :, :, 0], pairs[:, :, :, 1])
+
+
+@step
+def put_half(packed: Array, rest: Array, *, half: int, width: int) -> Array:
+    return jnp.where(mask(packed.shape[1], width, half), jnp.repeat(packed, 2, axis=2)[:, :, :width], rest)
+
+
+@step
+def keep_half(x: Array, *, half: int) -> Array:
+    return jnp.where(mask(x.shape[1], x.shape[2], half), x, 0)

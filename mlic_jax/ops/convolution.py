@@ -2,13 +2,13 @@
 
 import functools
 from collections.abc import Iterable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from mlic_jax.ops import winograd, xp
+from . import winograd
+from .steps import step
 
 
 def plain_conv(x: Array, kernel: Array, stride: int = 1, groups: int = 1) -> Array:
@@ -59,24 +59,45 @@ def _weighted_sum(pairs: Iterable[tuple[Array, Array]]) -> Array:
 
 def pixel_shuffle(x: Array, factor: int = 2) -> Array:
     """out[f·h + i, f·w + j, c] = x[h, w, f²·c + f·i + j]."""
+    return shuffle(x, factor=factor)
+
+
+def to_blocks(x: Array, size: int) -> Array:
+    """Each size × size block becomes one position, with channels ordered (row, column, channel)."""
+    return fold_blocks(x, size=size)
+
+
+def from_blocks(x: Array, size: int) -> Array:
+    return unfold_blocks(x, size=size)
+
+
+@step
+def shuffle(x: Array, *, factor: int) -> Array:
     batch, height, width, _ = x.shape
     x = x.reshape(batch, height, width, -1, factor, factor).transpose(0, 1, 4, 2, 5, 3)
     return x.reshape(batch, height * factor, width * factor, -1)
 
 
-def to_blocks(x: Array, size: int) -> Array:
-    """Each size × size block becomes one position, with channels ordered (row, column, channel)."""
+@step
+def fold_blocks(x: Array, *, size: int) -> Array:
     batch, height, width, channels = x.shape
     x = x.reshape(batch, height // size, size, width // size, size * channels).swapaxes(2, 3)
     return x.reshape(batch, height // size, width // size, -1)
 
 
-def from_blocks(x: Array, size: int) -> Array:
+@step
+def unfold_blocks(x: Array, *, size: int) -> Array:
     batch, height, width, _ = x.shape
     return x.reshape(batch, height, width, size, -1).swapaxes(2, 3).reshape(batch, height * size, width * size, -1)
 
 
-def extend(x: Any, multiple: int) -> Any:
+@step
+def enlarge(x: Array, *, factor: int) -> Array:
+    """Repeats each position along both sides."""
+    return x.repeat(factor, axis=1).repeat(factor, axis=2)
+
+
+def extend(x: Array, multiple: int) -> Array:
     """Repeats the last row and column until both sides divide by `multiple`."""
     rows, columns = (-side % multiple for side in x.shape[1:3])
-    return xp.pad(x, ((0, 0), (0, rows), (0, columns), (0, 0)), mode="edge") if rows or columns else x
+    return jnp.pad(x, ((0, 0), (0, rows), (0, columns), (0, 0)), mode="edge") if rows or columns else x

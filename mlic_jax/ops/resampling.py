@@ -6,7 +6,7 @@ Kernels are [k, k, in, out], for k from 2 to 5.
 import jax.numpy as jnp
 from jax import Array, lax
 
-from mlic_jax.ops.convolution import conv, from_blocks
+from .convolution import conv, from_blocks
 
 _LAYOUT = "NHWC", "HWIO", "NHWC"
 

@@ -5,28 +5,18 @@ import dataclasses
 import json
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import safetensors.numpy
 
+from mlic_jax.embedded import EMBEDDED_MODELS
 from mlic_jax.errors import BucketError, MlicError, first_line
 from mlic_jax.model.config import Params
 from mlic_jax.storage.files import as_path, is_remote, write_bytes
 from mlic_jax.weights import configs, hub, safetensors_reader, torch_import, zoo
 from mlic_jax.weights.tensors import Model, checked_model, flatten, model_id, narrowed, nested
 
-
-class Embedded(NamedTuple):
-    path: Path
-    id: str  # what files name it by
-
-
-_FOLDER = Path(__file__).parents[1] / "embedded"
-EMBEDDED_MODELS = {  # each stays for good
-    "embedded-1": Embedded(_FOLDER / "tiny.safetensors", "da9c0f49cc7c"),
-    "embedded-2": Embedded(_FOLDER / "second.safetensors", "e0da0cc1f51a"),
-}
 DEFAULT = "embedded-2"
 FOLDER_MODEL = "model.safetensors"  # within a training folder
 _KEPT = "kept"  # likewise: the weights that have written files, by model id

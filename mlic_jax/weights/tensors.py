@@ -1,17 +1,18 @@
 """A model as a config and a tree of checked, read-only tensors."""
 
+import functools
 import hashlib
 import json
 from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
-from flax.traverse_util import unflatten_dict
 
+from mlic_jax.embedded import EMBEDDED_MODELS
+from mlic_jax.engine import cache
 from mlic_jax.errors import MlicError
 from mlic_jax.forward.variables import as_weights
-from mlic_jax.model.config import ModelConfig, Params
-from mlic_jax.model.mlic import ENTROPY_PARTS, entropy_shapes
+from mlic_jax.model.config import ENTROPY_PARTS, FAMILIES, ModelConfig, Params
 from mlic_jax.weights.configs import as_config
 
 
@@ -30,12 +31,17 @@ def flatten(params: Params, prefix: str = "") -> dict[str, Any]:
 
 def nested(tensors: Mapping[str, np.ndarray]) -> Params:
     """The inverse of `flatten`. It takes the arrays over, and makes them read-only."""
-    for tensor in tensors.values():
+    params: dict[str, Any] = {}
+    for name, tensor in tensors.items():
         tensor.flags.writeable = False
-    try:
-        return unflatten_dict(dict(tensors), sep="/")
-    except (TypeError, ValueError, IndexError) as error:
-        raise MlicError("one tensor's name is the start of another's") from error
+        *parents, last = name.split("/")
+        place = functools.reduce(
+            lambda node, key: node.setdefault(key, {}) if type(node) is dict else None, parents, params
+        )  # type: ignore[arg-type,return-value]
+        if type(place) is not dict or last in place:
+            raise MlicError("one tensor's name is the start of another's")
+        place[last] = tensor
+    return params
 
 
 def narrowed(tensors: Mapping[str, np.ndarray], dtype: str) -> dict[str, np.ndarray]:
@@ -88,7 +94,17 @@ def checked_model(config: Any, params: Params) -> Model:
             "these are an EntropyModel's weights, with no g_a or g_s. LatentCodec takes them, "
             "and flax.serialization stores them"
         )
-    return _checked(config, params, config.param_shapes())
+    tensors = _copied(params)
+    if not (config.lapped and model_id(Model(config, tensors)).hex() in (each.id for each in EMBEDDED_MODELS.values())):
+        check_tensors(tensors, expected_shapes(config))
+    return Model(config, nested(tensors))
+
+
+def expected_shapes(config: Any) -> Mapping[str, tuple[int, ...]]:
+    """By flat name. They come from the model's plans if it has those, which need no JAX once they are cached."""
+    if config.derived or config.transforms not in FAMILIES.built_in:
+        return shapes_of(config.param_shapes())
+    return cache.traced(config).shapes
 
 
 def checked_entropy_model(config: ModelConfig, params: Params) -> Model:
@@ -96,7 +112,10 @@ def checked_entropy_model(config: ModelConfig, params: Params) -> Model:
     if not isinstance(config, ModelConfig):
         raise MlicError(f"the config must be a ModelConfig, not {type(config).__name__}")
     parts = {name: part for name, part in _unwrapped(params).items() if name in ENTROPY_PARTS}
-    return _checked(config, parts, entropy_shapes(config))
+    shapes = cache.traced(config).shapes
+    tensors = _copied(parts)
+    check_tensors(tensors, {name: shape for name, shape in shapes.items() if name.split("/")[0] in ENTROPY_PARTS})
+    return Model(config, nested(tensors))
 
 
 def _unwrapped(params: Any) -> Params:
@@ -105,7 +124,7 @@ def _unwrapped(params: Any) -> Params:
     return as_weights({**params, "params": _unwrapped(params["params"])}) if "params" in params else params
 
 
-def _checked(config: Any, params: Params, shapes: Params) -> Model:
+def _copied(params: Params) -> dict[str, np.ndarray]:
     tensors = {}
     for name, value in flatten(params).items():
         settled = type(value) is np.ndarray and not value.flags.writeable and not isinstance(value.base, np.ndarray)
@@ -113,5 +132,4 @@ def _checked(config: Any, params: Params, shapes: Params) -> Model:
             tensors[name] = np.asarray(value, np.float32, "C") if settled else np.array(value, np.float32, order="C")
         except (TypeError, ValueError) as error:
             raise MlicError(f"tensor {name!r} is a {type(value).__name__}, not an array of numbers") from error
-    check_tensors(tensors, shapes_of(shapes))
-    return Model(config, nested(tensors))
+    return tensors

@@ -10,7 +10,7 @@ from mlic_jax.bitstream import tables
 from mlic_jax.engine import portable
 from mlic_jax.errors import MlicError
 from mlic_jax.model.config import TRANSFORM_SIZES, ModelConfig, Params
-from mlic_jax.model.priors import LOWEST_SCALE, prior_logits
+from mlic_jax.model.densities import LOWEST_SCALE, cumulative_logits
 from mlic_jax.weights.tensors import Model, flatten, narrowed
 from mlic_jax.weights.torch_import import layout
 from mlic_jax.weights.torch_names import AUTHORS_HEAD_WIDTH, MLIC
@@ -47,7 +47,11 @@ def _quantiles(prior: Params) -> np.ndarray:
     wide = {name: value.astype(np.float64) for name, value in prior.items()}
     tails = np.zeros((2, len(prior["medians"])))
     for step in range(40):
-        tails -= np.sign(prior_logits(wide, tails) - [[-_TAIL], [_TAIL]]) * 2048 * 0.5**step
+        tails -= (
+            np.sign(cumulative_logits(wide, tails, portable.softplus, portable.tanh) - [[-_TAIL], [_TAIL]])
+            * 2048
+            * 0.5**step
+        )
     return np.stack([tails[0], prior["medians"], tails[1]], axis=-1)[:, None].astype(np.float32)
 
 

@@ -7,18 +7,13 @@ from scipy import stats
 
 from mlic_jax import MlicError
 from mlic_jax.bitstream import tables
-from mlic_jax.bitstream.range_coder import LaxCoder
+from mlic_jax.bitstream.range_coder import BuiltInCoder
 from mlic_jax.bitstream.tables import Tables
 from mlic_jax.bitstream.tfc import TfcCoder
-from mlic_jax.engine import exact
+from mlic_jax.engine import fixed_point
 
 KNOWN = Tables.of([(0, [0, 20000, 50000, 65000, 65536]), (0, [0, 100, 65400, 65500, 65536])])
 BYTES = Tables.of([(0, np.arange(0, 65537, 256)), (0, [0, 21845, 43691, 65535, 65536])])
-
-
-@pytest.fixture(params=["never", "always"])
-def both_forms(request, monkeypatch):
-    monkeypatch.setenv("MLIC_COMPILE", request.param)
 
 
 def streams():
@@ -34,51 +29,52 @@ def streams():
     # What ½ decodes to keeps the interval astride ½, so that no word can be written until the very end.
     for length in (50, 5000):
         indexes = np.ones(length, np.int64)
-        astride = LaxCoder(BYTES).reader(b"\x80")(indexes)
+        astride = BuiltInCoder(BYTES).reader(b"\x80")(indexes)
         for ending in ([], [0], [2]):
             yield BYTES, np.append(indexes, np.ones(len(ending), int)), np.append(astride, np.array(ending, int))
     yield BYTES, np.zeros(40, int), np.zeros(40, int)
 
 
-def test_the_known_answer_from_tensorflow_compression(both_forms):
+def test_the_known_answer_from_tensorflow_compression():
     indexes, values = np.array([0, 1, 0, 1]), np.array([1, 1, -7, 900])
-    assert LaxCoder(KNOWN).encode(indexes, values).hex(" ") == "c2 5a 62 3a 3c 83"
-    assert LaxCoder(KNOWN).reader(bytes.fromhex("c25a623a3c83"))(indexes).tolist() == values.tolist()
+    assert BuiltInCoder(KNOWN).encode(indexes, values).hex(" ") == "c2 5a 62 3a 3c 83"
+    assert BuiltInCoder(KNOWN).reader(bytes.fromhex("c25a623a3c83"))(indexes).tolist() == values.tolist()
 
 
-def test_streams_round_trip_in_parts_at_their_entropy(both_forms):
+def test_streams_round_trip_in_parts_at_their_entropy():
     for table, indexes, values in streams():
-        coder = LaxCoder(table)
+        coder = BuiltInCoder(table)
         stream = coder.encode(indexes, values)
         read = coder.reader(stream)
         assert np.concatenate([read(part) for part in np.array_split(indexes, 3)]).tolist() == values.tolist()
         assert len(stream) <= table.bits(indexes, values).sum() / 8 * 1.01 + 3
 
 
-def test_both_forms_write_the_same_bytes(monkeypatch):
-    written = {}
-    for mode in ("never", "always"):
-        monkeypatch.setenv("MLIC_COMPILE", mode)
-        written[mode] = [LaxCoder(table).encode(indexes, values) for table, indexes, values in streams()]
-    assert written["never"] == written["always"]
+def test_the_streams_are_those_that_the_first_releases_wrote():
+    written = b"".join(BuiltInCoder(table).encode(indexes, values) for table, indexes, values in streams())
+    assert hashlib.sha256(written).hexdigest()[:16] == "970d9760c38220c8"
 
 
-def test_any_bytes_decode_without_hanging_and_alike_if_the_form_changes_part_way(monkeypatch):
+def test_any_bytes_decode_to_bounded_values():
     for stream in (b"", b"\xff" * 9, b"\xff\xff", np.random.default_rng(0).bytes(99)):
-        decoded = []
-        for modes in (["never"] * 4, ["always", "never"] * 2, ["always"] * 4):
-            read, values = LaxCoder(KNOWN).reader(stream), []
-            for mode in modes:
-                monkeypatch.setenv("MLIC_COMPILE", mode)
-                values += read(np.ones(1250, int)).tolist()
-            decoded.append(values)
-        assert len(decoded[0]) == 5000 and decoded[0] == decoded[1] == decoded[2]
+        assert abs(BuiltInCoder(KNOWN).reader(stream)(np.ones(5000, int))).max() < 2**30 + 4
+
+
+def test_unknown_tables_and_unsound_ones_never_reach_the_loops():
+    for index in (-1, 2):
+        with pytest.raises(IndexError):
+            BuiltInCoder(KNOWN).encode(np.array([index]), np.array([0]))
+        with pytest.raises(IndexError):
+            BuiltInCoder(KNOWN).reader(b"")(np.array([index]))
+    for cdf in ([0, 9, 9, 65536], [0, 9, 65535], [1, 9, 65536]):
+        with pytest.raises(ValueError, match="rise"):
+            BuiltInCoder(Tables.of([(0, cdf)]))
 
 
 @pytest.mark.tfc
-def test_both_coders_write_the_same_bytes_and_read_each_other(both_forms):
+def test_both_coders_write_the_same_bytes_and_read_each_other():
     for table, indexes, values in streams():
-        lax, tfc = LaxCoder(table), TfcCoder(table)
+        lax, tfc = BuiltInCoder(table), TfcCoder(table)
         assert (stream := lax.encode(indexes, values)) == tfc.encode(indexes, values)
         for read in (tfc.reader(stream), lax.reader(stream)):
             assert np.concatenate([read(part) for part in np.array_split(indexes, 3)]).tolist() == values.tolist()
@@ -107,6 +103,10 @@ def test_tables_cost_what_their_distribution_does(distribution, law, small_codec
     values = np.arange(-3000, 3001)
     for scale in np.geomspace(0.11, 250, 37):
         mass = np.maximum(law.sf((abs(values) - 0.5) / scale) - law.sf((abs(values) + 0.5) / scale), 1e-300)
-        indexes = tables.scale_indexes(exact.to_fixed(np.full(len(values), scale)))
+        indexes = tables.scale_indexes(fixed_point.to_fixed(np.full(len(values), scale)))
         assert mass @ table.bits(indexes, values) <= -mass @ np.log2(mass) * 1.003 + 1e-4
-    assert tables.scale_indexes(np.array([-exact.LIMIT, 0, exact.LIMIT])).tolist() == [0, 0, tables.SCALE_COUNT - 1]
+    assert tables.scale_indexes(np.array([-fixed_point.LIMIT, 0, fixed_point.LIMIT])).tolist() == [
+        0,
+        0,
+        tables.SCALE_COUNT - 1,
+    ]

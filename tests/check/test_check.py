@@ -11,7 +11,7 @@ import pytest
 
 from mlic_jax import cli
 from mlic_jax.check import files, learning, machine, speed, subjects, suite
-from mlic_jax.engine import entropy, products, programs
+from mlic_jax.engine import products, programs, xla
 from mlic_jax.training import mesh, step
 from mlic_jax.training.config import TrainConfig
 from tests import golden
@@ -24,7 +24,7 @@ def device():
     """With nothing compiled before a fault is planted, and nothing kept after it."""
 
     def forget():
-        for cached in (files.coder, learning._step, entropy._networks):
+        for cached in (files.coder, learning._step, xla.programs_of):
             cached.cache_clear()
         jax.clear_caches()  # the integer primitives are each under `jit`, which would keep a fault for later tests
 
@@ -44,7 +44,7 @@ def narrow_convolutions(monkeypatch, bits):
         monkeypatch.setattr(jax.lax, name, functools.partial(narrowed, getattr(jax.lax, name)))
 
 
-def test_the_packaged_files_are_the_released_ones_and_decode_in_numpy():
+def test_the_packaged_files_are_the_released_ones_and_decode_on_the_kernels():
     for name, source in known.COPIES.items():
         assert (subjects.KNOWN / name).read_bytes() == (golden.HERE / source).read_bytes()
     assert known.released_hashes().items() < json.loads((subjects.KNOWN / "y_hat.json").read_text()).items()

@@ -14,8 +14,7 @@ from PIL import Image, ImageCms, ImageDraw
 import mlic_jax
 from mlic_jax import BadFileError, MlicError
 from mlic_jax.bitstream import container
-from mlic_jax.coding import descent, encoder
-from mlic_jax.engine import pieces
+from mlic_jax.coding import descent
 from mlic_jax.evaluation.scores import psnr
 from mlic_jax.images import fidelity
 from mlic_jax.weights.tensors import flatten
@@ -47,7 +46,8 @@ def test_so_is_a_kodak_file(first, codec, quality):
     image = np.asarray(Image.open(SHARED / "kodak/kodim05.png"))
     assert_follows_the_float_model(first, image, quality)
     data, (_, estimate, pixels) = codec.compress(image, quality), forward(codec, image, quality)  # by other paths
-    assert 0.985 < (len(data) - 25) / estimate < 1.005  # the surest zeros are estimated, but not sent
+    # The estimate charges for every zero. A file leaves out those below its least table, up to 1.5% of the bits.
+    assert 0.985 < (len(data) - 25) / estimate < 1.005
     assert psnr(image, codec.decompress(data)) == pytest.approx(psnr(image, pixels), abs=0.05)
 
 
@@ -104,18 +104,13 @@ def test_tiles_leave_no_seam(codec):
 
 @pytest.mark.parametrize("which", ["small_codec", "codec"])
 def test_transforms_in_pieces_equal_the_whole(which, request):
-    coder = coder_of(request.getfixturevalue(which))
-    x, gain = photo(16 * 19, 16 * 21), np.ones((1, 1, 1, 1), "f4")
-    for runner in (coder.g_a, coder.g_s):
-        for stage in runner.stages:
-
-            def run(piece, _, stage=stage, params=runner.params):
-                return stage(params, piece[None], gain)[0]
-
-            whole = run(x, None)
-            cut = pieces.piecewise(run, x, stage.sizes._replace(piece=7, uncut=0), "")
-            np.testing.assert_allclose(cut.astype("f4"), whole, atol=1 if whole.dtype == np.uint8 else 1e-3)
-            x = whole
+    runner, results = coder_of(request.getfixturevalue(which)).runner, []
+    for side in (64, 7):
+        stages = {name: [s._replace(piece=side, uncut=0) for s in each] for name, each in runner.plans.stages.items()}
+        runner.plans = runner.plans._replace(stages=stages)
+        y = runner.analyse(photo(16 * 19, 16 * 21), 4)
+        results.append((y, runner.synthesise(results[0][0] if results else y, 4, deep=True)))
+    jax.tree.map(lambda whole, cut: np.testing.assert_allclose(cut, whole, atol=1e-3), *results)
 
 
 def screenshot():
@@ -245,21 +240,21 @@ def test_more_effort_lowers_the_cost(which, quality, request):
 @pytest.mark.parametrize("cells", [(32, 48), (48, 32), (24, 24)])
 def test_descent_does_not_pad_common_sizes(codec, cells, monkeypatch):
     image, shapes = photo(16 * cells[0], 16 * cells[1]), []
-    monkeypatch.setattr(descent, "_anneal", lambda config, fixed, y, *rest: shapes.append(y.shape[1:3]) or y)
+    monkeypatch.setattr(descent, "_anneal", lambda config, call, y, *rest: shapes.append(y.shape[1:3]) or y)
     codec.compress(image, effort=1)
     assert shapes == [cells]
 
 
 def test_descent_is_not_asked_to_match_pixels_past_the_edge(codec, monkeypatch):
     image, wanted = photo(33, 49), []
-    monkeypatch.setattr(descent, "_anneal", lambda config, fixed, y, *rest: wanted.append(np.array(fixed[2])) or y)
+    monkeypatch.setattr(descent, "_anneal", lambda config, call, y, *rest: wanted.append(np.array(call.args[2])) or y)
     codec.compress(image, effort=1)
     assert (wanted[0][0, :33, :49] == image).all() and np.isfinite(wanted[0]).sum() == image.size
 
 
 @pytest.mark.slow
 def test_tries_near_the_same_latents_find_a_cheaper_path_through_the_trellis(codec, monkeypatch):
-    monkeypatch.setattr(encoder, "descend", lambda model, rgb, y, *rest: y.copy())
+    monkeypatch.setattr(descent, "descend", lambda model, plans, rgb, y, *rest: y.copy())
     image = photo(64, 64)
 
     def cost(data):
@@ -269,7 +264,7 @@ def test_tries_near_the_same_latents_find_a_cheaper_path_through_the_trellis(cod
 
 
 def test_an_effort_that_does_harm_is_not_used(codec, monkeypatch):
-    monkeypatch.setattr(encoder, "descend", lambda model, rgb, y, *rest: y + 0.7)
+    monkeypatch.setattr(descent, "descend", lambda model, plans, rgb, y, *rest: y + 0.7)
     assert codec.compress(photo(), effort=3) == codec.compress(photo())
 
 

@@ -24,8 +24,8 @@ def test_a_latent_of_any_size_comes_back(shape):
 
 def test_a_trained_model_costs_its_estimate_and_writes_the_stream_of_a_picture(first):
     whole = forward(first, photo(128, 192), 5)[0]
-    y = coder_of(first).g_a(photo(128, 192), 5)
-    out = EntropyModel(first.config).apply({"params": first.params}, whole.y)
+    y = coder_of(first).runner.analyse(photo(128, 192), 5)
+    out = jax.jit(EntropyModel(first.config).apply)({"params": first.params}, whole.y)
     np.testing.assert_array_equal(out.y_bits, whole.y_bits)
     data, estimate = (
         LatentCodec(first.config, first.params).compress(y),

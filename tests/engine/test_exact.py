@@ -5,8 +5,8 @@ import numpy as np
 import pytest
 from scipy import special
 
-from mlic_jax.engine import exact, products
-from mlic_jax.engine.exact import LIMIT, ONE, to_fixed
+from mlic_jax.engine import exact, fixed_point, products
+from mlic_jax.engine.fixed_point import LIMIT, ONE, to_fixed
 
 random = np.random.default_rng(0)
 
@@ -22,7 +22,7 @@ def conv64(x, kernel):
 
 
 def test_the_tables_never_change():
-    digest = hashlib.sha256(b"".join(table.astype("<i4").tobytes() for table in exact.TABLES.values()))
+    digest = hashlib.sha256(b"".join(table.astype("<i4").tobytes() for table in fixed_point.TABLES.values()))
     assert digest.hexdigest()[:16] == "7f77593303be4f28"
 
 
@@ -53,16 +53,16 @@ def test_rescale_rounds_half_up_and_saturates():
 def test_convolutions_keep_their_precision_at_any_scale(size, scale):
     x = to_fixed(scale * random.normal(size=(1, 5, 6, 200)))
     kernel, bias = random.normal(size=(size, size, 200, 7)) / (14 * size), scale * random.normal(size=7)
-    got = real(exact.conv(x, exact.dense_weights(kernel), to_fixed(bias)))
+    got = real(exact.conv(x, fixed_point.dense_weights(kernel), to_fixed(bias)))
     np.testing.assert_allclose(got, conv64(real(x), kernel) + bias, atol=2e-3 * scale + 1e-4)
     taps = random.normal(size=(3, 3, 1, 200)) / 3
-    got = real(exact.depthwise(x, exact.channel_weights(taps), np.int32(0)))
+    got = real(exact.depthwise(x, fixed_point.channel_weights(taps), np.int32(0)))
     np.testing.assert_allclose(got, conv64(real(x), taps * np.eye(200)), atol=1e-3 * scale + 1e-3)
 
 
 def test_a_convolution_in_strips_gives_the_same_bits():
     x, weights = to_fixed(random.normal(size=(2, 101, 49, 3))), random.normal(size=(3, 3, 3, 2)) / 5
-    kernel = exact.dense_weights(weights)
+    kernel = fixed_point.dense_weights(weights)
     assert 44 * 49 <= exact._STRIP < 101 * 49 / 2
     whole = exact.conv(x, kernel, np.int32(0))
     # Rows 28 to 71 are few enough for one strip, and hold both seams.
@@ -87,8 +87,10 @@ def test_the_worst_case_sum_does_not_wrap_around(channels):
     weights = np.linspace(0.5, 1, 50) / channels / 4  # every margin between two powers of two
     kernel = np.ones((1, 1, channels, 1)) * weights
     x = np.array([LIMIT, -LIMIT], np.int32).reshape(1, 1, 2, 1).repeat(channels, axis=3)
-    np.testing.assert_allclose(exact.conv(x, exact.dense_weights(kernel), np.int32(0)), conv64(x, kernel), rtol=2e-2)
-    huge = np.asarray(exact.conv(x, exact.dense_weights(1e30 * kernel), np.int32(0)))
+    np.testing.assert_allclose(
+        exact.conv(x, fixed_point.dense_weights(kernel), np.int32(0)), conv64(x, kernel), rtol=2e-2
+    )
+    huge = np.asarray(exact.conv(x, fixed_point.dense_weights(1e30 * kernel), np.int32(0)))
     assert (np.abs(huge) <= LIMIT).all()
     assert (huge[0, 0, 0] > LIMIT // 2).all() and (huge[0, 0, 1] < -(LIMIT // 2)).all()
 
@@ -114,6 +116,6 @@ def test_similarity_is_accurate_and_saturates():
 @pytest.mark.parametrize("scale", [0, 3e-3, 1, 1e4])
 def test_layer_norm_matches_with_its_epsilon(width, scale):
     x, gain = real(to_fixed(scale * random.normal(size=(1, 2, 3, width)))), random.uniform(0.5, 2, width)
-    got = real(exact.layer_norm(to_fixed(x), exact.channel_weights(gain), to_fixed(0.5)))
+    got = real(exact.layer_norm(to_fixed(x), fixed_point.channel_weights(gain), to_fixed(0.5)))
     wanted = (x - x.mean(-1, keepdims=True)) / np.sqrt(x.var(-1, keepdims=True) + 1e-5) * gain + 0.5
     np.testing.assert_allclose(got, wanted, atol=2e-2 if scale == 3e-3 else 2e-3)

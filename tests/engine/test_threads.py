@@ -10,7 +10,6 @@ import time
 import jax
 import numpy as np
 import pytest
-import threadpoolctl
 from PIL import Image, ImageSequence
 
 import mlic_jax
@@ -102,10 +101,9 @@ def test_no_result_depends_on_the_number_of_threads(which, codec, monkeypatch):
     results = []
     for count in (1, 3):
         monkeypatch.setenv("MLIC_THREADS", str(count))
-        with threadpoolctl.threadpool_limits(count):
-            before, y = threadpoolctl.threadpool_info(), coder.g_a(photo(90, 1100), 4)
-            results.append((y, coder.latents.side_symbols(y), coder.g_s(y, 4, deep=True)))
-            assert threadpoolctl.threadpool_info() == before
+        y = coder.runner.analyse(photo(90, 1100), 4)
+        sides = coder.latents.side_symbols(y)
+        results.append((y, sides, coder.runner.synthesise(y, 4, deep=True), coder.latents.encode(y, sides)))
     jax.tree.map(np.testing.assert_array_equal, *results)
 
 
@@ -155,7 +153,7 @@ def test_a_folder_takes_as_many_threads_as_it_is_told_and_gives_the_same_files(t
 
 @pytest.mark.slow
 def test_ctrl_c_ends_a_folder_without_finishing_its_pictures_and_leaves_no_part_of_a_file(tmp_path):
-    for name, image in {"a": photo(16, 16), "b": photo(6000, 6000), "c": photo(6000, 6000)}.items():
+    for name, image in {"a": photo(16, 16), "b": photo(9000, 9000), "c": photo(9000, 9000)}.items():
         Image.fromarray(image).save(tmp_path / f"{name}.bmp")
     job = subprocess.Popen(
         command("-m", "mlic_jax", "compress", tmp_path),
@@ -165,9 +163,9 @@ def test_ctrl_c_ends_a_folder_without_finishing_its_pictures_and_leaves_no_part_
         preexec_fn=lambda: signal.signal(signal.SIGINT, signal.default_int_handler),  # a background job ignores it
     )
     assert b"a.mlic" in job.stdout.readline()
-    time.sleep(3)
+    time.sleep(1)
     job.send_signal(signal.SIGINT)
-    assert job.communicate(timeout=30)[1] == b"mlic: interrupted\n" and job.returncode == 130  # each takes minutes
+    assert job.communicate(timeout=30)[1] == b"mlic: interrupted\n" and job.returncode == 130
     assert sorted(path.name for path in tmp_path.iterdir()) == ["a.bmp", "a.mlic", "b.bmp", "c.bmp"]
 
 
@@ -176,7 +174,7 @@ def use_two_devices():
     codec, used, call = mlic_jax.Codec(config, random_params(config)), set(), programs.Program.__call__
     images = [photo(40 + i, 40) for i in range(4)]
     alone = [codec.compress(image) for image in images]
-    programs.Program.__call__ = lambda self, *rest: used.add(self._device.id) or call(self, *rest)
+    programs.Program.__call__ = lambda self, *rest: used.add(programs.device().id) or call(self, *rest)
     assert list(codec.compress_many(images)) == alone and used == {0, 1}
     jax.tree.map(np.testing.assert_array_equal, list(codec.decompress_many(alone)), list(map(codec.decompress, alone)))
 

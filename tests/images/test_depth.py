@@ -65,10 +65,10 @@ def test_compiled_transforms_take_deep_pictures(small_codec, monkeypatch):
     coder, results = coder_of(small_codec), []
     for mode in ("never", "always"):
         monkeypatch.setenv("MLIC_COMPILE", mode)
-        y = coder.g_a(UNIT.astype("f4"), 4, deep=True)
-        results.append(coder.g_s(y, 4, deep=True))
+        y = coder.runner.analyse(UNIT.astype("f4"), 4)
+        results.append(coder.runner.synthesise(y, 4, deep=True))
     np.testing.assert_allclose(*results, atol=1e-4)
-    assert np.abs(coder.g_s(y, 4) - 255 * results[1]).max() < 0.51
+    assert np.abs(coder.runner.synthesise(y, 4) - 255 * results[1]).max() < 0.51
 
 
 @pytest.mark.parametrize("name, bits", [("grey_12_bits.tif", 12), ("planar_16_bits.tif", 16)])

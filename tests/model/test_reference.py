@@ -9,7 +9,7 @@ import pytest
 
 from mlic_jax import MLIC, Codec
 from mlic_jax.bitstream.tables import model_tables, scale_indexes
-from mlic_jax.engine.exact import to_fixed
+from mlic_jax.engine.fixed_point import to_fixed
 from mlic_jax.evaluation.scores import psnr
 from mlic_jax.model import mlic
 from mlic_jax.model.contexts import LocalContext
@@ -46,11 +46,9 @@ def slice3_outputs(model, out, captured):
     return {f"slice3_{name}": value for name, value in outputs.items()}
 
 
-@pytest.mark.parametrize(
-    "prepare", [pytest.param(jax.jit, marks=pytest.mark.slow, id="jit"), pytest.param(lambda f: f, id="numpy")]
-)
+@pytest.mark.slow
 @pytest.mark.parametrize("layout, count", [("2023", 116_716_928), ("2024", 83_501_408)])
-def test_every_array_matches(layout, count, prepare):
+def test_every_array_matches(layout, count):
     model, x, expected = reference(layout)
     assert model.config.layout == int(layout)
     # The authors also store two tail quantiles for each channel of z, which a search replaces here.
@@ -59,7 +57,7 @@ def test_every_array_matches(layout, count, prepare):
     def wanted(module, method):
         return method == "__call__" and (module.path == ("h_s",) or module.path[1:-1] == ("slices_3",))
 
-    apply = prepare(functools.partial(MLIC(model.config).apply, capture_intermediates=wanted))
+    apply = jax.jit(functools.partial(MLIC(model.config).apply, capture_intermediates=wanted))
     out, state = apply({"params": model.params}, x)
     got = out._asdict() | {"hyper": state["intermediates"]["h_s"]["__call__"][0]}
     if layout == "2024":
@@ -81,7 +79,6 @@ def test_the_training_loss_and_every_gradient_norm_match(monkeypatch):
     np.testing.assert_allclose([norms[name] for name in names], expected["grad_norms"], rtol=1e-3, atol=1e-8)
 
 
-@pytest.mark.slow
 def test_a_file_from_the_full_model_follows_the_authors_floats():
     """Stand-in weights put many latents at the likelihood's floor of 30 bits, and an escape costs less than that."""
     model, _, expected = reference("2024")

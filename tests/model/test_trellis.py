@@ -1,3 +1,4 @@
+import dataclasses
 import itertools
 
 import jax
@@ -6,13 +7,17 @@ import pytest
 from scipy import stats
 
 from mlic_jax import ModelConfig
-from mlic_jax.bitstream import tables
-from mlic_jax.bitstream.passes import Trellised
-from mlic_jax.bitstream.range_coder import LaxCoder
-from mlic_jax.engine import exact
+from mlic_jax.bitstream import quantizers, tables, tfc
+from mlic_jax.bitstream.range_coder import BuiltInCoder
+from mlic_jax.engine import fixed_point
 from mlic_jax.model import trellis
 
-CONFIG = ModelConfig(trellis=9.3, residual_prediction=False, distribution="logistic")
+CONFIG = ModelConfig(channels=8, trellis=9.3, residual_prediction=False, distribution="logistic")
+
+
+def choose(offsets, scales, wide, config=CONFIG):
+    indexes = np.where(wide, tables.WIDE_INDEX, 0).astype(np.uint8)
+    return quantizers.Trellis(config).choose(offsets, fixed_point.to_fixed(scales), indexes) / 2
 
 
 def cost(values, offsets, scales):
@@ -37,22 +42,23 @@ def test_the_search_finds_the_cheapest_path():
                 state = trellis.NEXT[state, whole % 2]
 
         paths = np.array([list(path(steps)) for steps in itertools.product(range(-1, 3), repeat=6)])
-        found = trellis.quantize(CONFIG, offsets, scales, np.ones(6, bool))
+        found = choose(offsets, scales, np.ones(6, bool))
         assert cost(found, offsets, scales).sum() == pytest.approx(cost(paths, offsets, scales).sum(axis=1).min())
 
 
 def test_it_gains_about_a_decibel_over_rounding():
     offsets, scales = source(20_000, lowest=2)
-    found = trellis.quantize(CONFIG, offsets, scales, scales > 0)
+    found = choose(offsets, scales, scales > 0)
     saved = np.mean(cost(np.rint(offsets), offsets, scales) - cost(found, offsets, scales))
     assert 0.9 < 6.02 * saved < 1.53  # no quantiser gains more
 
 
-def test_jax_chooses_as_numpy_does():
-    offsets, scales = source(1500)
-    inputs = offsets, scales, scales >= trellis.WIDE
-    in_jax = jax.jit(lambda *inputs: trellis.quantize(CONFIG, *inputs))(*inputs)
-    np.testing.assert_array_equal(in_jax, trellis.quantize(CONFIG, *inputs))
+@pytest.mark.parametrize("distribution", ["logistic", "normal"])
+def test_the_kernel_chooses_as_the_model_does(distribution):
+    offsets, scales = source(9000)
+    inputs = offsets, fixed_point.to_float(fixed_point.to_fixed(scales)), scales >= trellis.WIDE
+    in_jax = jax.jit(trellis.Trellis(distribution, CONFIG.trellis).choose)(*inputs)
+    np.testing.assert_array_equal(in_jax, choose(*inputs, dataclasses.replace(CONFIG, distribution=distribution)))
 
 
 @pytest.mark.parametrize("count", [1, 2, 255, 256, 257, 512, 3000])
@@ -60,13 +66,15 @@ def test_jax_chooses_as_numpy_does():
 def test_a_pass_is_read_back_and_costs_its_estimate(count, lowest, small_codec):
     offsets, scales = source(count, count, lowest)
     offsets[count // 2] = -900  # past every table
-    indexes = tables.scale_indexes(exact.to_fixed(scales)).astype(np.int32)
+    indexes = tables.scale_indexes(fixed_point.to_fixed(scales))
     assert ((indexes >= tables.WIDE_INDEX) == (scales >= trellis.WIDE)).mean() > 0.999
-    values = trellis.quantize(CONFIG, offsets, scales, indexes >= tables.WIDE_INDEX)
-    coder = LaxCoder(tables.model_tables("logistic", small_codec.params["prior"], trellis=True))
-    order, halves = Trellised(tables.SCALE_COUNT + small_codec.config.channels), (2 * values).astype(np.int32)
+    values = choose(offsets, scales, indexes >= tables.WIDE_INDEX)
+    coder = BuiltInCoder(tables.model_tables("logistic", small_codec.params["prior"], trellis=True))
+    order, halves = quantizers.Trellis(CONFIG), (2 * values).astype(np.int32)
     stream = coder.encode(*order.symbols(indexes, halves))
     np.testing.assert_array_equal(order.read(coder.reader(stream), indexes), halves)
+    by_the_page = tfc.Reader(coder.reader(stream))  # which follows docs/format.md in NumPy
+    np.testing.assert_array_equal(order.read(by_the_page, indexes), halves)
     usual = abs(values) < 800
     estimate = cost(values[usual], values[usual], scales[usual]).sum() / 8
     assert abs(len(stream) - 6 - estimate) < 0.003 * estimate + 3  # 6 for the escape and the narrowest table

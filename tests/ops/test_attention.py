@@ -54,4 +54,4 @@ def test_the_file_can_be_copied_out_alone():
     nodes = list(ast.walk(ast.parse(Path(attention.__file__).read_text(encoding="utf-8"))))
     imports = [n.module for n in nodes if isinstance(n, ast.ImportFrom)]
     imports += [n.names[0].name for n in nodes if isinstance(n, ast.Import)]
-    assert {name.split(".")[0] for name in imports} == {"collections", "jax", "types"}
+    assert {name.split(".")[0] for name in imports} == {"collections", "jax"}

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 from scipy import special
 
-from mlic_jax.engine import portable, primitives
-from mlic_jax.ops import checkerboard, convolution
+from mlic_jax.engine import portable
+from mlic_jax.ops import checkerboard, convolution, layers
 from mlic_jax.ops.gradients import floor, round_through
 
 random = np.random.default_rng(0)
@@ -66,7 +66,7 @@ def test_fast_convolutions_equal_the_plain_one_with_their_gradients(size, stride
 
 @pytest.mark.parametrize(
     "layer, shape",
-    [(primitives.conv, (1, 1, 3, 3)), (primitives.conv, (3, 3, 3, 3)), (primitives.depthwise, (3, 3, 1, 3))],
+    [(layers.conv, (1, 1, 3, 3)), (layers.conv, (3, 3, 3, 3)), (layers.depthwise, (3, 3, 1, 3))],
 )
 def test_bfloat16_gradients_add_up_over_many_positions(layer, shape):
     def total(kernel, bias):

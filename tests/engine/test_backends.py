@@ -1,10 +1,9 @@
-"""NumPy and compiled programs give the same files, and `auto` goes from one to the other unseen."""
+"""The kernels and XLA read each other's files alike."""
 
 import copy
+import functools
 import multiprocessing
 import pickle
-import threading
-import time
 
 import flax
 import jax
@@ -14,21 +13,14 @@ from PIL import Image
 
 import mlic_jax
 from mlic_jax import MlicError
-from mlic_jax.engine import entropy, programs, workload
-from mlic_jax.engine.backend import Choice
+from mlic_jax.engine import kernels
 from tests import golden
 from tests.golden import derived
-from tests.helpers import SMALL, latents_of, photo, random_params, run, saved
-
-
-def wait_for_the_compiler():
-    for thread in threading.enumerate():
-        if thread.name == "mlic-compile":
-            thread.join()
+from tests.helpers import SMALL, latents_of, photo, random_params, run
 
 
 @pytest.mark.parametrize("which", ["small_codec", pytest.param("codec", marks=pytest.mark.slow)])
-def test_files_cross_between_the_paths(which, request, monkeypatch):
+def test_files_cross_between_the_back_ends(which, request, monkeypatch):
     codec, decoded = request.getfixturevalue(which), {}
     for shape in ((107, 75), (1, 1), (128, 128)):
         for writer in ("never", "always"):
@@ -48,68 +40,10 @@ def test_compiled_programs_open_the_golden_files(monkeypatch):
     assert derived.check(golden.HERE / "format3")
 
 
-def test_a_short_job_compiles_nothing(tmp_path):
-    (tmp_path / "a.png").write_bytes(saved(photo(200, 180)))
-    script = f"""
-import os, jax.monitoring
-from mlic_jax.cli import main
-events = []
-jax.monitoring.register_event_duration_secs_listener(lambda name, *_, **__: events.append(name))
-os.chdir({str(tmp_path)!r})
-for line in ("eval --dataset . -q 4", "eval --dataset . -q 4 --estimate", "compress a.png --preview p.png",
-             "decompress a.mlic -o b.png", "attention a.png -o maps.png"):
-    assert main(line.split()) == 0
-print("compiled", sum("backend_compile" in name for name in events), end=" ")
-jax.jit(lambda x: x + 1)(1)
-print(sum("backend_compile" in name for name in events))
-"""
-    assert run("-c", script, MLIC_COMPILE="", MLIC_CACHE_DIR=str(tmp_path / "cache")).stdout.endswith(b"compiled 0 1\n")
-
-
-def plain():
-    end = time.thread_time() + 0.002
-    while time.thread_time() < end:
-        pass
-    return "plain"
-
-
-def forms_of(items, price, speedup=1000.0, warm_up=lambda: None):
-    choice, forms = Choice(), []
-    for _ in items:
-        forms.append(choice.run(plain, lambda: "compiled", warm_up, lambda: price, speedup))
-        wait_for_the_compiler()
-    return forms
-
-
-@pytest.mark.parametrize("cores", [2, 8])
-def test_auto_compiles_once_the_work_done_or_waiting_has_earned_it(cores, monkeypatch):
-    monkeypatch.setattr("mlic_jax.engine.threads.count", lambda: cores)
-    monkeypatch.setenv("MLIC_COMPILE", "auto")
-    assert set(forms_of(range(5), price=100)) == set(forms_of(workload.each(range(5), ""), price=100)) == {"plain"}
-    assert forms_of(range(20), price=0.03)[-1] == "compiled"
-    assert forms_of(workload.each(range(100_000), ""), price=100)[:2] == ["plain", "compiled"]
-    assert set(forms_of(range(5), price=0, speedup=0.9)) == {"plain"}  # as on a canvas that is mostly padding
-    assert set(forms_of(range(5), price=0, warm_up=lambda: 1 / 0)) == {"plain"}
-
-
-def test_a_process_counts_only_its_share_of_a_list_as_waiting():
-    for item in workload.each(range(30), ""):
-        with workload.shared_among(4):
-            assert workload.place() == (item // 4 + 1, 8)
-            assert [workload.place()[1] for _ in workload.each("ab", "")] == [16, 16]
-        assert workload.place() == (item + 1, 30)
-
-
-def test_auto_gives_the_same_bytes_before_and_after_it_compiles(small_codec, monkeypatch):
-    monkeypatch.setenv("MLIC_COMPILE", "auto")
-    monkeypatch.setattr(entropy, "_COMPILING", 0)
-    before = small_codec.compress(photo(128, 128))
-    pixels = small_codec.decompress(before)
-    wait_for_the_compiler()
-    called, call = [], programs.Program.__call__
-    monkeypatch.setattr(programs.Program, "__call__", lambda self, *rest: called.append(self.name) or call(self, *rest))
-    assert small_codec.compress(photo(128, 128)) == before and (small_codec.decompress(before) == pixels).all()
-    assert any("slices_1" in name for name in called) and not any("g_" in name[:4] or "h_a" in name for name in called)
+@pytest.mark.parametrize("library", kernels.paths(), ids=lambda path: path.name.split("-")[2])
+def test_every_instruction_set_opens_the_golden_files(library, monkeypatch):
+    monkeypatch.setattr(kernels, "library", functools.cache(lambda: kernels.Library(library)))
+    assert all(golden.check(golden.HERE / name) for name in ("format1", "embedded2"))
 
 
 def test_an_unknown_mode_is_refused(codec, monkeypatch):

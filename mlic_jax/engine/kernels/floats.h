@@ -1,0 +1,88 @@
+// Elementary functions of floats, from +, −, × and ÷ alone, of which none is fused.
+//
+// Files from `DerivedCodec` depend on every line but those of `float_log` and `float_gelu`: none may change.
+
+#define LN2 0.6931471805599453
+#define COUNT(array) ((int)(sizeof(array) / sizeof((array)[0])))
+
+// NaN stays NaN.
+INLINE floats clip(floats x, float low, float high) {
+  return choose_floats(x < low, all_floats(low), choose_floats(x > high, all_floats(high), x));
+}
+
+INLINE floats absolute(floats x) { return (floats)((ints)x & INT32_MAX); }
+
+// Half to even, for |x| below 2²².
+INLINE floats nearest(floats x) { return x + 0x1.8p23f - 0x1.8p23f; }
+
+INLINE floats square_root(floats x) {
+  for (int i = 0; i < LANES; i++) x[i] = __builtin_sqrtf(x[i]);
+  return x;
+}
+
+// Horner's rule, from the highest power down.
+INLINE floats polynomial(const float *coefficients, int count, floats x) {
+  floats total = all_floats(coefficients[0]);
+  UNROLLED for (int k = 1; k < count; k++) total = total * x + coefficients[k];
+  return total;
+}
+
+// p and `power` = 2ⁿ with exp(x) = (1 + p) · power, for x from −88 (where that is 0) to 89 (where it is infinite).
+INLINE floats exp_parts(floats x, floats *power) {
+  const float series[] = {1. / 720, 1. / 120, 1. / 24, 1. / 6, 1. / 2, 1};
+  const float rounder = 0x1.8p23f + 127;  // adding it leaves n, as a biased exponent, in the lowest bits
+  floats n = x * (float)(1 / LN2) + rounder;
+  *power = (floats)((words)n << 23);
+  n -= rounder;
+  floats rest = x - n * 0.693359375f - n * (float)(LN2 - 0.693359375);  // the first part multiplies exactly
+  return polynomial(series, COUNT(series), rest) * rest;
+}
+
+INLINE floats float_exp(floats x) {
+  floats power, grown = exp_parts(clip(x, -88, 89), &power);
+  return (grown + 1) * power;
+}
+
+INLINE floats float_expm1(floats x) {
+  floats power, grown = exp_parts(clip(x, -30, 89), &power);
+  return (grown + (1 - 1 / power)) * power;
+}
+
+INLINE floats float_logistic(floats x) { return 1 / (1 + float_exp(-x)); }
+
+INLINE floats float_tanh(floats x) {
+  floats power, grown = exp_parts(clip(x + x, -20, 20), &power);
+  grown = grown * power + (power - 1);
+  return grown / (grown + 2);
+}
+
+// atanh(erf(x)), by a least-squares fit within 2e-7 relative.
+INLINE floats erf_angle(floats x) {
+  const float fit[] = {1.4216475e-07, -5.672712e-06, 8.765708e-05, -0.0006198232, -0.00019180035, 0.10276905, 1.1283792};
+  x = clip(x, -4, 4);
+  return x * polynomial(fit, COUNT(fit), x * x);
+}
+
+INLINE floats float_erf(floats x) { return float_tanh(erf_angle(x)); }
+
+// The fit is of exp(x²) · erfc(x) / t, in t − ½.
+INLINE floats float_erfc(floats x) {
+  const float fit[] = {-0.06250419, 0.049975883, 0.096083805, -0.103342, -0.1719259,
+                       0.1457607,   0.5589409,   0.68716073,  0.51079136};
+  floats t = 2 / (2 + absolute(x));
+  floats tail = polynomial(fit, COUNT(fit), t - 0.5f) * t * float_exp(-x * x);
+  return absolute(choose_floats(x < 0, all_floats(2), all_floats(0)) - tail);
+}
+
+INLINE floats float_gelu(floats x) {
+  floats passed = x / (1 + float_exp(-2 * erf_angle(x * 0.70710678f)));
+  return choose_floats(x < -5.6f, all_floats(0), passed);
+}
+
+// Of a positive number.
+INLINE floats float_log(floats x) {
+  const float series[] = {2. / 9, 2. / 7, 2. / 5, 2. / 3, 2};
+  ints octaves = ((ints)x - (ints)all_floats(0.70710678f)) >> 23;
+  floats rest = (floats)((ints)x - shift_up(octaves, all(23))), t = (rest - 1) / (rest + 1);
+  return polynomial(series, COUNT(series), t * t) * t + convert(octaves, floats) * (float)LN2;
+}

@@ -1,0 +1,168 @@
+"""XLA as a back end: the way to a GPU or a TPU and to gradients, and the reference for the kernels.
+
+So that one compiled shape serves many pictures, a picture fills only the top left of a canvas. Each step that looks
+at other positions is given a mask, and so behaves as if the arrays ended where the picture does.
+"""
+
+import functools
+import itertools
+import json
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from mlic_jax.engine import exact, fixed_point, native, plan, products, programs
+from mlic_jax.engine.boxes import Extent
+from mlic_jax.engine.plan import Bound, Forms, Plans, Step
+from mlic_jax.model.config import Params
+from mlic_jax.ops import checkerboard, contexts, lapping, layers
+from mlic_jax.ops.steps import STEPS
+
+_REMAT = 8  # steps, which is about one block of the paper's g_s
+_FLOAT: dict[str, Callable[..., Any]] = {
+    **{name: getattr(lax, name) for name in ("logistic", "tanh", "sqrt", "rsqrt", "neg", "exp")},
+    "add": jnp.add,
+    "sub": jnp.subtract,
+    "mul": jnp.multiply,
+    "div": jnp.divide,
+    "pow": jnp.power,
+    "max": jnp.maximum,
+    "square": jnp.square,
+    "matmul": jnp.matmul,
+    "slice": lambda x, *, axis, start, stop: lax.slice_in_dim(x, start, stop, axis=axis),
+    "concatenate": lambda *parts, axis: jnp.concatenate(parts, axis),
+}
+_EXACT: dict[str, Callable[..., Any]] = {
+    **{name: getattr(exact, name) for name in ("add", "depthwise", "layer_norm", "gelu", "half_tanh", "log_magnitude")},
+    "sub": lambda a, b: exact.add(a, -b),
+    "conv": lambda x, kernel, bias, stride=1: exact.conv(x, kernel, bias),
+    "bounded_exp": exact.exp,
+    "signed_log": lambda x: jnp.sign(x) * exact.log_magnitude(x),
+}
+
+
+def forms(is_exact: bool, extent: Any, canvas: Extent) -> Forms:
+    """For a picture that takes `extent` (rows and columns, which may be traced) of the canvas."""
+    plain = STEPS | _FLOAT | (_EXACT if is_exact else {})
+    attentions = {"attend": exact.attend, "similarity": exact.similarity} if is_exact else {}
+
+    def inside(x: Array) -> Array:
+        """[1, h, w, 1], at any resolution."""
+        rows, columns = (jnp.arange(x.shape[1 + i]) * canvas[i] < extent[i] * x.shape[1 + i] for i in (0, 1))
+        return (rows[:, None] & columns)[None, :, :, None]
+
+    def conv(x: Array, kernel: Any, bias: Array, **options: Any) -> Array:
+        is_pointwise = len(kernel.shift if is_exact else kernel) == 1
+        return plain["conv"](x if is_pointwise else jnp.where(inside(x), x, 0), kernel, bias, **options)
+
+    def differences(x: Array) -> Array:
+        gaps = plain["sub"](layers.neighbours(x), x[..., None, :])
+        return jnp.where(layers.neighbours(inside(x)), gaps, 0).reshape(*x.shape[:-1], -1)
+
+    def filter_edges(x: Array, matrix: Array, *, axis: int) -> Array:
+        is_inner = jnp.arange(x.shape[axis]) < extent[axis - 1] * x.shape[axis] // canvas[axis - 1] - len(matrix) // 2
+        return jnp.where(is_inner.reshape(-1, *[1] * (3 - axis)), lapping.filter_edges(x, matrix, axis=axis), x)
+
+    def local_attention(qkv: Array, table: Array, *, size: int, half: int) -> Array:
+        anchors = inside(qkv) & checkerboard.mask(qkv.shape[1], qkv.shape[2], checkerboard.ANCHORS)
+        options = attentions | {"penalty": fixed_point.PENALTY} if is_exact else {}
+        return contexts.in_windows(jnp.where(inside(qkv), qkv, 0), table, anchors, size, half, **options)
+
+    return plain | {
+        "conv": conv,
+        "depthwise": lambda x, *weights: plain["depthwise"](jnp.where(inside(x), x, 0), *weights),
+        "differences": differences,
+        "filter_edges": filter_edges,
+        "local_attention": local_attention,
+        "intra_attention": lambda q, k, v, **options: contexts.across_halves(
+            q, k, v, inside(q), **options, **attentions
+        ),
+        "inter_attention": lambda q, k, v, **options: contexts.over_map(q, k, v, inside(q), **options, **attentions),
+        "put_half": functools.partial(plain["put_half"], width=canvas[1]),
+    }
+
+
+def bind(plans: Plans, network: str, params: Params, is_exact: bool, platform: str) -> Bound:
+    """On the host. Exact kernels are in the form that the platform multiplies fastest."""
+
+    def convert(step: Step, place: int, constant: np.ndarray) -> Any:
+        if is_exact and (step.op, place) == ("conv", 1):
+            mantissa, shift = fixed_point.dense_weights(constant)
+            return fixed_point.Weights(products.prepare(mantissa, platform), shift)
+        return fixed_point.for_step(step.op, place, constant) if is_exact else constant
+
+    return plan.bind(plans, network, params, native.FOLDING, convert)
+
+
+def in_segments(steps: Mapping[int, Step], ends: Callable[[int, Step], bool]) -> list[tuple[Any, list[int], list[int]]]:
+    """Runs of steps, with the values that each reads from outside and those that it leaves.
+
+    A step for which `ends(place, step)` holds is a run of its own.
+    """
+    numbered = itertools.groupby(enumerate(steps.items()), lambda each: ends(each[0], each[1][1]) and each[0] + 1)
+    segments, needed = [], {next(reversed(steps))}
+    for run in reversed([dict(item for _, item in group) for _, group in numbered]):
+        reads = {each for step in run.values() for each in step.inputs} - run.keys()
+        segments.append((run, sorted(reads), sorted(needed & run.keys())))
+        needed |= reads
+    return segments[::-1]
+
+
+def run_for_gradient(bound: Bound, forms: Forms, *inputs: Array, remat: bool) -> Array:
+    """With `remat`, the backward pass recomputes a few steps at a time, and keeps none of their activations."""
+    values = bound.constants | dict(enumerate(inputs))
+    for run, reads, results in in_segments(bound.steps, lambda place, _: remat and place % _REMAT == _REMAT - 1):
+        replay = functools.partial(plan.replay, run, forms, wanted=results)
+        outputs = (jax.checkpoint(replay) if remat else replay)({each: values[each] for each in reads})
+        values.update(zip(results, outputs, strict=True))
+    return outputs[0]
+
+
+def _replay(run: Any, reads: Sequence[int], results: Sequence[int], is_exact: bool, canvas: Extent, *given: Any) -> Any:
+    extent, *values = given
+    return plan.replay(run, forms(is_exact, extent, canvas), dict(zip(reads, values, strict=True)), results)
+
+
+@functools.lru_cache(maxsize=64)
+def programs_of(text: str, is_exact: bool, canvas: Extent) -> list[tuple[Any, list[int], list[int], programs.Program]]:
+    """For steps as JSON, so that codecs with the same networks share them."""
+    steps = plan.steps_from_json(json.loads(text))
+    return [
+        (*segment, programs.Program(functools.partial(_replay, *segment, is_exact, canvas)))
+        for segment in in_segments(steps, lambda _, step: step.op == "code")
+    ]
+
+
+class Network:
+    """A plan as programs, each compiled once for each canvas. It waits on the host at each `code` step."""
+
+    def __init__(self, plans: Plans, network: str, params: Params, is_exact: bool) -> None:
+        def placed() -> tuple[str, dict[int, Any]]:
+            steps, constants = bind(plans, network, params, is_exact, programs.device().platform)
+            return json.dumps(steps), programs.put(constants)
+
+        self._placed = programs.per_device(placed)
+        self._is_exact = is_exact
+
+    def __call__(self, extent: Extent, canvas: Extent, *inputs: np.ndarray, code: Any = None) -> np.ndarray:
+        steps, constants = self._placed()
+        values = constants | dict(enumerate(inputs))
+        for run, reads, results, program in programs_of(steps, self._is_exact, canvas):
+            first = next(iter(run.values()))
+            if first.op == "code":
+                outputs = [code(*(np.asarray(values[each]) for each in first.inputs), **first.options)]
+            else:
+                outputs = program(np.array(extent, np.int32), *(values[each] for each in reads))
+            values.update(zip(results, outputs, strict=True))
+        return np.asarray(outputs[0])
+
+
+def whole(transform: Any, params: Params) -> Callable[..., np.ndarray]:
+    """A user's own g_a or g_s, which has no plan. It is compiled for each size."""
+    program = programs.Program(lambda params, x, gain: transform.apply({"params": params}, x, gain))
+    placed = programs.per_device(functools.partial(programs.put, params))
+    return lambda x, gain: np.asarray(program(placed(), x, gain))

@@ -1,0 +1,28 @@
+"""How y − μ becomes the values that are coded, and what those cost."""
+
+import dataclasses
+
+import jax.numpy as jnp
+from jax import Array
+
+from ..ops.gradients import round_through
+from .config import ModelConfig
+from .priors import conditional_bits
+from .trellis import Trellis
+
+
+@dataclasses.dataclass(frozen=True)
+class Rounding:
+    distribution: str
+
+    def __call__(self, offsets: Array, scales: Array, inside: Array) -> Array:
+        """The values for one pass, with a gradient. `inside` is false on padding."""
+        return round_through(offsets)
+
+    def bits(self, offsets: Array, values: Array, scales: Array, noise: Array | None) -> Array:
+        """Of the values; or in training, of the offsets plus `noise`."""
+        return conditional_bits(jnp.round(offsets) if noise is None else offsets + noise, scales, self.distribution)
+
+
+def quantizer_of(config: ModelConfig) -> Rounding | Trellis:
+    return Trellis(config.distribution, config.trellis) if config.trellis else Rounding(config.distribution)

@@ -1,0 +1,103 @@
+import dataclasses
+import re
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import mlic_jax
+from benchmarks.common import codec_programs
+from mlic_jax import MlicError
+from mlic_jax.embedded import EMBEDDED_MODELS
+from mlic_jax.engine import cache, tracing
+from mlic_jax.engine.plan import Step
+from mlic_jax.model import contexts
+from mlic_jax.weights.store import read_embedded
+from mlic_jax.weights.tensors import Model, shapes_of
+from tests.helpers import SMALL, photo, random_params, run, saved
+
+ONE_SLICE = dataclasses.replace(SMALL, slices=(4,), local_context="none", parameter_widths=(64,))
+
+
+@pytest.mark.parametrize("name", [pytest.param("embedded-1", marks=pytest.mark.slow), "embedded-2"])
+def test_a_shipped_plan_equals_a_fresh_trace(name):
+    """If it does not, run `python -m scripts.trace_embedded`."""
+    config, params = read_embedded(name)
+    shipped, fresh = cache.shipped(EMBEDDED_MODELS[name]), tracing.trace(config)
+    assert shipped.stages == fresh.stages and shipped.shapes == fresh.shapes == shapes_of(params)
+    assert shipped.networks.keys() == fresh.networks.keys()
+    for network, steps in fresh.networks.items():
+        for ours, theirs in zip(shipped.networks[network], steps, strict=True):
+            if ours.op == theirs.op == "constant":  # a cosine's last bit differs between machines
+                wanted = fresh.constants[theirs.options["name"]]
+                np.testing.assert_allclose(shipped.constants[ours.options["name"]], wanted, atol=1e-6, strict=True)
+            else:
+                assert ours == theirs and isinstance(ours, Step), network
+
+
+SLIPS = {
+    "mul": lambda x: x * x,
+    "tanh": jnp.tanh,
+    "reduce_max": lambda x: x - x.max(),
+    "rev": lambda x: x[:, ::-1],
+    "slice": lambda x: jnp.concatenate([x[:, 1:], x[:, :1]], axis=1),
+}
+
+
+@pytest.mark.parametrize("slip", SLIPS)
+def test_an_operation_with_no_exact_form_is_refused_with_its_line(slip, monkeypatch):
+    def slipping(qkv, table, **options):
+        return real(SLIPS[slip](qkv), table, **options)
+
+    real = contexts.local_attention
+    monkeypatch.setattr(contexts, "local_attention", slipping)
+    with pytest.raises(
+        MlicError, match=rf"test_plans.py:\d+ .called from .*model.*: {slip} leads to μ or σ.*forward pass"
+    ):
+        tracing.trace(dataclasses.replace(ONE_SLICE, local_context="attention"))
+
+
+def test_a_plan_is_traced_once_and_survives_a_damaged_or_unwritable_cache(tmp_path, monkeypatch):
+    plans, traces = cache.traced(SMALL), []
+    monkeypatch.setattr(tracing, "trace", lambda config: traces.append(config) or plans)
+
+    def afresh():
+        return cache._read_or_trace(SMALL).networks == plans.networks
+
+    monkeypatch.setenv("MLIC_CACHE_DIR", str(tmp_path))
+    assert afresh() and afresh() and len(traces) == 1
+    (path,) = (tmp_path / "plans").iterdir()
+    path.write_bytes(path.read_bytes().replace(b"gelu", b"tanh"))
+    assert afresh() and afresh() and len(traces) == 2
+    monkeypatch.setenv("MLIC_CACHE_DIR", str(path / "below"))
+    assert afresh() and len(traces) == 3
+
+
+def test_the_embedded_models_and_a_cached_plan_import_no_jax(small_codec, tmp_path):
+    (tmp_path / "a.png").write_bytes(saved(photo(40, 50)))
+    mlic_jax.save(tmp_path / "m.safetensors", SMALL, small_codec.params)
+    script = f"""
+import os, sys, numpy, mlic_jax
+from mlic_jax.cli import main
+os.chdir({str(tmp_path)!r})
+for model in ("embedded-2", "embedded-1", "m.safetensors"):
+    for line in ("compress a.png", "decompress a.mlic -o b.png"):
+        assert main([*line.split(), "-f", "--model", model]) == 0
+codec = mlic_jax.load()
+codec.decompress(codec.compress(numpy.zeros((9, 9, 3), "u1"), tune="perceptual"))
+print("imported:", *{{"jax", "flax", "scipy", "matplotlib"}} & sys.modules.keys())
+"""
+    assert run("-c", script, MLIC_COMPILE="").stdout.endswith(b"imported:\n")
+
+
+@pytest.mark.parametrize("which", [pytest.param("embedded-2", marks=pytest.mark.slow), "paper"])
+def test_the_entropy_path_holds_no_float_and_everything_lowers_for_accelerators(which):
+    model = Model(ONE_SLICE, random_params(ONE_SLICE)) if which == "paper" else read_embedded(which)
+    names, in_int8 = set(), False
+    for name, program, arguments in codec_programs(model, "tpu"):
+        text = jax.export.export(jax.jit(program.function), platforms=["cuda", "tpu"])(*arguments).mlir_module()
+        assert bool(re.search(r"[<x]b?f\d\d>", text)) == (name not in ("h_s", "mem")), name
+        names.add(name)
+        in_int8 |= "xi8>" in text
+    assert names >= {"g_a0", "g_s0", "h_a", "h_s", "mem"} and in_int8  # whatever this host's CPU is
