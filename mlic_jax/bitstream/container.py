@@ -51,6 +51,7 @@ CHUNKS = {
     "probe": Chunk("k", "decoder's probe", 256, "plain"),
     "cLLI": _tag("l", "cLLI"),
     "mDCV": _tag("m", "mDCV"),
+    "texture": Chunk("n", "map of texture", 2**24, "plain"),
     "outliers": Chunk("o", "list of outliers", outliers.MAX_BYTES, "zlib"),
     "profile": Chunk("p", "ICC profile", MAX_TAG_BYTES, "zlib"),
     "pHYs": _tag("r", "pHYs"),
@@ -184,7 +185,7 @@ def _unpack_1(file: File, flags: int, data: bytes) -> File:
     return file._replace(
         quality=int.from_bytes(data[:2]) / QUALITY_STEPS or None,
         alpha=parts.pop(0) if flags & _ALPHA else b"",
-        profile=_inflate(parts.pop(0), MAX_TAG_BYTES, "ICC profile") if flags & _PROFILE else b"",
+        profile=inflate(parts.pop(0), MAX_TAG_BYTES, "ICC profile") if flags & _PROFILE else b"",
         tiles=tuple(map(Tile.from_bytes, parts)),
     )
 
@@ -210,7 +211,7 @@ def _unpack_2(file: File, data: bytes) -> File:
 
 
 def _body(chunk: Chunk, stored: bytes) -> bytes:
-    body = _inflate(stored, chunk.limit, chunk.title) if chunk.form == "zlib" else stored
+    body = inflate(stored, chunk.limit, chunk.title) if chunk.form == "zlib" else stored
     if not (chunk.limit if chunk.form == "exact" else 1) <= len(body) <= chunk.limit:
         raise BadFileError(f"the file is malformed: its {chunk.title} has the wrong size")
     return body
@@ -256,7 +257,7 @@ def split(data: bytes, count: int) -> list[bytes]:
     return parts
 
 
-def _inflate(data: bytes, limit: int, what: str) -> bytes:
+def inflate(data: bytes, limit: int, what: str) -> bytes:
     inflater = zlib.decompressobj()
     try:
         result = inflater.decompress(data, limit + 1)
@@ -277,7 +278,7 @@ def pack_alpha(alpha: np.ndarray) -> bytes:
 
 def unpack_alpha(file: File) -> np.ndarray:
     dtype = np.dtype(np.uint16 if file.depth else np.uint8)
-    plane = _inflate(file.alpha[1:], size := file.width * file.height * dtype.itemsize, "alpha")
+    plane = inflate(file.alpha[1:], size := file.width * file.height * dtype.itemsize, "alpha")
     if len(plane) != size or file.alpha[0] > 2:
         raise BadFileError("the file is malformed: its alpha does not match the image")
     alpha = np.frombuffer(plane, dtype.newbyteorder(">")).astype(dtype, copy=False).reshape(file.height, file.width)

@@ -35,6 +35,7 @@ def add_commands(commands: Any) -> None:
         "mlic compress photo.jpg                       writes photo.mlic at quality 4",
         "mlic compress photo.jpg --bpp 0.5 --effort 3  at most 0.5 bits per pixel, as well as it can",
         "mlic compress photo.jpg --tune perceptual     for the eye, not for PSNR",
+        "mlic compress photo.jpg --texture             keeps the look of skin, grain and grass",
         "mlic compress photo.jpg --roi face.png        spends the bits where face.png is bright",
         "mlic compress photos/ -o small/ -q 2          a whole tree",
         "mlic compress photo.jpg --preview look.png    also shows where the bits went",
@@ -63,6 +64,9 @@ def add_commands(commands: Any) -> None:
     rate.add_argument("--bpp", type=common.positive, metavar="B", help="the most bits per pixel; it comes within 3%%")
     rate.add_argument("--psnr", type=common.positive, metavar="DB", help="the smallest file that reaches this PSNR")
     common.add_tune_option(compressing)
+    compressing.add_argument(
+        "--texture", action="store_true", help="the decoder puts back texture like that which was lost, as noise"
+    )
     compressing.add_argument(
         "--roi",
         type=common.local_path,
@@ -139,7 +143,7 @@ def compress(arguments: argparse.Namespace) -> int:
     def options() -> "Options":
         from mlic_jax.coding.options import Options
 
-        return Options(arguments.quality, arguments.bpp, arguments.effort, arguments.psnr, arguments.tune, mask)
+        return Options(**{name: getattr(arguments, name) for name in Options._fields} | {"roi": mask})
 
     def prepare(sourced: "SourcedCoder") -> None:
         options().check(sourced.coder.config)
@@ -243,11 +247,14 @@ def info(arguments: argparse.Namespace) -> None:
         "mode": file.mode,
         "bits": file.bits,
         "quality": file.quality,
+        "tune": "perceptual" if "tuning" in file.chunks else "psnr",
+        "roi": "steps" in file.chunks,
         "model": file.model.hex(),
         "bytes": len(data),
         "bpp": 8 * len(data) / (file.width * file.height),
         "tiles": len(file.tiles),
         "alpha_bytes": len(file.alpha),
+        "texture_bytes": len(file.chunks.get("texture", b"")),
         "icc_profile_bytes": len(file.profile),
         "colour_tags": colour.describe(file.tags),
         "exif_bytes": len(file.tags.get("exif", b"")),

@@ -96,6 +96,7 @@ class Codec:
         psnr: float | None = None,
         tune: str = "psnr",
         roi: Any = None,
+        texture: bool = False,
     ) -> bytes:
         """The bytes of a `.mlic` file.
 
@@ -111,8 +112,9 @@ class Codec:
             tune: "psnr", or "perceptual" to spend the bits where the eye sees errors. For the embedded models.
             roi: a mask of the image's size, which is brightest where the bits should go: a picture, or an array of
                 booleans or of floats from 0 to 1. For the embedded models.
+            texture: has the decoder put back texture like that which was lost. It is alike, and not the same.
         """
-        options = Options(quality, bpp, effort, psnr, tune, _as_mask(roi))
+        options = Options(quality, bpp, effort, psnr, tune, _as_mask(roi), texture)
         return self._current().encode(as_picture(image, keep_metadata, keep_depth), options)
 
     def decompress(self, data: bytes) -> np.ndarray:

@@ -1,6 +1,8 @@
 """From a picture and a user's options to a file, with any model."""
 
+import functools
 import math
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -10,6 +12,7 @@ from mlic_jax.coding import steps, targets
 from mlic_jax.coding.mlic import MlicCoder
 from mlic_jax.coding.options import Options
 from mlic_jax.coding.picture import PictureCoder, distortion
+from mlic_jax.coding.texture import analysis, chunk
 from mlic_jax.errors import MlicError
 from mlic_jax.images import fidelity, outliers
 from mlic_jax.images.limits import MAX_TAG_BYTES
@@ -42,6 +45,8 @@ def encode(coder: PictureCoder, picture: Picture, options: Options = Options()) 
     model = bytes.fromhex(coder.model_id)
     empty = File(model, width, height, None, picture.grey, alpha, picture.profile, (), picture.tags, chunks | uneven)
     at = coder.compressor(empty, rgb)
+    if options.texture:
+        at = functools.partial(_textured, coder, rgb, at)
 
     def error_of(data: bytes) -> float:
         return distortion(coder.config.metric, empty, rgb, coder.synthesise(container.unpack(data), None))
@@ -53,6 +58,18 @@ def encode(coder: PictureCoder, picture: Picture, options: Options = Options()) 
         files = targets.to_size(at, float(options.bpp), width * height, effort)
         return files[-1] if len(files) == 1 or uneven else min(files, key=error_of)
     return at(DEFAULT_QUALITY if options.quality is None else options.quality, sorted({0, effort}))[1]
+
+
+def _textured(
+    coder: PictureCoder, rgb: np.ndarray, plain: targets.Compress, quality: float, efforts: Sequence[int]
+) -> tuple[int, bytes]:
+    """The plain file, with a map of the texture that it has lost, if there is any."""
+    effort, data = plain(quality, efforts)
+    file = container.unpack(data)
+    texture = analysis.fit(rgb, coder.synthesise(file, None), sum(len(tile.stream) for tile in file.tiles))
+    if body := chunk.pack(texture):
+        data = container.pack(file._replace(chunks={**file.chunks, "texture": body}))
+    return effort, data
 
 
 def _seen_by_networks(picture: Picture) -> tuple[np.ndarray, dict[str, bytes]]:

@@ -4,6 +4,8 @@ import math
 import numbers
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from mlic_jax.coding import steps
 from mlic_jax.coding.efforts import EFFORTS
 from mlic_jax.errors import MlicError
@@ -24,9 +26,10 @@ class Options(NamedTuple):
     psnr: Any = None
     tune: Any = "psnr"
     roi: Picture | None = None
+    texture: Any = False
 
     def check(self, config: Config) -> None:
-        quality, bpp, effort, psnr, tune, roi = self
+        quality, bpp, effort, psnr, tune, roi, texture = self
         rates = {"a quality": quality, "a bpp target": bpp, "a PSNR target": psnr}
         given = [name for name, value in rates.items() if value is not None]
         if len(given) > 1:
@@ -42,6 +45,7 @@ class Options(NamedTuple):
         known = isinstance(effort, numbers.Integral) and 0 <= int(effort) < len(EFFORTS)
         require(known, "effort", "0, 1, 2, 3 or 4", effort)
         require(isinstance(tune, str) and tune in TUNES, "tune", '"psnr" or "perceptual"', tune)
+        require(isinstance(texture, bool | np.bool_), "texture", "True or False", texture)
         if (tune != "psnr" or roi) and not config.lapped:
             what = "roi" if roi else "tune"
             raise MlicError(f"{what} is for the embedded models and others with lapped transforms; this one takes none")

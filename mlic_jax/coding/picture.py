@@ -6,6 +6,7 @@ import numpy as np
 
 from mlic_jax.bitstream import container
 from mlic_jax.coding.targets import Compress
+from mlic_jax.coding.texture import chunk, noise
 from mlic_jax.errors import BadFileError
 from mlic_jax.images import fidelity, outliers
 from mlic_jax.images.picture import Picture
@@ -40,7 +41,10 @@ class PictureCoder:
 
     def decode(self, data: bytes, bits: np.ndarray | None = None) -> Picture:
         decoder = self.decoder_of(file := container.unpack(data))
-        pixels = np.require(samples(file, decoder.synthesise(file, bits)), requirements=["C", "W"])
+        rgb = np.require(decoder.synthesise(file, bits), requirements=["C", "W"])
+        if "texture" in file.chunks:
+            noise.add(rgb, chunk.unpack(file.chunks["texture"], file.height, file.width))
+        pixels = samples(file, rgb)
         outliers.restore(pixels, file.chunks.get("outliers", b""), file.bits)
         alpha = container.unpack_alpha(file) if file.alpha else None  # only now: a few bytes can claim any size
         pixels = pixels if alpha is None else np.dstack([pixels, alpha])

@@ -1,0 +1,162 @@
+"""The encoder's choice of a map. Its constants were tuned for LPIPS, on crops of training photos."""
+
+from collections.abc import Iterator
+
+import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
+
+from mlic_jax.coding.texture import noise
+from mlic_jax.coding.texture.chunk import SIDES, Map
+from mlic_jax.engine.boxes import ceil_div
+
+_BLOCK = 4  # pixels along a side of the blocks in which energy is measured
+_HALO = 12  # pixels that the filters read around a strip
+_STRIP = 1 << 19  # pixels at a time, to bound memory
+_SHARE = 0.045  # of a file's bytes, that a map which is textured all over would add
+_CELL_BYTES = 1.7
+_RESTORED = np.array([0.3, 1.1, 1.2])  # of each octave's lost energy. Fine noise soon looks like speckle
+_COHERENCES = (0.2, 0.5)  # from which a grain is weak, and strong
+_ROUNDING = 0.1  # the energy that 8-bit samples have even in a smooth gradient
+_HEADROOM = 5  # how much stronger than the original's own roughness the noise may be, in any block
+_MOST_ERROR = 10**0.105 - 1  # that the noise may add, as a share of the file's own: 1.05 dB
+
+
+def fit(original: np.ndarray, decoded: np.ndarray, file_size: int) -> Map:
+    """Both are RGB, as uint8 or as floats from 0 to 1. A larger file gets smaller cells."""
+    height, width, _ = original.shape
+    wanted = np.sqrt(height * width * _CELL_BYTES / (_SHARE * max(file_size, 1)))
+    side = min(SIDES[:-4], key=lambda side: abs(side - wanted))
+    step = side * max(_STRIP // (side * width), 1)
+    spans = [(top, min(step, side * ceil_div(height - top, side))) for top in range(0, height, step)]
+
+    def strips() -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        for span in spans:
+            before, after = (_brightness(rgb, *span, side) for rgb in (original, decoded))
+            yield before, before - after
+
+    measured = [_measure(*strip, side) for strip in strips()]
+    energies, ceilings, grains = (np.concatenate(part, axis=-2) for part in zip(*measured, strict=True))
+    amplitudes = np.minimum(np.sqrt(energies.sum(axis=0)), ceilings)
+    if not (used := _levels(amplitudes) > 0).any():
+        return Map(side, b"", *np.zeros((3, *used.shape), np.uint8))
+    shares = (energies / energies.sum(axis=0))[:, used].mean(axis=1)
+    powers = np.rint(255 * shares / shares.max()).astype(np.uint8).tobytes()
+
+    patches = noise.Patches(side, powers)
+    matched = [
+        _match(patches, residual, grains[top // side : (top + rows) // side], side)
+        for (_, residual), (top, rows) in zip(strips(), spans, strict=True)
+    ]
+    choices, likeness = (np.concatenate(part) for part in zip(*matched, strict=True))
+    allowed = _MOST_ERROR * _squared_error(original, decoded)
+    while True:
+        levels = _levels(amplitudes)
+        gains = noise.GAINS[levels] / noise.GAIN_ONE
+        if np.sum((gains**2 + (gains > 0) / 12) * side**2 - 2 * gains * likeness) <= allowed:
+            return Map(side, powers, levels, grains, choices)
+        amplitudes *= 0.97
+
+
+def _levels(amplitudes: np.ndarray) -> np.ndarray:
+    gains = noise.GAINS[1:] / noise.GAIN_ONE
+    return np.digitize(amplitudes, [gains[0], *np.sqrt(gains[:-1] * gains[1:])])
+
+
+def _out_of_255(rgb: np.ndarray) -> np.ndarray:
+    return rgb * np.float32(1 if rgb.dtype == np.uint8 else 255)
+
+
+def _squared_error(original: np.ndarray, decoded: np.ndarray) -> float:
+    """Of one colour, on average."""
+    rows = zip(original, decoded, strict=True)
+    return sum(float(np.square(_out_of_255(one) - _out_of_255(other)).sum()) for one, other in rows) / 3
+
+
+def _brightness(rgb: np.ndarray, top: int, rows: int, side: int) -> np.ndarray:
+    """What the patches of these rows cover, and a halo. Past the picture's edges, it is mirrored."""
+    margin = side // 2 + _HALO
+    part = _out_of_255(rgb[max(top - margin, 0) : top + rows + margin])
+    down = max(margin - top, 0), max(top + rows + margin - len(rgb), 0)
+    across = margin, margin + -rgb.shape[1] % side
+    return np.pad((part[..., 0] + part[..., 1] + part[..., 2]) / 3, (down, across), "symmetric")
+
+
+def _blurred(x: np.ndarray, step: int = 1) -> np.ndarray:
+    x = np.pad(x, step, "edge")
+    x = x[: -2 * step] + 2 * x[step:-step] + x[2 * step :]
+    return (x[:, : -2 * step] + 2 * x[:, step:-step] + x[:, 2 * step :]) / 16
+
+
+def _octaves(x: np.ndarray) -> np.ndarray:
+    once = _blurred(x)
+    twice = _blurred(once, 2)
+    return np.stack([x - once, once - twice, twice - _blurred(twice, 4)])
+
+
+def _block_means(x: np.ndarray) -> np.ndarray:
+    x = sum(x[..., i::_BLOCK, :] for i in range(_BLOCK))
+    return sum(x[..., i::_BLOCK] for i in range(_BLOCK)) / _BLOCK**2
+
+
+def _under_patches(x: np.ndarray, side: int, unit: int) -> np.ndarray:
+    """[…, rows, columns, 2·side, 2·side] of a strip, where each number stands for `unit` pixels along a side."""
+    halo, stride = _HALO // unit, side // unit
+    windows = sliding_window_view(x[..., halo:-halo, halo:-halo], (2 * stride, 2 * stride), axis=(-2, -1))
+    return windows[..., ::stride, ::stride, :, :]
+
+
+def _measure(original: np.ndarray, residual: np.ndarray, side: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """For each cell: the energy to restore in each octave, the most that its amplitude may be, and its grain."""
+    window = _block_means(np.outer(noise.window(side), noise.window(side)) / noise.WINDOW_ONE**2)
+
+    def mean(blocks: np.ndarray) -> np.ndarray:
+        return np.einsum("...ij,ij->...", _under_patches(blocks, side, _BLOCK), window**2 / np.sum(window**2))
+
+    def typical(octaves: np.ndarray) -> np.ndarray:
+        """A mean that the quietest blocks rule, so that an edge counts for little."""
+        return mean(1 / np.sqrt(_block_means(octaves**2) + 0.02)) ** -2
+
+    whole, lost = _octaves(original), _octaves(residual)
+    energies = np.minimum(typical(lost), typical(whole) - typical(whole - lost)).clip(0.01) * _RESTORED[:, None, None]
+    ceilings = _HEADROOM * (_under_patches(_roughness(original), side, _BLOCK) / window).min(axis=(2, 3))
+
+    across, down = _gradients(residual)
+    tensor = _block_means(np.stack([across**2 - down**2, 2 * across * down, across**2 + down**2]))
+    cosine, sine, total = mean(tensor / (_blurred(tensor[2]) + 0.05) ** 1.2)
+    strength = np.digitize(np.hypot(cosine, sine) / (total + 1e-6), _COHERENCES)
+    direction = np.rint(np.arctan2(sine, cosine) * 4 / np.pi).astype(int) % 8
+    return energies, ceilings, np.where(strength, 8 * strength - 7 + direction, 0)
+
+
+def _roughness(x: np.ndarray) -> np.ndarray:
+    """Each block's deviation from its mean. It is 0 in flat colour and in a gentle gradient, however near an edge."""
+    deviations = x - _block_means(x).repeat(_BLOCK, axis=0).repeat(_BLOCK, axis=1)
+    return np.sqrt((_block_means(deviations**2) - _ROUNDING).clip(0))
+
+
+def _gradients(x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Scharr's, which favour no direction."""
+    x = np.pad(x, 1, "edge")
+    across, down = x[:, 2:] - x[:, :-2], x[2:] - x[:-2]
+    return (3 * (across[:-2] + across[2:]) + 10 * across[1:-1]) / 32, (
+        3 * (down[:, :-2] + down[:, 2:]) + 10 * down[:, 1:-1]
+    ) / 32
+
+
+def _match(
+    patches: noise.Patches, residual: np.ndarray, grains: np.ndarray, side: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """For each cell: the patch of its grain that is most like what was lost, and their inner product.
+
+    The products are of whole numbers, so they are exact, and no choice depends on BLAS or its threads.
+    """
+    lost = _under_patches(np.rint(12 * residual), side, 1)
+    choices, likeness = np.zeros(grains.shape, int), np.zeros(grains.shape)
+    for grain in np.unique(grains):
+        cells = grains == grain
+        book = patches(grain, np.arange(noise.PATCHES)).reshape(noise.PATCHES, -1).astype(np.float64)
+        products = lost[cells].reshape(-1, book.shape[1]) @ book.T
+        signed = np.stack([products, -products], axis=2).reshape(len(products), -1)
+        choices[cells] = signed.argmax(axis=1)
+        likeness[cells] = signed.max(axis=1)
+    return choices, likeness / (12 * noise.FIELD_ONE * noise.WINDOW_ONE**2)
