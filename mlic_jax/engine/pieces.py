@@ -43,7 +43,7 @@ def overlapping(cells: Sequence[int], side: int, reach: int) -> tuple[Extent, li
         cores = spans(length, side)
         seen = [slice(max(core.start - reach, 0), min(core.stop + reach, length)) for core in cores]
         axes.append([(c, s, slice(c.start - s.start, c.stop - s.start)) for c, s in zip(cores, seen, strict=True)])
-        sides.append(round_up(cores[0].stop, 16) + reach * min(len(cores) - 1, 2))
+        sides.append(round_up(cores[0].stop, 16 if side % 16 == 0 else 8) + reach * min(len(cores) - 1, 2))
     pieces = [Piece(*zip(rows, columns, strict=True)) for rows, columns in itertools.product(*axes)]
     return canvas_for(cells) if len(pieces) == 1 else (sides[0], sides[1]), pieces
 
@@ -53,7 +53,7 @@ def piecewise(run: Callable[[np.ndarray, Extent], np.ndarray], x: np.ndarray, st
     cells = x.shape[0] // stage.before, x.shape[1] // stage.before
     if stage.piece is None:
         return run(x, cells)
-    canvas, pieces = overlapping(cells, stage.uncut if max(cells) <= stage.uncut else stage.piece, stage.reach)
+    canvas, pieces = overlapping(cells, stage.piece, stage.reach)
     if len(pieces) == 1:
         return run(x, canvas)
     result = None

@@ -173,4 +173,3 @@ class Stage(NamedTuple):
     after: int  # and coming out
     reach: int = 0  # the halo that an output needs
     piece: int | None = None  # the largest side of a piece, which bounds the memory; None if it must not be cut
-    uncut: int = 0  # an image with no side longer than this is one piece all the same

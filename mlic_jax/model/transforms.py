@@ -70,7 +70,7 @@ class ChannelGains(nn.Module):
 class Analysis(Transform):
     @property
     def stages(self) -> tuple[Stage, ...]:
-        return Stage(CELL, 4, reach=1, piece=32, uncut=48), Stage(4, 1, reach=3, piece=64)
+        return Stage(CELL, 4, reach=1, piece=24), Stage(4, 1, reach=3, piece=64)
 
     @nn.compact
     def stage(self, index: int, x: Array, gain: Array) -> Array:
@@ -85,7 +85,7 @@ class Analysis(Transform):
 class Synthesis(Transform):
     @property
     def stages(self) -> tuple[Stage, ...]:
-        return Stage(1, 4, reach=6, piece=64), Stage(4, CELL, reach=1, piece=32, uncut=48)
+        return Stage(1, 4, reach=6, piece=64), Stage(4, CELL, reach=1, piece=24)
 
     @nn.compact
     def stage(self, index: int, x: Array, gain: Array) -> Array:

@@ -106,7 +106,7 @@ def test_tiles_leave_no_seam(codec):
 def test_transforms_in_pieces_equal_the_whole(which, request):
     runner, results = coder_of(request.getfixturevalue(which)).runner, []
     for side in (64, 7):
-        stages = {name: [s._replace(piece=side, uncut=0) for s in each] for name, each in runner.plans.stages.items()}
+        stages = {name: [s._replace(piece=side) for s in each] for name, each in runner.plans.stages.items()}
         runner.plans = runner.plans._replace(stages=stages)
         y = runner.analyse(photo(16 * 19, 16 * 21), 4)
         results.append((y, runner.synthesise(results[0][0] if results else y, 4, deep=True)))

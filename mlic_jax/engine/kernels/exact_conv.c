@@ -46,7 +46,7 @@ KERNEL void exact_conv(size h, size w, size c, size n, size side, size finest,
         for (size p = 0; p < count; p += ROWS) {
           const int32_t *these[ROWS], *from = sources[tap] + p;
           UNROLLED for (int r = 0; r < ROWS; r++) these[r] = (const int32_t *)(rows + (from[r] + 1) * up(c, LANES));
-          multiply_pairs(these, packed + slot * depth, depth, sums);
+          multiply_pairs(these, packed + slot * depth, depth, p / ROWS, sums);
           UNROLLED for (int r = 0; r < ROWS; r++) UNROLLED for (int v = 0; v < 2; v++) {
             ints term = scaled_back(sums[r][v], ((const ints *)(shifts + slot))[v], row_shifts[from[r] + 1], finest);
             totals[p + r][v] = add(totals[p + r][v], term);
@@ -110,7 +110,7 @@ KERNEL void exact_winograd(size h, size w, size c, size n, size finest, const in
         for (size p = 0; p < count; p += ROWS) {
           const int32_t *these[ROWS];
           UNROLLED for (int r = 0; r < ROWS; r++) these[r] = (const int32_t *)(rows + (tap * GROUP + p + r) * pitch);
-          multiply_pairs(these, packed + slot * depth, depth, sums);
+          multiply_pairs(these, packed + slot * depth, depth, p / ROWS, sums);
           UNROLLED for (int r = 0; r < ROWS; r++) UNROLLED for (int v = 0; v < 2; v++)
             terms[tap][p + r][v] = scaled_back(sums[r][v], ((const ints *)(shifts + slot))[v], row_shifts[tap * GROUP + p + r], finest);
         }

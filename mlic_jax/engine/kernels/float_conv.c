@@ -69,7 +69,7 @@ KERNEL void float_conv(size h, size w, size c, size n, size side, size stride, s
         for (size tap = 0; tap < taps; tap++) {
           const float *rows[ROWS];
           UNROLLED for (int r = 0; r < ROWS; r++) rows[r] = sources[tap][p + r] < 0 ? zeros : x + sources[tap][p + r] * c;
-          multiply_floats(rows, packed + (column * taps + tap * PANEL) * c, c, sums);
+          multiply_floats(rows, packed + (column * taps + tap * PANEL) * c, c, p / ROWS, sums);
         }
         UNROLLED for (int r = 0; r < ROWS; r++) if (p + r < count) {
           store_floats(out + (start + p + r) * n + column, n - column, sums[r][0]);
@@ -84,6 +84,7 @@ KERNEL void float_conv(size h, size w, size c, size n, size side, size stride, s
 INLINE void split_floats(size h, size w, size c, const float *x, size top, size left, float *rows, size plane) {
   floats tile[36];
   for (size k = 0; k < c; k += LANES) {
+    for (int i = -1; i < 5; i++) prefetch(x, 4 * (((top + i) * w + left + 5) * c + 4 * k), 16 * LANES);  // the next tile
     UNROLLED for (int i = 0; i < 6; i++) {
       UNROLLED for (int j = 0; j < 6; j++) {
         size y = top + i - 1, z = left + j - 1;
@@ -117,12 +118,13 @@ KERNEL void float_winograd(size h, size w, size c, size n, size links, const int
           const float *rows[ROWS];
           UNROLLED for (int r = 0; r < ROWS; r++)
             rows[r] = inputs + tap * plane + (p + r) * pitch, sums[r][0] = sums[r][1] = all_floats(0);
-          multiply_floats(rows, packed + (column * 36 + tap * PANEL) * c, c, sums);
+          multiply_floats(rows, packed + (column * 36 + tap * PANEL) * c, c, p / ROWS, sums);
           UNROLLED for (int r = 0; r < ROWS; r++) terms[tap][p + r][0] = sums[r][0], terms[tap][p + r][1] = sums[r][1];
         }
       for (size p = 0; p < count; p++)
         for (size v = 0, k = column; v < 2 && k < n; v++, k += LANES) {
           size top = (start + p) / across * 4, left = (start + p) % across * 4;
+          UNROLLED for (int t = 0; t < 16; t++) prefetch(out, 4 * (((top + t / 4) * w + left + t % 4 + 8) * n + k), 1);
           UNROLLED for (int j = 0; j < 6; j++) {
             UNROLLED for (int i = 0; i < 6; i++) tile[6 * i + j] = terms[6 * i + j][p][v];
             merge_six(tile + j, 6);

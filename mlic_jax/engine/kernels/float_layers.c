@@ -20,16 +20,19 @@ INLINE floats link_of(size operation, floats x, floats other) {
   }
 }
 
-// On the elements from `start` to before `stop`. x may be `out`.
+INLINE void run_link(size operation, const float *operand, size is_tensor, const float *x, float *out, size start, size stop) {
+  floats number = all_floats(operand ? *operand : 0);
+  for (size i = start; i < stop; i += LANES) {
+    floats other = is_tensor ? load_floats(operand + i, stop - i) : number;
+    store_floats(out + i, stop - i, link_of(operation, load_floats(x + i, stop - i), other));
+  }
+}
+
+// On the elements from `start` to before `stop`. x may be `out`. The commonest link gets a loop of its own.
 static void run_chain(size links, const int64_t *chain, const float *x, float *out, size start, size stop) {
   for (const int64_t *link = chain; link < chain + 3 * links; link += 3, x = out) {
-    const float *operand = (const float *)(intptr_t)link[1];
-    size operation = link[0], is_tensor = link[2];
-    floats number = all_floats(operand ? *operand : 0);
-    for (size i = start; i < stop; i += LANES) {
-      floats other = is_tensor ? load_floats(operand + i, stop - i) : number;
-      store_floats(out + i, stop - i, link_of(operation, load_floats(x + i, stop - i), other));
-    }
+    if (link[0] == GELU) run_link(GELU, 0, 0, x, out, start, stop);
+    else run_link(link[0], (const float *)(intptr_t)link[1], link[2], x, out, start, stop);
   }
 }
 

@@ -74,9 +74,16 @@ INLINE floats float_erfc(floats x) {
   return absolute(choose_floats(x < 0, all_floats(2), all_floats(0)) - tail);
 }
 
+// x / (1 + 2ᵗ), within 3e-7 · max(1, |x|). Both polynomials are least-squares fits: of t / x in x², and of 2ᵖ within ±½.
 INLINE floats float_gelu(floats x) {
-  floats passed = x / (1 + float_exp(-2 * erf_angle(x * 0.70710678f)));
-  return choose_floats(x < -5.6f, all_floats(0), passed);
+  const float logit[] = {-5.0216004e-09, 3.798018e-07, -1.1412978e-05, 0.00015939729, 9.4649422e-05, -0.10483602, -2.3022088};
+  const float power[] = {0.001326698, 0.0096754694, 0.055507427, 0.24022122, 0.69314695, 1.0000001};
+  floats near = clip(x, -6, 6), square = near * near, t = all_floats(logit[0]), grown = all_floats(power[0]);
+  UNROLLED for (int k = 1; k < COUNT(logit); k++) t = fused(t, square, all_floats(logit[k]));
+  t *= near;
+  floats whole = t + 0x1.8p23f, part = t - (whole - 0x1.8p23f);
+  UNROLLED for (int k = 1; k < COUNT(power); k++) grown = fused(grown, part, all_floats(power[k]));
+  return choose_floats(x < -6, near, x) / (1 + (floats)((words)grown + ((words)whole << 23)));
 }
 
 // Of a positive number.

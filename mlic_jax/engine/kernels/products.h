@@ -28,22 +28,35 @@ INLINE ints add_pair(ints sum, int32_t pair, ints weights) {
 #endif
 }
 
-// sum + x · weights. Only here may a product and a sum be fused.
-INLINE floats add_product(floats sum, float x, floats weights) {
+// a · b + c. Only here may a product and a sum be fused.
+INLINE floats fused(floats a, floats b, floats c) {
 #if defined(AVX512)
-  return _mm512_fmadd_ps(_mm512_set1_ps(x), weights, sum);
+  return _mm512_fmadd_ps(a, b, c);
 #elif defined(AVX2)
-  return _mm256_fmadd_ps(_mm256_set1_ps(x), weights, sum);
+  return _mm256_fmadd_ps(a, b, c);
 #elif defined(NEON)
-  return vfmaq_n_f32(sum, weights, x);
+  return vfmaq_f32(c, a, b);
 #else
-  return sum + x * weights;
+  return a * b + c;
 #endif
 }
 
-INLINE void multiply_pairs(const int32_t *const rows[ROWS], const int32_t *panel, size depth, ints sums[ROWS][2]) {
+INLINE floats add_product(floats sum, float x, floats weights) { return fused(all_floats(x), weights, sum); }
+
+// Asks for n bytes that will soon be read or written, which need not exist.
+INLINE void prefetch(const void *start, size offset, size n) {
+  for (size i = 0; i < n; i += 64) __builtin_prefetch((const void *)((uintptr_t)start + offset + i), 0, 2);
+}
+
+// The `share`th of a group's products fetches that part of the next tap's panel, which is seldom in a cache.
+INLINE void fetch_next_panel(const void *panel, size depth, size share, size k) {
+  prefetch(panel, 4 * depth * PANEL + (share * depth + k) * (4 * PANEL * ROWS / GROUP + 1), 1);
+}
+
+INLINE void multiply_pairs(const int32_t *const rows[ROWS], const int32_t *panel, size depth, size share, ints sums[ROWS][2]) {
   UNROLLED for (int r = 0; r < ROWS; r++) sums[r][0] = sums[r][1] = all(0);
   for (size k = 0; k < depth; k++) {
+    fetch_next_panel(panel, depth, share, k);
     const ints *weights = (const ints *)(panel + k * PANEL);
     UNROLLED for (int r = 0; r < ROWS; r++) {
       sums[r][0] = add_pair(sums[r][0], rows[r][k], weights[0]);
@@ -53,8 +66,9 @@ INLINE void multiply_pairs(const int32_t *const rows[ROWS], const int32_t *panel
 }
 
 // This one adds to its sums.
-INLINE void multiply_floats(const float *const rows[ROWS], const float *panel, size depth, floats sums[ROWS][2]) {
+INLINE void multiply_floats(const float *const rows[ROWS], const float *panel, size depth, size share, floats sums[ROWS][2]) {
   for (size k = 0; k < depth; k++) {
+    fetch_next_panel(panel, depth, share, k);
     const floats *weights = (const floats *)(panel + k * PANEL);
     UNROLLED for (int r = 0; r < ROWS; r++) {
       sums[r][0] = add_product(sums[r][0], rows[r][k], weights[0]);
