@@ -1,40 +1,79 @@
 """A registered model as a picture codec. A large picture is cut into tiles that overlap, and fade into each other."""
 
+import decimal
 import functools
 import itertools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
 import numpy as np
 
 from mlic_jax.bitstream import container
-from mlic_jax.bitstream.container import File
-from mlic_jax.coding.picture import PictureCoder
+from mlic_jax.bitstream.container import QUALITY_STEPS, File
+from mlic_jax.coding.efforts import EFFORTS
+from mlic_jax.coding.picture import PictureCoder, distortion
 from mlic_jax.coding.targets import Compress
-from mlic_jax.derived.codec import Machines
+from mlic_jax.derived import probe
+from mlic_jax.derived.bit_map import BitMap
+from mlic_jax.derived.descent import Descent
+from mlic_jax.derived.machine import Machine
+from mlic_jax.derived.machines import Given, Machines
 from mlic_jax.engine import boxes, programs, workload
 from mlic_jax.engine.boxes import OVERLAP, Box
-from mlic_jax.errors import BadFileError
+from mlic_jax.errors import BadFileError, MlicError
+from mlic_jax.forward import calls
 from mlic_jax.forward.estimate import estimate
 from mlic_jax.forward.registry import RegisteredConfig
+from mlic_jax.images.fidelity import MS_SSIM_MIN_SIDE
+from mlic_jax.model.config import CELL, DEFAULT_QUALITY, TRAINED_QUALITIES
 from mlic_jax.weights.tensors import Model
 
 _FADE = (np.arange(OVERLAP, dtype=np.float32)[:, None, None] + 0.5) / OVERLAP
+_PROBE_SIDE = 128  # part of the format
+_USUAL_TILE = 2048
+
+
+def exact_lambda(lambdas: Sequence[float], quality: float) -> np.float32:
+    """The λ that a file's quality stands for. Decimal arithmetic is the same everywhere, as the C library's is not."""
+    first, last = TRAINED_QUALITIES
+    with decimal.localcontext(decimal.Context(prec=28, rounding=decimal.ROUND_HALF_EVEN, traps=[])):
+        low = decimal.Decimal(lambdas[0])
+        high = decimal.Decimal(lambdas[-1])
+        share = (decimal.Decimal(round(quality * QUALITY_STEPS)) / QUALITY_STEPS - first) / (last - first)
+        return np.float32(float(low * ((high / low).ln() * share).exp()))
 
 
 class ForwardCoder(PictureCoder):
+    """It reads files of both kinds, and `portable` says which it writes."""
+
     config: RegisteredConfig
 
     def __init__(self, model: Model, coder: str = "lax", portable: bool = True) -> None:
         super().__init__(model)
-        self._machines = Machines(self.config.forward, model.params, coder)
-        self._estimate = programs.Program(functools.partial(estimate, self.config.forward), lambda _, x: x.shape)
+        forward = self.config.forward
+        self._portable = portable
+        self._machines = Machines(forward, model.params, coder, owner=self.config.entry.kind)
         self._placed = programs.per_device(functools.partial(programs.put, model.params))
+        self._estimate = programs.Program(lambda params, x, lmbda: estimate(forward, params, x, given=lmbda))
+        self._descent = Descent(forward, self.config.metric, self._placed)
 
     def check(self) -> None:
         """Refuses a model that cannot be decoded."""
-        self._machines.at((boxes.round_up(64, self.config.multiple),) * 2 + (3,))
+        self._probed(self._portable)
+
+    def _lambda(self, quality: float | None) -> np.ndarray:
+        return np.array([exact_lambda(self.config.lambdas, DEFAULT_QUALITY if quality is None else quality)])
+
+    def _machine(self, sides: Sequence[int], portable: bool) -> Machine:
+        """It is given λ, so one trace serves every quality."""
+        return self._machines.at((*sides, 3), Given(np.zeros(1, np.float32)), portable)
+
+    def _probed(self, portable: bool) -> Machine:
+        return self._machine([boxes.round_up(_PROBE_SIDE, self.config.multiple)] * 2, portable)
+
+    def _probe(self, portable: bool) -> probe.Summary:
+        return self._probed(portable).probe(float(self._lambda(None)[0])).summary
 
     def _tiling(self, rgb: np.ndarray) -> boxes.Extent:
         height, width = (boxes.even_side(side, self.config.tile, self.config.multiple) for side in rgb.shape[:2])
@@ -46,44 +85,110 @@ class ForwardCoder(PictureCoder):
         return list(workload.spread(lambda box: (box, run(rgb[None, *box] / white)), places, label, "tile"))
 
     def compressor(self, empty: File, rgb: np.ndarray) -> Compress:
-        return lambda quality, efforts: (0, self._encode(empty, rgb))
+        chunks = {
+            "tiling": container.TILING.pack(*self._tiling(rgb)),
+            "probe": probe.pack(self._probe(self._portable), self._probed(self._portable).narrow),
+            **({} if self._portable else {"device": programs.device().platform.encode()}),
+        }
+        return functools.partial(self._best, empty._replace(chunks={**empty.chunks, **chunks}), rgb)
 
-    def _encode(self, empty: File, rgb: np.ndarray) -> bytes:
-        """Fills a file with uint8 pixels, or floats from 0 to 1."""
-        tiles = self._over_tiles(rgb, "encoding", lambda x: self._machines.at(x.shape[1:]).encode(x))
-        chunks = {**empty.chunks, "tiling": container.TILING.pack(*self._tiling(rgb))}
-        return container.pack(empty._replace(tiles=tuple(tile for _, tile in tiles), chunks=chunks))
+    def _best(self, empty: File, rgb: np.ndarray, quality: float, efforts: Sequence[int]) -> tuple[int, bytes]:
+        """Efforts are scored from real bytes and pixels, so none loses to effort 0."""
+        if self.config.variable_rate:
+            empty = empty._replace(quality=round(float(quality) * QUALITY_STEPS) / QUALITY_STEPS)
+        lmbda = self._lambda(empty.quality)
+        shortest = min(boxes.extent_of(empty.boxes[-1]))
+        if any(efforts) and self.config.metric == "ms-ssim" and shortest < MS_SSIM_MIN_SIDE:
+            raise MlicError(f"with an MS-SSIM model, effort needs tiles of at least {MS_SSIM_MIN_SIDE} pixels")
+
+        def attempt(effort: int) -> tuple[float, int, bytes]:
+            tiles = self._over_tiles(rgb, "encoding", functools.partial(self._encode, lmbda, effort))
+            data = container.pack(file := empty._replace(tiles=tuple(tile for _, tile in tiles)))
+            if len(efforts) == 1:  # there is nothing to compare it with
+                return 0, effort, data
+            error = distortion(self.config.metric, file, rgb, self.synthesise(file, None))
+            return 8 * len(data) / (rgb.size // 3) + float(lmbda[0]) * error, effort, data
+
+        return min(map(attempt, efforts))[1:]
+
+    def _encode(self, lmbda: np.ndarray, effort: int, x: np.ndarray) -> container.Tile:
+        machine = self._machine(x.shape[1:3], self._portable)
+        if not (schedule := EFFORTS[effort]) or not machine.plan.calls:
+            return machine.encode(x, [lmbda])
+        values: list[np.ndarray] = []
+
+        def remember(value: np.ndarray) -> np.ndarray:
+            values.append(value.ravel())
+            return value
+
+        machine.encode(x, [lmbda], remember)
+        better = self._descent(x, lmbda, np.nan_to_num(np.concatenate(values)), schedule)
+        parts = iter(np.split(better, np.cumsum([len(value) for value in values])))
+        return machine.encode(x, [lmbda], lambda value: next(parts))
 
     def synthesise(self, file: File, bits: np.ndarray | None) -> np.ndarray:
-        if file.quality is not None or "tiling" not in file.chunks or file.chunks.keys() & {"steps", "tuning"}:
+        suits = (file.quality is not None) == self.config.variable_rate and "tiling" in file.chunks
+        if not suits or file.chunks.keys() & {"steps", "tuning"}:
             raise BadFileError("the file is malformed: its header does not suit its model")
+        work = list(zip(file.boxes, file.tiles, strict=True))
+        if (side := max(boxes.extent_of(work[0][0]))) > max(self.config.tile, _USUAL_TILE):
+            raise BadFileError(
+                f"the file has tiles of {side} pixels, which is more than its model takes at once. "
+                "If it is sound, register the model with the `tile` that wrote it"
+            )
+        with calls.setting(calls.reading, True):
+            if "probe" in file.chunks and not probe.matches(
+                file.chunks["probe"], self._probe("device" not in file.chunks)
+            ):
+                raise BadFileError(probe.DIFFERS)
+            # A few bytes can claim any size, so the picture is allocated only once every tile has passed its check.
+            decoded = list(
+                workload.spread(lambda each: self._decode(file, *each, bits is not None), work, "decoding", "tile")
+            )
+        for (rows, columns), (_, bit_map) in zip(file.boxes, decoded, strict=True):
+            if bits is not None and bit_map:
+                cells = [slice(span.start // CELL, boxes.ceil_div(span.stop, CELL)) for span in (rows, columns)]
+                lines = [
+                    CELL * np.arange(c.start + 1, c.stop) - span.start
+                    for c, span in zip(cells, (rows, columns), strict=True)
+                ]
+                bits[*cells] += bit_map.between(*lines)
+        return _joined(file.boxes, [pixels for pixels, _ in decoded])
 
-        def decode(work: tuple[Box, container.Tile]) -> tuple[Box, np.ndarray]:
-            box, tile = work
-            return box, self._machines.at((*boxes.extent_of(box), 3)).decode(tile)[0]
+    def _decode(self, file: File, box: Box, tile: container.Tile, mapping: bool) -> tuple[np.ndarray, BitMap | None]:
+        sides = boxes.extent_of(box)
+        machine = self._machine(sides, "device" not in file.chunks)
+        bit_map = BitMap(*(boxes.round_up(side, self.config.multiple) for side in sides)) if mapping else None
+        decode = machine.decode if "probe" in file.chunks or "device" in file.chunks else machine.decode_unprobed
+        x_hat = decode(tile, [self._lambda(file.quality)], bit_map.add if bit_map else None)
+        return _pixels(x_hat[0], bool(file.depth)), bit_map
 
-        decoded = workload.spread(decode, list(zip(file.boxes, file.tiles, strict=True)), "decoding", "tile")
-        return _joined(decoded, (file.height, file.width, 3), bool(file.depth))
-
-    def estimate(self, rgb: np.ndarray) -> tuple[np.ndarray, float]:
+    def estimate(self, rgb: np.ndarray, quality: float | None = None) -> tuple[np.ndarray, float]:
         """The pixels and the bits, with no file."""
-        results = self._over_tiles(rgb, "estimating", lambda x: jax.device_get(self._estimate(self._placed(), x)))
-        pixels = _joined(((box, x_hat[0]) for box, (x_hat, _) in results), rgb.shape, deep=False)
+        lmbda = self._lambda(quality)
+        results = self._over_tiles(
+            rgb, "estimating", lambda x: jax.device_get(self._estimate(self._placed(), x, lmbda))
+        )
+        pixels = _joined([box for box, _ in results], [_pixels(x_hat[0], deep=False) for _, (x_hat, _) in results])
         return pixels, sum(float(bits[0]) for _, (_, bits) in results)
 
 
-def _joined(tiles: Iterator[tuple[Box, np.ndarray]], shape: tuple[int, ...], deep: bool) -> np.ndarray:
-    """As uint8, or if `deep` as floats from 0 to 1. Tiles fade into a strip, and strips into the picture."""
-    result, dtype = None, np.float32 if deep else np.uint8
-    for rows, some in itertools.groupby(tiles, lambda tile: tile[0][0]):
-        strip = np.zeros((rows.stop - rows.start, *shape[1:]), dtype)
-        for (_, columns), x_hat in some:
-            pixels = np.nan_to_num(x_hat).clip(0, 1)
-            _fade_in(strip.swapaxes(0, 1), (pixels if deep else np.rint(pixels * 255)).swapaxes(0, 1), columns)
-        if result is None:  # only once tiles have passed their checks
-            result = np.zeros(shape, dtype)
+def _pixels(x_hat: np.ndarray, deep: bool) -> np.ndarray:
+    """As uint8, or if `deep` as floats from 0 to 1."""
+    unit = np.fmin(np.fmax(x_hat, np.float32(0)), np.float32(1))  # NaN becomes 0
+    return unit if deep else np.rint(unit * 255).astype(np.uint8)
+
+
+def _joined(places: Sequence[Box], tiles: Sequence[np.ndarray]) -> np.ndarray:
+    """Tiles fade into a strip, and strips into the picture."""
+    if len(tiles) == 1:
+        return tiles[0]
+    result = np.zeros((places[-1][0].stop, places[-1][1].stop, 3), tiles[0].dtype)
+    for rows, some in itertools.groupby(zip(places, tiles, strict=True), lambda tile: tile[0][0]):
+        strip = np.zeros_like(result[rows])
+        for (_, columns), pixels in some:
+            _fade_in(strip.swapaxes(0, 1), pixels.swapaxes(0, 1), columns)
         _fade_in(result, strip, rows)
-    assert result is not None
     return result
 
 

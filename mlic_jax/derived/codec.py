@@ -1,62 +1,41 @@
-"""`DerivedCodec`, and its container."""
+"""`DerivedCodec`, and the check that a forward pass can be one."""
 
 import functools
 import hashlib
 import numbers
-from collections.abc import Sequence
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from mlic_jax.bitstream.coders import range_coder
-from mlic_jax.derived import decisions, signal
-from mlic_jax.derived.machine import Machine, Weights
+from mlic_jax.derived import examples, probe, signal
+from mlic_jax.derived.machine import Machine
+from mlic_jax.derived.machines import Given, Machines, is_array, is_key, trace
 from mlic_jax.derived.plan import Plan
-from mlic_jax.engine import threads
+from mlic_jax.engine import float_mode
 from mlic_jax.errors import BadFileError, MlicError, first_line
-from mlic_jax.forward.calls import Forward
-
-_SHAPES = 8  # that are kept traced
-
-
-def _is_array(leaf: Any) -> bool:
-    return isinstance(leaf, np.ndarray | np.generic | jax.Array | jax.ShapeDtypeStruct)
+from mlic_jax.forward import calls
+from mlic_jax.model.schema import require
 
 
-def _is_key(leaf: Any) -> bool:
-    return jnp.issubdtype(leaf.dtype, jax.dtypes.extended)
+def plan_for(forward: calls.Forward, params: Any, shape: tuple[int, ...], check: bool = True) -> Plan:
+    """For one example of that shape. With `check`, it refuses leaks and operations with no reproducible form."""
+    plan = trace(forward, params, (1, *shape))
+    if check:
+        plan.refuse_leaks()
+        plan.refuse_obstacles()
+    return plan
 
 
-def plan_for(forward: Forward, params: Any, shape: tuple[int, ...], check: bool = True) -> Plan:
-    """For a batch of one. Leaves of `params` that are not arrays, such as Equinox's functions, stay as they are."""
-    leaves, structure = jax.tree.flatten(params)
-
-    def of_arrays(arrays: Sequence[Any], x: jax.Array, code: Any) -> Any:
-        rest = iter(arrays)
-        return forward(
-            jax.tree.unflatten(structure, [next(rest) if _is_array(each) else each for each in leaves]), x, code
+def check_decodable(forward: calls.Forward, params: Any, shape: tuple[int, ...]) -> None:
+    """Refuses a pass that trains on what a decoder does not have. `shape` is one example's; `params` may be shapes."""
+    batch = examples.telling_batch(plan_for(forward, params, shape))
+    if node := examples.first_mixing(trace(forward, params, (batch, *shape)), batch):
+        raise MlicError(
+            f"{node.location}: examples see each other here, in {node.equation.primitive.name}, and a file holds only "
+            "one, so files would not cost what training says. Treat each example of the batch alone"
         )
-
-    return Plan(of_arrays, list(filter(_is_array, leaves)), (1, *shape), check)
-
-
-class Machines:
-    """A forward pass and a copy of its weights, ready for any shape."""
-
-    def __init__(self, forward: Forward, params: Any, coder: str) -> None:
-        def copy(leaf: Any) -> Any:
-            if not _is_array(leaf) or _is_key(leaf):
-                return leaf
-            settled = type(leaf) is np.ndarray and not leaf.flags.writeable and not isinstance(leaf.base, np.ndarray)
-            wide = leaf.dtype.kind in "fiu" and leaf.dtype.itemsize == 8  # whatever jax_enable_x64 says
-            return (np.asarray if settled else np.array)(leaf, f"{leaf.dtype.kind}4" if wide else leaf.dtype)
-
-        self.forward, self.params = forward, jax.tree.map(copy, params)
-        weights = Weights(list(filter(_is_array, jax.tree.leaves(self.params))))
-        ranges, params = range_coder(coder, decisions.tables()), self.params
-        self.at = threads.cached(lambda shape: Machine(plan_for(forward, params, shape), weights, ranges), _SHAPES)
 
 
 class DerivedCodec:
@@ -66,53 +45,103 @@ class DerivedCodec:
         x_hat = coder.decompress(coder.compress(x))
 
     A leak of x around `code`, an operation with no reproducible form and a NaN in a distribution are each refused
-    with their source line. It may be shared between threads, and it pickles if `forward` does.
+    with their source line. So is a file, if the weights, the code or what was given differ from its encoder's.
+    It may be shared between threads, and it pickles if `forward` does.
 
     Args:
-        forward: `forward(params, x, code)`, on a batch x. It is traced once for each shape.
-        params: any pytree, such as Linen's variables, NNX's state or an Equinox module. They are copied, and a file
-            names them. It cannot name weights that `forward` closes over.
+        forward: `forward(params, x, code)` on a batch x, with a fourth argument if anything is given. It is traced
+            once for each shape, and again if something that it closes over has changed.
+        params: any pytree, such as Linen's variables, NNX's state or an Equinox module. They are copied.
         coder: "lax" or "tfc". Both write the same bytes.
+        exact_output: make the output the same bits everywhere too, so that it can be given to the next call.
+        portable: False runs the whole pass compiled, on the device. Its files open only where the numbers are the
+            same, as on one kind of device with one installation, and are refused elsewhere.
     """
 
-    def __init__(self, forward: Forward, params: Any, *, coder: str = "lax") -> None:
+    def __init__(
+        self,
+        forward: calls.Forward,
+        params: Any,
+        *,
+        coder: str = "lax",
+        exact_output: bool = False,
+        portable: bool = True,
+    ) -> None:
         if not callable(forward):
             raise MlicError(f"expected a function forward(params, x, code), such as model.apply, not {forward!r}")
-        self._machines, self._coder = Machines(forward, params, coder), coder
+        for name, flag in (("exact_output", exact_output), ("portable", portable)):
+            require(isinstance(flag, bool | np.bool_), name, "True or False", flag)
+        if exact_output and not portable:
+            raise MlicError("exact_output needs the portable arithmetic, so it cannot go with portable=False")
+        self._machines = Machines(forward, params, coder, exact_output)
+        self._coder = coder
+        self._exact_output = exact_output
+        self._portable = portable
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return functools.partial(DerivedCodec, coder=self._coder), (self._machines.forward, self._machines.params)
+        make = functools.partial(
+            DerivedCodec, coder=self._coder, exact_output=self._exact_output, portable=self._portable
+        )
+        return make, (self._machines.forward, self._machines.params)
 
     @functools.cached_property
     def model_id(self) -> str:
         """What a file names the weights by."""
         digest = hashlib.sha256()
-        for leaf in jax.tree.leaves(self._machines.params):
-            if isinstance(leaf, numbers.Real) or (_is_array(leaf) and not _is_key(leaf)):
-                digest.update(np.array(np.shape(leaf), "<i8").tobytes() + np.asarray(leaf, "<f8").tobytes())
+        with float_mode.standard():
+            for leaf in jax.tree.leaves(self._machines.params):
+                if isinstance(leaf, numbers.Real) or (is_array(leaf) and not is_key(leaf)):
+                    digest.update(np.array(np.shape(leaf), "<i8").tobytes() + np.asarray(leaf, "<f8").tobytes())
         return digest.hexdigest()[:12]
 
-    def compress(self, x: Any) -> bytes:
-        """x is one float array of up to 2²⁶ values, with no batch axis. The header is 18 bytes and x's shape."""
+    def compress(self, x: Any, *, given: Any = calls.NOTHING) -> bytes:
+        """x is one float array of up to 2²⁶ values, with no batch axis. The header is 25 bytes and x's shape.
+
+        `given` is any pytree that the decoder will have too. `forward` gets it as it is, with no axis added.
+        """
         x = np.asarray(x)
         if not jnp.issubdtype(x.dtype, jnp.floating):
             raise MlicError(f"expected a float array, not {x.dtype}; convert it as you did for training")
         signal.check_shape(x.shape, MlicError)
         with np.errstate(over="ignore"):
             x = x.astype(np.float32)
-        tile = self._machines.at(x.shape).encode(x[None])
-        return signal.pack(signal.Signal(bytes.fromhex(self.model_id), x.shape, tile))
+        known = Given(given)
+        machine = self._machines.at(x.shape, known, self._portable)
+        tile = machine.encode(x[None], known.arrays)
+        stored = probe.pack(machine.probe().summary, machine.narrow)
+        model = bytes.fromhex(self.model_id)
+        return signal.pack(
+            signal.Signal(model, x.shape, tile, stored, known.checksum(), self._exact_check(machine), self._portable)
+        )
 
-    def decompress(self, data: bytes) -> Any:
-        """What `forward` returns, less its batch axis. Raises `BadFileError` on damaged bytes, or another model's."""
+    def decompress(self, data: bytes, *, given: Any = calls.NOTHING) -> Any:
+        """What `forward` returns, less its batch axis. Raises `BadFileError` on bytes that it cannot decode rightly."""
         file = signal.unpack(data)
+        known = Given(given)
         if file.model.hex() != self.model_id:
             raise BadFileError(f"these bytes need the weights {file.model.hex()}, and these are {self.model_id}")
+        if file.given != known.checksum():
+            what = "nothing given" if not file.given else "another `given`" if known.checksum() else "a `given`"
+            raise BadFileError(
+                f"these bytes were written with {what}; pass just what `compress` was given. "
+                "If that is an earlier output, make both coders with exact_output=True"
+            )
+        if self._exact_output and not file.portable:
+            raise BadFileError("these bytes were written with portable=False, so they have no exact output")
         try:
-            machine = self._machines.at(file.shape)
+            with calls.setting(calls.reading, True):
+                machine = self._machines.at(file.shape, known, file.portable)
         except Exception as error:  # a user's code raises any kind
             reason = first_line(error)
             raise BadFileError(
                 f"these bytes hold the shape {file.shape}, which this forward pass refuses: {reason}"
             ) from error
-        return jax.tree.map(lambda x: x[0, ...] if x.shape[:1] == (1,) else x, machine.decode(file.tile))
+        output = machine.decode(file.tile, known.arrays) if file.probe else machine.decode_unprobed(file.tile)
+        if file.probe and not probe.matches(file.probe, machine.probe().summary):
+            raise BadFileError(probe.DIFFERS)
+        if file.exact and self._exact_check(machine) not in (b"", file.exact):
+            raise BadFileError(f"with exact_output the last bits count, and {probe.DIFFERS}")
+        return jax.tree.map(lambda x: x[0, ...] if x.shape[:1] == (1,) else x, output)
+
+    def _exact_check(self, machine: Machine) -> bytes:
+        return (machine.probe().checksum & 0xFFFF).to_bytes(2) if self._exact_output else b""

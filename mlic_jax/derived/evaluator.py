@@ -6,6 +6,7 @@ and BLAS give it either. Files from `DerivedCodec` depend on each rule: more may
 
 import functools
 from collections.abc import Callable, Sequence
+from contextvars import ContextVar
 from typing import Any
 
 import jax
@@ -19,6 +20,7 @@ from mlic_jax.engine.jaxprs import Equation, Jaxpr
 
 Rule = Callable[..., Any]  # from a primitive's inputs and its parameters
 _FLOAT = np.dtype(np.float32)
+rounding_once = ContextVar("rounding_once", default=False)  # as some files with no probe need
 
 
 def evaluate(jaxpr: Jaxpr, *arguments: ndarray) -> list[ndarray]:
@@ -34,7 +36,20 @@ def apply(equation: Equation, inputs: Sequence[ndarray]) -> list[ndarray]:
         inputs = [x.astype(_FLOAT) if x.itemsize < 4 and x.dtype.kind not in "iub" else x for x in inputs]
     results = RULES[name](*inputs, **equation.params)
     pairs = zip(results if equation.primitive.multiple_results else [results], equation.outvars, strict=True)
-    return [np.asarray(result, variable.aval.dtype) for result, variable in pairs]
+    return [_cast(np.asarray(result), variable.aval.dtype) for result, variable in pairs]
+
+
+def _cast(x: ndarray, dtype: np.dtype) -> ndarray:
+    """The way to bfloat16 and its kin leads through float32. Left to ml_dtypes, it would depend on the release."""
+    if x.dtype == dtype:
+        return x
+    if x.dtype == _FLOAT or dtype.type.__module__ == "numpy":
+        return x.astype(dtype)
+    near = x.astype(_FLOAT)
+    if rounding_once.get():  # round to odd, after which a second rounding does no harm
+        toward_zero = np.where(np.abs(near) > np.abs(x), np.nextafter(near, np.float32(0)), near)
+        near = np.asarray(toward_zero.view(np.uint32) | (near != x)).view(_FLOAT)
+    return near.astype(dtype)
 
 
 def obstacle(equation: Equation) -> list[Equation]:
@@ -69,6 +84,15 @@ def _integer_power(x: ndarray, *, y: int) -> ndarray:
     factors = [square for bit, square in enumerate(squares) if abs(y) >> bit & 1]
     product = functools.reduce(np.multiply, factors) if y else np.ones_like(x)
     return _divide(np.ones((), x.dtype), product) if y < 0 else product
+
+
+def _polynomial(x: ndarray, *coefficients: ndarray) -> ndarray:
+    """Horner's rule. The coefficients start with the constant."""
+    return functools.reduce(lambda total, coefficient: total * x + coefficient, coefficients[::-1])
+
+
+def _in_half_turns(angle: Rule) -> Rule:
+    return lambda *inputs: angle(*inputs) / np.float32(np.pi)
 
 
 def _round(x: ndarray, *, rounding_method: Any) -> ndarray:
@@ -160,6 +184,11 @@ _ELEMENTWISE: dict[str, Rule] = {
     "sqrt": np.sqrt, "rsqrt": lambda x: _divide(np.ones((), _FLOAT), np.sqrt(x)), "pow": elementary.power,
     "log2": lambda x: elementary.log(x) / np.float32(elementary.LN2), "nextafter": np.nextafter,
     "one_minus_square": lambda x: (np.float32(1) + x) * (np.float32(1) - x),
+    "polynomial": _polynomial, "fmuladd": lambda a, b, c: a * b + c, "fma": lambda a, b, c: a.astype(float) * b + c,
+    "exp2m1": lambda x: elementary.expm1(x * np.float32(elementary.LN2)),
+    "log2p1": lambda x: elementary.log1p(x) / np.float32(elementary.LN2),
+    "tanpi": lambda x: _divide(elementary.sinpi(x), elementary.cospi(x)),
+    **{f"{name}pi": _in_half_turns(getattr(elementary, name)) for name in ("asin", "acos", "atan", "atan2")},
     "max": np.maximum, "min": np.minimum, "clamp": lambda low, x, high: np.minimum(np.maximum(x, low), high),
     "eq": np.equal, "ne": np.not_equal, "lt": np.less, "le": np.less_equal, "gt": np.greater, "ge": np.greater_equal,
     "eq_to": np.equal, "lt_to": np.less, "le_to": np.less_equal, "is_finite": np.isfinite,

@@ -38,6 +38,7 @@ class Graph:
         self.shapes: list[Any] = []  # of each value
         self.constants: dict[int, Any] = {}
         self.secret: set[int] = set()  # the values that x reaches other than through `code`
+        self.counters: set[int] = set()  # the constants that number a scan's steps or a cond's branches
         self._seen: dict[Hashable, Any] = {}  # so that the steps of a scan share what does not change
         self._helpers: dict[Hashable, Jaxpr] = {}
 
@@ -97,7 +98,8 @@ class Graph:
         return self.add(self._helpers[key], inputs, around)[0]
 
     def _number(self, number: int) -> int:
-        return self._constant(number, jax.ShapeDtypeStruct((), np.int32))
+        self.counters.add(value := self._constant(number, jax.ShapeDtypeStruct((), np.int32)))
+        return value
 
     def _unroll(self, equation: Equation, inputs: list[int], around: Nesting, taken: int | None) -> list[int]:
         options, steps = equation.params, []

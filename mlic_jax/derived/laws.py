@@ -47,7 +47,9 @@ class _Marking(calls.Code):
         else:
             probe = PROBE.bind(mean, jax.lax.stop_gradient(value))  # the value only lends it any axis from vmap
             law, inputs = (), [probe, calls.spread(jnp.asarray(distribution.cdf(probe), jnp.float32), value, "cdf")]
-        return CODE.bind(value, mean, where, *inputs, law=law, shared=shared)
+        layout = calls.layout.get()
+        raster = (*layout.sides, layout.size) if layout else None
+        return CODE.bind(value, mean, where, *inputs, law=law, shared=shared, raster=raster)
 
     def stand_in(self, value: Array) -> Array | None:
         return None

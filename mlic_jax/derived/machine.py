@@ -3,37 +3,64 @@
 import functools
 import zlib
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, Literal, NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from numpy import ndarray
 
 from mlic_jax.bitstream.coders import RangeCoder
 from mlic_jax.bitstream.container import Tile
-from mlic_jax.derived import decisions, evaluator, laws, sums
+from mlic_jax.derived import decisions, evaluator, laws, probe, sums
 from mlic_jax.derived.graph import Node
-from mlic_jax.derived.plan import Call, Compiled, Plan
+from mlic_jax.derived.plan import Plan
+from mlic_jax.derived.stages import Call, Compiled, Stages, Step
 from mlic_jax.distributions import Categorical
-from mlic_jax.engine import backend, blas, programs, threads
+from mlic_jax.engine import backend, blas, float_mode, jaxprs, programs, threads
 from mlic_jax.errors import BadFileError, MlicError
+from mlic_jax.forward.calls import setting
 
 _WORTH_COMPILING = 4e9  # multiply-accumulates of the transforms. Fewer are done in NumPy before XLA has started
 _FAR = np.float32(2**30)
+_CHANGED = (
+    "the decoded values are not those that were encoded: the file was altered, or the forward pass computes something "
+    "new, as when its code, what it closes over or a formula in JAX or Flax has changed"
+)
+_ELSEWHERE = (
+    "the file was written on the device (portable=False), and the numbers here differ from its encoder's. "
+    "Decode it with the same model, kind of device and installation, or write it again as a portable file"
+)
 Values = dict[int, Any]
-Settle = Callable[[Call, Values, ndarray, decisions.Tail], ndarray]  # the numbers of the chosen elements
+Role = Literal["encoder", "decoder", "probe"]
 
 
 class _Unsound(MlicError):
     """A distribution that nothing can be coded under."""
 
 
+class Coded(NamedTuple):
+    """One call of `code`, as the range coder sees it."""
+
+    node: Node
+    shape: tuple[int, ...]
+    chosen: ndarray  # the flat indexes within `where`
+    means: ndarray  # of those
+    tail: decisions.Tail
+
+
+class Probe(NamedTuple):
+    summary: probe.Summary
+    checksum: int  # of the output's very bits
+
+
 class Weights:
-    """On the host, and as far as a program has asked for them, on each device."""
+    """Arrays that never change: on the host, and as far as a program has asked for them, on each device."""
 
     def __init__(self, arrays: Sequence[Any]) -> None:
         self.arrays = [sums.constant(x) if isinstance(x, ndarray) else x for x in arrays]
-        self._ids, self._placed = set(map(id, self.arrays)), dict[tuple[int, Any], Any]()
+        self._ids = set(map(id, self.arrays))
+        self._placed: dict[tuple[int, Any], Any] = {}
 
     def on_device(self, x: Any) -> Any:
         if id(x) not in self._ids:
@@ -43,119 +70,251 @@ class Weights:
         return self._placed[key]
 
 
+class _Side(NamedTuple):
+    steps: list[Step]
+    spent: list[set[int]]  # after each step, the values that no later one reads
+    start: Values  # those that are the same for every x
+    constants: Weights  # the same, ready for a device
+
+
 def _apply(node: Node, values: Values) -> None:
     results = evaluator.apply(node.equation, [np.asarray(values[value]) for value in node.inputs])
     values.update(zip(node.outputs, results, strict=True))
 
 
-class _Side:
-    """The encoder or the decoder."""
-
-    def __init__(self, plan: Plan, weights: Weights, encoding: bool, compiling: bool) -> None:
-        once, self._steps = plan.steps(encoding, compiling)
-        self._weights, self._outputs = weights, [] if encoding else plan.outputs
-        values = plan.graph.constants | dict(zip(plan.weights, weights.arrays, strict=True))
-        with np.errstate(all="ignore"):
-            for node in once:
-                _apply(node, values)
-        needed, self._spent = set(self._outputs), []  # after each step, the values that no later one reads
-        for step in reversed(self._steps):
-            self._spent.append({*step.inputs, *step.outputs} - needed)
-            needed.update(step.inputs)
-        self._start = {v: sums.constant(x) if isinstance(x, ndarray) else x for v, x in values.items() if v in needed}
-
-    def run(self, given: Values, settle: Settle) -> tuple[list[Any], int]:
-        """The outputs, and a check on all that `code` returned."""
-        values, check = self._start | given, 0
-        with blas.in_numpy() if threads.in_worker() else np.errstate(all="ignore"):  # alone, BLAS may take every core
-            for step, spent in zip(self._steps, reversed(self._spent), strict=True):
-                threads.check_wanted()
-                if isinstance(step, Node):
-                    _apply(step, values)
-                elif isinstance(step, Compiled):
-                    results = step.program(*(self._weights.on_device(values[value]) for value in step.inputs))
-                    values.update(zip(step.outputs, results, strict=True))
-                else:
-                    values[step.outputs[0]], coded = _code(step, values, settle)
-                    check = zlib.crc32(coded.astype("<f4").data, check)
-                for value in spent:
-                    del values[value]
-        return [values[value] for value in self._outputs], check & 0xFFFF
-
-
-def _code(call: Call, values: Values, settle: Settle) -> tuple[ndarray, ndarray]:
-    """What `code` returns, and the part of that within `where`."""
-    (_, mean, where, *others), law = call.node.inputs, call.node.equation.params["law"]
-    means, chosen = values[mean], np.flatnonzero(values[where])
-
-    def cdf(points: ndarray) -> ndarray:
-        known = {value: values[value] for value in call.inputs} | {others[0]: points}
-        for node in call.cdf:
-            _apply(node, known)
-        return known[others[1]]
-
-    def checked(x: ndarray) -> ndarray:
-        if not np.isfinite(x).all():
-            raise _Unsound(
-                f"{call.node.location}: this distribution holds NaN or infinite values, so nothing can be coded"
-            )
-        return x
-
-    picked = checked(means.take(chosen))
-    tail = (
-        laws.built_in(law, chosen, means.shape, [values[v] for v in others])
-        if law
-        else laws.from_cdf(cdf, chosen, means)
-    )
-    numbers = settle(call, values, chosen, lambda at, edges: checked(tail(at, edges)))
-    if not law and ((cdf(means - _FAR) > 0.5) | (cdf(means + _FAR) < 0.5)).take(chosen).any():
-        raise _Unsound(
-            f"{call.node.location}: this `cdf` does not rise from 0 to 1; is it a density, or a scale negative?"
-        )
-    coded, result = numbers.astype(np.float32) + picked, np.zeros(means.size, np.float32)
-    result[chosen] = coded
-    return result.reshape(means.shape), coded
+def _packed(*arrays: jax.Array) -> jax.Array:
+    return jnp.concatenate([x.astype(jnp.float32).ravel() for x in arrays])
 
 
 class Machine:
     """For one shape of x. Whether its transforms are compiled depends on that shape, and on no earlier work."""
 
-    def __init__(self, plan: Plan, weights: Weights, coder: RangeCoder) -> None:
-        self.plan, self._coder = plan, coder
-        self._sides = threads.cached(functools.partial(_Side, plan, weights))
+    def __init__(self, plan: Plan, weights: Weights, coder: RangeCoder, portable: bool = True) -> None:
+        self.plan = plan
+        self._weights = weights
+        self._coder = coder
+        self._portable = portable
+        self._stages = Stages(plan, portable)
+        self._early = plan.graph.constants | dict(zip(plan.weights, weights.arrays, strict=True))
+        self._sides = threads.cached(self._make_side)
+        self._pack = programs.Program(_packed)
+        self.probe = threads.cached(self._probe)
+        transforms = (plan.analysis | plan.synthesis) - plan.exact
+        self._macs = sum(jaxprs.macs(plan.graph.nodes[index].equation) for index in transforms)
 
-    def _side(self, encoding: bool) -> _Side:
-        mode = backend.mode()
-        return self._sides(encoding, mode == "always" or (mode == "auto" and self.plan.macs > _WORTH_COMPILING))
+    @functools.cached_property
+    def narrow(self) -> bool:
+        """Whether any of its floats has fewer than 32 bits."""
+        dtypes = {each.dtype for each in self.plan.graph.shapes if hasattr(each, "dtype")}
+        nested = (
+            e for node in self.plan.graph.nodes for body in jaxprs.inside(node.equation) for e in jaxprs.walk(body)
+        )
+        dtypes |= {each.aval.dtype for equation in nested for each in equation.outvars if hasattr(each.aval, "dtype")}
+        return any(jnp.issubdtype(dtype, jnp.floating) and dtype.itemsize < 4 for dtype in dtypes)
 
-    def encode(self, x: ndarray) -> Tile:
+    def encode(self, x: ndarray, given: Sequence[Any] = (), choose: Callable[[ndarray], ndarray] = np.asarray) -> Tile:
+        """`choose` gets the value of each call in turn, and says what to code in its place."""
         writer = decisions.Writer(self._coder)
 
-        def settle(call: Call, values: Values, chosen: ndarray, tail: decisions.Tail) -> ndarray:
-            value, mean = (np.asarray(values[each]).take(chosen) for each in call.node.inputs[:2])
-            offsets = np.rint(value - mean)
+        def write(coded: Coded, values: Values) -> ndarray:
+            node = coded.node
+            offsets = np.rint(choose(np.asarray(values[node.inputs[0]])).take(coded.chosen) - coded.means)
             if not (np.abs(offsets) < decisions.LARGEST).all():
-                raise MlicError(f"{call.node.location}: this value holds NaN, or lies 2³⁰ or more from its mean")
-            if call.node.equation.params["law"] == (Categorical,):
-                count = values[call.node.inputs[3]].shape[-1]
-                if not ((offsets >= 0) & (offsets < count)).all():
-                    raise MlicError(f"{call.node.location}: this Categorical has only the indexes 0 to {count - 1}")
-            writer.write(numbers := offsets.astype(np.int32), tail)
+                raise MlicError(f"{node.location}: this value holds NaN, or lies 2³⁰ or more from its mean")
+            if (count := self._choices(node)) and not ((offsets >= 0) & (offsets < count)).all():
+                raise MlicError(f"{node.location}: this Categorical has only the indexes 0 to {count - 1}")
+            writer.write(numbers := offsets.astype(np.int32), coded.tail)
             return numbers
 
-        check = self._side(True).run({self.plan.x: x}, settle)[1]
-        return Tile(check, writer.finish())
+        check = self._code("encoder", {self.plan.x: x}, given, write)[1]
+        rest = b"" if self._portable else (check >> 16).to_bytes(2)
+        return Tile(check & 0xFFFF, rest + writer.finish())
 
-    def decode(self, tile: Tile) -> Any:
-        """What the forward pass returns, in NumPy."""
-        side, reader = self._side(False), decisions.Reader(self._coder, tile.stream)
+    def decode(
+        self, tile: Tile, given: Sequence[Any] = (), watch: Callable[[Coded, ndarray], None] | None = None
+    ) -> Any:
+        """What the forward pass returns, in NumPy. `watch` gets each call with its numbers."""
+        rest = 0 if self._portable else 2
+        reader = decisions.Reader(self._coder, tile.stream[rest:])
+
+        def read(coded: Coded, values: Values) -> ndarray:
+            numbers = reader.read(len(coded.chosen), coded.tail)
+            if watch:
+                watch(coded, numbers)
+            return numbers
+
         try:
-            outputs, check = side.run({}, lambda call, values, chosen, tail: reader.read(len(chosen), tail))
-        except _Unsound:
-            outputs, check = [], None  # the encoder met none, so the decoder has lost its way
-        if check != tile.check:
-            raise BadFileError(
-                "the decoded values are not those that were encoded: the file was altered, or the forward pass "
-                "computes something new, as when its code or a formula in JAX or Flax has changed"
+            values = self._code("decoder", {}, given, read, int.from_bytes(tile.stream[:rest]) << 16 | tile.check)[0]
+        except _Unsound:  # the encoder met none, so the decoder has lost its way
+            raise BadFileError(_CHANGED if self._portable else _ELSEWHERE) from None
+        return jax.tree.unflatten(jax.tree.structure(self.plan.result), self._outputs(values))
+
+    def decode_unprobed(
+        self, tile: Tile, given: Sequence[Any] = (), watch: Callable[[Coded, ndarray], None] | None = None
+    ) -> Any:
+        """For a file with no probe. Its encoder left the rounding of narrow floats to ml_dtypes, which has two ways."""
+        try:
+            return self.decode(tile, given, watch)
+        except BadFileError:
+            if not self.narrow:
+                raise
+        with setting(evaluator.rounding_once, True):
+            return Machine(self.plan, self._weights, self._coder).decode(tile, given, watch)
+
+    def compiled(self) -> dict[programs.Program, list[Any]]:
+        """Every program of a round trip, with the shapes of its arguments."""
+        steps = [*self._side("encoder").steps, *self._side("decoder").steps]
+        shapes = self.plan.graph.shapes
+        return {s.program: [jaxprs.shape_of(shapes[v]) for v in s.inputs] for s in steps if isinstance(s, Compiled)}
+
+    def _probe(self, given: float | None = None) -> Probe:
+        """The output when `code` returns a fixed pattern. What is given is a pattern too, or else that number."""
+        plan, values = self.plan, {}
+        for number, node in enumerate(plan.calls):
+            shape = plan.graph.shapes[node.outputs[0]].shape
+            if count := self._choices(node):
+                draws = probe.noise((*shape, 4), number).view("<u4")[..., 0]
+                values[node.outputs[0]] = np.asarray(draws % count, np.float32)
+            else:
+                values[node.outputs[0]] = probe.pattern(shape, number)
+        for number, value in enumerate(plan.given, len(plan.calls)):
+            like = plan.graph.shapes[value]
+            if jnp.issubdtype(like.dtype, jax.dtypes.extended):
+                values[value] = jnp.zeros(like.shape, like.dtype)
+            elif given is not None:
+                values[value] = np.full(like.shape, given, like.dtype)
+            else:
+                draws = probe.noise(like.shape, number)
+                is_float = jnp.issubdtype(like.dtype, jnp.floating)
+                values[value] = np.asarray((draws + np.float32(1)) / 256 if is_float else draws % 2, like.dtype)
+        outputs = self._outputs(self._run(self._side("probe"), values, None))
+        checksum = functools.reduce(lambda so_far, x: zlib.crc32(x.tobytes(), so_far), outputs, 0)
+        return Probe(probe.summary(outputs), checksum)
+
+    def _choices(self, node: Node) -> int:
+        """Of a Categorical, and 0 for any other distribution."""
+        return self.plan.graph.shapes[node.inputs[3]].shape[-1] if node.equation.params["law"] == (Categorical,) else 0
+
+    def _outputs(self, values: Values) -> list[ndarray]:
+        outputs = [np.array(values[value]) for value in self.plan.outputs]
+        with float_mode.standard(), np.errstate(all="ignore"):
+            for x in outputs:
+                x += x.dtype.type(0)  # the evaluator's zeros have either sign
+        return outputs
+
+    def _side(self, role: Role) -> _Side:
+        mode = backend.mode()
+        return self._sides(role, mode == "always" or (mode == "auto" and self._macs > _WORTH_COMPILING))
+
+    def _make_side(self, role: Role, compiling: bool) -> _Side:
+        plan, stages = self.plan, self._stages
+        steps = stages.synthesis(compiling) if role == "probe" else stages.coding(role == "encoder", compiling)
+        needed = set() if role == "encoder" else set(plan.outputs)
+        spent = []
+        for step in reversed(steps):
+            spent.append({*step.inputs, *step.outputs} - needed)
+            needed.update(step.inputs)
+
+        early = {value for value in needed if plan.makers.get(value) in stages.early}
+        values = dict(self._early)
+        with float_mode.standard(), np.errstate(all="ignore"):
+            for index in sorted(plan.ancestors(early - values.keys())):
+                _apply(plan.graph.nodes[index], values)
+        self._early = {value: values[value] for value in early} | self._early
+        start = {value: self._early[value] for value in needed & self._early.keys()}
+        return _Side(steps, spent[::-1], start, Weights(list(start.values())))
+
+    def _run(self, side: _Side, values: Values, code: Any) -> Values:
+        values = side.start | values
+        # Alone, BLAS may take every core.
+        with float_mode.standard(), blas.in_numpy() if threads.in_worker() else np.errstate(all="ignore"):
+            for step, spent in zip(side.steps, side.spent, strict=True):
+                threads.check_wanted()
+                if isinstance(step, Call):
+                    values[step.outputs[0]] = code(step, values)
+                else:
+                    self._take(step, side, values)
+                for value in spent:
+                    del values[value]
+        return values
+
+    def _take(self, step: Node | Compiled, side: _Side, values: Values) -> None:
+        if isinstance(step, Node):
+            _apply(step, values)
+        else:
+            inputs = (side.constants.on_device(self._weights.on_device(values[value])) for value in step.inputs)
+            values.update(zip(step.outputs, step.program(*inputs), strict=True))
+
+    def _code(
+        self,
+        role: Role,
+        values: Values,
+        given: Sequence[Any],
+        settle: Callable[[Coded, Values], ndarray],
+        wanted: int | None = None,
+    ) -> tuple[Values, int]:
+        """Runs a side. The check is on all that `code` returned, and off the portable path on the distributions too."""
+        side = self._side(role)
+        check = 0
+
+        def code(call: Call, values: Values) -> ndarray:
+            nonlocal check
+            known = {value: values[value] for value in call.inputs}
+            if not self._portable:
+                known |= self._fetched(known, [*call.on_host, *call.node.inputs[: role == "encoder"]])
+                for value in call.on_host:
+                    if value not in side.start:
+                        check = zlib.crc32(np.ascontiguousarray(known[value], "<f4").data, check)
+            coded = self._distribution(call, side, known)
+            picked = settle(coded, known).astype(np.float32) + coded.means
+            check = zlib.crc32(picked.astype("<f4", copy=False).data, check)
+            if call.node is self.plan.calls[-1] and wanted not in (None, check & 0xFFFF if self._portable else check):
+                raise BadFileError(_CHANGED if self._portable else _ELSEWHERE)  # before any time goes into the output
+            result = np.zeros(coded.shape, np.float32)
+            result.reshape(-1)[coded.chosen] = picked
+            return result
+
+        values = self._run(side, values | dict(zip(self.plan.given, given, strict=True)), code)
+        return values, check
+
+    def _fetched(self, values: Values, wanted: Sequence[int]) -> Values:
+        """Those that are on the device, in one copy to the host."""
+        arrays = {value: values[value] for value in wanted if isinstance(values[value], jax.Array)}
+        if not arrays:
+            return {}
+        flat = jax.device_get(self._pack(*arrays.values()))
+        parts = np.split(flat, np.cumsum([x.size for x in arrays.values()])[:-1])
+        return {
+            value: part.reshape(x.shape).astype(x.dtype, copy=False)
+            for (value, x), part in zip(arrays.items(), parts, strict=True)
+        }
+
+    def _distribution(self, call: Call, side: _Side, values: Values) -> Coded:
+        node = call.node
+        _, mean, where, *others = node.inputs
+        means = np.asarray(values[mean])
+        chosen = np.flatnonzero(values[where])
+
+        def cdf(points: ndarray) -> ndarray:
+            known = values | {others[0]: points}
+            for step in call.cdf:
+                self._take(step, side, known)
+            return np.asarray(known[others[1]])
+
+        def checked(x: ndarray) -> ndarray:
+            if not np.isfinite(x).all():
+                raise _Unsound(
+                    f"{node.location}: this distribution holds NaN or infinite values, so nothing can be coded"
+                )
+            return x
+
+        if law := node.equation.params["law"]:
+            tail = laws.built_in(law, chosen, means.shape, [values[value] for value in others])
+        elif ((cdf(means - _FAR) > 0.5) | (cdf(means + _FAR) < 0.5)).take(chosen).any():
+            checked(cdf(means + 0.5).take(chosen))  # the likelier cause
+            raise _Unsound(
+                f"{node.location}: this `cdf` does not rise from 0 to 1; is it a density, or a scale negative?"
             )
-        return jax.tree.unflatten(jax.tree.structure(self.plan.result), [np.array(each) for each in outputs])
+        else:
+            tail = laws.from_cdf(cdf, chosen, means)
+        return Coded(node, means.shape, chosen, checked(means.take(chosen)), lambda at, edges: checked(tail(at, edges)))

@@ -71,6 +71,7 @@ class Layout(NamedTuple):
     """Where the n positions of a value [b, n, c] lie, while `raster` codes it."""
 
     sides: tuple[int, int]
+    size: int  # of the window
     places: Any  # [n], counted row by row. An idle one is −1
 
     def arranged(self, x: Array) -> Array:
@@ -82,6 +83,7 @@ class Layout(NamedTuple):
 # `raster` and `code` tell each other these, since a user's function may stand between the two.
 running: ContextVar[Code] = ContextVar("running", default=quantize)
 layout: ContextVar[Layout | None] = ContextVar("layout", default=None)
+reading = ContextVar("reading", default=False)  # whether the pass is traced to decode a file
 
 
 @contextlib.contextmanager

@@ -18,6 +18,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from mlic_jax import distributions as d
+from mlic_jax.errors import MlicError
+from mlic_jax.forward import calls
 from mlic_jax.model.config import HYPER_CELL, ModelConfig
 from mlic_jax.model.contexts import InterContext, IntraContext, LocalContext, channel_context
 from mlic_jax.model.entropy import Prediction, Steps, join, rebuild
@@ -72,7 +74,7 @@ class Slices(nn.Module):
 
     `context` is a module class of your own. Each pass makes one, and calls it with all that is known of ŷ, and with Φh:
     `context()(known, hyper)` gives [b, h, w, any], which joins the four contexts. `known` is the finished slices, and
-    in a second pass then the slice's anchors, with zeros between them. `code` rounds, so a trellis is not used.
+    in a second pass then the slice's anchors, with zeros between them.
     """
 
     config: ModelConfig
@@ -80,7 +82,13 @@ class Slices(nn.Module):
 
     @nn.compact
     def __call__(self, y: Array, hyper: Array, code: Any) -> Array:
-        config, finished = self.config, list[Array]()
+        config = self.config
+        if config.trellis and not self.is_initializing() and not calls.reading.get():
+            raise MlicError(
+                "this config has a trellis, and the parts can only round, so they would not be that model. Start from "
+                "one that rounds, such as embedded-1; or set trellis = 0, and train the weights to rounding"
+            )
+        finished: list[Array] = []
         steps: list[Any] = [config.family.slice(config, i, name=f"slices_{i}") for i in range(len(config.slices))]
         if self.context:
             added = ([_Added(self.context, name=f"own_{i}_{n}") for n in (0, 1)] for i in range(len(steps)))

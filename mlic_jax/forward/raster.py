@@ -48,7 +48,7 @@ def raster(
     known = (code if isinstance(code, calls.Code) else calls.running.get()).stand_in(y)
 
     def coded(places: Any, value: Array, distribution: Distribution, **options: Any) -> Array:
-        with calls.setting(calls.layout, calls.Layout((height, width), places)):
+        with calls.setting(calls.layout, calls.Layout((height, width), size, places)):
             return code(value, distribution, **options, **({} if name is None else {"name": name}))
 
     if known is None:
@@ -61,32 +61,40 @@ def raster(
     return y_hat.reshape(batch, height, width, channels)
 
 
-def _by_diagonals(
-    code: Any, y: Array, predict: Callable[..., Any], side: list[Array], width: int, offsets: Any
-) -> Array:
-    """Wavefront order: a position is coded once its window is known, so each row starts `lag` steps after the last.
+def wavefront(height: int, width: int, size: int) -> np.ndarray:
+    """The positions that each step codes, as [steps, lanes], counted row by row. An idle lane has −1.
 
-    A step codes one position of every row that is under way. To keep its shape fixed, it has one lane for each such
-    row, and a finished row's lane goes to the next row that starts. With a window of 5, the steps are:
+    A position is coded once its window is known, so each row starts size // 2 + 1 steps after the one above. To keep
+    its shape fixed, a step has one lane for each row under way, and a finished row's lane goes to the next that starts.
+    With a window of 5, the steps are:
 
         0 1 2 3 4 5 6 7    lane 0
         3 4 5 6 7 8 9 …    lane 1
         6 7 8 9 …          lane 2
     """
-    (batch, positions, channels), lag = y.shape, 1 - offsets.min()
-    rows, columns = np.divmod(np.arange(positions), width)
-    lanes = min(rows[-1] + 1, -(-width // lag))
-    step, lane, memory = columns + lag * rows, rows % lanes, lag * lag - 1  # the steps that a window looks back
+    lag = size // 2 + 1
+    lanes = min(height, -(-width // lag))
+    rows, columns = np.divmod(np.arange(height * width), width)
+    places = np.full((width + lag * (height - 1), lanes), -1, np.int32)
+    places[columns + lag * rows, rows % lanes] = np.arange(height * width)
+    return places
 
-    def by_step(values: np.ndarray, idle: int) -> np.ndarray:
-        table = np.full((step[-1] + 1, lanes, *values.shape[1:]), idle, np.int32)
-        table[step, lane] = values
-        return table
+
+def _by_diagonals(
+    code: Any, y: Array, predict: Callable[..., Any], side: list[Array], width: int, offsets: Any
+) -> Array:
+    batch, positions, channels = y.shape
+    lag = 1 - offsets.min()
+    table = wavefront(positions // width, width, 2 * lag - 1)
+    lanes = table.shape[1]
+    memory = lag * lag - 1  # the steps that a window looks back
 
     # `recent` holds one row of zeros, and then the lanes of the last steps.
-    above, beside = rows[:, None] + offsets[:, 0], columns[:, None] + offsets[:, 1]
+    rows, columns = np.divmod(table[..., None], width)
+    above = rows + offsets[:, 0]
+    beside = columns + offsets[:, 1]
     slots = 1 + (memory + offsets @ [lag, 1]) * lanes + above % lanes
-    reads = by_step(np.where((above >= 0) & (beside >= 0) & (beside < width), slots, 0), 0)
+    reads = np.where((above >= 0) & (beside >= 0) & (beside < width), slots, 0).astype(np.int32)
 
     def advance(recent: Array, now: Any) -> tuple[Array, Array]:
         places, reads = now
@@ -96,5 +104,6 @@ def _by_diagonals(
         return jnp.concatenate([recent[:, :1], recent[:, 1 + lanes :], coded], axis=1), coded
 
     start = jnp.zeros_like(y, shape=(batch, 1 + memory * lanes, channels))
-    diagonals = lax.scan(advance, start, (by_step(np.arange(positions), -1), reads))[1]
-    return diagonals.swapaxes(0, 1).reshape(batch, -1, channels).take(step * lanes + lane, axis=1, mode="clip")
+    diagonals = lax.scan(advance, start, (table, reads))[1]
+    order = np.argsort(table, axis=None)[-positions:]
+    return diagonals.swapaxes(0, 1).reshape(batch, -1, channels).take(order, axis=1, mode="clip")

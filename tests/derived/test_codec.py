@@ -13,9 +13,8 @@ from jax import lax
 
 from mlic_jax import BadFileError, DerivedCodec, MlicError, estimate, quantize
 from mlic_jax import distributions as d
-from mlic_jax.bitstream import container, range_coder
+from mlic_jax.bitstream import container
 from mlic_jax.derived import signal
-from mlic_jax.engine.backend import Choice
 from tests.derived import models
 from tests.derived.models import Gated, Raster, drawn, random_graph
 from tests.derived.test_distributions import Cauchy
@@ -35,7 +34,7 @@ def assert_codes_as_estimated(forward, params, x, atol=1e-4):
     coder = DerivedCodec(forward, params)
     data = coder.compress(x)
     wanted, bits = jax.jit(lambda x: estimate(forward, params, x))(x[None])
-    assert len(data) - 18 - x.ndim == pytest.approx(float(bits[0]) / 8, rel=0.005, abs=3)
+    assert len(data) - 25 - x.ndim == pytest.approx(float(bits[0]) / 8, rel=0.005, abs=3)
     jax.tree.map(
         lambda a, b: np.testing.assert_allclose(a, b[0], atol, atol),
         DerivedCodec(forward, params).decompress(data),
@@ -134,7 +133,7 @@ def test_estimate_works_under_vmap_and_in_bfloat16(variables):
     narrow = jax.tree.map(lambda each: each.astype(jnp.bfloat16), (variables, x))
     assert bits(*narrow).dtype == np.float32 and np.allclose(bits(*narrow), wanted, 0.02)
     coder = DerivedCodec(lambda v, x, code: Gated().apply(v, x.astype(jnp.bfloat16), code), narrow[0])
-    assert len(data := coder.compress(IMAGE)) - 21 == pytest.approx(float(wanted[0]) / 8, rel=0.02)
+    assert len(data := coder.compress(IMAGE)) - 28 == pytest.approx(float(wanted[0]) / 8, rel=0.02)
     assert coder.decompress(data).shape == IMAGE.shape
 
 
@@ -324,7 +323,7 @@ def test_damage_other_weights_and_other_code_are_refused():
         *(data[:i] for i in range(len(data))),
         data + b"\0",
         "text",
-        container.seal(flipped[25][:-4]),
+        container.seal(flipped[32][:-4]),
     ):
         with pytest.raises(BadFileError):
             coder.decompress(bad)
@@ -337,9 +336,7 @@ def test_damage_other_weights_and_other_code_are_refused():
         DerivedCodec(lambda w, x, code: forward(w * 1.0001, x, code), W).decompress(data)
 
 
-def test_nothing_is_compiled_or_traced_twice(variables, monkeypatch):
-    for name in ("_ENCODING", "_DECODING"):  # as in a new process, where no earlier work has earned compiling
-        monkeypatch.setattr(range_coder, name, Choice())
+def test_nothing_is_compiled_or_traced_twice(variables):
     traces, events = [], []
 
     def listener(name, *_, **__):

@@ -66,9 +66,8 @@ def test_any_size_grey_and_alpha_come_back(gated):
     np.testing.assert_array_equal(decoded[..., 3], image[..., 3])
     assert pickle.loads(pickle.dumps(gated)).compress(image) == gated.compress(image)
     assert gated.decompress(gated.compress(image.astype("u2") * 16)).dtype == np.uint16
-    for options in ({"quality": 3}, {"effort": 1}):
-        with pytest.raises(MlicError, match="takes no"):
-            gated.compress(image, **options)
+    with pytest.raises(MlicError, match="takes no"):
+        gated.compress(image, quality=3)
 
 
 def test_a_large_picture_goes_in_tiles_whose_edges_do_not_show():
@@ -115,7 +114,7 @@ def test_every_command_takes_it(gated, tmp_path, capsys, monkeypatch):
     assert main(["info", "a.mlic"]) == 0 and gated.model_id in capsys.readouterr().out
     real, guess, costs = (json.loads((tmp_path / f"{name}.json").read_text()) for name in ("real", "guess", "costs"))
     assert real["results"]["psnr-rgb"] == [psnr(image, np.asarray(Image.open("b.png")))]
-    assert real["results"]["bytes"][0] - 35 == pytest.approx(guess["results"]["bpp"][0] * 40 * 56 / 8, abs=3)
+    assert real["results"]["bytes"][0] - 46 == pytest.approx(guess["results"]["bpp"][0] * 40 * 56 / 8, abs=3)
     macs = {row["module"]: row["macs"] for row in costs["modules"]}
     assert (macs["Conv_0"], macs["Dense_0"], macs["Factorized_0"]) == (64 * 96 * 192 * 8, 64 * 96 * 16 * 16, 0)
     for line in ("export m.safetensors -o m.pth", "attention set/a.png --model m.safetensors -o maps.png"):
@@ -160,7 +159,7 @@ def test_mlic_as_parts_is_the_papers_model(which, request):
     out, estimate, _ = forward(codec, image)
     coder = mlic_jax.DerivedCodec(MLICPlusPlus(codec.config).apply, {"params": codec.params})
     data = coder.compress(image / 255)
-    assert len(data) - 21 == pytest.approx(estimate, rel=0.005, abs=2)
+    assert len(data) - 28 == pytest.approx(estimate, rel=0.005, abs=2)
     np.testing.assert_allclose(coder.decompress(data), out.x_hat[0], atol=1e-4)
 
 
@@ -191,7 +190,7 @@ def test_a_gated_model_trains_on_two_devices_resumes_and_writes_files_at_its_est
     codec, image = mlic_jax.load(tmp_path / "run"), photo(512, 768)[::-1]
     x_hat, bits = mlic_jax.estimate(Gated().apply, {"params": codec.params}, image[None] / np.float32(255))
     data = codec.compress(image)
-    assert len(data) - 35 == pytest.approx(float(bits[0]) / 8, rel=0.002) and len(data) > 5000
+    assert len(data) - 46 == pytest.approx(float(bits[0]) / 8, rel=0.002) and len(data) > 5000
     assert (
         20
         < psnr(image, codec.decompress(data))

@@ -1,0 +1,105 @@
+"""Gradient descent on what a forward pass codes for one tile, for rate plus λ · distortion.
+
+The values of all calls of `code`, in order, are one long vector, and the pass is replayed with that in their places.
+So the analysis drops out, and any model will do. Rounding is relaxed as in coding/descent.py, by stochastic Gumbel
+annealing (Yang, Bamler and Mandt, 2020). The indexes of a Categorical stay as they are.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from mlic_jax import progress
+from mlic_jax.coding.efforts import Schedule
+from mlic_jax.distributions import Categorical, Distribution, mass
+from mlic_jax.engine import jaxprs, programs
+from mlic_jax.errors import MlicError, first_line
+from mlic_jax.forward import calls, replay
+from mlic_jax.model import metrics
+from mlic_jax.model.priors import bits_of
+
+
+class _Relaxing(calls.Code):
+    def rounded(self, value: Array, mean: Array, where: Array, distribution: Distribution, name: str | None) -> Array:
+        offsets = replay.BLANK.bind(value, mean, whole=isinstance(distribution, Categorical))
+        if isinstance(distribution, Categorical):
+            bits = distribution.bits(offsets)
+        else:  # a mix of two symbols costs the mix of their costs
+            below = jnp.floor(offsets)
+            low, high = (bits_of(mass(distribution, mean + below + up)) for up in (0, 1))
+            bits = low + (offsets - below) * (high - low)
+        return replay.TALLY.bind(jnp.where(where, offsets + mean, 0), jnp.where(where, bits, 0), label=replay.UNNAMED)
+
+    def stand_in(self, value: Array) -> Array | None:
+        return None
+
+
+_RELAXING = _Relaxing()
+
+
+def _soft_round(x: Array, noise: Array, temperature: Array) -> Array:
+    below = jnp.floor(x)
+    part = jnp.clip(x - below, 1e-4, 1 - 1e-4)
+    preference = jnp.arctanh(part) - jnp.arctanh(1 - part)
+    return below + jax.nn.sigmoid((preference / temperature + noise) / temperature)
+
+
+def _gradient(
+    forward: calls.Forward,
+    metric: str,
+    params: Any,
+    x: Array,
+    lmbda: Array,
+    values: Array,
+    noise: Array,
+    settings: Array,
+) -> Array:
+    """Of the cost in bits. `settings` are a factor on λ, and the temperature."""
+    stress, temperature = settings
+
+    def cost(values: Array) -> Array:
+        def fill(equation: jaxprs.Equation, inputs: list[Array], account: replay.Account) -> Array:
+            mean = inputs[1]
+            value, draws = (
+                lax.dynamic_slice(v, [account.filled], [mean.size]).reshape(mean.shape) for v in (values, noise)
+            )
+            return jnp.round(value) if equation.params["whole"] else _soft_round(value - mean, draws, temperature)
+
+        x_hat, account = replay.run(lambda x: calls.run(forward, params, x, _RELAXING, lmbda), x, fill)
+        return account.bits[0] + stress * lmbda[0] * (x.size // 3) * metrics.distortion(metric, x, x_hat.clip(0, 1))[0]
+
+    return jax.grad(cost)(values)
+
+
+class Descent:
+    def __init__(self, forward: calls.Forward, metric: str, params: Callable[[], Any]) -> None:
+        """`params()` gives the weights, on the device."""
+        self._program = programs.Program(functools.partial(_gradient, forward, metric))
+        self._params = params
+
+    def __call__(self, x: np.ndarray, lmbda: np.ndarray, values: np.ndarray, schedule: Schedule) -> np.ndarray:
+        """Better values, by Adam with little momentum and a falling rate. The pass is given λ, as [1]."""
+        fixed = self._params(), *programs.put((x, lmbda))
+        random = np.random.default_rng(0)
+        mean = np.zeros_like(values)
+        square = np.zeros_like(values)
+        for step in progress.track(range(schedule.steps), "descending", "step"):
+            temperature = schedule.hot * (schedule.cold / schedule.hot) ** (step / (schedule.steps - 1))
+            settings = np.array([schedule.stress, temperature], np.float32)
+            noise = schedule.noise * random.logistic(size=len(values)).astype(np.float32)
+            try:
+                gradient = np.asarray(self._program(*fixed, values, noise, settings))
+            except (NotImplementedError, ValueError) as error:
+                raise MlicError(f"effort needs the gradient of this model's decoder: {first_line(error)}") from error
+            gradient = np.where(np.abs(gradient) < 1e15, gradient, 0)  # NaN too
+            mean = 0.6 * mean + 0.4 * gradient
+            square = 0.99 * square + 0.01 * gradient**2
+            unbiased = (1 - 0.99 ** (step + 1)) ** 0.5 / (1 - 0.6 ** (step + 1))
+            rate = schedule.rate * (1 - 0.9 * step / schedule.steps) * unbiased
+            values = values - rate * mean / (np.sqrt(square) + schedule.damping)
+        return values

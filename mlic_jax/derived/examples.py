@@ -1,0 +1,76 @@
+"""Finds where the examples of a batch see each other.
+
+Such a model trains on what no decoder has, since a file holds one example. The pass is traced with a batch whose size
+is a prime that divides no other side. Whatever reshapes follow, a value then holds every example once just if its size
+has that factor once. An operation mixes examples if it loses the factor, gains another, or works along the batch.
+"""
+
+import itertools
+import math
+from collections.abc import Iterable
+
+from mlic_jax.derived.graph import Graph, Node
+from mlic_jax.derived.laws import CODE
+from mlic_jax.derived.plan import Plan
+from mlic_jax.engine import jaxprs
+
+_TAKING = {"slice", "dynamic_slice", "split", "unstack"}  # one example at a time, as a Python loop does
+_JOINING = {"concatenate", "stack", "dynamic_update_slice", "scatter"}
+_ALONG = {"rev": "dimensions", "sort": "dimension", **{f"cum{n}": "axis" for n in ("sum", "prod", "max", "min")}}
+
+
+def telling_batch(plan: Plan) -> int:
+    """For a plan of one example."""
+    sides = {side for shape in plan.graph.shapes for side in getattr(shape, "shape", ()) if side}
+    primes = (n for n in itertools.count(7) if all(n % factor for factor in range(2, n)))
+    return next(prime for prime in primes if all(side % prime for side in sides))
+
+
+def first_mixing(plan: Plan, batch: int) -> Node | None:
+    """For a plan of that many examples. An output with no batch axis, such as a mean loss, may come from all."""
+    outputs = [value for value in plan.outputs if _factors(plan.graph, value, batch)]
+    wanted = plan.analysis | plan.exact | plan.ancestors(outputs) | {plan.makers[c.outputs[0]] for c in plan.calls}
+    return _search(plan.graph, (plan.graph.nodes[index] for index in sorted(wanted)), {plan.x}, batch)
+
+
+def _factors(graph: Graph, value: int, batch: int) -> int:
+    size = math.prod(getattr(graph.shapes[value], "shape", ()))
+    return 0 if size == 0 or size % batch else 1 if size % batch**2 else 2
+
+
+def _search(graph: Graph, nodes: Iterable[Node], of_x: set[int], batch: int) -> Node | None:
+    for node in nodes:
+        if of_x.isdisjoint(node.inputs):
+            continue
+        if _mixes(graph, node, of_x, batch):
+            return node
+        for body in jaxprs.inside(node.equation):
+            inner = Graph()
+            inputs = [inner.new(aval) for aval in getattr(body, "in_avals", ())]
+            if batched := {value for value in inputs if _factors(inner, value, batch)}:
+                inner.add(body, inputs, (node.equation, *node.around))
+                if found := _search(inner, inner.nodes, batched, batch):
+                    return found
+        of_x.update(node.outputs)
+    return None
+
+
+def _mixes(graph: Graph, node: Node, of_x: set[int], batch: int) -> bool:
+    name, options = node.equation.primitive.name, node.equation.params
+    before = {_factors(graph, value, batch) for value in node.inputs if value in of_x}
+    after = {_factors(graph, value, batch) for value in node.outputs}
+    shape = getattr(graph.shapes[node.inputs[0]], "shape", ())
+    if name in ("scan", "while", "cond"):  # whose counters have no batch axis
+        carries = name == "scan" and jaxprs.scan_parts(options, node.inputs)[1]
+        return bool(carries) and options["length"] == batch
+    if 2 in after or (0 in before and 1 in after and name not in _JOINING and node.equation.primitive is not CODE):
+        return True
+    if 1 in before and 0 in after:
+        sizes = (graph.shapes[value].size for value in node.outputs)
+        return name not in _TAKING or any(size * batch > math.prod(shape) for size in sizes)
+    if name == "gather" and node.inputs[0] in of_x and node.inputs[1] not in of_x:
+        return any(shape[axis] == batch for axis in options["dimension_numbers"].collapsed_slice_dims)
+    if name in _ALONG:
+        axes = options[_ALONG[name]]
+        return any(shape[axis] % batch == 0 for axis in ([axes] if isinstance(axes, int) else axes))
+    return False

@@ -1,0 +1,143 @@
+"""A forward pass and its weights, traced for each shape that is asked for, and again whenever a trace is stale."""
+
+import contextlib
+import itertools
+import threading
+import zlib
+from collections.abc import Callable, Hashable, Sequence
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from mlic_jax.bitstream.coders import range_coder
+from mlic_jax.derived import closure, decisions, laws
+from mlic_jax.derived.machine import Machine, Weights
+from mlic_jax.derived.plan import Plan
+from mlic_jax.engine import float_mode, jaxprs
+from mlic_jax.errors import MlicError
+from mlic_jax.forward import calls
+
+_KEPT = 8  # traces
+# JAX keeps traces too, of `jit` and of the bodies of loops. Under a new value of this it uses none of them.
+_GENERATION = jax.make_user_context(0) if hasattr(jax, "make_user_context") else None
+_generations = itertools.count(1)
+
+
+def is_array(leaf: Any) -> bool:
+    return isinstance(leaf, np.ndarray | np.generic | jax.Array | jax.ShapeDtypeStruct)
+
+
+def is_key(leaf: Any) -> bool:
+    return jnp.issubdtype(leaf.dtype, jax.dtypes.extended)
+
+
+def _on_host(leaf: Any) -> Any:
+    """An array as NumPy's, of at most 32 bits whatever jax_enable_x64 says, and safe from its owner's writes."""
+    if not is_array(leaf) or is_key(leaf):
+        return leaf
+    wide = leaf.dtype.kind in "fiu" and leaf.dtype.itemsize == 8
+    return (np.asarray if closure.is_settled(leaf) else np.array)(leaf, f"{leaf.dtype.kind}4" if wide else leaf.dtype)
+
+
+def _arrays_of(tree: Any) -> tuple[list[Any], Callable[[Sequence[Any]], Any]]:
+    """Their shapes, and what makes the tree again with others in their places."""
+    leaves, structure = jax.tree.flatten(tree)
+
+    def rebuild(arrays: Sequence[Any]) -> Any:
+        rest = iter(arrays)
+        return jax.tree.unflatten(structure, [next(rest) if is_array(leaf) else leaf for leaf in leaves])
+
+    return [jaxprs.shape_of(leaf) for leaf in leaves if is_array(leaf)], rebuild
+
+
+def trace(
+    forward: calls.Forward, params: Any, shape: tuple[int, ...], given: Any = calls.NOTHING, exact_output: bool = False
+) -> Plan:
+    """For x of that shape, batch and all. Leaves that are not arrays, such as Equinox's functions, stay as they are."""
+    weights, params_with = _arrays_of(params)
+    known, given_with = _arrays_of(given)
+
+    def of_arrays(weights: Sequence[Any], x: jax.Array, known: Sequence[Any]) -> Any:
+        return calls.run(forward, params_with(weights), x, laws.marking, given_with(known))
+
+    return Plan(of_arrays, weights, jax.ShapeDtypeStruct(shape, np.float32), known, exact_output)
+
+
+class Given:
+    """What both sides know. Arrays and floats are inputs of a trace; whole numbers, truth values and text shape it."""
+
+    def __init__(self, tree: Any = calls.NOTHING) -> None:
+        with float_mode.standard(), np.errstate(over="ignore"):
+            self.tree = jax.tree.map(lambda x: _on_host(np.float32(x) if isinstance(x, float) else x), tree)
+        self._leaves, structure = jax.tree.flatten(self.tree)
+        for leaf in self._leaves:
+            plain = leaf.dtype.kind not in "OSU" if is_array(leaf) else isinstance(leaf, int | str)
+            if not plain and leaf is not calls.NOTHING:
+                raise MlicError(
+                    f"`given` must be a pytree of arrays, numbers and text, and holds a {type(leaf).__name__}"
+                )
+        self.arrays = list(filter(is_array, self._leaves))
+        self.form = structure, *((x.shape, x.dtype) if is_array(x) else (type(x), x) for x in self._leaves)
+
+    def checksum(self) -> bytes:
+        """Empty if nothing is given."""
+        if self.tree is calls.NOTHING or not self._leaves:
+            return b""
+        check = 0
+        for leaf in self._leaves:
+            if is_array(leaf):
+                x = np.asarray(jax.random.key_data(leaf)) if is_key(leaf) else leaf
+                check = zlib.crc32(f"{x.dtype.name}{x.shape}".encode(), check)
+                with float_mode.standard():
+                    check = zlib.crc32(np.asarray(x + x.dtype.type(0), x.dtype).tobytes(), check)  # zero has no sign
+            else:
+                check = zlib.crc32(repr(leaf).encode(), check)
+        return check.to_bytes(4)
+
+
+class Machines:
+    """`owner` is whatever holds the pass's code, if `forward` does not lead there."""
+
+    def __init__(
+        self, forward: calls.Forward, params: Any, coder: str, exact_output: bool = False, owner: Any = None
+    ) -> None:
+        with float_mode.standard():
+            self.params = jax.tree.map(_on_host, params)
+        leaves = jax.tree.leaves(self.params)
+        self.forward = forward
+        self._exact_output = exact_output
+        self._weights = Weights(list(filter(is_array, leaves)))
+        self._coder = range_coder(coder, decisions.tables())
+        self._roots = [forward, owner, *(leaf for leaf in leaves if not is_array(leaf))]
+        self._snapshot = closure.Snapshot()
+        self._generation = 0
+        self._machines: dict[Hashable, Machine] = {}  # the last one used comes last
+        self._lock = threading.Lock()
+
+    def at(self, shape: tuple[int, ...], given: Given, portable: bool = True) -> Machine:
+        """For one example of that shape. It refuses a pass that cannot be decoded."""
+        key = shape, given.form, portable
+        with self._lock:
+            if self._snapshot.is_stale():
+                self._machines.clear()
+                self._snapshot = closure.Snapshot()
+                self._generation = next(_generations)
+                if _GENERATION is None:
+                    jax.clear_caches()
+            self._machines[key] = self._machines.pop(key, None) or self._make(shape, given, portable)
+            if len(self._machines) > _KEPT:
+                del self._machines[next(iter(self._machines))]
+            return self._machines[key]
+
+    def _make(self, shape: tuple[int, ...], given: Given, portable: bool) -> Machine:
+        try:
+            with float_mode.standard(), _GENERATION(self._generation) if _GENERATION else contextlib.nullcontext():
+                plan = trace(self.forward, self.params, (1, *shape), given.tree, self._exact_output)
+        finally:
+            self._snapshot = closure.Snapshot(*self._roots)  # not before, since tracing may change things itself
+        plan.refuse_leaks()
+        if portable:
+            plan.refuse_obstacles()
+        return Machine(plan, self._weights, self._coder, portable)

@@ -1,0 +1,73 @@
+"""Training is refused a pass whose examples see each other."""
+
+import flax.linen as nn
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from jax import lax
+
+from mlic_jax import MlicError, quantize
+from mlic_jax import distributions as d
+from mlic_jax.derived.codec import check_decodable
+from tests.derived.models import Gated, Raster
+
+MIXING = {
+    "a mean": lambda z: z.mean(0),
+    "a spread": lambda z: z / z.std(),
+    "the first": lambda z: z[:1] + 0 * z,
+    "a roll": lambda z: jnp.roll(z, 1, 0),
+    "a reversal": lambda z: z[::-1],
+    "a permutation": lambda z: z[np.roll(np.arange(len(z)), 1)],
+    "a running sum": lambda z: z.cumsum(0),
+    "attention": lambda z: jnp.einsum("bhc,ahc,ahd->bhd", z, z, z),
+    "a scan along the batch": lambda z: lax.scan(lambda last, row: (row, last), jnp.zeros(z.shape[1:]), z)[1],
+    "a mean inside a scan": lambda z: lax.scan(lambda c, _: (c - c.mean(0), None), z, length=2)[0],
+}
+APART = {
+    "windows in the batch": lambda z: jax.nn.softmax(z.reshape(-1, 2, 7), 1).reshape(z.shape),
+    "the batch second": lambda z: lax.scan(lambda c, r: (c + r, c), z[:, 0], z.swapaxes(0, 1))[1].swapaxes(0, 1),
+    "vmap": jax.vmap(lambda z: z / z.std() + lax.cond(z.sum() > 0, jnp.sin, jnp.cos, z)),
+    "map": lambda z: lax.map(lambda one: one - one.mean(), z),
+    "a Python loop": lambda z: jnp.stack([one - one.mean() for one in z]),
+    "indexes of its own": lambda z: z[jnp.arange(len(z))[:, None], z[..., 0].argsort(1)],
+    "a sort": lambda z: jnp.take_along_axis(z, z.argsort(1), 1) + z[:, ::-1],
+}
+
+
+def with_context(context):
+    def forward(params, x, code):
+        z = code(x / 2, d.Normal(0, 1))
+        x_hat = code(x, d.Normal(context(z), 1))
+        return x_hat, x_hat.mean()
+
+    return forward
+
+
+@pytest.mark.parametrize("name", MIXING)
+def test_mixing_is_refused_with_its_line(name):
+    with pytest.raises(MlicError, match=rf"apart.py:{MIXING[name].__code__.co_firstlineno}\b.*see each other"):
+        check_decodable(with_context(MIXING[name]), None, (4, 7))
+
+
+@pytest.mark.parametrize("name", APART)
+def test_examples_may_share_an_axis(name):
+    check_decodable(with_context(APART[name]), None, (4, 7))
+
+
+class Normalised(nn.Module):
+    @nn.compact
+    def __call__(self, x, code):
+        return code(x - x.mean(0), d.Normal(0, 1))
+
+
+def test_whole_models_are_told_apart():
+    def check(model, shape):
+        shapes = jax.eval_shape(lambda: model.init(jax.random.key(0), jnp.zeros((1, *shape)), quantize))
+        check_decodable(model.apply, shapes, shape)
+
+    check(Gated(), (32, 32, 3))
+    check(Raster(), (3, 5, 2))
+    for model, complaint in ((Gated(leak=True), "a leak"), (Normalised(), "see each other")):
+        with pytest.raises(MlicError, match=complaint):
+            check(model, (32, 32, 3))
