@@ -71,6 +71,8 @@ def train(arguments: argparse.Namespace) -> int:
     from mlic_jax.training.config import read_config
 
     config = read_config(arguments.config, arguments.set)
+    if arguments.data_dir and not any(name.startswith("tfds:") for name in (arguments.data, config.validation)):
+        raise common.UsageError("--data-dir goes with a tfds: name, and --data is a folder")
     common.join_hosts(arguments)
     from mlic_jax.training import api, loop, reports
 

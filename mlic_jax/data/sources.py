@@ -1,8 +1,9 @@
 """Collections of images with random access: a folder, local or in a bucket, or a TensorFlow Datasets name."""
 
+import contextlib
 import re
 from pathlib import Path
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 from mlic_jax import progress
 from mlic_jax.errors import MlicError, first_line
@@ -17,6 +18,11 @@ class Source(Protocol):
         """An image file's bytes."""
 
     def name(self, index: int) -> str: ...
+
+
+class File(NamedTuple):
+    place: object  # the same by whatever link or path the file is reached
+    size: int | None  # where that is known without a request for each file
 
 
 class Folder:
@@ -37,6 +43,17 @@ class Folder:
 
     def name(self, index: int) -> str:
         return self._paths[index].relative_to(self._folder).as_posix()
+
+    def files(self) -> list[File]:
+        return list(map(_file, self._paths))
+
+
+def _file(path: Path) -> File:
+    if not is_remote(path):
+        with contextlib.suppress(OSError):
+            facts = path.stat()
+            return File((facts.st_dev, facts.st_ino) if facts.st_ino else path.resolve(), facts.st_size)
+    return File(str(path), None)
 
 
 class Tfds:
@@ -93,16 +110,17 @@ class Tfds:
 
 class Subset:
     def __init__(self, source: Source, indexes: list[int]) -> None:
-        self._source, self._indexes = source, indexes
+        self.source = source
+        self._indexes = indexes
 
     def __len__(self) -> int:
         return len(self._indexes)
 
     def __getitem__(self, index: int) -> bytes:
-        return self._source[self._indexes[index]]
+        return self.source[self._indexes[index]]
 
     def name(self, index: int) -> str:
-        return self._source.name(self._indexes[index])
+        return self.source.name(self._indexes[index])
 
 
 def open_source(

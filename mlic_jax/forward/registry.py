@@ -206,13 +206,7 @@ class RegisteredConfig:
 
     def forward(self, params: Params, x: Array, code: Any, lmbda: Any = None) -> Array:
         """On pictures of any size, as the codec runs it. `lmbda` [b] is by default that of quality 4."""
-        try:
-            return self._apply(params, x, code, lmbda, None)[0]
-        except (flax.errors.InvalidRngError, flax.errors.ModifyScopeVariableError) as error:
-            raise MlicError(
-                f"the model {self.name!r} draws random numbers or changes a collection outside training. Give its "
-                f"__call__ a `train` argument, and let dropout and batch statistics follow that: {first_line(error)}"
-            ) from None
+        return self._apply(params, x, code, lmbda, None)[0]
 
     def forward_in_training(
         self, params: Params, x: Array, code: Any, lmbda: Any, key: Array | None
@@ -226,10 +220,16 @@ class RegisteredConfig:
     ) -> tuple[Array, dict[str, Any]]:
         whole = extend(x, self.multiple)
         arguments = self._arguments(len(x), lmbda, train=key is not None)
-        rngs = None if key is None else _streams(key)
-        x_hat, changed = self.module.apply(
-            self.variables(params), whole, code, **arguments, rngs=rngs, mutable=list(mutable)
-        )
+        rngs = None if key is None else random_streams(key)
+        try:
+            x_hat, changed = self.module.apply(
+                self.variables(params), whole, code, **arguments, rngs=rngs, mutable=list(mutable)
+            )
+        except (flax.errors.InvalidRngError, flax.errors.ModifyScopeVariableError) as error:
+            raise MlicError(
+                f"the model {self.name!r} draws random numbers or changes a collection outside training. Give its "
+                f"__call__ a `train` argument, and let dropout and batch statistics follow that: {first_line(error)}"
+            ) from None
         if (shape := getattr(x_hat, "shape", type(x_hat).__name__)) != whole.shape:
             raise MlicError(
                 f"the model {self.name!r} turned {whole.shape} into {shape}; it must return x̂ at that shape"
@@ -253,11 +253,11 @@ class RegisteredConfig:
         x = jnp.zeros((1, side, side, 3), jnp.float32)
         flat: dict[Any, Any] = {}
         for train in (True, False) if _takes(self.entry.kind, "train") else (False,):
-            flat |= flatten_dict(self.module.init(_streams(key), x, quantize, **self._arguments(1, None, train)))
+            flat |= flatten_dict(self.module.init(random_streams(key), x, quantize, **self._arguments(1, None, train)))
         return unflatten_dict(flat)
 
 
-def _streams(key: Array) -> dict[str, Array]:
+def random_streams(key: Array) -> dict[str, Array]:
     """Flax serves a stream of any other name from that of `params`."""
     return {"params": key, "dropout": jax.random.fold_in(key, 1)}
 

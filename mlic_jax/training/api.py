@@ -1,14 +1,19 @@
 """`mlic_jax.train`."""
 
+import dataclasses
 import os
 from collections.abc import Mapping
 from typing import Any
 
+import optax
+
+from mlic_jax.errors import MlicError
 from mlic_jax.model.schema import require
 from mlic_jax.training import loop
 from mlic_jax.training.config import read_config
 from mlic_jax.training.distortions import Distortion
 from mlic_jax.training.reports import say
+from mlic_jax.training.settings import OPTIMIZER_KEYS
 
 STOPPED = 143  # as if by SIGTERM, so that a scheduler does not take the run for finished
 Name = str | os.PathLike[str]
@@ -21,6 +26,7 @@ def train(
     *,
     settings: Mapping[str, Any] | None = None,
     distortion: Distortion | None = None,
+    optimizer: optax.GradientTransformation | None = None,
 ) -> None:
     """`train.py` as a function: starts or resumes a run on every device. `mlic_jax.load(workdir)` is its model.
 
@@ -38,13 +44,28 @@ def train(
         workdir: the training folder.
         settings: values for the config's keys, such as `{"model.transforms": "mine", "freeze": ["mem"]}`.
         distortion: takes x and x̂ [b, h, w, 3], on a scale of 0 to 1, to what λ multiplies [b]. The default is the
-            config's `distortion`, or else its metric, such as 255² · MSE. The function's name is recorded, and the
-            run resumes only with a distortion of that name.
+            config's `distortion`, or else its metric, such as 255² · MSE.
+        optimizer: an Optax optimiser with its own learning rate, in place of the config's optimiser, rate, warm-up and
+            schedule. It is given the clipped gradients of `params`.
     """
     require(settings is None or isinstance(settings, Mapping), "settings", "a dictionary of dotted keys", settings)
     require(distortion is None or callable(distortion), "distortion", "a function of x and x_hat", distortion)
     for key, name in {"config": config, "data": data, "workdir": workdir}.items():
         require(isinstance(name, str | os.PathLike), key, "a name or a path", name)
-    if not loop.train(read_config(config, (), settings), os.fspath(data), os.fspath(workdir), None, distortion):
+    settings = dict(settings or {})
+    if optimizer is not None:
+        require(isinstance(optimizer, optax.GradientTransformation), "optimizer", "an Optax optimiser", optimizer)
+        for key, value in settings.items():
+            if str(key).partition(".")[0] in OPTIMIZER_KEYS and value:
+                raise MlicError(
+                    f"an optimizer is passed, which brings its own rate and options; drop {key} from settings"
+                )
+        settings |= OPTIMIZER_KEYS | {"optimizer": optimizer}
+    run = read_config(config, (), settings)
+    if distortion is not None:
+        if run.distortion:
+            raise MlicError("the config names a distortion, and a function is passed too; drop one")
+        run = dataclasses.replace(run, distortion=distortion)
+    if not loop.train(run, os.fspath(data), os.fspath(workdir)):
         say("stopped and saved; the same call resumes")
         raise SystemExit(STOPPED)

@@ -6,34 +6,67 @@ import hashlib
 import itertools
 from collections.abc import Iterator
 from pathlib import Path
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 from jax.sharding import NamedSharding
 
 from mlic_jax import progress
+from mlic_jax.data.held_out import Without
 from mlic_jax.data.pipeline import Batch, Crops
-from mlic_jax.data.sources import Source, open_source
+from mlic_jax.data.sources import Source, Subset, open_source
 from mlic_jax.data.survey import survey
 from mlic_jax.engine.boxes import ceil_div
 from mlic_jax.errors import BucketError, MlicError
-from mlic_jax.training.config import TrainConfig
+from mlic_jax.training.settings import TrainConfig
 
 _VALIDATION_CROPS = 32
+_VALIDATION_IMAGES = 1024  # of a larger set, a fixed sample is used
 _CHECKED_IMAGES = 256
-_HASHED_NAMES, _HASHED_IMAGES = 4096, 32
+_HASHED_NAMES = 4096
+_HASHED_IMAGES = 32
 
 
-def checked_source(config: TrainConfig, name: str, splits: tuple[str, ...], data_dir: str | Path | None) -> Source:
-    """It checks a sample, so that a large set does not delay the start. Every host takes the same one."""
-    source = open_source(name, splits, data_dir, may_prepare=jax.process_count() == 1)
-    sample = np.random.default_rng(0).permutation(len(source))[:_CHECKED_IMAGES]
-    usable, warning = survey(source, sorted(sample.tolist()), config.crop // 4)
+class Pictures(NamedTuple):
+    training: Source
+    validation: Source  # without a validation set, the training pictures
+    record: dict[str, Any]  # for data.json
+
+
+def open_pictures(config: TrainConfig, name: str, data_dir: str | Path | None, excluded: Source | None) -> Pictures:
+    """No picture of the validation set, or of `excluded`, is trained on."""
+    alone = jax.process_count() == 1
+    whole = open_source(name, ("train",), data_dir, may_prepare=alone)
+    held: list[Source] = [] if excluded is None else [excluded]
+    if config.validation:
+        validation = open_source(config.validation, ("validation", "test"), data_dir, may_prepare=alone)
+        held.append(Subset(validation, _sample(validation, _VALIDATION_IMAGES)))
+        _check(config, config.validation, held[-1])
+    training = Without(whole, held)
+    left_out = [whole.name(index) for index in sorted(training.left_out)]
+    if not len(training):
+        raise MlicError(f"{name}: every picture here is a validation or test picture. Train on others")
+    if left_out and jax.process_index() == 0:
+        counts = f"{len(left_out):,} of {len(whole):,} images"
+        progress.say(f"{name}: {counts} are left out, as they are for validation or testing", error=True)
+    _check(config, name, training)
+    record = {"name": name, "images": len(whole), "fingerprint": fingerprint(whole), "left_out": left_out}
+    return Pictures(training, held[-1] if config.validation else training, record)
+
+
+def _sample(source: Source, count: int) -> list[int]:
+    """Every host takes the same one."""
+    return sorted(np.random.default_rng(0).permutation(len(source))[:count].tolist())
+
+
+def _check(config: TrainConfig, name: str, source: Source) -> None:
+    """It checks a sample, so that a large set does not delay the start."""
+    usable, warning = survey(source, _sample(source, _CHECKED_IMAGES), config.crop // 4)
     if not usable:
         raise MlicError(f"{name}: {warning}")
     if warning and jax.process_index() == 0:
         progress.say(f"mlic: warning: {name}: {warning}", error=True)
-    return source
 
 
 def fingerprint(source: Source) -> str:
@@ -49,7 +82,8 @@ def fingerprint(source: Source) -> str:
 
 def _share(rows: int) -> slice:
     """This process's rows of a global batch."""
-    index, count = jax.process_index(), jax.process_count()
+    index = jax.process_index()
+    count = jax.process_count()
     return slice(index * rows // count, (index + 1) * rows // count)
 
 
@@ -63,7 +97,8 @@ def training_batches(config: TrainConfig, source: Source, step: int, position: i
         crops = Crops(source, config.crop_at(step), config.seed, config.jpeg_short_side, config.flips)
         for batch in crops.batches(position, config.batch_size, _share(config.batch_size), config.threads):
             yield batch
-            step, position = step + 1, position + config.batch_size
+            step += 1
+            position += config.batch_size
             if config.crop_at(step) != crops.size:
                 break
 
@@ -72,7 +107,8 @@ class Reserve:
     """Holds `count` batches. If their bucket is lost, the rest carry the run to a step where every host can stop."""
 
     def __init__(self, batches: Iterator[Batch], count: int) -> None:
-        self._batches, self._held = batches, collections.deque(itertools.islice(batches, count))
+        self._batches = batches
+        self._held = collections.deque(itertools.islice(batches, count))
         self.first = self._held[0]
         self.lost: BucketError | None = None
 

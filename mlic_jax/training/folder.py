@@ -1,12 +1,16 @@
-"""A training folder, local or `gs://`.
+"""A training folder, local or `gs://`: everything that a run writes, in an order that survives `kill -9`.
 
-config.json          the settings of the latest run
-data.json            which images it read
-checkpoints/         Orbax: everything needed to resume
-model.safetensors    the averaged weights at the latest checkpoint
-milestones/          the same, at every `keep_every` steps
-metrics.jsonl        one line for each log or validation
-tensorboard/
+Opening one takes its lock and finds the last checkpoint. A save writes the weights first and Orbax's checkpoint after
+them, with a marker file around both. So the next run can tell the weights of a save that was cut short, which it may
+replace, from any others, which it may not. Logs are appended to, and cut back to the checkpoint when a run resumes.
+
+    config.json, data.json, code.json, init.json     what decided the steps so far; see resuming.py
+    checkpoints/         Orbax: everything needed to resume
+    model.safetensors    the EMA weights at the latest checkpoint
+    milestones/          the same, at every `keep_every` steps
+    kept/                copies of the weights that have written files. Training never touches them
+    metrics.jsonl        one line for each log or validation
+    tensorboard/
 """
 
 import contextlib
@@ -29,8 +33,9 @@ from mlic_jax.errors import BucketError, MlicError, first_line
 from mlic_jax.model.config import Params
 from mlic_jax.storage.files import as_path, is_remote, write_atomically, write_bytes
 from mlic_jax.storage.locks import Lock
+from mlic_jax.training import resuming
 from mlic_jax.training.board import Board
-from mlic_jax.training.config import TrainConfig
+from mlic_jax.training.settings import TrainConfig
 from mlic_jax.weights import store, tensors
 from mlic_jax.weights.tensors import Model
 
@@ -44,10 +49,11 @@ class Folder:
     def __init__(self, name: str, config: TrainConfig) -> None:
         self._remote = is_remote(name)
         self.path = as_path(name) if self._remote else as_path(name).resolve()
-        self._config, self.leads = config, jax.process_index() == 0
+        self._config = config
+        self.leads = jax.process_index() == 0
         self._checkpoints: ocp.CheckpointManager | None = None
         self._board: Board | None = None
-        self._data: dict[str, Any] = {}
+        self.records: dict[str, Any] = {"config": config.to_table()}  # `start_logs` writes each as NAME.json
         with contextlib.ExitStack() as self._opened:
             self._lock = self._take_lock()
             self._check_shared()
@@ -55,19 +61,18 @@ class Folder:
             logging.getLogger("absl").setLevel(logging.ERROR)  # Orbax warns about its own defaults
             if self.leads:
                 self._checkpoints = self._opened.enter_context(contextlib.closing(self._manager()))
-            self.saved_step: int | None = hosts.gather(self._checkpoints.latest_step() if self._checkpoints else None)[
-                0
-            ]
+            latest = self._checkpoints.latest_step() if self._checkpoints else None
+            self.saved_step: int | None = hosts.gather(latest)[0]
             if self.saved_step is None:
                 self.check_weights(None)
             else:
-                self._check_same_run()
+                resuming.check_settings(self.path, config, self.saved_step)
             # A bucket's objects cannot be appended to, so its logs are kept here and go up with each checkpoint.
             self.logs = Path(self._opened.enter_context(tempfile.TemporaryDirectory()) if self._remote else self.path)
             self._opened = self._opened.pop_all()
 
     def _take_lock(self) -> Lock | None:
-        lock, refusal = None, None
+        lock = refusal = None
         if self.leads:
             try:
                 busy = f"another run is training in {self.path}; stop it, or use a new --workdir"
@@ -83,7 +88,9 @@ class Folder:
 
         Files may have been compressed with them. Only those of a save that was cut short are given up.
         """
-        marker, model, step = self.path / _SAVING, self.path / store.FOLDER_MODEL, self.saved_step or 0
+        marker = self.path / _SAVING
+        model = self.path / store.FOLDER_MODEL
+        step = self.saved_step or 0
         cut_short = int(marker.read_bytes()) if marker.exists() else 0
         others = [self.path / f"milestones/{n}.safetensors" for n in self._milestones() if step < n != cut_short]
         if model.exists() and cut_short <= step and (average is None or not _holds(model, average)):
@@ -98,7 +105,8 @@ class Folder:
     def _check_shared(self) -> None:
         if jax.process_count() == 1:
             return
-        probe, token = self.path / _PROBE, secrets.token_hex(8)
+        probe = self.path / _PROBE
+        token = secrets.token_hex(8)
         if self.leads:
             write_bytes(probe, token.encode())
         token = hosts.gather(token)[0]
@@ -133,60 +141,14 @@ class Folder:
         folder = self.path / "milestones"
         return sorted(int(path.stem) for path in folder.iterdir() if path.stem.isdecimal()) if folder.exists() else []
 
-    def _check_same_run(self) -> None:
-        path = self.path / "config.json"
-        try:
-            stored = json.loads(path.read_text())
-            before = TrainConfig.from_table(stored)
-        except ValueError as error:
-            raise MlicError(f"{path} is damaged ({first_line(error)}); restore it to resume this run") from error
-        self._check_same_model(before)
-        self._check_same_distortion(stored.get("distortion", self._config.distortion))  # early releases kept none
-
-    def _check_same_model(self, before: TrainConfig) -> None:
-        then, now = (
-            {f"model.{key}": value for key, value in config.model.to_table().items()} | {"optimizer": config.optimizer}
-            for config in (before, self._config)
-        )
-        if changes := [
-            f"{key} was {then[key]!r} and is now {now.get(key)!r}" for key in then if now.get(key) != then[key]
-        ]:
-            raise MlicError(
-                f"{self.path} holds a run with a different model config: {'; '.join(changes)}. "
-                "Use a new --workdir; --set init=THAT_FOLDER starts it from those of these weights that fit"
-            )
-
-    def _check_same_distortion(self, before: str) -> None:
-        if before != self._config.distortion:
-            then, now = (repr(name) if name else "model.metric" for name in (before, self._config.distortion))
-            raise MlicError(
-                f"{self.path} holds a run whose distortion was {then}, and it is now {now}. "
-                "Resume with the same one, or use a new --workdir with --set init=THAT_FOLDER"
-            )
-
-    def use_data(self, name: str, images: int, fingerprint: str) -> str | None:
-        """Notes the data, for `start_logs` to record. If the run read others so far, returns a line that says so."""
-        self._data = {"name": name, "images": images, "fingerprint": fingerprint}
-        if self.saved_step is None:
-            return None
-        try:
-            then = json.loads((self.path / "data.json").read_text())
-            if (then["images"], then["fingerprint"]) == (images, fingerprint):
-                return None
-            return (
-                f"the data changed: the run had {then['images']} images from {then['name']!r}, "
-                f"and goes on with {images} from {name!r}"
-            )
-        except (FileNotFoundError, ValueError, LookupError, TypeError):  # early releases kept no record
-            return None
-
     def start_logs(self) -> None:
         """Drops what was logged after the last checkpoint, since those steps will be run again."""
         if not self.leads:
             return
-        step, old = self.saved_step or 0, self.path / "metrics.jsonl"
-        write_bytes(self.path / "config.json", json.dumps(self._config.to_table(), indent=2).encode())
-        write_bytes(self.path / "data.json", json.dumps(self._data, indent=2).encode())
+        for name, record in self.records.items():
+            write_bytes(self.path / f"{name}.json", json.dumps(record, indent=2).encode())
+        step = self.saved_step or 0
+        old = self.path / "metrics.jsonl"
         lines = old.read_bytes().decode(errors="replace").splitlines(keepends=True) if old.exists() else []
         kept = [line for line in lines if _step_of(line) <= step]
         write_atomically(self.logs / "metrics.jsonl", "".join(kept).encode())
@@ -229,7 +191,8 @@ class Folder:
         """Beforehand, since TensorStore answers a full disk with a traceback for each array."""
         if self._remote:
             return
-        disk, size = shutil.disk_usage(self.path), size + (1 << 20)
+        disk = shutil.disk_usage(self.path)
+        size += 1 << 20
         if disk.total and disk.free < size:  # some mounts tell no sizes
             raise MlicError(
                 f"checkpoint {step} needs {size / 1e6:,.0f} MB in {self.path}: no space left on device. "

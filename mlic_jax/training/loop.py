@@ -13,26 +13,20 @@ import numpy as np
 from jax import Array
 from jax.sharding import NamedSharding
 
+from mlic_jax import perceptual
 from mlic_jax.data.pipeline import Batch
+from mlic_jax.data.sources import Source
 from mlic_jax.engine import hosts
 from mlic_jax.engine.programs import usual_settings
 from mlic_jax.errors import BucketError, MlicError
 from mlic_jax.model.config import Params
-from mlic_jax.training import distortions, parts, process
-from mlic_jax.training.batches import (
-    Reserve,
-    checked_source,
-    fingerprint,
-    globally,
-    training_batches,
-    validation_batches,
-)
-from mlic_jax.training.config import TrainConfig
-from mlic_jax.training.distortions import Distortion
+from mlic_jax.training import distortions, optimizers, parts, process, resuming
+from mlic_jax.training.batches import Reserve, globally, open_pictures, training_batches, validation_batches
 from mlic_jax.training.folder import Folder
-from mlic_jax.training.loss import Scores, rate_distortion
+from mlic_jax.training.loss import Scores, outcome
 from mlic_jax.training.mesh import every_device, place, sharded_step, shardings, state_shapes
 from mlic_jax.training.reports import AHEAD, Reports, Validation, say
+from mlic_jax.training.settings import TrainConfig
 from mlic_jax.training.stacks import Stacks
 from mlic_jax.training.step import State, initial_state
 
@@ -48,52 +42,49 @@ def starting_state(config: TrainConfig, folder: Folder) -> State:
 
 
 def train(
-    config: TrainConfig,
-    data: str,
-    workdir: str,
-    data_dir: str | Path | None = None,
-    distortion: Distortion | None = None,
+    config: TrainConfig, data: str, workdir: str, data_dir: str | Path | None = None, excluded: Source | None = None
 ) -> bool:
-    """Starts or resumes a run. Returns whether it reached `config.steps`, as opposed to being told to stop."""
-    if distortion is None:
-        distortion = distortions.find(config.distortion)
-    elif config.distortion:
-        raise MlicError(
-            f"the config names the distortion {config.distortion!r}, and a function is passed too; drop one"
-        )
-    else:
-        config = dataclasses.replace(config, distortion=distortions.name_of(distortion))
+    """Starts or resumes a run. Returns whether it reached `config.steps`, as opposed to being told to stop.
+
+    The pictures in `excluded`, such as a test set, are not trained on. A folder that holds a run with other settings,
+    code or pictures is refused, unless these continue it.
+    """
     devices = every_device()
     if config.batch_size % (len(devices) * config.accumulate):
         times = f" × accumulate {config.accumulate}" if config.accumulate > 1 else ""
         raise MlicError(f"batch_size {config.batch_size} does not divide among {len(devices)} devices{times}")
     with usual_settings(), hosts.failing_together():  # so no host leaves before the first has saved
+        optimizers.check(config)
         parts.check_freeze(config)
         parts.check_decodable(config)
+        needs_vgg = any(distortions.vgg_argument(function) for _, _, function in config.terms())
+        vgg = jax.device_get(perceptual.weights()) if needs_vgg else None
+        code = resuming.code_record(config, vgg)
         say(f"training on {hosts.describe()}")
         whole, split = shardings(devices)
-        source = checked_source(config, data, ("train",), data_dir)
-        held_out = (
-            checked_source(config, config.validation, ("validation", "test"), data_dir) if config.validation else source
-        )
-        validate = _validator(config, validation_batches(config, held_out, split), whole, distortion)
+        pictures = open_pictures(config, data, data_dir, excluded)
+        validate = _validator(config, validation_batches(config, pictures.validation, split), whole)
         with (
             contextlib.closing(Folder(workdir, config)) as folder,
             process.caching_in(process.cache_place(config, folder.path)),
         ):
-            if folder.leads and (change := folder.use_data(data, len(source), fingerprint(source))):
-                say(f"mlic: warning: {change}")
+            if folder.saved_step is not None:
+                resuming.check_code(folder.path, code)
+                if change := resuming.check_data(folder.path, pictures.record, folder.saved_step == config.steps):
+                    say(f"mlic: warning: {change}")
+            init = resuming.init_record(folder.path, config, folder.saved_step)
+            folder.records |= {"data": pictures.record, "code": code} | ({"init": init} if config.init else {})
             state = starting_state(config, folder)
-            start, position = int(state.step), int(state.examples)
-            if start >= config.steps:
-                say(f"the run is already at step {start}")
-                return True
+            start = int(state.step)
             if start:
                 folder.check_weights(Stacks(config).unstack(state.average))
+            if start == config.steps:
+                say(f"the run is already at step {start}")
+                return True
             say(f"{'resuming' if start else 'starting'} at step {start}; compiling")
-            step, batches = sharded_step(config, devices, distortion), training_batches(config, source, start, position)
-            state = place(state, whole)
-            return run_steps(config, folder, state, step, batches, split, validate)
+            batches = training_batches(config, pictures.training, start, int(state.examples))
+            state = place(state._replace(vgg=vgg), whole)
+            return run_steps(config, folder, state, sharded_step(config, devices), batches, split, validate)
 
 
 def run_steps(
@@ -103,14 +94,15 @@ def run_steps(
     take_step: Any,
     batches: Iterator[Batch],
     split: NamedSharding,
-    validate: Callable[[Params], Validation],
+    validate: Callable[[State], Validation],
 ) -> bool:
     """Nothing here waits for the step that it has just dispatched."""
 
     def placed(batch: Batch, stop: bool) -> Batch:
         return globally(batch | {"stop": np.full(len(batch["number"]), stop)}, split)
 
-    start, reserve = int(state.step), Reserve(batches, AHEAD + 3)  # a stop takes AHEAD + 2 steps
+    start = int(state.step)
+    reserve = Reserve(batches, AHEAD + 3)  # a stop takes AHEAD + 2 steps
     take_step.lower(state, placed(reserve.first, False)).compile()  # before signals are caught: nothing is to be saved
     folder.start_logs()
     hosts.gather(None)  # if one has lost its bucket by now, no other starts
@@ -124,8 +116,9 @@ def run_steps(
         for step, batch in enumerate(reserve, start + 1):
             profiler.before(step, state)
             state, scores = take_step(state, placed(batch, bool(stopping.is_set() or reserve.lost or reports.lost)))
-            last, stop = step == config.steps, reports.told_to_stop
-            validation = validate(state.average) if last or step % config.validate_every == 0 else ()
+            last = step == config.steps
+            stop = reports.told_to_stop
+            validation = validate(state) if last or step % config.validate_every == 0 else ()
             milestone = config.keep_every and step % config.keep_every == 0
             save = last or stop or milestone or step % config.checkpoint_every == 0
             reports.add(step, scores, validation, state if save else None)
@@ -137,18 +130,17 @@ def run_steps(
     return last
 
 
-def _validator(
-    config: TrainConfig, batches: Sequence[Batch], whole: NamedSharding, distortion: Distortion | None
-) -> Callable[[Params], Validation]:
-    """Scores stacked weights at the codec's precision."""
-    stacks, in_float32 = Stacks(config), dataclasses.replace(config, dtype="float32")
+def _validator(config: TrainConfig, batches: Sequence[Batch], whole: NamedSharding) -> Callable[[State], Validation]:
+    """Scores the EMA weights as the codec runs them: in full float32, and with `train` false."""
+    stacks = Stacks(config)
+    in_float32 = dataclasses.replace(config, dtype="float32")
 
     @functools.partial(jax.jit, out_shardings=whole)
-    def score(params: Params, batch: Batch) -> tuple[Scores, Array]:
+    def score(params: Params, vgg: Any, batch: Batch) -> tuple[Scores, Array]:
         x = batch["image"].astype(jnp.float32) / 255
         with jax.default_matmul_precision("highest"):
-            _, (scores, x_hat) = rate_distortion(in_float32, stacks.unstack(params), x, None, distortion)
+            _, scores, x_hat, _ = outcome(in_float32, stacks.unstack(params), x, None, vgg)
         pairs = jnp.concatenate([x[:4], x_hat[:4].clip(0, 1)], axis=1)
         return scores, jnp.round(jnp.concatenate(list(pairs), axis=1) * 255).astype(jnp.uint8)
 
-    return lambda params: [score(params, batch) for batch in batches]
+    return lambda state: [score(state.average, state.vgg, batch) for batch in batches]

@@ -1,64 +1,125 @@
-"""Rate plus λ · distortion."""
+"""Rate plus λ · distortion, plus whatever losses the model sows."""
 
 import contextlib
+import functools
 import itertools
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+from flax.traverse_util import flatten_dict
 from jax import Array
 from jax.lax import stop_gradient
 
-from mlic_jax.errors import MlicError
-from mlic_jax.forward.estimate import estimate
+from mlic_jax.forward.estimate import UNNAMED, estimate
+from mlic_jax.forward.variables import as_weights
 from mlic_jax.model import metrics, mlic
-from mlic_jax.model.config import DEFAULT_QUALITY, ModelConfig, Params
+from mlic_jax.model.config import DEFAULT_QUALITY, Params
 from mlic_jax.model.priors import conditional_bits
-from mlic_jax.training import distortions
-from mlic_jax.training.config import TrainConfig
-from mlic_jax.training.distortions import Distortion
+from mlic_jax.training import distortions, parts
+from mlic_jax.training.settings import TrainConfig
 
 Scores = dict[str, Array]
+_LOGGED = (  # by the trainer itself
+    "step", "loss", "bpp", "psnr", "adversary_loss", "discriminator_loss", "gradient_norm", "learning_rate", "skipped",
+    "skipped_in_a_row", "bad_files", "stop", "steps_per_second",
+)  # fmt: skip
+
+
+class Pass(NamedTuple):
+    x_hat: Array
+    bits: dict[str, Array]  # by the name of what was coded, each [b, ...]
+    variables: dict[str, Any]  # Flax's collections that were sown or changed
+
+
+class Outcome(NamedTuple):
+    loss: Array
+    scores: Scores
+    x_hat: Array
+    collections: Params  # as `parts.collections` gives them, after a pass with keys
 
 
 def rate_distortion(
-    config: TrainConfig, params: Params, x: Array, keys: Array | None = None, distortion: Distortion | None = None
+    config: TrainConfig, params: Params, x: Array, keys: Array | None = None
 ) -> tuple[Array, tuple[Scores, Array]]:
     """The loss on images x, then its parts and x̂.
 
     With a random key for each image this is the training loss, and a variable-rate model draws a
     quality for each. Without keys it is the evaluation loss at the default quality.
     """
-    model, quality = config.model, None
-    if model.variable_rate and keys is not None:
-        draw = jax.vmap(lambda key: jax.random.uniform(jax.random.fold_in(key, 2), dtype=jnp.float32))(keys)
-        spans = [high - low for low, high in itertools.pairwise(config.qualities)]
-        quality = config.qualities[0] + sum(span * (len(spans) * draw - i).clip(0, 1) for i, span in enumerate(spans))
-    x_hat, bits = _forward(config, _cast_kernels(params, config.dtype), x, quality, keys)
-    bpp = bits / (x.shape[1] * x.shape[2])
+    loss, scores, x_hat, _ = outcome(config, params, x, keys)
+    return loss, (scores, x_hat)
+
+
+def outcome(config: TrainConfig, params: Params, x: Array, keys: Array | None, vgg: Any = None) -> Outcome:
+    quality = draw_qualities(config, keys)
+    x_hat, bits, variables = forward(config, params, x, quality, keys)
+    rates = {name: each.reshape(len(x), -1).sum(1) / (x.shape[1] * x.shape[2]) for name, each in bits.items()}
+    bpp = sum(rates.values(), jnp.zeros(len(x)))
+    errors = distortion_terms(config, x, x_hat, vgg)
+    distortion = sum(weight * errors[name] for name, weight, _ in config.terms())
+    sown = _sown(variables.get("losses", {}), sum)
+
     level = DEFAULT_QUALITY if quality is None else quality
-    distortion = distortions.find(config.distortion) if distortion is None else distortion
-    errors = metrics.distortion(model.metric, x, x_hat) if distortion is None else distortion(x, x_hat)
-    if (shape := getattr(errors, "shape", None)) != (len(x),):
-        raise MlicError(f"distortion must return one value for each image, of shape {(len(x),)}, not {shape}")
-    losses = bpp + model.lambda_at(level) * errors
-    loss = jnp.mean(losses / mlic.gain_at(model, level))  # or the high rates would drown the low ones
-    return loss, ({"loss": loss, "bpp": bpp.mean(), "psnr": metrics.psnr(x, x_hat).mean()}, x_hat)
+    losses = bpp + config.model.lambda_at(level) * distortion
+    loss = jnp.mean(losses / mlic.gain_at(config.model, level))  # or the high rates would drown the low ones
+    loss += sum(sown.values())
+
+    scores = {"loss": loss, "bpp": bpp.mean(), "psnr": metrics.psnr(x, x_hat).mean()}
+    if rates.keys() != {UNNAMED}:
+        scores |= {f"bpp_{name}": rate.mean() for name, rate in rates.items()}
+    logged = {
+        "distortion": errors if config.distortion else {},
+        "losses": sown,
+        "metrics": _sown(variables.get("metrics", {}), lambda values: sum(values) / len(values)),
+    }
+    for kind, values in logged.items():
+        for name, value in values.items():
+            scores[f"{kind}_{name}" if name in (*_LOGGED, *scores) else name] = value.mean()
+    return Outcome(loss, scores, x_hat, parts.collections(as_weights(variables)))
 
 
-def _forward(config: TrainConfig, params: Params, x: Array, quality: Any, keys: Array | None) -> tuple[Array, Array]:
-    """x̂, and each image's bits."""
-    model = config.model
-    if not isinstance(model, ModelConfig):
+def draw_qualities(config: TrainConfig, keys: Array | None) -> Array | None:
+    """[b], when a variable-rate model trains."""
+    if keys is None or not config.model.variable_rate:
+        return None
+    draw = jax.vmap(lambda key: jax.random.uniform(jax.random.fold_in(key, 2), dtype=jnp.float32))(keys)
+    spans = [high - low for low, high in itertools.pairwise(config.qualities)]
+    shares = (span * (len(spans) * draw - i).clip(0, 1) for i, span in enumerate(spans))
+    return config.qualities[0] + jnp.asarray(sum(shares))
+
+
+def distortion_terms(config: TrainConfig, x: Array, x_hat: Array, vgg: Any) -> dict[str, Array]:
+    """Each [b], without its weight."""
+    return {name: distortions.measure(name, function, x, x_hat, vgg) for name, _, function in config.terms()}
+
+
+def _sown(collection: Params, join: Any) -> Scores:
+    """By path, such as "quantizer/commitment". The means of what was sown under one name are joined."""
+    flat = flatten_dict(collection, sep="/")
+    return {name: join([jnp.mean(x, dtype=jnp.float32) for x in jax.tree.leaves(each)]) for name, each in flat.items()}
+
+
+def forward(config: TrainConfig, params: Params, x: Array, quality: Any, keys: Array | None) -> Pass:
+    model: Any = config.model
+    params = {**_cast_kernels(parts.learned(params), config.dtype), **parts.collections(params)}
+    if model.derived:
+        lmbda = None if quality is None else model.lambda_at(quality)
+        # `estimate` folds the numbers from 0 up into the keys for its noise, and `draw_qualities` has had 2 already.
+        if quality is not None and keys is not None:
+            keys = jax.vmap(lambda key: jax.random.fold_in(key, 0))(keys)
+        key = None if keys is None else jax.random.fold_in(keys[0], 2**30)
+        run = functools.partial(model.forward_in_training, lmbda=lmbda, key=key)
         # Stock layers widen a bfloat16 kernel again, so their products are narrowed instead.
         with jax.default_matmul_precision("bfloat16") if config.dtype == "bfloat16" else contextlib.nullcontext():
-            return estimate(model.forward, params, x, keys)
+            (x_hat, variables), bits = estimate(run, params, x, keys, detail=True)
+        return Pass(x_hat, bits, variables)
     out = mlic.MLIC(model, config.remat).apply({"params": params}, x, quality=quality, noise_keys=keys)
     assert isinstance(out, mlic.Output)
     y_bits = out.y_bits
     if config.fit_scales_to == "symbols" and keys is not None and not model.trellis:
         y_bits = _symbol_bits(out, keys, model.distribution)
-    return out.x_hat, y_bits.sum(axis=(1, 2, 3)) + out.z_bits.sum(axis=(1, 2, 3))
+    return Pass(out.x_hat, {"y": y_bits, "z": out.z_bits}, {})
 
 
 def _symbol_bits(out: mlic.Output, keys: Array, distribution: str) -> Array:

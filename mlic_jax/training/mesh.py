@@ -8,9 +8,8 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from mlic_jax.training.config import TrainConfig
-from mlic_jax.training.distortions import Distortion
 from mlic_jax.training.loss import Scores
+from mlic_jax.training.settings import TrainConfig
 from mlic_jax.training.stacks import Stacks
 from mlic_jax.training.step import State, initial_state, train_step
 
@@ -34,12 +33,13 @@ def place(tree: Any, sharding: NamedSharding) -> Any:
     return jax.tree.map(lambda x: jax.make_array_from_callback(x.shape, sharding, x.__getitem__), tree)
 
 
-def sharded_step(config: TrainConfig, devices: Sequence[Any], distortion: Distortion | None = None) -> Any:
+def sharded_step(config: TrainConfig, devices: Sequence[Any]) -> Any:
     """It takes a stacked state, as `state_shapes` describes it."""
-    (whole, split), stacks = shardings(devices), Stacks(config)
+    whole, split = shardings(devices)
+    stacks = Stacks(config)
 
     def step(state: State, batch: Mapping[str, Array]) -> tuple[State, Scores]:
-        state, scores = train_step(config, state, batch, distortion=distortion, stacks=stacks)
+        state, scores = train_step(config, state, batch, stacks=stacks)
         counts = {key: getattr(state, key) for key in ("skipped", "skipped_in_a_row", "bad_files")}
         # A signal to any host rides in its share of the batch, so that all stop at the same step.
         return state, scores | counts | {"stop": batch["stop"].any()}

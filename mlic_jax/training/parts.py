@@ -1,7 +1,7 @@
 """Which weights a run starts from, which it holds still, and which rule of the optimiser each follows."""
 
-import collections
-import functools
+import re
+from collections import Counter, defaultdict
 from collections.abc import Collection
 from typing import Any
 
@@ -10,25 +10,37 @@ import numpy as np
 from flax.traverse_util import unflatten_dict
 
 from mlic_jax import progress
-from mlic_jax.derived.codec import plan_for
+from mlic_jax.derived import codec as derived
 from mlic_jax.errors import MlicError
+from mlic_jax.forward.calls import quantize
+from mlic_jax.forward.variables import COLLECTIONS
 from mlic_jax.model import paper
-from mlic_jax.model.config import ModelConfig, Params
+from mlic_jax.model.config import Params
 from mlic_jax.model.family import Family
 from mlic_jax.model.priors import find_medians
-from mlic_jax.training.config import TrainConfig
+from mlic_jax.training.settings import TrainConfig
 from mlic_jax.weights import store, tensors
 from mlic_jax.weights.configs import Config
 
 
 def family(model: Config) -> Family:
     """A registered model follows the optimiser's plain rules, as the paper's does."""
-    return model.family if isinstance(model, ModelConfig) else paper.FAMILY
+    return model.family or paper.FAMILY
+
+
+def learned(params: Params) -> Params:
+    """What the optimiser moves."""
+    return {name: part for name, part in params.items() if name != COLLECTIONS}
+
+
+def collections(params: Params) -> Params:
+    """The rest of the tree, which the forward pass moves."""
+    return {name: part for name, part in params.items() if name == COLLECTIONS}
 
 
 def settled(model: Config, params: Params) -> Params:
     """After a step: back within the model's constraints, and with the medians of z that go with its prior."""
-    if not isinstance(model, ModelConfig):
+    if model.family is None:
         return params
     params = model.family.project(params)
     return {**params, "prior": {**params["prior"], "medians": find_medians(params["prior"])}}
@@ -36,12 +48,14 @@ def settled(model: Config, params: Params) -> Params:
 
 def check_decodable(config: TrainConfig) -> None:
     """A model with a leak scores wonderfully, so it must be found before the first step."""
-    if config.decodable and not isinstance(model := config.model, ModelConfig):
-        trace = functools.partial(plan_for, model.forward, model.param_shapes(), (config.crop, config.crop, 3))
+    model: Any = config.model
+    if config.decodable and model.derived:
+        shapes = model.param_shapes()
+        x = jax.ShapeDtypeStruct((1, config.crop, config.crop, 3), np.float32)
+        jax.eval_shape(model.forward, shapes, x, quantize)  # if this fails, the model cannot be trained either
         try:
-            trace()
+            derived.plan_for(model.forward, shapes, x.shape[1:])
         except MlicError as error:
-            trace(check=False)  # if this fails too, the model cannot be trained either
             raise MlicError(f"{error}. To train it all the same, set decodable = false") from None
 
 
@@ -58,21 +72,23 @@ def _within(name: str, part: str) -> bool:
 
 
 def is_frozen(config: TrainConfig, name: str) -> bool:
-    """What g_a and g_s share is frozen with either, or that one would not stay still."""
+    """A part is frozen with its collections. What g_a and g_s share is frozen with either, so that it stays still."""
+    name = name.split("/", 2)[2] if _within(name, COLLECTIONS) else name
     shared = family(config.model).shared if {"g_a", "g_s"} & set(config.freeze) else ()
     return any(_within(name, part) for part in (*config.freeze, *shared))
 
 
 def check_freeze(config: TrainConfig) -> None:
     shapes = config.model.param_shapes()
-    names = tensors.flatten(shapes)
+    trees = [learned(shapes), *shapes.get(COLLECTIONS, {}).values()]
+    names = [name for tree in trees for name in tensors.flatten(tree)]
     for part in config.freeze:
         if not any(_within(name, part) for name in names):
             raise MlicError(
-                f"freeze names {part!r}, which this model does not have. Its parts are {', '.join(sorted(shapes))}, "
-                "and what is inside them, such as mem/slices_0"
+                f"freeze names {part!r}, which this model does not have. Its parts are "
+                f"{', '.join(sorted(set().union(*trees)))}, and what is inside them, such as mem/slices_0"
             )
-    if all(is_frozen(config, name) for name in names):
+    if all(is_frozen(config, name) for name in tensors.flatten(learned(shapes))):
         raise MlicError("freeze leaves nothing to train")
 
 
@@ -87,14 +103,17 @@ def hold(config: TrainConfig, moved: Params, still: Params) -> Params:
 
 def starting_params(config: TrainConfig) -> Params:
     """What `init` has that fits this model, and random weights for the rest."""
-    wanted, taken = tensors.flatten(config.model.param_shapes()), {}
+    wanted = tensors.flatten(config.model.param_shapes())
+    taken = {}
     if config.init:
-        source = _nearest_embedded(config.model) if config.init == "embedded" else store.read_model(config.init)
+        source = source_of(config)
         taken = _fitting(source, config.model)
         if not taken:
             raise MlicError(
                 f"init {config.init} does not fit this config's model in any part. It has {source.config.describe()}"
             )
+        if config.model.derived or source.config.derived:
+            _check_numbering(config.init, tensors.flatten(source.params), wanted)
         if jax.process_index() == 0:
             afresh = _summary(wanted.keys() - taken, wanted)
             rest = f"; {afresh} did not fit, and start afresh" if afresh else ""
@@ -104,26 +123,55 @@ def starting_params(config: TrainConfig) -> Params:
     return unflatten_dict(taken, sep="/")
 
 
-def _nearest_embedded(model: Config) -> tensors.Model:
-    """The one that has the most tensors to give; of two that have as many, the older."""
-    return max(map(store.read_embedded, store.EMBEDDED_MODELS), key=lambda source: len(_fitting(source, model)))
+def source_of(config: TrainConfig) -> tensors.Model:
+    """What `init` names. "embedded" is the one with the most tensors to give; of two that have as many, the older."""
+    if config.init != "embedded":
+        return store.read_model(config.init)
+    embedded = map(store.read_embedded, store.EMBEDDED_MODELS)
+    return max(embedded, key=lambda source: len(_fitting(source, config.model)))
+
+
+def _check_numbering(init: str, old: Collection[str], new: Collection[str]) -> None:
+    """Flax numbers unnamed layers in order. After one is added or removed, later ones would get others' weights."""
+    before = _numbered(old)
+    for stem, numbers in sorted(_numbered(new).items()):
+        had = before.get(stem, numbers)
+        # Flax's own count has no gaps, so a gap shows that a class's layers were given their old names.
+        named = stem.rpartition("/")[2][0].isupper() and numbers < had and max(numbers) >= len(numbers)
+        if had != numbers and not named:
+            raise MlicError(
+                f"init {init} has {stem}_N for N in {sorted(had)}, and this model for N in {sorted(numbers)}, so a "
+                "layer could get its neighbour's weights. Name the new layer, as in nn.Conv(…, name='extra'). "
+                "After removing one, give the later ones their old names"
+            )
+
+
+def _numbered(names: Collection[str]) -> dict[str, set[int]]:
+    """Such as {"encoder/Conv": {0, 1}}. MEM++'s slices are numbered by their place in y, so they do not count."""
+    numbers = defaultdict(set)
+    for name in names:
+        for match in re.finditer(r"_(\d+)/", name):
+            stem = name[: match.start()]
+            if not stem.endswith(("mem/slices", "/")) and stem:
+                numbers[stem].add(int(match[1]))
+    return numbers
 
 
 def _summary(some: set[str], every: Collection[str]) -> str:
     """The parts that hold these tensors."""
-    mine, whole = (collections.Counter(name.split("/")[0] for name in names) for names in (some, every))
+    mine, whole = (Counter(name.split("/")[0] for name in names) for names in (some, every))
     return ", ".join(part if mine[part] == whole[part] else f"{mine[part]} tensors of {part}" for part in sorted(mine))
 
 
 def _fitting(source: tensors.Model, model: Config) -> dict[str, Any]:
     """Whole parts between two of MLIC++'s variants. Otherwise each tensor that has the same name and shape."""
-    if isinstance(model, ModelConfig) and isinstance(source.config, ModelConfig):
+    if not (model.derived or source.config.derived):
         return tensors.flatten(_fitting_parts(source, model))
     shapes = tensors.shapes_of(model.param_shapes())
     return {name: value for name, value in tensors.flatten(source.params).items() if shapes.get(name) == value.shape}
 
 
-def _fitting_parts(source: tensors.Model, model: ModelConfig) -> dict[str, Params]:
+def _fitting_parts(source: tensors.Model, model: Any) -> dict[str, Params]:
     """λ and the metric may differ. A fixed-rate model may become a variable-rate one, whose gains start afresh."""
     taken: dict[str, Params] = {}
     for name, wanted in model.param_shapes().items():

@@ -15,9 +15,9 @@ from jax import Array
 from tqdm import tqdm
 
 from mlic_jax.errors import BucketError, MlicError
-from mlic_jax.training.config import TrainConfig
 from mlic_jax.training.folder import Folder
 from mlic_jax.training.loss import Scores
+from mlic_jax.training.settings import TrainConfig
 from mlic_jax.training.stacks import Stacks
 from mlic_jax.training.step import State
 
@@ -84,7 +84,9 @@ class Reports:
 
     def add(self, number: int, scores: Scores, validation: Validation, to_save: State | None) -> None:
         """Of a step that has been dispatched. The next step will reuse the state's memory, so it is copied."""
-        snapshot = jax.tree.map(_copy, to_save) if to_save is not None and self._folder.leads else None
+        snapshot = (
+            jax.tree.map(_copy, to_save._replace(vgg=None)) if to_save is not None and self._folder.leads else None
+        )
         for score in scores.values():
             score.copy_to_host_async()
         self._unread.append(_Step(number, scores, validation, snapshot))
@@ -107,7 +109,8 @@ class Reports:
             self._wait()
             raise MlicError(
                 f"stopped at step {step.number}: {config.max_skipped} steps in a row had a NaN or a huge gradient. "
-                f"The last good checkpoint (step {self._folder.saved_step}) is intact; try a lower learning_rate"
+                f"The last good checkpoint (step {self._folder.saved_step}) is intact. "
+                "Lower the rate from there on with `schedule`, or start a new run from it with `init`"
             )
         counts = {key: int(scores.pop(key)) for key in ("skipped", "bad_files")}
         self._recent.append(scores)

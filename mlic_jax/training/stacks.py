@@ -3,6 +3,9 @@
 The host spends time on every array of the state at every step, and the compiler on every array's optimiser. Stacked,
 the full model's 3,900 arrays are about 400. A stack stands in the tree where its first member stood, so rules that go
 by a weight's path still apply.
+
+An optimiser such as LAMB or Adafactor takes statistics over each array, and would take them over a whole stack. So
+weights are stacked only for the optimisers that are known not to mind.
 """
 
 import collections
@@ -13,10 +16,13 @@ import jax.numpy as jnp
 import numpy as np
 from flax.traverse_util import unflatten_dict
 
+from mlic_jax.forward.variables import COLLECTIONS
 from mlic_jax.model.config import Params
 from mlic_jax.training import parts
-from mlic_jax.training.config import TrainConfig
+from mlic_jax.training.settings import TrainConfig
 from mlic_jax.weights.tensors import flatten
+
+_STACKABLE = ("adam", "adamw", "muon")  # the first two treat each number alone, and Muon is told the axes
 
 
 def _arrays(like: Any) -> Any:
@@ -27,7 +33,8 @@ def _arrays(like: Any) -> Any:
 class Stacks:
     def __init__(self, config: TrainConfig) -> None:
         alike = collections.defaultdict(list)
-        for name, like in flatten(config.model.param_shapes()).items():
+        weights = parts.learned(config.model.param_shapes()) if config.optimizer in _STACKABLE else {}
+        for name, like in flatten(weights).items():
             group = parts.group_of(config.model, tuple(name.split("/")), like.ndim)
             alone = name if group in ("prior", "rotations") else None  # these are found by name
             alike[like.shape, group, parts.is_frozen(config, name), alone].append(name)
@@ -35,14 +42,15 @@ class Stacks:
 
     def stack(self, params: Params) -> Params:
         flat = flatten(params)
-        stacked = {
-            first: _arrays(flat[first]).stack([flat[name] for name in names]) for first, names in self._members.items()
-        }
-        return unflatten_dict(stacked, sep="/")
+        for first, names in self._members.items():
+            rows = [flat.pop(name) for name in names]
+            flat[first] = _arrays(rows[0]).stack(rows)
+        return unflatten_dict(flat, sep="/")
 
     def unstack(self, stacked: Params) -> Params:
-        flat: dict[str, Any] = {}
-        for first, stack in flatten(stacked).items():
+        flat = flatten(stacked)
+        for first in self._members:
+            stack = flat[first]
             rows = _arrays(stack).split(stack, len(stack))  # whose gradient is one concatenation
             flat |= {name: row.squeeze(0) for name, row in zip(self._members[first], rows, strict=True)}
         return unflatten_dict(flat, sep="/")
@@ -50,7 +58,7 @@ class Stacks:
     def names(self, path: tuple[Any, ...]) -> list[str] | str:
         """What a checkpoint calls a leaf of the stacked state: one name for each member, if it is a stack."""
         words = [jax.tree_util.keystr((key,), simple=True) for key in path]
-        for start in range(len(words)):
+        for start in range(0 if words[0] == "discriminator" or COLLECTIONS in words else len(words)):
             if members := self._members.get("/".join(words[start:])):
                 return ["-".join([*words[:start], *name.split("/")]) for name in members]
         return "-".join(words)

@@ -10,18 +10,20 @@ import optax
 from jax import Array
 
 from mlic_jax.model.config import Params
-from mlic_jax.training import parts
-from mlic_jax.training.config import TrainConfig
-from mlic_jax.training.distortions import Distortion
-from mlic_jax.training.loss import Scores, rate_distortion
+from mlic_jax.training import adversary, parts
+from mlic_jax.training.adversary import Discriminator
+from mlic_jax.training.loss import Scores, outcome
+from mlic_jax.training.optimizers import learning_rate, optimizer, rate_factor
+from mlic_jax.training.settings import TrainConfig
 from mlic_jax.training.stacks import Stacks
 
 SPIKE = 1000  # a gradient this many times longer than the recent ones is skipped
+Batch = Mapping[str, Array]
 
 
 class State(NamedTuple):
     params: Params
-    average: Params
+    average: Params  # the EMA of the weights, beside the latest of any other collections
     optimizer: optax.OptState
     usual_norm: Array  # of the gradient; 0 before the first step
     step: Array
@@ -29,111 +31,135 @@ class State(NamedTuple):
     skipped: Array
     skipped_in_a_row: Array
     bad_files: Array
+    discriminator: Discriminator | None = None
+    vgg: Any = None  # `perceptual.weights()`, here so that they are no constants of the step. They are not saved
 
 
-def learning_rate(config: TrainConfig, step: Array) -> Array:
-    """After the warm-up, `schedule` gives factors, joined by straight lines."""
-    steps, factors = zip(*config.schedule or ((0, 1.0),), strict=True)
-    factor = jnp.interp(step, jnp.array(steps, jnp.float32), jnp.array(factors, jnp.float32))
-    return config.learning_rate * factor * jnp.minimum(1, (step + 1) / (config.warmup + 1))
+class _Pair(NamedTuple):
+    """Of weights, their gradients, or collections. Without an adversary, the second is None."""
 
-
-def optimizer(config: TrainConfig, stacked: bool = False) -> optax.GradientTransformation:
-    """Gives the direction of descent at a learning rate of 1. If `stacked`, each array holds several weights."""
-    if config.optimizer == "adam":
-        return optax.adam(1.0)
-    first = int(stacked)
-
-    def group(path: tuple[Any, ...], weight: Array) -> str:
-        return parts.group_of(config.model, tuple(key.key for key in path), weight.ndim - first)
-
-    def as_matrix(kernel: Array) -> optax.contrib.MuonDimensionNumbers:
-        return optax.contrib.MuonDimensionNumbers(tuple(range(first, kernel.ndim - 1)), kernel.ndim - 1)
-
-    muon = optax.contrib.muon(
-        1.0,
-        beta=0.9,
-        weight_decay=0.02,
-        consistent_rms=0.2,  # updates of about Adam's size
-        muon_weight_dimension_numbers=lambda params: jax.tree.map(as_matrix, params),
-    )
-    adams = {name: optax.adam(rate, b2=0.99) for name, rate in (("linear", 0.05), ("prior", 3.0), ("rest", 1.0))}
-    # Checkpoints hold this group's step count under the same name, whether or not a model has any rotations.
-    turning = parts.family(config.model).turning or (lambda inner: optax.chain(optax.identity(), inner))
-    groups = {"kernels": muon, "rotations": turning(optax.adam(config.rotation_rate, b2=0.99)), **adams}
-    return optax.partition(groups, lambda params: jax.tree_util.tree_map_with_path(group, params))
+    model: Any
+    discriminator: Any
 
 
 def initial_state(config: TrainConfig, params: Params, stacked: bool = False) -> State:
-    counters = (jnp.zeros((), jnp.int32) for _ in range(5))
     average = jax.tree.map(jnp.copy, params)
-    return State(params, average, optimizer(config, stacked).init(params), jnp.zeros((), jnp.float32), *counters)
-
-
-def _gradients(
-    config: TrainConfig, loss: Callable[..., Any], params: Params, batch: Mapping[str, Array]
-) -> tuple[Params, Scores]:
-    def of_part(part: Mapping[str, Array]) -> tuple[Params, Scores]:
-        keys = jax.vmap(lambda number: jax.random.fold_in(jax.random.key(config.seed), number))(part["number"])
-        with jax.default_matmul_precision(config.precision):
-            gradients, (scores, _) = jax.grad(loss, has_aux=True)(params, part["image"].astype(jnp.float32) / 255, keys)
-        return gradients, scores
-
-    def add(mean: tuple[Params, Scores], part: Mapping[str, Array]) -> tuple[tuple[Params, Scores], None]:
-        return optax.tree.add_scale(mean, 1 / config.accumulate, of_part(part)), None
-
-    if config.accumulate == 1:
-        return of_part(batch)
-    # Every part takes rows from every device.
-    split = jax.tree.map(lambda x: x.reshape(-1, config.accumulate, *x.shape[1:]).swapaxes(0, 1), batch)
-    zeros = optax.tree.zeros_like(jax.eval_shape(of_part, jax.tree.map(lambda x: x[0], split)))
-    return jax.lax.scan(add, zeros, split)[0]
+    moments = optimizer(config, stacked).init(parts.learned(params))
+    counters = (jnp.zeros((), jnp.int32) for _ in range(5))
+    state = State(params, average, moments, jnp.zeros((), jnp.float32), *counters)
+    if config.adversary.weight:
+        return state._replace(discriminator=config.adversary.initial(jax.random.key(config.seed), config.crop))
+    return state
 
 
 def train_step(
-    config: TrainConfig,
-    state: State,
-    batch: Mapping[str, Array],
-    axis_name: str | None = None,
-    *,
-    distortion: Distortion | None = None,
-    stacks: Stacks | None = None,
+    config: TrainConfig, state: State, batch: Batch, axis_name: str | None = None, *, stacks: Stacks | None = None
 ) -> tuple[State, Scores]:
     """`axis_name` is the batch axis under `pmap`. Under `jit` the batch's sharding does the same work.
 
     With `stacks`, the state's weights are stacked by it.
     """
-    hold, project = functools.partial(parts.hold, config), parts.family(config.model).project
-
-    def loss(params: Params, x: Array, keys: Array) -> Any:
-        params = hold(params, jax.lax.stop_gradient(params))
-        return rate_distortion(config, stacks.unstack(params) if stacks else params, x, keys, distortion)
-
-    gradients, scores = _gradients(config, loss, state.params, batch)
+    rival = state.discriminator
+    weights = _Pair(parts.learned(state.params), rival and rival.params)
+    collections = _Pair(parts.collections(state.params), rival and rival.collections)
+    loss = functools.partial(_loss, config, state, stacks)
+    gradients, scores, collections = _gradients(config, loss, weights, collections, batch)
     bad_files = batch["bad_files"].sum()
     if axis_name:
-        gradients, scores = jax.lax.pmean((gradients, scores), axis_name)
+        means = jax.lax.pmean((gradients, scores, collections), axis_name)
+        gradients, scores, collections = optax.tree.cast_like(means, (gradients, scores, collections))
         bad_files = jax.lax.psum(bad_files, axis_name)
 
-    norm, rate = optax.tree.norm(gradients), learning_rate(config, state.step)
-    gradients = optax.tree.scale(jnp.minimum(1, config.clip / norm), gradients)
-    updates, moments = optimizer(config, bool(stacks)).update(gradients, state.optimizer, state.params)
-    params = hold(parts.settled(config.model, optax.tree.add_scale(state.params, rate, updates)), state.params)
-    decay = jnp.minimum(config.average, state.step / (state.step + 9))
+    norm = optax.tree.norm(gradients.model)
     first = state.usual_norm == 0
-    taken = state._replace(
-        params=params,
-        average=hold(project(optax.incremental_update(params, state.average, 1 - decay)), params),
-        optimizer=moments,
+    taken = _model_step(config, state, gradients.model, collections.model, bool(stacks))
+    taken = taken._replace(
         usual_norm=jnp.where(first, norm, 0.95 * state.usual_norm + 0.05 * norm),
+        discriminator=_discriminator_step(config, state, gradients.discriminator, collections.discriminator),
+        vgg=None,
     )
 
-    good = jnp.isfinite(norm) & jnp.isfinite(scores["loss"]) & (first | (norm < SPIKE * state.usual_norm))
-    state = optax.tree.where(good, taken, state)._replace(
+    finite = jnp.isfinite(optax.tree.norm((norm, scores["loss"], gradients.discriminator, collections), ord=1))
+    good = finite & (first | (norm < SPIKE * state.usual_norm))
+    scores["gradient_norm"] = norm
+    if isinstance(config.optimizer, str):
+        scores["learning_rate"] = learning_rate(config, state.step)
+    state = optax.tree.where(good, taken, state._replace(vgg=None))._replace(
         step=state.step + 1,
         examples=state.examples + config.batch_size,
         skipped=state.skipped + ~good,
         skipped_in_a_row=jnp.where(good, 0, state.skipped_in_a_row + 1),
         bad_files=state.bad_files + bad_files,
+        vgg=state.vgg,
     )
-    return state, scores | {"gradient_norm": norm, "learning_rate": rate}
+    return state, scores
+
+
+def _loss(
+    config: TrainConfig, state: State, stacks: Stacks | None, weights: _Pair, collections: _Pair, x: Array, keys: Array
+) -> tuple[Array, tuple[Scores, _Pair]]:
+    """The sum of the model's loss and the discriminator's, neither of which has a gradient for the other's weights."""
+    params = parts.hold(config, weights.model, jax.lax.stop_gradient(weights.model))
+    params = {**(stacks.unstack(params) if stacks else params), **collections.model}
+    loss, scores, x_hat, changed = outcome(config, params, x, keys, state.vgg)
+    if state.discriminator is None:
+        return loss, (scores, _Pair(changed, None))
+    rival = state.discriminator._replace(params=weights.discriminator, collections=collections.discriminator)
+    fooling, judging, its_changed = config.adversary.losses(rival, x, x_hat, jax.random.fold_in(keys[0], 2**30 + 1))
+    loss += config.adversary.weight * (state.step >= config.adversary.start) * fooling
+    scores |= {"loss": loss, "adversary_loss": fooling, "discriminator_loss": judging}
+    return loss + judging, (scores, _Pair(changed, its_changed))
+
+
+def _gradients(
+    config: TrainConfig, loss: Callable[..., Any], weights: _Pair, collections: _Pair, batch: Batch
+) -> tuple[_Pair, Scores, _Pair]:
+    """With `accumulate`, gradients and scores are averaged, and the collections pass through each part in turn."""
+
+    def of_part(collections: _Pair, part: Batch) -> tuple[_Pair, Scores, _Pair]:
+        keys = jax.vmap(lambda number: jax.random.fold_in(jax.random.key(config.seed), number))(part["number"])
+        x = part["image"].astype(jnp.float32) / 255
+        with jax.default_matmul_precision(config.precision):
+            gradients, (scores, changed) = jax.grad(loss, has_aux=True)(weights, collections, x, keys)
+        return gradients, scores, optax.tree.cast_like(changed, collections)
+
+    def add(so_far: tuple[Any, Any, _Pair], part: Batch) -> tuple[tuple[Any, Any, _Pair], None]:
+        result = of_part(so_far[2], part)
+        return (*optax.tree.add_scale(so_far[:2], 1 / config.accumulate, result[:2]), result[2]), None
+
+    if config.accumulate == 1:
+        return of_part(collections, batch)
+    # Every part takes rows from every device.
+    split = jax.tree.map(lambda x: x.reshape(-1, config.accumulate, *x.shape[1:]).swapaxes(0, 1), batch)
+    zeros = optax.tree.zeros_like(jax.eval_shape(of_part, collections, jax.tree.map(lambda x: x[0], split))[:2])
+    return jax.lax.scan(add, (zeros[0], zeros[1], collections), split)[0]
+
+
+def _clipped(config: TrainConfig, gradients: Params) -> Params:
+    return optax.tree.scale(jnp.minimum(1, config.clip / optax.tree.norm(gradients)), gradients)
+
+
+def _model_step(config: TrainConfig, state: State, gradients: Params, collections: Params, stacked: bool) -> State:
+    before = parts.learned(state.params)
+    descent = optimizer(config, stacked, learning_rate(config, state.step))
+    updates, moments = descent.update(_clipped(config, gradients), state.optimizer, before)
+    params = parts.hold(config, parts.settled(config.model, optax.apply_updates(before, updates)), before)
+
+    decay = jnp.minimum(config.average, state.step / (state.step + 9))
+    average = optax.incremental_update(params, parts.learned(state.average), 1 - decay)
+    average = parts.hold(config, parts.family(config.model).project(average), params)
+    collections = parts.hold(config, collections, parts.collections(state.params))
+    return state._replace(
+        params={**params, **collections},
+        average={**average, **collections},
+        optimizer=optax.tree.cast_like(moments, state.optimizer),
+    )
+
+
+def _discriminator_step(config: TrainConfig, state: State, gradients: Any, collections: Any) -> Discriminator | None:
+    if (before := state.discriminator) is None:
+        return None
+    descent = adversary.optimizer(config.adversary.learning_rate * rate_factor(config, state.step))
+    updates, moments = descent.update(_clipped(config, gradients), before.optimizer)
+    after = Discriminator(optax.apply_updates(before.params, updates), collections, moments)
+    return optax.tree.where(state.step >= config.adversary.start, after, before)

@@ -1,4 +1,5 @@
 import dataclasses
+import json
 
 import jax
 import numpy as np
@@ -6,7 +7,7 @@ import pytest
 
 import mlic_jax
 from mlic_jax import MlicError
-from mlic_jax.training.config import read_config
+from mlic_jax.training.config import TrainConfig, read_config
 from mlic_jax.training.loss import rate_distortion
 from mlic_jax.training.step import initial_state, learning_rate, train_step
 from mlic_jax.weights.tensors import flatten
@@ -47,11 +48,49 @@ def test_the_recipe_is_the_papers():
         ("model=3", "model must be a table"),
         ("crop=128", "crop must be at least 161 for the five scales"),
         ("steps", "key=value"),
+        ("schedule=linear", 'schedule must be "cosine", or'),
+        ("optimizer=3", "optimizer must be the name"),
+        ("optimizer_options=3", "optimizer_options must be a table"),
+        ("optimizer_options.b1=nan", "optimizer_options.b1 must be"),
+        ("distortion={}", "distortion must be a name, or a table"),
+        ("distortion.mse=-1", "distortion.mse must be 0 or more"),
+        ("distortion.mse=much", "distortion.mse must be a finite number"),
+        ("adversary.wieght=1", "did you mean 'adversary.weight'"),
+        ("adversary={weight=1, start=-1}", "adversary.start must be"),
+        ("adversary.start=5", "adversary.start would have no effect"),
+        ("qualities=[2,3]", "qualities would have no effect"),
+        ("rotation_rate=2", "rotation_rate would have no effect"),
+        ("decodable=false", "decodable would have no effect"),
+        ("profile=[3e6,4e6]", "profile would have no effect"),
+        ("model.pixel_width=8", "model.pixel_width would have no effect"),
     ],
 )
 def test_a_bad_key_or_value_is_refused_by_name(setting, complaint):
     with pytest.raises(MlicError, match=complaint):
         read_config(CONFIGS / "mlicpp_msssim_1.toml", [setting])
+
+
+def test_every_recipe_reads_and_a_later_setting_may_switch_its_keys_off():
+    for path in CONFIGS.glob("*.toml"):
+        config = read_config(path)
+        assert TrainConfig.from_table(json.loads(json.dumps(config.to_table()))) == config
+    assert not read_config("embedded_2", ["model.lambdas=[0.01]"]).model.variable_rate
+    assert read_config("mlicpp", ["late_crop=0"]).crop_at(2_000_000) == 256
+    for recipe, settings in (("mlicpp", ["late_crop=0", "late_crop_step=5"]), ("embedded_2", ["fit_scales_to=noise"])):
+        with pytest.raises(MlicError, match="no effect"):
+            read_config(recipe, settings)
+
+
+def test_a_sum_of_distortions_is_replaced_whole_or_changed_term_by_term():
+    def weights(*settings):
+        config = read_config("mlicpp", ["distortion={mse=0.5, lpips=300}", *settings])
+        return {name: weight for name, weight, _ in config.terms()}
+
+    assert weights("distortion={dists=2}") == {"dists": 2}
+    assert weights("distortion.dists=2", "distortion.mse=0") == {"lpips": 300, "dists": 2}
+    assert weights("distortion=ms-ssim") == {"ms-ssim": 1}
+    with pytest.raises(MlicError, match="crop must be at least 161"):
+        weights("distortion.ms-ssim=1", "crop=64")
 
 
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
@@ -130,9 +169,9 @@ def test_each_span_of_qualities_gets_an_equal_share(monkeypatch):
 
     def forward(config, params, x, quality, keys):
         drawn.extend(np.asarray(quality))
-        return x, np.zeros(len(x))
+        return x, {}, {}
 
-    monkeypatch.setattr("mlic_jax.training.loss._forward", forward)
+    monkeypatch.setattr("mlic_jax.training.loss.forward", forward)
     config = read_config("tiny", ["qualities=[1, 2, 10]"])
     rate_distortion(config, {}, np.zeros((2000, 1, 1, 3), np.float32), jax.random.split(jax.random.key(0), 2000))
     np.testing.assert_allclose(np.quantile(drawn, [0, 0.25, 0.75, 1]), [1, 1.5, 6, 10], atol=0.4)

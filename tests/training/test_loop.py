@@ -26,11 +26,13 @@ def train(tmp_path_factory):
     for i in range(5):
         (data / f"{i}.png").write_bytes(saved(photo(60 + 9 * i, 150)))
     (data / "corrupt.png").write_bytes(b"\x89PNG")
+    (held_out := folder / "held_out").mkdir()
+    (held_out / "a.png").write_bytes(saved(photo(64, 64)))
     cache = {"JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0"}
 
     def start(workdir, *settings, devices=1, flags=(), **extra):
         arguments = ["--config", ROOT / "configs/mlicpp.toml", "--data", data, "--workdir", workdir, *flags]
-        arguments += [f"--set={setting}" for setting in (*SETTINGS, f"validation={data}", *settings)]
+        arguments += [f"--set={setting}" for setting in (*SETTINGS, f"validation={held_out}", *settings)]
         variables = environment(**with_devices(devices), **cache)
         inherited = signal.signal(signal.SIGHUP, signal.SIG_DFL)  # under nohup, the run would rightly ignore hang-ups
         try:
@@ -146,6 +148,7 @@ def test_a_bucket_is_a_training_folder(train, unbroken, tmp_path):
     with bucket.serving() as server:
         for path in train.data.iterdir():
             server.put(f"photos/{path.name}", path.read_bytes())
+        server.put("held_out/a.png", saved(photo(64, 64)))
         server.put("run/checkpoints/4/default/_sharding", b"")  # as a kill during the first checkpoint leaves it
         with two_hosts(train, url, "steps=9", **server.variables) as hosts:
             for host in hosts:
@@ -154,7 +157,7 @@ def test_a_bucket_is_a_training_folder(train, unbroken, tmp_path):
             train(
                 url,
                 "steps=11",
-                "validation=gs://bucket/photos",
+                "validation=gs://bucket/held_out",
                 flags=["--data=gs://bucket/photos"],
                 **server.variables,
             )

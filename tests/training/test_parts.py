@@ -1,23 +1,28 @@
 import dataclasses
 
+import flax.linen as nn
 import jax
 import numpy as np
 import pytest
 
 import mlic_jax
 from mlic_jax import MlicError
+from mlic_jax import distributions as d
 from mlic_jax.training import parts
 from mlic_jax.training.config import TrainConfig, read_config
 from mlic_jax.training.loop import state_shapes
 from mlic_jax.training.stacks import Stacks
 from mlic_jax.training.step import initial_state, train_step
+from mlic_jax.weights.configs import as_config
 from mlic_jax.weights.tensors import flatten, same
 from tests import own_networks  # noqa: F401  (registers "whole")
 from tests.helpers import SMALL, photo, random_params, saved
+from tests.training.models import weights_for
 
 OWN = dataclasses.replace(SMALL, transforms="whole", slices=(4,))
 
 
+@pytest.mark.slow
 def test_init_takes_the_parts_that_fit_and_says_which(tmp_path, capsys):
     mlic_jax.save(path := tmp_path / "m.safetensors", SMALL, trained := random_params(SMALL))
     params = parts.starting_params(TrainConfig(dataclasses.replace(SMALL, transforms="whole"), init=str(path)))
@@ -25,6 +30,35 @@ def test_init_takes_the_parts_that_fit_and_says_which(tmp_path, capsys):
     assert same(params["mem"], trained["mem"]) and params["g_a"].keys() == {"Conv_0", "Dense_0"}
     with pytest.raises(MlicError, match="does not fit"):
         parts.starting_params(TrainConfig(SMALL, init="embedded"))
+
+
+@pytest.mark.parametrize(
+    "names, kept",
+    [
+        ((None, None, None, None), None),
+        ((None, None), None),
+        ((None, "extra", None, None), ("Dense_0", "Dense_1", "Dense_2")),
+        ((None, "Dense_2"), ("Dense_0", "Dense_2")),
+    ],
+)
+def test_init_gives_no_layer_its_neighbours_weights(names, kept, tmp_path):
+    class Layers(nn.Module):
+        names: tuple = (None, None, None)
+
+        @nn.compact
+        def __call__(self, x, code):
+            for name in self.names:
+                x = nn.Dense(3, name=name)(x)
+            return code(x, d.Normal(0, 1))
+
+    mlic_jax.register_model("layers", Layers)
+    mlic_jax.save(path := tmp_path / "m.safetensors", Layers(), old := weights_for(TrainConfig(as_config(Layers()))))
+    config = TrainConfig(as_config(Layers(names)), init=str(path))
+    if kept:
+        assert all(same(parts.starting_params(config)[name], old[name]) for name in kept)
+    else:
+        with pytest.raises(MlicError, match=r"Dense_N for N in \[0, 1, 2\].*Name the new layer"):
+            parts.starting_params(config)
 
 
 def test_freeze_takes_whole_names_and_what_a_transform_shares(codec):
@@ -66,7 +100,8 @@ def test_a_stacked_step_of_muon_is_the_plain_step():
 
 @pytest.mark.slow
 def test_train_takes_own_transforms_an_own_loss_and_frozen_parts(tmp_path, capsys):
-    (tmp_path / "a.png").write_bytes(saved(photo()))
+    (data := tmp_path / "data").mkdir()
+    (data / "a.png").write_bytes(saved(photo()))
     mlic_jax.save(path := tmp_path / "m.safetensors", OWN, before := random_params(OWN))
     settings = {f"model.{key}": value for key, value in OWN.changes().items()}
     settings |= {"init": path, "freeze": ["mem", "prior", "g_a.Dense_0"], "optimizer": "muon", "remat": True}
@@ -76,16 +111,15 @@ def test_train_takes_own_transforms_an_own_loss_and_frozen_parts(tmp_path, capsy
         return 1e4 * (x_hat**2).mean(axis=(1, 2, 3))
 
     with pytest.raises(MlicError, match="one value for each image"):
-        mlic_jax.train("mlicpp", tmp_path, tmp_path / "run", settings=settings, distortion=lambda x, x_hat: x.mean())
-    mlic_jax.train("mlicpp", tmp_path, tmp_path / "run", settings=settings, distortion=wants_black)
+        mlic_jax.train("mlicpp", data, tmp_path / "run", settings=settings, distortion=lambda x, x_hat: x.mean())
+    mlic_jax.train("mlicpp", data, tmp_path / "run", settings=settings, distortion=wants_black)
     codec = mlic_jax.load(tmp_path / "run")
     moved = {name for name, value in flatten(codec.params).items() if (value != flatten(before)[name]).any()}
     assert "g_a/Conv_0/kernel" in moved and not any(name.startswith(("mem", "prior", "g_a/Dense")) for name in moved)
     assert codec.decompress(codec.compress(photo())).mean() < 25
     with pytest.raises(MlicError, match="distortion was 'wants_black'"):
-        mlic_jax.train("mlicpp", tmp_path, tmp_path / "run", settings=settings)
+        mlic_jax.train("mlicpp", data, tmp_path / "run", settings=settings)
     mlic_jax.register_distortion("wants_black", wants_black)
-    (tmp_path / "b.png").write_bytes(saved(photo()))
     capsys.readouterr()
-    mlic_jax.train("mlicpp", tmp_path, tmp_path / "run", settings=settings | {"distortion": "wants_black"})
-    assert capsys.readouterr().err.count("the data changed") == 1
+    mlic_jax.train("mlicpp", data, tmp_path / "run", settings=settings | {"distortion": "wants_black"})
+    assert "already at step 40" in capsys.readouterr().err

@@ -9,6 +9,7 @@ import pytest
 from mlic_jax.training.config import TrainConfig, read_config
 from mlic_jax.training.step import initial_state, train_step
 from tests.helpers import ROOT, SMALL, photo, random_params, run, with_devices
+from tests.training.models import plain_config, weights_for
 
 CONFIG = TrainConfig(dataclasses.replace(SMALL, lambdas=(0.0018, 0.0483)), batch_size=8, crop=32, learning_rate=1e-3)
 BATCH = {
@@ -28,14 +29,16 @@ def stepper(config=CONFIG):
 
 
 def test_nan_and_huge_gradients_are_skipped_and_counted():
-    good, _ = stepper()(start(), BATCH)
+    config = dataclasses.replace(CONFIG, model=plain_config().model)
+    step = jax.jit(functools.partial(train_step, config))
+    good, _ = step(start(config, weights_for(config)), BATCH)
     assert (good.step, good.examples, good.skipped, good.bad_files) == (1, 8, 0, 8)
     poisoned = good._replace(params=jax.tree.map(lambda x: x * np.inf, good.params))
     for before in (poisoned, good._replace(usual_norm=good.usual_norm / 1e6)):
-        after, _ = stepper()(before, BATCH)
+        after, _ = step(before, BATCH)
         assert (after.step, after.skipped, after.skipped_in_a_row) == (2, 1, 1)
         jax.tree.map(np.testing.assert_array_equal, after[:3], before[:3])
-    assert stepper()(good._replace(skipped_in_a_row=np.int32(3)), BATCH)[0].skipped_in_a_row == 0
+    assert step(good._replace(skipped_in_a_row=np.int32(3)), BATCH)[0].skipped_in_a_row == 0
 
 
 @pytest.mark.slow

@@ -1,0 +1,183 @@
+"""Whether a call continues the run in its folder, or would pass that run off as another.
+
+A call continues a run if it would have taken the same steps so far. So a folder records what decided them: the
+settings, the pictures, the starting weights, and a hash of the traced code. Each check here compares one record.
+"""
+
+import contextlib
+import dataclasses
+import hashlib
+import importlib.metadata
+import json
+import re
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from mlic_jax import __version__
+from mlic_jax.engine import jaxprs
+from mlic_jax.errors import MlicError, first_line
+from mlic_jax.training import loss, optimizers, parts
+from mlic_jax.training.settings import TrainConfig
+from mlic_jax.weights import tensors
+
+Record = dict[str, Any]
+_NO_BEARING = {  # on the weights
+    "threads", "checkpoint_every", "log_every", "validation", "validate_every", "keep_every", "profile",
+    "compile_cache", "decodable", "max_skipped", "remat", "deterministic",
+}  # fmt: skip
+_RATES = ("learning_rate", "warmup", "schedule", "steps")
+_CROPS = ("crop", "late_crop", "late_crop_step")
+_AFRESH = "Use a new --workdir; --set init=THAT_FOLDER starts it from these weights"
+
+
+def check_settings(folder: Any, config: TrainConfig, step: int) -> None:
+    """Of a folder whose last checkpoint is at `step`."""
+    path = folder / "config.json"
+    try:
+        stored = json.loads(path.read_text())
+        before = TrainConfig.from_table(stored)
+    except ValueError as error:
+        raise MlicError(f"{path} is damaged ({first_line(error)}); restore it to resume this run") from error
+    if step > config.steps:
+        raise MlicError(f"{folder} holds a run at step {step}, which is past steps = {config.steps}. {_AFRESH}")
+    free = set(_NO_BEARING)
+    if "distortion" not in stored:  # the first two formats kept none
+        free.add("distortion")
+    if step < config.steps:  # other devices may need it
+        free.add("accumulate")
+    taken = np.arange(step)
+    if np.allclose(*(optimizers.learning_rate(each, taken) for each in (before, config)), rtol=1e-6, atol=0):
+        free.update(_RATES)
+    turns = {0, step - 1, before.late_crop_step, config.late_crop_step}
+    if all(before.crop_at(turn) == config.crop_at(turn) for turn in turns if turn < step):
+        free.update(_CROPS)
+    then = tensors.flatten(before.to_table())
+    now = tensors.flatten(config.to_table())
+    changes = [
+        f"{key.replace('/', '.')} was {then.get(key, 'unset')!r} and is now {now.get(key, 'unset')!r}"
+        for key in sorted(then.keys() | now.keys())
+        if key.partition("/")[0] not in free and then.get(key) != now.get(key)
+    ]
+    if changes:
+        raise MlicError(
+            f"{folder} holds a run whose {step} steps were taken with other settings: {'; '.join(changes)}. {_AFRESH}"
+        )
+
+
+def _read(path: Any) -> Record:
+    """Empty for a folder that has no such record."""
+    with contextlib.suppress(FileNotFoundError, ValueError, TypeError):
+        return dict(json.loads(path.read_text()))
+    return {}
+
+
+def check_data(folder: Any, now: Record, finished: bool) -> str | None:
+    """A run may go on with other pictures. Returns a line that says so."""
+    then = _read(folder / "data.json")
+    if "fingerprint" not in then:
+        return None
+    if (then["images"], then["fingerprint"]) != (now["images"], now["fingerprint"]):
+        change = f"the run had {then['images']} images from {then['name']!r}"
+        if finished:
+            raise MlicError(
+                f"{folder} holds a finished run on other data: {change}, and there are now {now['images']} from "
+                f"{now['name']!r}. Raise steps to go on with those, or use a new --workdir"
+            )
+        return f"the data changed: {change}, and goes on with {now['images']} from {now['name']!r}"
+    if "left_out" not in then:  # the third format left out none
+        return "the steps so far were also trained on the pictures that are now left out" if now["left_out"] else None
+    if seen := sorted(set(now["left_out"]) - set(then["left_out"])):
+        raise MlicError(
+            f"{folder} holds a run that has trained on {len(seen)} of the pictures that are now held out, "
+            f"such as {seen[0]}. Hold out others, or use a new --workdir"
+        )
+    if finished and set(then["left_out"]) - set(now["left_out"]):
+        raise MlicError(f"{folder} holds a finished run that left out pictures that are now trained on. {_AFRESH}")
+    return None
+
+
+def code_record(config: TrainConfig, vgg: Any) -> Record:
+    """A hash of each piece of code that a user may edit. Tracing them also shows up their mistakes before any work.
+
+    A trace holds what the code computes, with its helpers and the values that it closes over, and no comments.
+    """
+    config = dataclasses.replace(config, remat=False)
+    weights = config.model.param_shapes()
+    keys = jax.eval_shape(lambda: jax.random.split(jax.random.key(0), 2))
+    crops = [
+        jax.ShapeDtypeStruct((2, side, side, 3), jnp.float32) for side in (config.crop_at(0), config.crop_at(2**31))
+    ]
+
+    def model(params: Any, x: Any, keys: Any) -> Any:
+        start = config.model.initial_params(keys[0]) if config.model.derived else None
+        return start, loss.forward(config, params, x, loss.draw_qualities(config, keys), keys)
+
+    def distortion(x: Any, x_hat: Any, vgg: Any) -> Any:
+        return loss.distortion_terms(config, x, x_hat, vgg)
+
+    def discriminator(x: Any, x_hat: Any, keys: Any) -> Any:
+        return config.adversary.losses(config.adversary.initial(keys[0], config.crop), x, x_hat, keys[1])
+
+    hashes = {"model": _hash(model, weights, crops[0], keys)}
+    for x in reversed(crops):  # a later crop must suit them too
+        hashes["distortion"] = _hash(distortion, x, x, vgg)
+        if config.adversary.weight:
+            hashes["discriminator"] = _hash(discriminator, x, x, keys)
+    if not isinstance(config.optimizer, str):
+        hashes["optimizer"] = _hash(lambda weights: optimizers.first_step(config, 1.0, weights), parts.learned(weights))
+    versions = {name: importlib.metadata.version(name) for name in ("jax", "flax", "optax")}
+    tracer = versions | {"mlic-jax": __version__, "on": jax.default_backend()}
+    return {"traced_by": tracer, "hashes": hashes}
+
+
+def _hash(function: Callable[..., Any], *arguments: Any) -> str:
+    traced = jax.make_jaxpr(function)(*arguments)
+    text = re.sub(r" at (0x\w+|\S+\.py:\d+)", "", str(traced))  # where a function lies, in memory or in its file
+    inner = [body for equation in jaxprs.walk(traced) for body in jaxprs.inside(equation)]
+    constants = [value for body in (traced, *inner) for value in getattr(body, "consts", ())]
+    constants += [each.val for equation in jaxprs.walk(traced) for each in equation.invars if hasattr(each, "val")]
+    return hashlib.sha256(" ".join([text, *map(_summary, constants)]).encode()).hexdigest()
+
+
+def _summary(constant: Any) -> str:
+    """To four digits, since a table of logarithms, say, may differ in its last bits on another machine."""
+    if jnp.issubdtype(jnp.result_type(constant), jax.dtypes.prng_key):
+        constant = jax.random.key_data(constant)
+    values = np.nan_to_num(np.abs(np.ravel(constant)).astype(np.float64), posinf=1)
+    places = 1 + np.arange(values.size) % 251
+    return f"{places @ values:.3e} {places @ (np.real(np.ravel(constant)) < -1e-6)}"
+
+
+def check_code(folder: Any, now: Record) -> None:
+    """Other releases of the libraries trace the same code differently, so their hashes say nothing."""
+    then = _read(path := folder / "code.json")
+    if then.get("traced_by") != now["traced_by"]:
+        return
+    if edited := [part for part, digest in now["hashes"].items() if then["hashes"].get(part) != digest]:
+        raise MlicError(
+            f"{folder} holds a run whose {' and '.join(edited)} computed something else: the code has been edited. "
+            f"{_AFRESH}. If the edit changes no result, delete {path.name} there"
+        )
+
+
+def init_record(folder: Any, config: TrainConfig, step: int | None) -> Record:
+    """The id of the weights that the run started from. A finished run is refused if `init` now holds others."""
+    then = _read(folder / "init.json")
+    if not config.init or (step is not None and step < config.steps):
+        return then
+    try:
+        now = {"id": tensors.model_id(parts.source_of(config)).hex()}
+    except MlicError:
+        if step is None:
+            raise
+        return then  # they have been deleted since
+    if step is not None and then and then != now:
+        raise MlicError(
+            f"{folder} holds a finished run that started from other weights than {config.init} now holds. "
+            "Use a new --workdir"
+        )
+    return now
