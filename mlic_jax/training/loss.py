@@ -11,7 +11,8 @@ from flax.traverse_util import flatten_dict
 from jax import Array
 from jax.lax import stop_gradient
 
-from mlic_jax.forward.estimate import UNNAMED, estimate
+from mlic_jax.forward.estimate import estimate
+from mlic_jax.forward.replay import UNNAMED
 from mlic_jax.forward.variables import as_weights
 from mlic_jax.model import metrics, mlic
 from mlic_jax.model.config import DEFAULT_QUALITY, Params

@@ -54,7 +54,7 @@ def check_decodable(config: TrainConfig) -> None:
         x = jax.ShapeDtypeStruct((1, config.crop, config.crop, 3), np.float32)
         jax.eval_shape(model.forward, shapes, x, quantize)  # if this fails, the model cannot be trained either
         try:
-            derived.plan_for(model.forward, shapes, x.shape[1:])
+            derived.check_decodable(model.forward, shapes, x.shape[1:])
         except MlicError as error:
             raise MlicError(f"{error}. To train it all the same, set decodable = false") from None
 
