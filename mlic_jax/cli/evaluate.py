@@ -29,7 +29,7 @@ def add_commands(commands: Any) -> None:
         "mlic eval --dataset kodak --plot kodak.png",
         "mlic eval --dataset clic --model q1.pth.tar --model q2.pth.tar --out results.json",
         "mlic eval --dataset my_photos/ --measure webp --measure avif --per-image",
-        "mlic eval --dataset kodak --metric lpips --measure avif-default --measure jxl",
+        "mlic eval --dataset kodak --texture --metric lpips --measure avif-default --measure jxl",
     )
     add_scoring_options(parser)
     parser.add_argument(
@@ -41,6 +41,7 @@ def add_commands(commands: Any) -> None:
     parser.add_argument("--coder", choices=("lax", "tfc"), help="the range coder (default: lax, the built-in one)")
     parser.add_argument("--effort", type=int, choices=range(5), default=0, help="as in `mlic compress`")
     common.add_tune_option(parser)
+    parser.add_argument("--texture", action="store_true", help="as in `mlic compress`")
     parser.add_argument(
         "--on-device",
         action="store_true",
@@ -110,6 +111,7 @@ def evaluate(arguments: argparse.Namespace) -> None:
         "--coder": arguments.coder,
         "--effort": arguments.effort,
         "--tune": arguments.tune != "psnr",
+        "--texture": arguments.texture,
         "--on-device": arguments.on_device,
     }
     for flag, given in for_files.items():
@@ -130,7 +132,7 @@ def evaluate(arguments: argparse.Namespace) -> None:
     settings = models.Settings(
         "estimate" if arguments.estimate else "on-device" if arguments.on_device else "portable",
         arguments.quality or (),
-        Options(effort=arguments.effort, tune=arguments.tune),
+        Options(effort=arguments.effort, tune=arguments.tune, texture=arguments.texture),
         arguments.coder or "lax",
     )
     report = models.evaluate(bench, arguments.model or (), settings, arguments.name, gallery)
@@ -163,7 +165,7 @@ def _print_points(report: "Report", per_image: bool) -> None:
     common.print_table(rows, {"label": ("model", ""), **columns})
     if not estimated:
         threads = "1 thread" if method["threads"] == 1 else f"{method['threads']} threads"
-        progress.say(f"Times are warm, for one picture at a time, on {threads}.")
+        progress.say(f"Times are warm, for one picture at a time, with {threads} on {method['device']}.")
     for curve in report.measured:
         progress.say(f"{curve.name}: {curve.source}")
 

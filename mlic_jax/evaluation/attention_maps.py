@@ -1,5 +1,6 @@
 """What one position reads in the global contexts: a single row of each attention matrix."""
 
+import functools
 from typing import Any, cast
 
 import jax
@@ -33,6 +34,15 @@ def attention_row(config: ModelConfig, query: Any, keys: Any, heads: int, where:
     return (softmax(q, -1) @ softmax(np.where(where, k.swapaxes(1, 2), -np.inf), -1)).mean((0, 1))
 
 
+@functools.partial(jax.jit, static_argnums=(0, 1))
+def _embeddings(config: ModelConfig, index: int, params: Params, x: Any, quality: Any) -> dict[str, Any]:
+    """Only one slice's are returned, so the compiler drops all that comes after them."""
+    _, state = MLIC(config).apply(
+        {"params": params}, x, quality=quality, capture_intermediates=lambda module, _: isinstance(module, Embedding)
+    )
+    return state["intermediates"]["mem"].get(f"slices_{index}", {})
+
+
 def attention_maps(
     model: Model, image: np.ndarray, index: int, query: tuple[int, int], quality: float | None = None
 ) -> dict[str, np.ndarray]:
@@ -44,18 +54,7 @@ def attention_maps(
     if not (0 <= query[0] < width and 0 <= query[1] < height):
         raise MlicError(f"the query {query[0]},{query[1]} is outside the {width}×{height} image")
 
-    @jax.jit
-    def embeddings(params: Params, x: np.ndarray) -> dict[str, Any]:
-        """Only this slice's are returned, so the compiler drops all that comes after them."""
-        _, state = MLIC(config).apply(
-            {"params": params},
-            x,
-            quality=quality,
-            capture_intermediates=lambda module, _: isinstance(module, Embedding),
-        )
-        return state["intermediates"]["mem"].get(f"slices_{index}", {})
-
-    contexts = jax.device_get(embeddings(model.params, image[None].astype(np.float32) / 255))
+    contexts = jax.device_get(_embeddings(config, index, model.params, image[None].astype(np.float32) / 255, quality))
     if not contexts:
         raise MlicError(f"slice {index} has no global context; try an earlier one")
     maps = {}

@@ -11,7 +11,7 @@ from mlic_jax import progress
 from mlic_jax.coding.encoder import coder_for, encode
 from mlic_jax.coding.options import Options
 from mlic_jax.coding.picture import PictureCoder
-from mlic_jax.engine import threads
+from mlic_jax.engine import backend, programs, threads
 from mlic_jax.errors import MlicError
 from mlic_jax.evaluation import classical, estimates, results, scores, sharing
 from mlic_jax.evaluation.bench import Bench
@@ -19,7 +19,7 @@ from mlic_jax.evaluation.gallery import Gallery
 from mlic_jax.evaluation.report import Point, Report, compare
 from mlic_jax.images.picture import Picture
 from mlic_jax.model.config import TRAINED_QUALITIES
-from mlic_jax.weights.store import read_model
+from mlic_jax.weights.store import EMBEDDED_MODELS, read_model
 from mlic_jax.weights.tensors import Model, model_id
 
 Mode = Literal["portable", "on-device", "estimate"]
@@ -81,7 +81,8 @@ def evaluate(
     name += " (estimated, not decodable)" if any(entry.undecodable for entry in entries) else _MARKS[settings.mode]
     curve = results.curve_of(name, [point.rows for point in points], bench.metrics)
     comparisons = compare(curve, [*bench.anchors, *measured]) if sharing.leads() else []
-    return Report(bench.dataset, _method(settings), bench.metrics, points, curve, bench.anchors, measured, comparisons)
+    method = _method(settings, points)
+    return Report(bench.dataset, method, bench.metrics, points, curve, bench.anchors, measured, comparisons)
 
 
 def _entry(source: str | None, model: Model, settings: Settings, alone: bool, taken: list[str]) -> _Entry:
@@ -136,11 +137,15 @@ def _round_trips(model: Model, qualities: Sequence[float | None], settings: Sett
     return scores.round_trips(rates, lambda data: coder.decode(data).pixels)
 
 
-def _method(settings: Settings) -> dict[str, Any]:
+def _method(settings: Settings, points: Sequence[Point]) -> dict[str, Any]:
+    embedded = {point.model_id for point in points} <= {model.id for model in EMBEDDED_MODELS.values()}
+    compiled = settings.mode != "portable" or (backend.setting() if embedded else backend.mode()) == "always"
     return {
         "mode": settings.mode,
         "rates": RATES[settings.mode],
         "effort": settings.options.effort,
         "tune": settings.options.tune,
+        "texture": settings.options.texture,
         "threads": threads.count(),
+        "device": programs.device().device_kind if compiled else "cpu",
     }

@@ -7,6 +7,7 @@ import time
 from pathlib import Path
 from types import SimpleNamespace
 
+import numpy as np
 import pytest
 
 import mlic_jax
@@ -72,9 +73,20 @@ def test_the_output_states_the_threads_the_mode_and_the_picture_without_ms_ssim(
     assert main([*EVAL, "--threads=3", "--out=r.json"]) == 0
     printed = capsys.readouterr().out
     report = json.loads(Path("r.json").read_text())
-    assert "on 3 threads" in printed and (report["threads"], report["mode"]) == (3, "portable")
+    assert "3 threads on cpu" in printed and (report["threads"], report["mode"]) == (3, "portable")
     assert "a.png" in next(line for line in printed.splitlines() if line.startswith("No MS-SSIM"))
     assert report["results"]["model_id"] == [codec.model_id]
+
+
+def test_texture_is_scored_and_recorded(codec):
+    Path("set/a.png").write_bytes(
+        saved(image := photo(64, 64) // 2 + np.random.default_rng(0).integers(0, 24, (64, 64, 1), "u1"))
+    )
+    assert main([*EVAL, "--texture", "--out=r.json"]) == 0
+    report = json.loads(Path("r.json").read_text())
+    data = codec.compress(image, 1, texture=True)
+    assert report["texture"] is True and report["results"]["bytes"] == [len(data)] != [len(codec.compress(image, 1))]
+    assert report["results"]["psnr-rgb"] == [scores.psnr(image, codec.decompress(data))]
 
 
 def test_a_picture_that_changes_between_two_points_is_refused():
@@ -116,6 +128,7 @@ def test_saved_pictures_are_all_of_one_run(capsys):
         ("eval --dataset=set --estimate --coder=lax", "--coder"),
         ("eval --dataset=set --estimate --effort=1", "--effort"),
         ("eval --dataset=set --estimate --tune=perceptual", "--tune"),
+        ("eval --dataset=set --estimate --texture", "--texture"),
         ("eval --dataset=set --estimate --on-device", "--on-device"),
         ("eval --dataset=set --on-device", "registered models"),
         ("eval --dataset=set --data-dir=elsewhere", "--data-dir"),

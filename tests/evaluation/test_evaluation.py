@@ -85,7 +85,7 @@ def test_images_are_shared_among_hosts_and_devices(tmp_path):
     assert [row["bpp"] for row in shared] == pytest.approx([row["bpp"] for row in alone], rel=0.02)
 
 
-@pytest.mark.parametrize("layout, gmacs", [(2024, 443.1), (2023, 494.1)])
+@pytest.mark.parametrize("layout, gmacs", [(2024, 443.1), pytest.param(2023, 494.1, marks=pytest.mark.slow)])
 def test_parameters_and_macs_match_the_paper(layout, gmacs):
     costs = module_costs(ModelConfig(layout=layout), 512, 768)
     assert [costs[n].parameters for n in ("channel", "local", "intra", "inter")] == [5810112, 755220, 659232, 4633344]

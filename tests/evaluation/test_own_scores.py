@@ -114,15 +114,15 @@ def test_lpips_and_dists_are_scored_on_what_was_decoded(monkeypatch):
         assert registry.score(name, IMAGE[:15], IMAGE[:15]) is None
 
 
+@pytest.mark.parametrize("estimate", [False, pytest.param(True, marks=pytest.mark.slow)])
 @pytest.mark.parametrize("channels", [1, [1, 1, 1]])
-def test_a_grey_set_is_scored_as_decompress_gives_it(first, channels):
+def test_a_grey_set_is_scored_as_decompress_gives_it(first, channels, estimate):
     Path("set/a.png").write_bytes(saved(grey := IMAGE[..., channels] // 128 * 255))
-    assert main([*EVAL, "--model", "embedded-1", "-q", "2"]) == 0
+    assert main([*EVAL, "--model", "embedded-1", "-q", "2", *["--estimate"] * estimate]) == 0
     means, data = json.loads(Path("r.json").read_text())["results"], first.compress(grey, 2)
     wanted = peak_signal_noise_ratio(grey, first.decompress(data))
-    assert means["psnr-rgb"] == pytest.approx([wanted]) and means["bytes"] == [len(data)]
-    assert main([*EVAL, "--model", "embedded-1", "-q", "2", "--estimate", "-f"]) == 0
-    assert json.loads(Path("r.json").read_text())["results"]["psnr-rgb"] == pytest.approx([wanted], abs=0.02)
+    assert means["psnr-rgb"] == pytest.approx([wanted], abs=0.02 if estimate else None)
+    assert means.get("bytes") == (None if estimate else [len(data)])
 
 
 @pytest.mark.slow
