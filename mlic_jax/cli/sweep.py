@@ -67,7 +67,7 @@ def sweep(arguments: argparse.Namespace) -> int:
     # Runs that have begun come first, so that other settings than theirs are refused before anything is trained.
     for number, folder in enumerate(sorted(runs, key=lambda folder: not as_path(folder).exists()), 1):
         reports.say(f"run {number} of {len(runs)}: λ = {runs[folder].model.lambdas[0]}")
-        if not loop.train(runs[folder], arguments.data, folder, arguments.data_dir):
+        if not loop.train(runs[folder], arguments.data, folder, arguments.data_dir, excluded=bench.source):
             reports.say("mlic: stopped and saved; the same command resumes")
             return api.STOPPED
 

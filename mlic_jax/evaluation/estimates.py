@@ -18,10 +18,10 @@ from mlic_jax.weights.tensors import Model
 
 
 def estimates(model: Model, qualities: Sequence[float | None]) -> Trial:
-    estimator: Any = ForwardCoder(model).estimate if model.config.derived else _mlic_estimator(model)
+    estimator = ForwardCoder(model).estimate if model.config.derived else _mlic_estimator(model)
 
     def outcome(rgb: np.ndarray, quality: float | None) -> Outcome:
-        decoded, bits = estimator(rgb) if quality is None else estimator(rgb, quality)
+        decoded, bits = estimator(rgb, quality)
         if (rgb == rgb[..., :1]).all():  # a file would bring it back grey
             decoded = decoded.mean(axis=2).round().astype(np.uint8)
         return Outcome(decoded, bits)
@@ -42,7 +42,7 @@ def why_undecodable(model: Model) -> str | None:
 def _mlic_estimator(model: Any) -> Callable[[np.ndarray, float | None], tuple[np.ndarray, float]]:
     placed = programs.per_device(functools.partial(programs.put, model.params))
 
-    def run(rgb: np.ndarray, quality: float | None = None) -> tuple[np.ndarray, float]:
+    def run(rgb: np.ndarray, quality: float | None) -> tuple[np.ndarray, float]:
         with programs.usual_settings(), jax.default_matmul_precision("highest"):
             decoded, bits = jax.device_get(_forward(MLIC(model.config), placed(), rgb[None], quality))
         return decoded[0], float(bits)

@@ -12,13 +12,16 @@ from mlic_jax.evaluation.scores import psnr
 from mlic_jax.images.picture import Picture
 from mlic_jax.model.config import CELL
 
-_WIDEST, _NARROWEST, _CAPTION = 2048, 320, 28
+_WIDEST = 2048
+_NARROWEST = 320  # room for a caption
+_CAPTION = 28
 
 
 def draw_preview(coder: PictureCoder, picture: Picture, data: bytes) -> bytes:
     """As a PNG. The panels of a large image are scaled down."""
     bits = np.zeros(container.unpack(data).cells)
-    original, result = picture.rgb(), coder.decode(data, bits).rgb()
+    original = picture.rgb()
+    result = coder.decode(data, bits).rgb()
     height, width, _ = original.shape
     heat = matplotlib.colormaps["inferno"](bits / max(bits.max(), 1), bytes=True)[..., :3]
     shrink = min(1, _WIDEST / max(width, height))
@@ -31,8 +34,6 @@ def draw_preview(coder: PictureCoder, picture: Picture, data: bytes) -> bytes:
             size, Image.Resampling.NEAREST, (0, 0, width / CELL, height / CELL)
         ),
     }
-    if not bits.any():  # a registered model's values have no known place in the picture
-        panels.popitem()
     pitch = max(size[0], _NARROWEST) + 8
     sheet = Image.new("RGB", (len(panels) * pitch - 8, size[1] + _CAPTION), "white")
     for i, (caption, panel) in enumerate(panels.items()):

@@ -1,5 +1,6 @@
 import dataclasses
 import json
+import shutil
 import subprocess
 import time
 from pathlib import Path
@@ -20,7 +21,7 @@ def counted(original, decoded):
 mlic_jax.register_metric("counted", counted)
 mlic_jax.register_distortion("l1", lambda x, x_hat: 255 * abs(x - x_hat).mean(axis=(1, 2, 3)))
 """
-SWEEP = ["sweep", "--config=mlicpp", "--data=set", "--dataset=set", "--workdir=run", "--lambdas", "0.05", "0.01"]
+SWEEP = ["sweep", "--config=mlicpp", "--data=photos", "--dataset=set", "--workdir=run", "--lambdas", "0.05", "0.01"]
 
 
 @pytest.fixture(autouse=True)
@@ -28,6 +29,8 @@ def here(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     Path("set").mkdir()
     Path("set/a.png").write_bytes(saved(photo(48, 48)))
+    shutil.copytree("set", "photos")
+    Path("photos/b.png").write_bytes(saved(photo(48, 48)[::-1]))
 
 
 @pytest.mark.slow
@@ -57,11 +60,16 @@ def test_a_sweep_goes_on_after_a_kill_and_its_scores_are_never_stale(tmp_path):
     assert sorted(codec.config.lambdas for codec in codecs) == [(0.01,), (0.05,)] and len(results["counted"]) == 2
     assert results["bytes"] == [len(codec.compress(photo(48, 48))) for codec in codecs]
     assert json.loads(Path("run/lambda_0.05/config.json").read_text())["distortion"] == "l1"
+    assert json.loads(Path("run/lambda_0.05/data.json").read_text())["left_out"] == ["a.png"]
 
     Path("mine.py").write_text(PLUGIN.replace("return -abs", "return -2 * abs"))
     assert sweep() == written
     again = json.loads(Path("run/results.json").read_text())["results"]
     assert again["counted"] == pytest.approx([2 * score for score in results["counted"]])
+
+    other = [*arguments, "--set=seed=1", "--lambdas", "0.001", "0.01"]
+    refused = subprocess.run(other, env=environment(), capture_output=True, timeout=600)
+    assert refused.returncode == 1 and b"seed" in refused.stderr and not Path("run/lambda_0.001").exists()
 
 
 def test_mistakes_are_refused_before_any_training(capsys):
