@@ -13,7 +13,7 @@ import safetensors.numpy
 from mlic_jax.embedded import EMBEDDED_MODELS
 from mlic_jax.errors import BucketError, MlicError, first_line
 from mlic_jax.model.config import Params
-from mlic_jax.storage.files import as_path, is_remote, write_bytes
+from mlic_jax.storage.files import as_path, is_remote, mode_for, write_atomically, write_bytes
 from mlic_jax.weights import configs, hub, safetensors_reader, torch_import, zoo
 from mlic_jax.weights.tensors import Model, checked_model, flatten, model_id, narrowed, nested
 
@@ -146,8 +146,12 @@ def keep(source: str | Path | None, model: Model) -> None:
         return
     path = folder / _KEPT / f"{model_id(model).hex()}.safetensors"
     try:
-        if not path.exists():
+        if path.exists():
+            return
+        if is_remote(path):
             write_bytes(path, to_bytes(model))
+        else:
+            write_atomically(path, to_bytes(model), mode=mode_for(folder / FOLDER_MODEL, path))
     except (MlicError, OSError, BucketError) as error:
         raise MlicError(
             f"{source}: training may replace these weights, and no copy can be kept to decode with "

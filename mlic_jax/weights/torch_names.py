@@ -152,7 +152,7 @@ def _mlic_sizes(size: Size, names: list[str]) -> dict[str, Any]:
 
 MLIC = Family(r"g_a\.analysis_transform\.", (), _mlic_sizes, _MLIC, spellings=_MLIC_IN_COMPRESSAI)
 torch_name = MLIC.torch_name
-_EMBEDDINGS = r"adaptive_params_list\.\d"  # HPCM's code gained them after its checkpoints were published
+_EMBEDDINGS = r"adaptive_params_list\.\d"  # HPCM's published checkpoints lack them
 _UP = r"(g_s\.\d+|h_s\.[02])\.weight"
 _HPCM_UP = r"[gh]_s\.branch\.\d+\.weight"
 FAMILIES = [

@@ -3,6 +3,8 @@ import pytest
 from mlic_jax import MlicError
 from mlic_jax.weights import store
 from mlic_jax.weights.tensors import model_id
+from tests import bucket
+from tests.helpers import run
 
 
 @pytest.fixture
@@ -45,3 +47,29 @@ def test_nothing_is_kept_for_other_sources(folder):
         store.keep(source, model)
         assert store.find(source, model_id(model)) is None
     assert [path.name for path in folder.iterdir()] == ["model.safetensors"]
+
+
+def test_a_copy_of_private_weights_is_private(folder):
+    (folder / "model.safetensors").chmod(0o600)
+    store.keep(folder, store.read_model(folder))
+    assert [path.stat().st_mode & 0o777 for path in (folder / "kept").iterdir()] == [0o600]
+
+
+_ON_A_BUCKET = """
+from mlic_jax.storage import files
+from mlic_jax.weights import store
+
+first = store.read_model("gs://bucket/run")
+store.keep("gs://bucket/run/model.safetensors", first)
+files.write_bytes(files.as_path("gs://bucket/run/model.safetensors"), b"replaced")
+assert store.find("gs://bucket/run", store.EMBEDDED_MODELS["embedded-1"].id).config == first.config
+"""
+
+
+@pytest.mark.slow
+def test_a_bucket_keeps_them_too():
+    pytest.importorskip("gcsfs")
+    with bucket.serving() as server:
+        server.put("run/checkpoints/.keep", b"")
+        server.put("run/model.safetensors", store.EMBEDDED_MODELS["embedded-1"].path.read_bytes())
+        run("-c", _ON_A_BUCKET, **server.variables)

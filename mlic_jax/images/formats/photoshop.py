@@ -12,7 +12,8 @@ _ROUTINE = 1005, 1061  # the resolution, and a digest of IPTC
 
 def losses_of(data: bytes) -> list[Loss]:
     """Each resource is "8BIM", a number, a name and a body. The last two start with their sizes, and are padded."""
-    lost, start = [], 0
+    lost = []
+    start = 0
     while data.startswith(b"8BIM", start) and start + 7 <= len(data):
         number = int.from_bytes(data[start + 4 : start + 6])
         body = start + 12 + (data[start + 6] & ~1)

@@ -8,7 +8,8 @@ _KNOWN = b"VP8 ", b"VP8L", b"VP8X", b"ALPH", b"ANIM", b"ANMF", b"ICCP", b"EXIF",
 
 
 def read(data: bytes) -> Stored:
-    stored, start = decoder.stored_of(decoder.open_image(data, "WEBP")), 12
+    stored = decoder.stored_of(decoder.open_image(data, "WEBP"))
+    start = 12
     while start + 8 <= len(data):
         name = data[start : start + 4]
         stored = stored if name in _KNOWN else stored.without(losses.block(name))
