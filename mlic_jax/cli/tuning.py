@@ -10,10 +10,10 @@ _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3  # from malloc.h
 
 
 def tune_process() -> None:
-    """The NumPy path makes many large temporary arrays, and JAX's import many objects that never die."""
+    """A codec makes many large temporary arrays, and JAX's import many objects that never die."""
     gc.set_threshold(100_000)
-    sys.setswitchinterval(0.0002)  # or a thread in NumPy would wait 5 ms after each call for one in Python
+    sys.setswitchinterval(0.0002)  # or a thread in a kernel would wait 5 ms after each call for one in Python
     atexit.register(gc.freeze)  # so that they are not searched for cycles on the way out
     if platform.libc_ver()[0] == "glibc":  # keep freed memory for reuse, in place of faulting it in afresh
-        for option, size in ((_M_MMAP_THRESHOLD, 32 << 20), (_M_TRIM_THRESHOLD, 256 << 20)):
+        for option, size in ((_M_MMAP_THRESHOLD, 32 << 20), (_M_TRIM_THRESHOLD, 128 << 20)):
             ctypes.CDLL(None).mallopt(option, size)

@@ -14,6 +14,8 @@ from typing import Any
 import numpy as np
 from numpy import ndarray
 
+from mlic_jax.engine import kernels
+
 Combine = Callable[[ndarray, ndarray], ndarray]
 Tap = tuple[tuple[int, ...], tuple[slice, ...], tuple[slice, ...]]  # its place in a window; what it reads; and writes
 _SHORT = 48  # NumPy is slow along a last axis up to this long
@@ -52,22 +54,13 @@ def fold(combine: Combine, x: ndarray, axes: Sequence[int], empty: Any) -> ndarr
     return terms[0]
 
 
-def largest(x: ndarray, axis: int) -> ndarray:
-    """x.max(axis, keepdims=True), for x of at least 0."""
-    if x.shape[axis] <= _SHORT:
-        return np.expand_dims(fold(np.maximum, x, [axis % x.ndim], 0), axis)
-    return x.max(axis, keepdims=True)
-
-
 def _rounded(x: ndarray, axis: int) -> ndarray:
     """Along the axis that will be summed, half to even. A line that is not finite throughout becomes NaN."""
-    x = x.astype(np.float32, copy=False)
-    bits, peak = (53 - x.shape[axis].bit_length()) // 2, largest(np.abs(x), axis)
-    lever = np.ldexp(1.5, np.frexp(peak)[1] + (52 - bits)) + peak * np.float32(0)
-    result = x.astype(np.float64, order="C")
-    result += lever
-    result -= lever
-    return result
+    rows = np.ascontiguousarray(np.moveaxis(x, axis, -1), np.float32)
+    terms = rows.shape[-1]
+    result = np.empty(rows.shape)
+    kernels.call("round_rows", rows.size // max(terms, 1), terms, (53 - terms.bit_length()) // 2, rows, result)
+    return np.moveaxis(result, -1, axis)
 
 
 def _operand(x: ndarray, axis: int, dtype: np.dtype) -> ndarray:

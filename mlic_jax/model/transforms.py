@@ -85,7 +85,7 @@ class Analysis(Transform):
 class Synthesis(Transform):
     @property
     def stages(self) -> tuple[Stage, ...]:
-        return Stage(1, 4, reach=6, piece=64), Stage(4, CELL, reach=1, piece=24)
+        return Stage(1, 4, reach=6, piece=48), Stage(4, CELL, reach=1, piece=24)
 
     @nn.compact
     def stage(self, index: int, x: Array, gain: Array) -> Array:

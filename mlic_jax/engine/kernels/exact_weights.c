@@ -1,14 +1,5 @@
 // Float weights to packed 13-bit integers: `weights(column, 18, 13)` of docs/format.md.
 
-// The exponent that `frexp` gives, for x ≥ 0.
-INLINE longs exponent_of(doubles x) { return (((longs)x >> 52) - 1022) & ((longs)x != 0); }
-INLINE doubles power_of_two(longs n) { return (doubles)((n + 1023) << 52); }
-INLINE doubles absolute_doubles(doubles x) { return (doubles)((longs)x & INT64_MAX); }
-INLINE doubles nearest_doubles(doubles x) { return x + 0x1.8p52 - 0x1.8p52; }
-INLINE doubles choose_doubles(longs mask, doubles yes, doubles no) {
-  return (doubles)((mask & (longs)yes) | (~mask & (longs)no));
-}
-
 // One of the four values that Winograd's F(2, 3) makes of three weights.
 INLINE doubles spread(size which, const doubles w[3]) {
   return which == 0 ? w[0] : which == 3 ? w[2] : ((which == 1 ? w[0] + w[1] : w[0] - w[1]) + w[2]) / 2;

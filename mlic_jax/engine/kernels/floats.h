@@ -93,3 +93,13 @@ INLINE floats float_log(floats x) {
   floats rest = (floats)((ints)x - shift_up(octaves, all(23))), t = (rest - 1) / (rest + 1);
   return polynomial(series, COUNT(series), t * t) * t + convert(octaves, floats) * (float)LN2;
 }
+
+// The exponent that `frexp` gives, for x ≥ 0.
+INLINE longs exponent_of(doubles x) { return (((longs)x >> 52) - 1022) & ((longs)x != 0); }
+INLINE doubles power_of_two(longs n) { return (doubles)((n + 1023) << 52); }
+INLINE doubles absolute_doubles(doubles x) { return (doubles)((longs)x & INT64_MAX); }
+INLINE doubles nearest_doubles(doubles x) { return x + 0x1.8p52 - 0x1.8p52; }
+INLINE doubles choose_doubles(longs mask, doubles yes, doubles no) {
+  return (doubles)((mask & (longs)yes) | (~mask & (longs)no));
+}
+

@@ -21,7 +21,9 @@
 #endif
 
 #define INLINE static inline __attribute__((always_inline))
+#ifndef UNROLLED
 #define UNROLLED _Pragma("GCC unroll 16")
+#endif
 #define VECTOR(type) __attribute__((vector_size(sizeof(type) * LANES), aligned(sizeof(type)), may_alias))
 
 typedef int64_t size;

@@ -1,0 +1,39 @@
+"""Decodes the golden pictures on every instruction set, and codes one. It needs no JAX, so it runs under an emulator.
+
+python tests/golden/bare.py
+
+The small model's plan comes from the cache, so first run this where there is JAX, with the same MLIC_CACHE_DIR.
+"""
+
+import functools
+import hashlib
+import json
+from pathlib import Path
+
+import numpy as np
+from PIL import Image
+
+from mlic_jax.bitstream import container
+from mlic_jax.coding.encoder import coder_for, encode
+from mlic_jax.engine import kernels
+from mlic_jax.images.picture import Picture
+from mlic_jax.weights.store import read_model
+
+HERE = Path(__file__).parent
+MODELS = {"embedded": "embedded-1", "embedded-2": "embedded-2", "small": HERE / "small.safetensors"}
+
+for path in kernels.paths():
+    kernels.library = functools.cache(functools.partial(kernels.Library, path))
+    coders, count = {name: coder_for(read_model(source)) for name, source in MODELS.items()}, 0
+    for folder in (HERE / "format1", HERE / "format2", HERE / "format3", HERE / "embedded2"):
+        for name, facts in json.loads((folder / "facts.json").read_text()).items():
+            if "y_hat" in facts:
+                coder, data = coders[facts["model"]], (folder / f"{name}.mlic").read_bytes()
+                y_hat, pixels = coder.decode_latents(container.unpack(data)), Image.open(folder / f"{name}.png")
+                assert hashlib.sha256(y_hat.astype("<f4").tobytes()).hexdigest() == facts["y_hat"], name
+                assert np.abs(coder.decode(data).pixels.astype(int) - np.asarray(pixels)).max() <= 1, name
+                count += 1
+    image = np.asarray(Image.open(HERE / "embedded2/many_chains.png"))
+    decoded = coders["embedded-2"].decode(encode(coders["embedded-2"], Picture(image))).pixels
+    assert np.abs(decoded.astype(int) - image).mean() < 3
+    print(f"{path.name}: {count} files decode identically")
