@@ -62,7 +62,9 @@ def try_container(rng):
 
 
 def try_signal(rng):
-    body = mutate(signal.pack(signal.Signal(b"abcdef", (3, 70_000, 200), container.Tile(7, b"stream")))[:-4], rng)
+    fields = b"probe.", rng.choice([b"", b"four"]), rng.choice([b"", b"22"]), rng.random() < 0.5
+    file = signal.Signal(b"abcdef", (3, 70_000, 200), container.Tile(7, b"stream"), *fields)
+    body = mutate(signal.pack(file)[:-4], rng)
     assert 0 < np.prod(signal.unpack(container.seal(body)).shape) <= signal.MAX_VALUES
 
 

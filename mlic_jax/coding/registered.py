@@ -13,10 +13,10 @@ from mlic_jax.bitstream import container
 from mlic_jax.bitstream.container import QUALITY_STEPS, File
 from mlic_jax.coding.efforts import EFFORTS
 from mlic_jax.coding.picture import PictureCoder, distortion
+from mlic_jax.coding.registered_descent import Descent
 from mlic_jax.coding.targets import Compress
 from mlic_jax.derived import probe
 from mlic_jax.derived.bit_map import BitMap
-from mlic_jax.derived.descent import Descent
 from mlic_jax.derived.machine import Machine
 from mlic_jax.derived.machines import Given, Machines
 from mlic_jax.engine import boxes, programs, workload

@@ -9,10 +9,10 @@ import collections
 import dataclasses
 import functools
 import gc
-import operator
 import sys
 import types
 import zlib
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -23,31 +23,38 @@ _CONTAINERS = (
     dict, list, tuple, set, collections.deque, functools.partial, property, staticmethod, classmethod,
     types.CellType, types.MethodType, types.MappingProxyType, types.SimpleNamespace, argparse.Namespace,
 )  # fmt: skip
+_ANYTHING = object()
 
 
 class Snapshot:
-    def __init__(self, *roots: Any) -> None:
-        self._holders: list[tuple[Any, list[Any]]] = []
-        self._arrays: list[tuple[np.ndarray, int]] = []
-        seen = set()
+    """What has changed since `before` is the pass's own doing, as a log or a counter of traces is, and is left out."""
+
+    def __init__(self, roots: Sequence[Any] = (), before: "Snapshot | None" = None) -> None:
+        self._holders: dict[int, tuple[Any, list[Any]]] = {}
+        self._arrays: dict[int, tuple[np.ndarray, int]] = {}
         waiting = list(roots)
         while waiting:
-            if id(each := waiting.pop()) in seen:
+            each = waiting.pop()
+            if id(each) in self._holders or id(each) in self._arrays:
                 continue
-            seen.add(id(each))
             if isinstance(each, np.ndarray):
                 if not is_settled(each) and not each.dtype.hasobject:
-                    self._arrays.append((each, _checksum(each)))
+                    self._arrays[id(each)] = each, _checksum(each)
             elif (held := _held(each)) is not None:
-                self._holders.append((each, held))
+                earlier = before._holders.get(id(each), (each, held))[1] if before else held
+                if len(earlier) == len(held):
+                    held = [now if now is then else _ANYTHING for now, then in zip(held, earlier, strict=True)]
+                elif isinstance(each, list):
+                    continue
+                self._holders[id(each)] = each, held
                 waiting += held
 
     def is_stale(self) -> bool:
-        for holder, before in self._holders:
+        for holder, held in self._holders.values():
             now = _held(holder) or []
-            if len(now) != len(before) or not all(map(operator.is_, now, before)):
+            if len(now) != len(held) or any(a is not b and b is not _ANYTHING for a, b in zip(now, held, strict=True)):
                 return True
-        return any(_checksum(array) != before for array, before in self._arrays)
+        return any(_checksum(array) != checksum for array, checksum in self._arrays.values())
 
 
 def is_settled(array: np.ndarray) -> bool:

@@ -132,11 +132,12 @@ class Machines:
             return self._machines[key]
 
     def _make(self, shape: tuple[int, ...], given: Given, portable: bool) -> Machine:
+        before = closure.Snapshot(self._roots)
         try:
             with float_mode.standard(), _GENERATION(self._generation) if _GENERATION else contextlib.nullcontext():
                 plan = trace(self.forward, self.params, (1, *shape), given.tree, self._exact_output)
         finally:
-            self._snapshot = closure.Snapshot(*self._roots)  # not before, since tracing may change things itself
+            self._snapshot = closure.Snapshot(self._roots, before)
         plan.refuse_leaks()
         if portable:
             plan.refuse_obstacles()

@@ -9,4 +9,5 @@ def test_the_golden_files_still_open():
 
 
 def test_so_do_the_derived_codecs():
-    assert derived.check(golden.HERE / "format3") == 10 + len(derived.PICTURES)
+    assert derived.check(golden.HERE / "format3") == 11
+    assert derived.check(golden.HERE / "format4") == 7

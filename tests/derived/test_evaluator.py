@@ -1,12 +1,15 @@
 """Each rule of the reproducible evaluator against JAX's own, and the functions against SciPy."""
 
+import contextlib
+import warnings
+
 import flax.linen as nn
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 from jax import lax
-from scipy import special
+from scipy import special, stats
 
 from mlic_jax.derived import elementary, evaluator, sums
 from mlic_jax.engine import jaxprs
@@ -179,3 +182,49 @@ def test_zero_has_no_sign():
         X[0, 0, 0, :2]
     )
     assert all(positive == negative for positive, negative in evaluator.evaluate(jaxpr, np.array([0, -0.0], "f4")))
+
+
+# What has no reproducible form, as docs/porting.md says.
+REFUSED = """bessel_i0e bessel_i1e digamma erf_inv polygamma regularized_incomplete_beta zeta reduce eig"""
+
+
+@pytest.mark.slow
+def test_every_function_of_real_arrays_in_jax_is_covered_or_known_not_to_be():
+    """So a primitive that a new JAX brings in shows up here."""
+    walked, missing = 0, {}
+    for module in (jax.nn, jax.scipy.special, jax.scipy.stats.norm, jax.scipy.stats.cauchy, jnp):
+        for name, function in vars(module).items():
+            if name.startswith("_") or isinstance(function, type) or name in ("save", "savez", "set_printoptions"):
+                continue
+            if not (jaxpr := traced(function)):
+                continue
+            walked += 1
+            equations = list(jaxprs.walk(jaxpr))
+            if not any(jnp.iscomplexobj(each.aval) for equation in equations for each in equation.outvars):
+                found = {obstacle[0].primitive.name for each in equations if (obstacle := evaluator.obstacle(each))}
+                missing |= dict.fromkeys(found - set(REFUSED.split()), name)
+    assert walked > 250 and not missing
+
+
+def traced(function):
+    for count in (1, 2, 3):
+        with contextlib.suppress(Exception), warnings.catch_warnings(action="ignore"):  # it takes other arguments
+            return jax.make_jaxpr(function)(*[jax.ShapeDtypeStruct((3, 3), "f4")] * count)
+    return None
+
+
+def test_functions_that_jax_builds_of_polynomials_are_scipys():
+    x = np.linspace(-5, 5, 401, dtype="f4")
+    pairs = [
+        (jax.scipy.stats.norm.cdf, special.ndtr),
+        (jax.scipy.special.log_ndtr, special.log_ndtr),
+        (lambda x: jax.scipy.special.ndtri(x / 11 + 0.5), lambda x: special.ndtri(x / 11 + 0.5)),
+        (jax.scipy.stats.cauchy.cdf, stats.cauchy.cdf),
+        (lambda x: jax.scipy.stats.cauchy.ppf(x / 11 + 0.5), lambda x: stats.cauchy.ppf(x / 11 + 0.5)),
+        (lambda x: jax.scipy.special.kl_div(x + 6, 2.0), lambda x: special.kl_div(x + 6, 2)),
+        (jnp.sinc, np.sinc),
+    ]
+    for ours, theirs in pairs:
+        np.testing.assert_allclose(
+            evaluator.evaluate(jax.make_jaxpr(ours)(x), x)[0], theirs(x.astype(float)), 2e-5, 1e-6
+        )

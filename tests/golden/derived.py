@@ -18,10 +18,11 @@ from PIL import Image
 import mlic_jax
 from mlic_jax import distributions as d
 from mlic_jax.forward.parts import MLICPlusPlus
-from mlic_jax.weights.configs import as_config
+from mlic_jax.weights.configs import as_config, from_table
 from tests.derived.models import Raster, random_graph
 from tests.helpers import ROOT, photo
 
+_NHWC = ("NHWC", "HWIO", "NHWC")
 _FUNCTIONS = "exp expm1 tanh sin cos tan arcsin arccos arctan sinh cosh arcsinh arctanh cbrt log1p"
 
 
@@ -70,6 +71,52 @@ def every_function(w, x, code):
     return code(jnp.zeros((1, len(means), 8, 8)), d.Normal(jnp.stack(means, axis=1), 1))
 
 
+def indexes(w, x, code):
+    first = code((x[:, :3] + 6).astype(jnp.int32), d.Categorical(w.reshape(-1)[:12]))
+    return first, code(abs(x[:, 3:]).astype(jnp.int32), d.Categorical(w[first % 8] * 2))
+
+
+def narrow(w, x, code):
+    """The last term of each sum lifts it just past a tie between two bfloat16s, by less than a float32 shows."""
+    first = code(x[:, :3], d.Normal(0, 4))
+    terms = jnp.stack([jnp.ones_like(first), jnp.full_like(first, 2**-8), jnp.sign(first) * 2**-15], -1)
+    mean = terms.astype(jnp.bfloat16) @ jnp.array([1, 1, 2**-15], jnp.bfloat16)
+    return code(x[:, 3:], d.Normal(mean.astype(jnp.float32), 3 + w[0]))
+
+
+def next_frame(weights, x, code, last):
+    guess = last + jnp.tanh(jax.lax.conv_general_dilated(last, weights, (1, 1), "SAME", None, None, _NHWC)) / 4
+    return guess + code(16 * (x - guess), d.Laplace(0, 2 + abs(guess))) / 16
+
+
+def clip():
+    """A photo that slides by."""
+    whole = photo(24, 32) / np.float32(255)
+    return [whole[i : i + 16, i : i + 16] for i in range(8)]
+
+
+def _play(codec, files):
+    """Each frame in turn. `files(i, last)` gives a frame's bytes."""
+    last, frames = np.zeros((1, 16, 16, 3), "f4"), []
+    for i in range(len(clip())):
+        frames.append(last := codec.decompress(files(i, last), given=last)[None])
+    return np.stack(frames)
+
+
+def _clip_codec(coder="lax"):
+    return mlic_jax.DerivedCodec(next_frame, hashed("clip", 3, 3, 3, 3) / 4, coder=coder, exact_output=True)
+
+
+class Rates(nn.Module):
+    """λ reaches the distribution, so a file opens only with the very same λ."""
+
+    @nn.compact
+    def __call__(self, x, code, lmbda):
+        gain = 100 * jnp.sqrt(lmbda)[:, None, None, None]
+        y_hat = code(gain * nn.Conv(4, (8, 8), 8)(x - 0.5), d.Normal(gain / 50, gain / 3))
+        return nn.Dense(3)(y_hat / gain).repeat(8, 1).repeat(8, 2) / 2 + 0.5
+
+
 class Tiled(nn.Module):
     """Stock layers, in tiles."""
 
@@ -84,7 +131,11 @@ class Tiled(nn.Module):
 
 
 mlic_jax.register_model("golden", Tiled, multiple=32, tile=128)
-PICTURES = {"tiled": (Tiled(), photo(130, 140))}  # registered models, which get `weights_like`
+mlic_jax.register_model("golden rates", Rates, multiple=8)
+PICTURES = {  # registered models, which get `weights_like`; a picture; and a quality
+    "tiled": (Tiled(), photo(130, 140), None),
+    "rates": (from_table({"name": "golden rates", "lambdas": [0.0018, 0.0483]}), photo(40, 56), 3.1416),
+}
 
 
 @functools.cache
@@ -97,6 +148,9 @@ def _signals():
     return {
         "every_law": (every_law, {"prior": prior, "w": w}, rows),
         "every_function": (every_function, w, rows),
+        "indexes": (lambda *a: jnp.concatenate(indexes(*a), 1), w, rows),
+        "narrow": (narrow, w, rows),
+        "narrow_rounded_once": (narrow, w, rows),  # in format4, as the third release wrote it with ml_dtypes 0.7
         "raster": (Raster().apply, raster, y),
         "parts": (MLICPlusPlus(small.config).apply, {"params": small.params}, photo(48, 48) / np.float32(255)),
         **{f"graph_{seed}": (lambda *a, seed=seed: random_graph(seed)(*a)[0], w / 2, rows) for seed in range(6)},
@@ -124,8 +178,15 @@ def write(folder, coder="lax"):
         codec = mlic_jax.DerivedCodec(forward, weights, coder=coder)
         (folder / f"{name}.bin").write_bytes(data := codec.compress(x))
         facts[name] = None if name == "parts" else _digest(codec.decompress(data))  # that one's g_s is float
-    for name, (model, image) in PICTURES.items():
-        (folder / f"{name}.mlic").write_bytes(data := _codec(model, coder).compress(image))
+    codec = _clip_codec(coder)
+
+    def written(i, last):
+        (folder / f"clip_{i}.bin").write_bytes(data := codec.compress(clip()[i], given=last))
+        return data
+
+    facts["clip"] = _digest(_play(codec, written))
+    for name, (model, image, quality) in PICTURES.items():
+        (folder / f"{name}.mlic").write_bytes(data := _codec(model, coder).compress(image, quality))
         Image.fromarray(_codec(model).decompress(data)).save(folder / f"{name}.png")
     (folder / "derived.json").write_text(json.dumps(facts, indent=1) + "\n")
 
@@ -134,7 +195,10 @@ def check(folder):
     """Every file passes its check on the coded values, which are as they were. Pixels are within ±1."""
     facts = json.loads((folder / "derived.json").read_text())
     for name, digest in facts.items():
-        decoded = _signal_codec(name).decompress((folder / f"{name}.bin").read_bytes())
+        if name == "clip":
+            decoded = _play(_clip_codec(), lambda i, _: (folder / f"clip_{i}.bin").read_bytes())
+        else:
+            decoded = _signal_codec(name).decompress((folder / f"{name}.bin").read_bytes())
         assert digest in (None, _digest(decoded)), name
     pictures = [name for name in PICTURES if (folder / f"{name}.mlic").exists()]
     for name in pictures:

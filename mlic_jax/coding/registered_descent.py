@@ -1,7 +1,7 @@
 """Gradient descent on what a forward pass codes for one tile, for rate plus λ · distortion.
 
 The values of all calls of `code`, in order, are one long vector, and the pass is replayed with that in their places.
-So the analysis drops out, and any model will do. Rounding is relaxed as in coding/descent.py, by stochastic Gumbel
+So the analysis drops out, and any model will do. Rounding is relaxed as in descent.py, by stochastic Gumbel
 annealing (Yang, Bamler and Mandt, 2020). The indexes of a Categorical stay as they are.
 """
 
