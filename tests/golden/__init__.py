@@ -40,6 +40,16 @@ SECOND = {  # the trellis, and uneven steps
     "uneven": ("embedded-2", Picture(photo(107, 75)), 4, {"tune": "perceptual", "roi": _MASK}),
     "uneven_first": ("embedded", Picture(photo(107, 75)), 4, {"tune": "perceptual", "roi": _MASK}),
 }
+TEXTURE = {
+    "colour": ("embedded-2", Picture(photo(107, 75)), 1, {"texture": True}),
+    "grey_alpha": (
+        "embedded-2",
+        Picture(np.dstack([photo(50, 67)[..., 1], photo(50, 67)[..., 0] | 1])),
+        4,
+        {"texture": True},
+    ),
+    "deep": ("embedded-2", Picture(photo(50, 67)[..., 1].astype(np.uint16) + 300, bits=12), 2, {"texture": True}),
+}
 LATENTS = {"latent": (5, 7), "latent_two_tiles": (1, 130)}  # for the small model's `LatentCodec`
 
 
@@ -59,7 +69,7 @@ def _latent_codec(codec):
     return mlic_jax.LatentCodec(codec.config, codec.params)
 
 
-def write(folder, coder="lax", cases=CASES | FORMAT_2 | FORMAT_3, latents=LATENTS):
+def write(folder, coder="lax", cases=CASES | FORMAT_2 | FORMAT_3 | TEXTURE, latents=LATENTS):
     folder.mkdir(parents=True, exist_ok=True)
     codecs, facts = {name: mlic_jax.load(path, coder=coder) for name, path in MODELS.items()}, {}
     for name, (model, picture, quality, *options) in cases.items():

@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
+from mlic_jax.coding.picture import out_of_255
 from mlic_jax.coding.texture import noise
 from mlic_jax.coding.texture.chunk import SIDES, Map
 from mlic_jax.engine.boxes import ceil_div
@@ -12,11 +13,11 @@ from mlic_jax.engine.boxes import ceil_div
 _BLOCK = 4  # pixels along a side of the blocks in which energy is measured
 _HALO = 12  # pixels that the filters read around a strip
 _STRIP = 1 << 19  # pixels at a time, to bound memory
-_SHARE = 0.045  # of a file's bytes, that a map which is textured all over would add
-_CELL_BYTES = 1.7
-_RESTORED = np.array([0.3, 1.1, 1.2])  # of each octave's lost energy. Fine noise soon looks like speckle
+_SIDE = 18  # of a cell, in a file of 1 bit per pixel
+_RESTORED = np.array([0.4, 1.7, 1.6])  # times each octave's typical loss. Fine noise soon looks like speckle
 _COHERENCES = (0.2, 0.5)  # from which a grain is weak, and strong
-_ROUNDING = 0.1  # the energy that 8-bit samples have even in a smooth gradient
+_FAINTEST = 0.43  # amplitude that is worth its bytes, out of 255
+_DRAWN = 0.5  # the share of a block's neighbourhood that may look like text or graphics
 _HEADROOM = 5  # how much stronger than the original's own roughness the noise may be, in any block
 _MOST_ERROR = 10**0.105 - 1  # that the noise may add, as a share of the file's own: 1.05 dB
 
@@ -24,8 +25,8 @@ _MOST_ERROR = 10**0.105 - 1  # that the noise may add, as a share of the file's 
 def fit(original: np.ndarray, decoded: np.ndarray, file_size: int) -> Map:
     """Both are RGB, as uint8 or as floats from 0 to 1. A larger file gets smaller cells."""
     height, width, _ = original.shape
-    wanted = np.sqrt(height * width * _CELL_BYTES / (_SHARE * max(file_size, 1)))
-    side = min(SIDES[:-4], key=lambda side: abs(side - wanted))
+    wanted = _SIDE * (height * width / (8 * max(file_size, 1))) ** 0.25
+    side = min(SIDES, key=lambda side: abs(side - wanted))
     step = side * max(_STRIP // (side * width), 1)
     spans = [(top, min(step, side * ceil_div(height - top, side))) for top in range(0, height, step)]
 
@@ -59,23 +60,21 @@ def fit(original: np.ndarray, decoded: np.ndarray, file_size: int) -> Map:
 
 def _levels(amplitudes: np.ndarray) -> np.ndarray:
     gains = noise.GAINS[1:] / noise.GAIN_ONE
-    return np.digitize(amplitudes, [gains[0], *np.sqrt(gains[:-1] * gains[1:])])
-
-
-def _out_of_255(rgb: np.ndarray) -> np.ndarray:
-    return rgb * np.float32(1 if rgb.dtype == np.uint8 else 255)
+    return np.digitize(amplitudes, np.sqrt(gains[:-1] * gains[1:])) + (amplitudes >= _FAINTEST)
 
 
 def _squared_error(original: np.ndarray, decoded: np.ndarray) -> float:
     """Of one colour, on average."""
     rows = zip(original, decoded, strict=True)
-    return sum(float(np.square(_out_of_255(one) - _out_of_255(other)).sum()) for one, other in rows) / 3
+    return (
+        sum(float(np.square(out_of_255(one).astype(np.float32) - out_of_255(other)).sum()) for one, other in rows) / 3
+    )
 
 
 def _brightness(rgb: np.ndarray, top: int, rows: int, side: int) -> np.ndarray:
     """What the patches of these rows cover, and a halo. Past the picture's edges, it is mirrored."""
     margin = side // 2 + _HALO
-    part = _out_of_255(rgb[max(top - margin, 0) : top + rows + margin])
+    part = out_of_255(rgb[max(top - margin, 0) : top + rows + margin]).astype(np.float32)
     down = max(margin - top, 0), max(top + rows + margin - len(rgb), 0)
     across = margin, margin + -rgb.shape[1] % side
     return np.pad((part[..., 0] + part[..., 1] + part[..., 2]) / 3, (down, across), "symmetric")
@@ -98,6 +97,10 @@ def _block_means(x: np.ndarray) -> np.ndarray:
     return sum(x[..., i::_BLOCK] for i in range(_BLOCK)) / _BLOCK**2
 
 
+def _per_pixel(blocks: np.ndarray) -> np.ndarray:
+    return blocks.repeat(_BLOCK, axis=0).repeat(_BLOCK, axis=1)
+
+
 def _under_patches(x: np.ndarray, side: int, unit: int) -> np.ndarray:
     """[…, rows, columns, 2·side, 2·side] of a strip, where each number stands for `unit` pixels along a side."""
     halo, stride = _HALO // unit, side // unit
@@ -113,12 +116,14 @@ def _measure(original: np.ndarray, residual: np.ndarray, side: int) -> tuple[np.
         return np.einsum("...ij,ij->...", _under_patches(blocks, side, _BLOCK), window**2 / np.sum(window**2))
 
     def typical(octaves: np.ndarray) -> np.ndarray:
-        """A mean that the quietest blocks rule, so that an edge counts for little."""
-        return mean(1 / np.sqrt(_block_means(octaves**2) + 0.02)) ** -2
+        """The harmonic mean, in which an edge counts for little."""
+        return 1 / mean(1 / (_block_means(octaves**2) + 0.02))
 
     whole, lost = _octaves(original), _octaves(residual)
     energies = np.minimum(typical(lost), typical(whole) - typical(whole - lost)).clip(0.01) * _RESTORED[:, None, None]
-    ceilings = _HEADROOM * (_under_patches(_roughness(original), side, _BLOCK) / window).min(axis=(2, 3))
+    roughness = _roughness(original)
+    roughness[_blurred(_blurred(_drawn(original, roughness).astype(np.float32))) > _DRAWN] = 0
+    ceilings = _HEADROOM * (_under_patches(roughness, side, _BLOCK) / window).min(axis=(2, 3))
 
     across, down = _gradients(residual)
     tensor = _block_means(np.stack([across**2 - down**2, 2 * across * down, across**2 + down**2]))
@@ -129,18 +134,25 @@ def _measure(original: np.ndarray, residual: np.ndarray, side: int) -> tuple[np.
 
 
 def _roughness(x: np.ndarray) -> np.ndarray:
-    """Each block's deviation from its mean. It is 0 in flat colour and in a gentle gradient, however near an edge."""
-    deviations = x - _block_means(x).repeat(_BLOCK, axis=0).repeat(_BLOCK, axis=1)
-    return np.sqrt((_block_means(deviations**2) - _ROUNDING).clip(0))
+    """Each block's deviation from its mean. It is 0 in flat colour, however near an edge."""
+    deviations = x - _per_pixel(_block_means(x))
+    return np.sqrt(_block_means(deviations**2))
+
+
+def _drawn(x: np.ndarray, roughness: np.ndarray) -> np.ndarray:
+    """Blocks of text or graphics. They have strong contrast, and yet many pixels that are like the next."""
+    tolerance = _per_pixel(np.maximum(0.12 * roughness, 0.7))
+    alike = sum(np.abs(x - np.roll(x, 1, axis)) < tolerance for axis in (0, 1)) / 2
+    return (roughness > 10) & (_block_means(alike) > 0.3)
 
 
 def _gradients(x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Scharr's, which favour no direction."""
     x = np.pad(x, 1, "edge")
     across, down = x[:, 2:] - x[:, :-2], x[2:] - x[:-2]
-    return (3 * (across[:-2] + across[2:]) + 10 * across[1:-1]) / 32, (
-        3 * (down[:, :-2] + down[:, 2:]) + 10 * down[:, 1:-1]
-    ) / 32
+    across = 3 * (across[:-2] + across[2:]) + 10 * across[1:-1]
+    down = 3 * (down[:, :-2] + down[:, 2:]) + 10 * down[:, 1:-1]
+    return across / 32, down / 32
 
 
 def _match(

@@ -29,13 +29,9 @@ def pack(texture: Map) -> bytes:
     rises = np.diff(texture.levels.ravel(), prepend=0) % LEVELS
     deflater = zlib.compressobj(9, strategy=zlib.Z_RLE)
     parts = [bytes([texture.side]), texture.powers]
-    for plane, ending in (
-        (rises, zlib.Z_BLOCK),
-        (texture.grains[used], zlib.Z_BLOCK),
-        (texture.choices[used], zlib.Z_FINISH),
-    ):
-        parts += [deflater.compress(plane.astype(np.uint8).tobytes()), deflater.flush(ending)]  # a Huffman code each
-    return b"".join(parts)
+    for plane in (rises, texture.grains[used], texture.choices[used]):  # a block each, with a Huffman code of its own
+        parts += [deflater.flush(zlib.Z_BLOCK), deflater.compress(plane.astype(np.uint8).tobytes())]
+    return b"".join([*parts, deflater.flush()])
 
 
 def unpack(body: bytes, height: int, width: int) -> Map:
