@@ -88,6 +88,7 @@ def test_the_zoo_is_fetched_once_through_troubles_and_checked(mirror, tmp_path):
             mlic_jax.load(f"compressai:{name}")
 
 
+@pytest.mark.slow
 def test_every_command_and_init_take_a_name_from_the_zoo(mirror, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     (tmp_path / "set").mkdir()

@@ -60,6 +60,7 @@ def test_a_cut_checkpoint_is_refused(name):
             list(map(np.asarray, read_state_dict(io.BytesIO(data[:length])).values()))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("prefix, underscore", [("module.", "_"), ("", "")])
 def test_every_spelling_gives_the_same_model(state, prefix, underscore):
     def respell(name):
@@ -72,6 +73,7 @@ def test_every_spelling_gives_the_same_model(state, prefix, underscore):
     assert model_id(torch_import.convert(other)) == model_id(torch_import.convert(state))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "name, value, complaint",
     [
