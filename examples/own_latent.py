@@ -56,7 +56,7 @@ y = encoder.apply(params["encoder"], x)
 data = coder.compress(y[0])
 x_hat = decoder.apply(params["decoder"], coder.decompress(data)[None])
 
-out = entropy_model.apply(jax.device_get(params["entropy"]), y)  # with NumPy weights, nothing is compiled
+out = jax.jit(entropy_model.apply)(params["entropy"], y)
 estimate, error = (out.y_bits.sum() + out.z_bits.sum()) / 8, jnp.std(x_hat - x) / x.std()
 assert abs(len(data) - estimate) < 0.005 * estimate + 32 and error < 0.5
 print(f"{x.nbytes} bytes became {len(data)} (estimated: {estimate:.0f}), with a relative error of {error:.2f}")

@@ -33,7 +33,9 @@ def own():
     return mlic_jax.Codec(CONFIG, random_params(CONFIG))
 
 
-@pytest.mark.parametrize("mode, shape", [("never", (17, 2100)), ("always", (107, 75))])
+@pytest.mark.parametrize(
+    "mode, shape", [("never", (17, 2100)), pytest.param("always", (107, 75), marks=pytest.mark.slow)]
+)
 def test_own_transforms_get_the_whole_picture_and_no_canvas(own, mode, shape, monkeypatch):
     monkeypatch.setenv("MLIC_COMPILE", mode)
     image = photo(*shape)
@@ -116,3 +118,18 @@ def test_transforms_that_break_the_contract_are_refused():
     mlic_jax.register_transforms("same", Same, Same)
     with pytest.raises(MlicError, match=r"Same turned .* expected \(1, 4, 4, 8\)"):
         random_params(dataclasses.replace(SMALL, transforms="same"))
+
+
+def test_a_file_is_refused_once_its_own_synthesis_has_been_edited():
+    class Edited(own_networks.Synthesis):
+        def __call__(self, y):
+            return 0.98 * super().__call__(y)
+
+    def codec(synthesis):
+        mlic_jax.register_transforms("edited", own_networks.Analysis, synthesis)
+        return mlic_jax.Codec(dataclasses.replace(CONFIG, transforms="edited"), random_params(CONFIG))
+
+    data = codec(own_networks.Synthesis).compress(photo(64, 64))
+    assert codec(own_networks.Synthesis).decompress(data).shape == (64, 64, 3)
+    with pytest.raises(mlic_jax.BadFileError, match="code has changed"):
+        codec(Edited).decompress(data)

@@ -18,7 +18,8 @@ from mlic_jax.derived.codec import DerivedCodec
 from mlic_jax.engine import programs
 from mlic_jax.errors import BadFileError
 
-# Between two encoders of one picture. In a trellis, one other choice sends the rest of a path another way.
+# Between two encoders of one picture. In a trellis, one other choice sends the rest of a path another way, so two
+# encoders make two draws of the error. On this small picture, those differ by up to 0.2 dB or so.
 _DECIBELS = {"embedded": 0.3, "paper": 0.1, "derived": 0.1}
 
 
@@ -27,7 +28,7 @@ class Decoded(NamedTuple):
     pixels: np.ndarray
 
 
-class Coder(NamedTuple):
+class RoundTrip(NamedTuple):
     encode: Callable[[np.ndarray], bytes]
     decode: Callable[[bytes], Decoded]
 
@@ -47,29 +48,29 @@ def _hash(y_hat: np.ndarray) -> str:
     return hashlib.sha256(y_hat.astype("<f4").tobytes()).hexdigest()
 
 
-def _integer_coder(name: str) -> Coder:
+def _integer_coder(name: str) -> RoundTrip:
     decoder = MlicCoder(subjects.model(name))
 
     def decode(data: bytes) -> Decoded:
         y_hat = decoder.decode_latents(file := container.unpack(data))
         return Decoded(_hash(y_hat), decoder.rgb(file, y_hat))
 
-    return Coder(Codec(*subjects.model(name)).compress, decode)
+    return RoundTrip(Codec(*subjects.model(name)).compress, decode)
 
 
-def _derived_coder() -> Coder:
+def _derived_coder(portable: bool) -> RoundTrip:
     forward = functools.partial(subjects.Gated().apply, method="with_latent")
-    codec = DerivedCodec(forward, {"params": subjects.model("derived").params})
+    codec = DerivedCodec(forward, {"params": subjects.model("derived").params}, portable=portable)
 
     def decode(data: bytes) -> Decoded:
         x_hat, y_hat = codec.decompress(data)
         return Decoded(_hash(y_hat), np.rint(x_hat.clip(0, 1) * 255).astype(np.uint8))
 
-    return Coder(lambda image: codec.compress(image / 255), decode)
+    return RoundTrip(lambda image: codec.compress(image / 255), decode)
 
 
 @functools.cache
-def coder(name: str, device: Any) -> Coder:
+def coder(name: str, device: Any, portable: bool = True) -> RoundTrip:
     """On that device, or for None on the kernels."""
 
     def placed(function: Callable[[Any], Any], argument: Any) -> Any:
@@ -80,15 +81,15 @@ def coder(name: str, device: Any) -> Coder:
         finally:
             programs.DEVICE.reset(token)
 
-    functions = _derived_coder() if name == "derived" else _integer_coder(name)
-    return Coder(*(functools.partial(placed, function) for function in functions))
+    functions = _derived_coder(portable) if name == "derived" else _integer_coder(name)
+    return RoundTrip(*(functools.partial(placed, function) for function in functions))
 
 
 def original(name: str) -> np.ndarray:
     return subjects.picture()[:96, :64] if name == "derived" else subjects.picture()
 
 
-def _compare(reader: Coder, data: bytes, wanted: Decoded) -> list[str]:
+def _compare(reader: RoundTrip, data: bytes, wanted: Decoded) -> list[str]:
     try:
         got = reader.decode(data)
     except BadFileError:
@@ -117,3 +118,20 @@ def crossing(name: str, device: Any) -> list[str]:
     if abs(gap := 10 * np.log10(errors[1] / errors[0])) > _DECIBELS[name]:
         differences.append(f"the device's round trip has a PSNR {gap:+.2f} dB from the kernels'")
     return differences
+
+
+def on_device(name: str, device: Any) -> list[str]:
+    """With `portable=False`, a file decodes where it was written, and is as good as a portable one."""
+    image = original(name)
+    sizes, errors = [], []
+    for each in (coder(name, device, False), coder(name, None)):
+        try:
+            decoded = each.decode(data := each.encode(image))
+        except BadFileError:
+            return ["the device does not decode its own file, so it does not give the same numbers twice"]
+        sizes.append(len(data))
+        errors.append(np.square(decoded.pixels.astype(float) - image).mean())
+    gap = 10 * np.log10(errors[1] / errors[0])
+    if abs(gap) > _DECIBELS[name] or abs(sizes[0] / sizes[1] - 1) > 0.02:
+        return [f"its file has {sizes[0]} bytes for a portable one's {sizes[1]}, and a PSNR {gap:+.2f} dB from that"]
+    return []

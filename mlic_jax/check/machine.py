@@ -16,7 +16,7 @@ from mlic_jax.engine import programs
 _PACKAGES = ("jax", "jaxlib", "jax-cuda12-plugin", "jax-cuda13-plugin", "libtpu", "flax", "optax", "numpy")
 _VARIABLES = ("JAX_PLATFORMS", "XLA_FLAGS", "LIBTPU_INIT_ARGS", "CUDA_VISIBLE_DEVICES", "NVIDIA_TF32_OVERRIDE")
 _GOOGLE, _NVIDIA, _DISPLAY = "0x1ae0", "0x10de", "0x03"  # two PCI vendors, and a class
-_TPUS = {"0x0027", "0x005e", "0x0062", "0x0063", "0x006f", "0x0076"}  # PCI ids, from v3 to 7x
+_TPUS = {"0x0027", "0x005e", "0x0062", "0x0063", "0x006f", "0x0076", "0x007c", "0x0083"}  # PCI ids, from v3 to v8
 
 
 def kinds() -> list[Any]:

@@ -37,6 +37,8 @@ def checks() -> Iterator[Check]:
         for name in ("embedded", "paper", "derived"):
             for label, run in (("golden file", files.golden), ("file to and from the kernels", files.crossing)):
                 yield Check(f"{name} model: {label}", device, functools.partial(run, name, device), _CODING)
+        staged = functools.partial(files.on_device, "derived", device)
+        yield Check("derived model: file with portable=False", device, staged, f"keep portable=True, and {_REPORT}")
         devices = tuple(mesh.every_device()) if place == 0 else (device,)
         among = f"{len(devices)} devices against one" if devices[1:] else "one device"
         for name, dtype in itertools.product(("paper", "derived"), learning.TOLERANCES):
@@ -62,7 +64,7 @@ def timings(figures: dict[str, Any]) -> Iterator[Check]:
 
 @contextlib.contextmanager
 def afresh() -> Iterator[None]:
-    """With JAX's usual settings and random numbers, and with no stored program."""
+    """With JAX's usual settings and random numbers, and with nothing cached."""
     with (
         tempfile.TemporaryDirectory() as empty,
         files.variable("MLIC_CACHE_DIR", empty),

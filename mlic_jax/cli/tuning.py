@@ -6,11 +6,14 @@ import gc
 import platform
 import sys
 
+from mlic_jax.engine import backend
+
 _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3  # from malloc.h
 
 
 def tune_process() -> None:
     """A codec makes many large temporary arrays, and JAX's import many objects that never die."""
+    backend.owns_process = True
     gc.set_threshold(100_000)
     sys.setswitchinterval(0.0002)  # or a thread in a kernel would wait 5 ms after each call for one in Python
     atexit.register(gc.freeze)  # so that they are not searched for cycles on the way out

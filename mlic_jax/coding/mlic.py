@@ -12,10 +12,11 @@ from mlic_jax.coding.efforts import nearby, schedule_of
 from mlic_jax.coding.picture import PictureCoder, distortion, out_of_255
 from mlic_jax.coding.targets import Compress
 from mlic_jax.coding.tiled import TiledCoder
+from mlic_jax.derived import probe
 from mlic_jax.embedded import EMBEDDED_MODELS
 from mlic_jax.engine.runner import Runner
 from mlic_jax.errors import BadFileError
-from mlic_jax.model.config import CELL, DEFAULT_QUALITY
+from mlic_jax.model.config import CELL, DEFAULT_QUALITY, FAMILIES
 from mlic_jax.weights.store import read_embedded
 from mlic_jax.weights.tensors import Model
 
@@ -30,6 +31,7 @@ class MlicCoder(PictureCoder):
         embedded = {known.id: known for known in EMBEDDED_MODELS.values()} if self.config.lapped else {}
         self.runner = Runner(*model, embedded.get(self.model_id) if embedded else None)
         self.latents = TiledCoder(self.runner, model.params["prior"], coder)
+        self._is_users = self.config.transforms not in FAMILIES.built_in
         self._embedded = functools.cache(lambda name: MlicCoder(read_embedded(name), coder))
 
     def decoder_of(self, file: container.File) -> PictureCoder:
@@ -39,10 +41,18 @@ class MlicCoder(PictureCoder):
             return self._embedded(names[file.model.hex()])
         return super().decoder_of(file)
 
+    @functools.cached_property
+    def _probe(self) -> probe.Summary:
+        """Of a user's own g_s, whose code the model id does not cover."""
+        y_hat = probe.pattern((4, 4, self.config.latent_channels))
+        return probe.summary([self.runner.own("g_s", y_hat, DEFAULT_QUALITY)])
+
     def decode_latents(self, file: container.File, bits: np.ndarray | None = None) -> np.ndarray:
         """ŷ. Each cell's bits are added to `bits`, if it is given."""
-        if (file.quality is not None) != self.config.variable_rate or "tiling" in file.chunks:
+        if (file.quality is not None) != self.config.variable_rate or file.chunks.keys() & {"tiling", "device"}:
             raise BadFileError("the file is malformed: its quality or its tiles do not suit its model")
+        if self._is_users and "probe" in file.chunks and not probe.matches(file.chunks["probe"], self._probe):
+            raise BadFileError(probe.DIFFERS)
         return self.latents.decode(file.cells, file.tiles, bits)
 
     def rgb(self, file: container.File, y_hat: np.ndarray) -> np.ndarray:
@@ -56,6 +66,10 @@ class MlicCoder(PictureCoder):
         return self.rgb(file, self.decode_latents(file, bits))
 
     def compressor(self, empty: File, rgb: np.ndarray) -> Compress:
+        if self._is_users:
+            empty = empty._replace(
+                chunks={**empty.chunks, "probe": probe.pack(self._probe, self.runner.own_synthesis_is_narrow())}
+            )
         plain = _plain_cells(rgb) if self.config.trellis and self.config.lapped else None
         return functools.partial(_best, self, empty, rgb, plain)
 
@@ -81,7 +95,8 @@ def _best(
     empty = empty._replace(quality=quality if coder.config.variable_rate else None)
     y = np.require(coder.runner.analyse(rgb, quality), requirements="W")
     if uneven := steps.read(coder.config, empty):
-        y, efforts = uneven.apply(y, -1), efforts[-1:]
+        y = uneven.apply(y, -1)
+        efforts = efforts[-1:]
     if plain is not None:
         y[..., 0] += _OVERSHOOT * plain
     sides = coder.latents.side_symbols(y)
@@ -93,7 +108,7 @@ def _best(
 
         target = descend(coder.model, coder.runner.plans, out_of_255(rgb), y, sides, quality, schedule, uneven)
         if plain is not None:
-            target[plain != 0, :3] = y[plain != 0, :3]  # a descent would give the margin up
+            target[plain != 0, :3] = y[plain != 0, :3]  # a descent would give the overshoot up
         return nearby(target, schedule.tries if len(efforts) > 1 else 1)
 
     def attempt(effort: int, target: np.ndarray) -> tuple[float, int, bytes]:

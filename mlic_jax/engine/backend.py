@@ -7,6 +7,7 @@ import sys
 from mlic_jax.errors import MlicError
 from mlic_jax.model.schema import require
 
+owns_process = False  # the command line sets it, which lets the codec turn on JAX's compilation cache
 _forked_from_jax = False
 
 

@@ -2,6 +2,8 @@
 
 import contextlib
 import contextvars
+import functools
+import os
 import threading
 import time
 from collections.abc import Callable, Hashable, Iterator
@@ -9,15 +11,18 @@ from typing import Any, TypeVar
 
 import jax
 import jax.experimental
+from jax.experimental.compilation_cache import compilation_cache
 
 from mlic_jax import progress
 from mlic_jax.engine import backend, threads, workload
+from mlic_jax.storage.files import cache_folder
 
 T = TypeVar("T")
 # Splitting each reduction in two makes a third more kernels to compile, and no sum here is long enough to need it.
 CPU_OPTIONS: Any = {"xla_disable_hlo_passes": "tree_reduction_rewriter"} if jax.__version_info__ >= (0, 10) else {}
 _PREPARATION = contextvars.ContextVar("preparation", default=0.0)
 DEVICE: contextvars.ContextVar[Any] = contextvars.ContextVar("device", default=None)  # for this thread's programs
+_CACHE_BYTES = 512 << 20
 _VARIANTS = 32  # of one program, that are kept
 _ENABLE_X64 = (jax if hasattr(jax, "enable_x64") else jax.experimental).enable_x64
 
@@ -69,6 +74,20 @@ def host() -> Any:
         return jax.local_devices()[0]
 
 
+@functools.cache
+def _turn_on_cache() -> None:
+    """JAX's own, unless it is on already. With JAX 0.5.3, a program that was loaded from disk can compute wrongly."""
+    if not backend.owns_process or jax.config.values["jax_compilation_cache_dir"] or jax.__version_info__ < (0, 10):
+        return
+    with contextlib.suppress(OSError):
+        (folder := cache_folder() / "compiled").mkdir(0o700, parents=True, exist_ok=True)
+        if os.access(folder, os.W_OK):
+            jax.config.update("jax_compilation_cache_dir", str(folder))
+            jax.config.update("jax_compilation_cache_max_size", _CACHE_BYTES)
+            jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
+            compilation_cache.reset_cache()
+
+
 def _shapes(*arguments: Any) -> Hashable:
     return tuple((leaf.shape, leaf.dtype) for leaf in jax.tree.leaves(arguments))
 
@@ -105,6 +124,7 @@ class Program:
 
     def _compile(self, arguments: tuple[Any, ...]) -> Any:
         start = time.perf_counter()
+        _turn_on_cache()
         with progress.saying("compiling"):
             executable = self.lower(device(), *arguments).compile(CPU_OPTIONS if device().platform == "cpu" else None)
         _PREPARATION.set(preparation_seconds() + time.perf_counter() - start)

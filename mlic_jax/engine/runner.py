@@ -36,7 +36,7 @@ class Runner:
 
         if name in self.plans.networks:
             return xla.Network(self.plans, name, self._params, name in _EXACT)
-        return xla.whole(self.config.family.transform(name, self.config), self._params.get(name, {}))
+        return xla.Whole(self.config.family.transform(name, self.config), self._params.get(name, {}))
 
     def _run(self, name: str, x: ndarray, extent: Extent, canvas: Extent, *others: Any, code: Any = None) -> ndarray:
         """On x [h, w, c], which covers `extent`. The result's sides are in proportion."""
@@ -52,22 +52,33 @@ class Runner:
 
     def analyse(self, rgb: ndarray, quality: float) -> ndarray:
         """g_a, on uint8 pixels or floats from 0 to 1."""
-        return self._transform("g_a", _extended(rgb, CELL), quality, "analysing", _as_floats, lambda y: y)
+        return self._transform("g_a", _extended(rgb, CELL), quality, "analysing", lambda y: y)
 
     def synthesise(self, y_hat: ndarray, quality: float, deep: bool = False) -> ndarray:
         """g_s. The sides divide by 16, and the pixels are uint8, or if `deep`, float32 from 0 to 1."""
         finish = _clipped if deep else lambda x: np.rint(_clipped(x) * np.float32(255)).astype(np.uint8)
-        return self._transform("g_s", y_hat, quality, "synthesising", _as_floats, finish)
+        return self._transform("g_s", y_hat, quality, "synthesising", finish)
 
-    def _transform(self, name: str, x: ndarray, quality: float, label: str, start: Any, finish: Any) -> ndarray:
-        gain = np.full((1, 1, 1, 1), gain_at(self.config, quality), np.float32)
-        if self.config.transforms not in FAMILIES.built_in:  # a user's, which may look at the whole picture
-            return finish(self._prepared(name, True)(start(x)[None], gain)[0])
+    def own(self, name: str, x: ndarray, quality: float) -> ndarray:
+        """A user's own g_a or g_s, which may look at the whole picture."""
+        return self._prepared(name, True)(x[None], self._gain(quality))[0]
+
+    def own_synthesis_is_narrow(self) -> bool:
+        """Whether it computes in floats of 16 bits anywhere, which machines round far less alike."""
+        return self._prepared("g_s", True).is_narrow
+
+    def _gain(self, quality: float) -> ndarray:
+        return np.full((1, 1, 1, 1), gain_at(self.config, quality), np.float32)
+
+    def _transform(self, name: str, x: ndarray, quality: float, label: str, finish: Callable[..., Any]) -> ndarray:
+        if self.config.transforms not in FAMILIES.built_in:
+            return finish(self.own(name, _as_floats(x), quality))
+        gain = self._gain(quality)
         stages = self.plans.stages[name]
 
         def run(index: int, stage: Stage, piece: ndarray, canvas: Extent) -> ndarray:
             extent = piece.shape[0] // stage.before, piece.shape[1] // stage.before
-            result = self._run(f"{name}{index}", start(piece), extent, canvas, gain)
+            result = self._run(f"{name}{index}", _as_floats(piece), extent, canvas, gain)
             return finish(result) if index == len(stages) - 1 else result
 
         for index, stage in enumerate(stages):

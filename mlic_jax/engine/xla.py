@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from mlic_jax.engine import exact, fixed_point, native, plan, products, programs
+from mlic_jax.engine import exact, fixed_point, jaxprs, native, plan, products, programs
 from mlic_jax.engine.boxes import Extent
 from mlic_jax.engine.plan import Bound, Forms, Plans, Step
 from mlic_jax.model.config import Params
@@ -161,8 +161,21 @@ class Network:
         return np.asarray(outputs[0])
 
 
-def whole(transform: Any, params: Params) -> Callable[..., np.ndarray]:
+class Whole:
     """A user's own g_a or g_s, which has no plan. It is compiled for each size."""
-    program = programs.Program(lambda params, x, gain: transform.apply({"params": params}, x, gain))
-    placed = programs.per_device(functools.partial(programs.put, params))
-    return lambda x, gain: np.asarray(program(placed(), x, gain))
+
+    def __init__(self, transform: Any, params: Params) -> None:
+        self._program = programs.Program(lambda params, x, gain: transform.apply({"params": params}, x, gain))
+        self._placed = programs.per_device(functools.partial(programs.put, params))
+        self._smallest = params, np.zeros((1, 4, 4, transform.config.latent_channels), np.float32), np.float32(1)
+
+    def __call__(self, x: np.ndarray, gain: np.ndarray) -> np.ndarray:
+        return np.asarray(self._program(self._placed(), x, gain))
+
+    @functools.cached_property
+    def is_narrow(self) -> bool:
+        """Whether a g_s makes any float of 16 bits or fewer."""
+        with programs.usual_settings():
+            equations = jaxprs.walk(jax.make_jaxpr(self._program.function)(*self._smallest))
+        dtypes = {each.aval.dtype for equation in equations for each in equation.outvars}
+        return any(jnp.issubdtype(dtype, jnp.floating) and dtype.itemsize < 4 for dtype in dtypes)

@@ -79,6 +79,7 @@ def test_a_failure_says_what_differs_and_what_to_try(monkeypatch, capsys):
         ({"dev/nvidia0": ""}, "gpu", "[cuda]"),
         ({"vendor": "0x10de", "device": "0x2330", "class": "0x030200"}, "gpu", "driver"),
         ({"vendor": "0x1ae0", "device": "0x0063", "class": "0xff0000"}, "tpu", "[tpu]"),
+        ({"vendor": "0x1ae0", "device": "0x0083", "class": "0xff0000"}, "tpu", "[tpu]"),
         ({"vendor": "0x1ae0", "device": "0x0042", "class": "0x020000"}, "tpu", None),  # a network card
     ],
 )
@@ -129,8 +130,8 @@ def test_integer_products_through_bfloat16_fail_the_files(device, monkeypatch):
     monkeypatch.setattr(products, "multiply", lambda *both: exact(*both).astype(jnp.bfloat16).astype(jnp.int32))
     assert "ŷ" in files.golden("paper", device)[0]
     assert [line.split(",")[0] for line in files.crossing("paper", device)[:2]] == [
-        "from the device to NumPy",
-        "from NumPy to the device",
+        "from the device to the kernels",
+        "from the kernels to the device",
     ]
 
 
@@ -142,6 +143,7 @@ def test_faulty_transforms_fail_the_files(device, monkeypatch):
     monkeypatch.setattr(programs.Program, "__call__", dim)
     assert "pixels differ" in files.golden("derived", device)[0]
     assert "PSNR" in files.crossing("derived", device)[-1]
+    assert files.on_device("derived", device)
 
 
 @pytest.mark.slow

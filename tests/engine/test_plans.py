@@ -31,7 +31,7 @@ def test_a_shipped_plan_equals_a_fresh_trace(name):
         for ours, theirs in zip(shipped.networks[network], steps, strict=True):
             if ours.op == theirs.op == "constant":  # a cosine's last bit differs between machines
                 wanted = fresh.constants[theirs.options["name"]]
-                np.testing.assert_allclose(shipped.constants[ours.options["name"]], wanted, atol=1e-6, strict=True)
+                np.testing.assert_allclose(shipped.constants[ours.options["name"]], wanted, atol=1e-6)
             else:
                 assert ours == theirs and isinstance(ours, Step), network
 

@@ -9,6 +9,7 @@ import pytest
 from mlic_jax.derived import elementary, sums
 from mlic_jax.engine import kernels
 
+NAMES = "exp expm1 logistic tanh erf erfc log exp2 lgamma"
 NOISE = hashlib.shake_128(b"series").digest(120_000)
 ODD = np.float32([0, -0.0, 1, -1, np.inf, -np.inf, np.nan, 1e-45])
 X = np.concatenate([np.frombuffer(NOISE, "<f4"), np.frombuffer(NOISE, "<i2") / np.float32(2000), ODD])
@@ -16,7 +17,7 @@ X = np.concatenate([np.frombuffer(NOISE, "<f4"), np.frombuffer(NOISE, "<i2") / n
 
 def digest():
     with np.errstate(all="ignore"):
-        results = [getattr(elementary, name)(X) for name in "exp expm1 logistic tanh erf erfc log exp2 lgamma".split()]
+        results = [getattr(elementary, name)(X) for name in NAMES.split()]
         results += [f(a, X[::-1]) for f in (elementary.power, elementary.igammac) for a in (X, np.float32([2 / 3]))]
         results += [sums._rounded(X[:90_000].reshape(-1, 4, 25), axis) for axis in (-1, -2)]
     return hashlib.sha256(b"".join(np.where(np.isnan(x), 7, x).tobytes() for x in results)).hexdigest()[:16]

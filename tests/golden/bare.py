@@ -15,6 +15,7 @@ from PIL import Image
 
 from mlic_jax.bitstream import container
 from mlic_jax.coding.encoder import coder_for, encode
+from mlic_jax.coding.options import Options
 from mlic_jax.engine import kernels
 from mlic_jax.images.picture import Picture
 from mlic_jax.weights.store import read_model
@@ -34,6 +35,6 @@ for path in kernels.paths():
                 assert np.abs(coder.decode(data).pixels.astype(int) - np.asarray(pixels)).max() <= 1, name
                 count += 1
     image = np.asarray(Image.open(HERE / "embedded2/many_chains.png"))
-    decoded = coders["embedded-2"].decode(encode(coders["embedded-2"], Picture(image))).pixels
-    assert np.abs(decoded.astype(int) - image).mean() < 3
+    decoded = coders["embedded-2"].decode(encode(coders["embedded-2"], Picture(image), Options(quality=9))).pixels
+    assert np.abs(decoded.astype(int) - image).mean() < 1.5  # quality 9 is about 45 dB
     print(f"{path.name}: {count} files decode identically")

@@ -25,7 +25,12 @@ SETS = {
     },
     "aarch64": {"plain": ["-DPLAIN"], "neon": []},
 }
-_SYSTEMS = {"linux": ("linux-gnu.2.17", "so"), "darwin": ("macos", "dylib"), "windows": ("windows-gnu", "dll")}
+# Zig's name for each system, a library's ending there, and how it is linked: without the C library where that may be.
+_SYSTEMS = {
+    "linux": ("linux-gnu.2.17", "so", ["-nostdlib"]),
+    "darwin": ("macos", "dylib", []),
+    "windows": ("windows-gnu", "dll", ["-nostdlib", "-rtlib=compiler-rt"]),
+}
 # The exact series need every product and sum rounded alone.
 _FLAGS = ["-O2", "-shared", "-fPIC", "-ffreestanding", "-ffp-contract=off", "-fno-math-errno", "-fno-strict-aliasing"]
 _FLAGS += ["-fvisibility=hidden", "-fno-stack-protector", "-Wno-psabi"]
@@ -54,7 +59,8 @@ def compiler(target: str) -> list[str]:
     """Zig's, or failing that this machine's own."""
     system, _, architecture = target.partition("-")
     if system in _SYSTEMS and importlib.util.find_spec("ziglang"):
-        return [sys.executable, "-m", "ziglang", "cc", "-target", f"{architecture}-{_SYSTEMS[system][0]}", "-s"]
+        name, _, linking = _SYSTEMS[system]
+        return [sys.executable, "-m", "ziglang", "cc", "-target", f"{architecture}-{name}", "-s", *linking]
     return ["cc"]
 
 

@@ -9,6 +9,7 @@
 #define RANGE(n) size first, size last
 #ifdef _WIN32
 #define KERNEL __declspec(dllexport)
+int DllMainCRTStartup(void *library, unsigned reason, void *reserved) { return 1; }
 #else
 #define KERNEL __attribute__((visibility("default")))
 #endif
