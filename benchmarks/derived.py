@@ -88,6 +88,11 @@ def main() -> None:
         "compress, with range coding, against jit's warm", cpu_seconds(lambda: coder.compress(y[0]), 3) / warm_jit, "×"
     )
     report("decompress, likewise", cpu_seconds(lambda: coder.decompress(data), 3) / warm_jit, "×")
+    on_device = mlic_jax.DerivedCodec(model.apply, variables, portable=False)
+    on_device.decompress(on_device.compress(y[0]))
+    calls = (lambda: on_device.decompress(on_device.compress(y[0]))), jitted
+    round_trip, one_pass = np.min([[cpu_seconds(call) for call in calls] for _ in range(5)], axis=0)
+    report("on the device: a round trip, against two passes of jit", round_trip / (2 * one_pass), "×", at_most=1.3)
     report("file, against the estimate", 8 * len(data) / float(jitted()[1][0]), "×", at_most=1.005)
 
 
