@@ -19,7 +19,7 @@ _FACTORIES: dict[str, Callable[..., optax.GradientTransformation]] = {
     name: factory
     for module in (optax.contrib, optax)
     for name, factory in inspect.getmembers(module, inspect.isfunction)
-    if not name.startswith("scale_by") and list(inspect.signature(factory).parameters)[:1] == ["learning_rate"]
+    if not name.startswith(("_", "scale_by")) and list(inspect.signature(factory).parameters)[:1] == ["learning_rate"]
 }
 
 

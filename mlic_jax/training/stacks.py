@@ -69,10 +69,12 @@ class Stacks:
         for path, leaf in jax.tree.leaves_with_path(state):
             names = self.names(path)
             named |= {names: leaf} if isinstance(names, str) else dict(zip(names, leaf, strict=True))
-        return named
+        return {name: leaf for name, leaf in named.items() if leaf.size}  # Orbax takes no empty array
 
     def from_checkpoint(self, named: dict[str, Any], like: Any) -> Any:
-        def leaf(path: tuple[Any, ...], _: Any) -> np.ndarray:
+        def leaf(path: tuple[Any, ...], like: Any) -> np.ndarray:
+            if not like.size:
+                return np.zeros(like.shape, like.dtype)
             names = self.names(path)
             return np.asarray(named[names]) if isinstance(names, str) else np.stack([named[name] for name in names])
 

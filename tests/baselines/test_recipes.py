@@ -1,7 +1,9 @@
+import functools
 import json
 import os
 import re
 
+import jax
 import numpy as np
 import pytest
 
@@ -10,12 +12,18 @@ from mlic_jax import MlicError
 from mlic_jax.coding.registered import ForwardCoder
 from mlic_jax.evaluation.scores import psnr
 from mlic_jax.training.config import read_config
+from mlic_jax.training.mesh import state_shapes
+from mlic_jax.training.stacks import Stacks
+from mlic_jax.training.step import train_step
 from mlic_jax.weights import store
+from mlic_jax.weights.tensors import flatten
 from tests.baselines.stand_ins import TINY
+from tests.derived.models import drawn
 from tests.helpers import photo, saved
 
 # Each paper's crop and steps: enough for the scales to fit y, and for a file of more than a few bytes.
 LENGTHS = {"bmshj": (128, 200), "mbt": (64, 150), "cheng": (128, 200), "elic": (64, 150), "hpcm": (256, 30)}
+IN_FULL = list(TINY) if os.environ.get("EVERY_BASELINE") else ["mbt2018", "elic2022"]  # each takes up to two minutes
 
 
 def test_each_codes_2048_pixels_a_side_whole():
@@ -36,10 +44,29 @@ def test_each_has_a_recipe_of_its_name_and_refuses_a_size_that_cannot_be():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", TINY)
+@pytest.mark.parametrize("name", [name for name in TINY if name not in IN_FULL])
+def test_a_few_steps_move_every_kernel_and_lower_the_loss(name):
+    settings = {f"model.{key}": value for key, value in TINY[name].items()}
+    config = read_config(name, settings=settings | {"batch_size": 1, "learning_rate": 1e-3, "warmup": 0})
+    stacks = Stacks(config)
+    before = drawn(config.model.init)
+    state = jax.tree.map(lambda like: np.zeros(like.shape, like.dtype), state_shapes(config))
+    state = state._replace(params=stacks.stack(before))
+    side = max(64, config.model.multiple)
+    batch = {"image": photo(side, side)[None], "number": np.zeros(1, "i4"), "bad_files": np.zeros(1, "i4")}
+    step = jax.jit(functools.partial(train_step, config, stacks=stacks))
+    losses = []
+    for _ in range(4):
+        state, scores = jax.device_get(step(state, batch))
+        losses.append(scores["loss"])
+    assert losses[-1] < losses[0] and state.skipped == 0
+    after = flatten(stacks.unstack(state.params))
+    assert not [key for key, value in flatten(before).items() if "kernel" in key and (value == after[key]).all()]
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", IN_FULL)
 def test_it_trains_down_to_a_file_at_its_estimate(name, tmp_path):
-    if name not in ("mbt2018", "elic2022") and not os.environ.get("EVERY_BASELINE"):
-        pytest.skip("each takes up to two minutes, so CI trains two; set EVERY_BASELINE=1 for all")
     side, steps = LENGTHS[re.match("[a-z]+", name)[0]]
     (tmp_path / "set").mkdir()
     (tmp_path / "set/a.png").write_bytes(saved(image := photo(side, side)))
@@ -59,5 +86,5 @@ def test_it_trains_down_to_a_file_at_its_estimate(name, tmp_path):
     codec = mlic_jax.load(tmp_path / "run")
     pixels, bits = ForwardCoder(store.read_model(tmp_path / "run")).estimate(image)
     data = codec.compress(image)
-    assert len(data) - 35 == pytest.approx(bits / 8, rel=0.005, abs=3) and bits > 100
+    assert len(data) - 46 == pytest.approx(bits / 8, rel=0.005, abs=3) and bits > 100
     assert psnr(image, codec.decompress(data)) == pytest.approx(psnr(image, pixels), abs=0.01) and np.ptp(pixels)

@@ -1,25 +1,32 @@
 import dataclasses
+import functools
 import json
+import re
 
+import flax.linen as nn
 import jax
 import numpy as np
 import pytest
 
 import mlic_jax
 from mlic_jax import MlicError
+from mlic_jax.evaluation.scores import psnr
 from mlic_jax.training.config import TrainConfig, read_config
 from mlic_jax.training.loss import rate_distortion
-from mlic_jax.training.step import initial_state, learning_rate, train_step
+from mlic_jax.training.optimizers import learning_rate
+from mlic_jax.training.step import initial_state, train_step
 from mlic_jax.weights.tensors import flatten
 from tests.helpers import (
     ROOT,
     SMALL_SETTINGS,
-    assert_follows_the_float_model,
+    latents_of,
     photo,
     random_params,
 )
+from tests.training.models import plain_config
 
 CONFIGS = ROOT / "configs"
+TIE = 0.01  # the codec's μ has 13 bits, so it is this close to the float model's
 
 
 def test_the_recipe_is_the_papers():
@@ -117,14 +124,19 @@ def test_a_recipe_is_found_by_name_and_can_be_extended_from_anywhere(tmp_path, m
 
 
 @pytest.mark.parametrize(
-    "settings, word", [({}, "HIGH,"), ({"precision": "highest"}, "HIGHEST"), ({"precision": "default"}, "DEFAULT")]
+    "settings, word",
+    [
+        pytest.param({}, "HIGH,", marks=pytest.mark.slow),
+        ({"precision": "highest"}, "HIGHEST"),
+        ({"precision": "default"}, "DEFAULT"),
+    ],
 )
 def test_the_precision_reaches_the_products(settings, word):
-    config = read_config("ablation_8", [*SMALL_SETTINGS, "model.slices=[4]"], settings)
+    config = plain_config(**settings) if settings else read_config("ablation_8", [*SMALL_SETTINGS, "model.slices=[4]"])
     batch = {"image": photo(16, 16)[None], "number": np.zeros(1, "i4"), "bad_files": np.zeros(1, "i4")}
     text = (
         jax.jit(lambda p: train_step(config, initial_state(config, p), batch))
-        .lower(random_params(config.model))
+        .lower(config.model.param_shapes())
         .as_text()
     )
     products = [line for line in text.splitlines() if "dot_general" in line]
@@ -156,12 +168,50 @@ def test_each_variant_trains_and_round_trips(name, settings, monkeypatch):
     params = jax.tree.map(lambda p, g: p - 0.01 * g / norm, params, gradients)
     assert step(params)[0] < loss
 
-    # Under some seeds a σ is negative, or a value lies on a tie, which sends all later passes another way.
-    codec = mlic_jax.Codec(config.model, random_params(config.model, seed=3))
     adds_layers = settings or name in ("vanilla", "mlic", "mlicplus", "ablation_6", "mlicpp_variable")
-    for mode in ("never", "always") if adds_layers else ("never",):
+    for seed, mode in enumerate(("never", "never", "always" if adds_layers else "never")):
         monkeypatch.setenv("MLIC_COMPILE", mode)
-        assert_follows_the_float_model(codec, photo(107, 75))
+        assert_follows_the_float_model(mlic_jax.Codec(config.model, with_wide_scales(config.model, seed)))
+
+
+def with_wide_scales(config, seed):
+    """Or a σ may be negative. The estimate then stops at 29.9 bits for a symbol, and a file does not."""
+    params = random_params(config, seed)
+    for name, value in flatten(params).items():
+        if re.search(rf"parameters[^/]*/conv{len(config.parameter_widths)}/kernel$", name):
+            value[..., : value.shape[-1] // 2] /= 4
+    return params
+
+
+@functools.partial(jax.jit, static_argnums=0)
+def nudged_forward(config, params, x, nudge):
+    def intercept(method, arguments, keywords, context):
+        if context.module.name == "mem" and context.method_name == "__call__":
+            arguments = (arguments[0] + nudge, *arguments[1:])
+        return method(*arguments, **keywords)
+
+    with nn.intercept_methods(intercept):
+        return mlic_jax.MLIC(config).apply({"params": params}, x)
+
+
+def assert_follows_the_float_model(codec):
+    """A tie may round either way, and all later passes follow. So the float model takes the codec's way."""
+    image = photo(107, 75)
+    data = codec.compress(image)
+    latents = latents_of(codec, data)
+    nudge = np.zeros(latents.shape, "f4")
+    for _ in range(10):
+        out = jax.device_get(nudged_forward(codec.config, codec.params, image[None] / np.float32(255), nudge))
+        gap = latents - out.y_hat[0]
+        ties = (np.abs((out.y - out.means)[0] % 1 - 0.5) < TIE) & (np.abs(gap) > 0.3)
+        if not ties.any():
+            break
+        nudge[ties] = TIE * np.sign(gap[ties])
+    estimate = (out.y_bits.sum() + out.z_bits.sum()) / 8
+    assert abs(len(data) - {1: 24, 2: 26}[data[4]] - estimate) <= 0.005 * estimate + 3
+    pixels = np.round(out.x_hat[0].clip(0, 1) * 255).astype("u1")
+    assert psnr(image, codec.decompress(data)) == pytest.approx(psnr(image, pixels), abs=0.01)
+    assert np.median(np.abs(gap)) < 2e-3 and np.abs(gap).max() < 0.05
 
 
 def test_each_span_of_qualities_gets_an_equal_share(monkeypatch):

@@ -1,4 +1,7 @@
-"""train.py as users run it. The runs share compiled steps through the cache."""
+"""train.py as users run it.
+
+The runs share compiled steps through the cache. Several devices cannot, so those train a model of two layers.
+"""
 
 import contextlib
 import json
@@ -15,8 +18,9 @@ from tests.helpers import ROOT, SMALL_SETTINGS, cluster_of_two, command, environ
 
 pytestmark = pytest.mark.slow
 STEPS = 80
-SETTINGS = [*SMALL_SETTINGS, "model.slices=[4]", f"steps={STEPS}", "batch_size=4", "crop=32", "warmup=0"]
+SETTINGS = [f"steps={STEPS}", "batch_size=4", "crop=32", "warmup=0"]
 SETTINGS += ["learning_rate=2e-3", "log_every=1", "checkpoint_every=4", "precision=highest", "late_crop=0"]
+MLIC = [*SMALL_SETTINGS, "model.slices=[4]"]
 
 
 @pytest.fixture(scope="module")
@@ -30,9 +34,11 @@ def train(tmp_path_factory):
     (held_out / "a.png").write_bytes(saved(photo(64, 64)))
     cache = {"JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0"}
 
-    def start(workdir, *settings, devices=1, flags=(), **extra):
+    def start(workdir, *settings, devices=1, flags=(), plain=False, **extra):
         arguments = ["--config", ROOT / "configs/mlicpp.toml", "--data", data, "--workdir", workdir, *flags]
-        arguments += [f"--set={setting}" for setting in (*SETTINGS, f"validation={held_out}", *settings)]
+        arguments += ["--plugin=tests.training.models"] if plain else []
+        model = ["model.name=plain"] if plain else MLIC
+        arguments += [f"--set={setting}" for setting in (*model, *SETTINGS, f"validation={held_out}", *settings)]
         variables = environment(**with_devices(devices), **cache)
         inherited = signal.signal(signal.SIGHUP, signal.SIG_DFL)  # under nohup, the run would rightly ignore hang-ups
         try:
@@ -72,7 +78,8 @@ def wait_for(process, workdir, step):
 def two_hosts(train, workdir, *arguments, **variables):
     """A {} in the workdir's name stands for the process."""
     hosts = [
-        train(str(workdir).format(i), *arguments, flags=flags, **variables) for i, flags in enumerate(cluster_of_two())
+        train(str(workdir).format(i), *arguments, flags=flags, plain=True, **variables)
+        for i, flags in enumerate(cluster_of_two())
     ]
     try:
         yield hosts
@@ -86,6 +93,12 @@ def unbroken(train, tmp_path_factory):
     workdir = tmp_path_factory.mktemp("unbroken")
     errors = finish(train(workdir, "keep_every=30", "profile=[3, 4]"))
     assert "step/s" in errors and "left" in errors and "training on 1 × cpu in 1 process" in errors
+    return workdir
+
+
+@pytest.fixture(scope="module")
+def on_one_host(train, tmp_path_factory):
+    finish(train(workdir := tmp_path_factory.mktemp("one_host"), plain=True))
     return workdir
 
 
@@ -125,14 +138,14 @@ def test_kills_signals_and_a_lost_terminal_lose_nothing(train, unbroken, tmp_pat
     assert mlic_jax.load(tmp_path).model_id == mlic_jax.load(unbroken).model_id
 
 
-def test_two_hosts_match_one_and_their_run_resumes_on_other_devices(train, unbroken, tmp_path):
+def test_two_hosts_match_one_and_their_run_resumes_on_other_devices(train, on_one_host, tmp_path):
     with two_hosts(train, tmp_path) as hosts:
         wait_for(hosts[0], tmp_path, 2)
         hosts[1].send_signal(signal.SIGTERM)  # one host is told, and both stop
         assert ["step/s" in finish(host, 143) for host in hosts] == [True, False]
     steps = len(losses(tmp_path)) + 2
-    finish(train(tmp_path, f"steps={steps}", devices=4))
-    np.testing.assert_allclose(losses(tmp_path), losses(unbroken)[:steps], rtol=2e-3)
+    finish(train(tmp_path, f"steps={steps}", devices=4, plain=True))
+    np.testing.assert_allclose(losses(tmp_path), losses(on_one_host)[:steps], rtol=2e-3)
 
 
 def test_a_host_that_dies_costs_the_others_one_line(train, tmp_path):
@@ -142,7 +155,7 @@ def test_a_host_that_dies_costs_the_others_one_line(train, tmp_path):
         assert "another host was lost" in finish(hosts[0], 1).splitlines()[-1]
 
 
-def test_a_bucket_is_a_training_folder(train, unbroken, tmp_path):
+def test_a_bucket_is_a_training_folder(train, on_one_host, tmp_path):
     pytest.importorskip("gcsfs")
     url = "gs://bucket/run"
     with bucket.serving() as server:
@@ -159,18 +172,23 @@ def test_a_bucket_is_a_training_folder(train, unbroken, tmp_path):
                 "steps=11",
                 "validation=gs://bucket/held_out",
                 flags=["--data=gs://bucket/photos"],
+                plain=True,
                 **server.variables,
             )
         )
-        loaded = run("-c", f"import mlic_jax; print(mlic_jax.load({url!r}).config.channels)", **server.variables)
+        loaded = run(
+            "-c",
+            f"import mlic_jax, tests.training.models; print(mlic_jax.load({url!r}).config.name)",
+            **server.variables,
+        )
     (tmp_path / "metrics.jsonl").write_bytes(server.objects["run/metrics.jsonl"][1])
-    np.testing.assert_allclose(losses(tmp_path), losses(unbroken)[:11], rtol=2e-3)
+    np.testing.assert_allclose(losses(tmp_path), losses(on_one_host)[:11], rtol=2e-3)
     assert {name.split("/")[2] for name in server.objects if "/checkpoints/" in name} == {".keep", "9", "11"}
     pieces = [name for name in server.written if "/tensorboard/" in name]
-    assert len(pieces) == len(set(pieces)) > 3 and int(loaded.stdout) == 8
+    assert len(pieces) == len(set(pieces)) > 3 and loaded.stdout.strip() == b"plain"
 
 
-def test_a_lost_bucket_stops_every_host_with_one_line_and_a_save(train, unbroken, tmp_path):
+def test_a_lost_bucket_stops_every_host_with_one_line_and_a_save(train, on_one_host, tmp_path):
     pytest.importorskip("gcsfs")
     (plugin := tmp_path / "impatient.py").write_text("from mlic_jax.storage import patience\npatience.SECONDS = 2")
     flags, workdir = ["--data=gs://bucket/photos", f"--plugin={plugin}"], tmp_path / "run"
@@ -179,7 +197,7 @@ def test_a_lost_bucket_stops_every_host_with_one_line_and_a_save(train, unbroken
             for server in (sound, failing):
                 server.put(f"photos/{path.name}", path.read_bytes())
         hosts = [
-            train(workdir, "checkpoint_every=1000", flags=[*flags, *place], **server.variables)
+            train(workdir, "checkpoint_every=1000", flags=[*flags, *place], plain=True, **server.variables)
             for place, server in zip(cluster_of_two(), (sound, failing), strict=True)
         ]
         try:
@@ -193,7 +211,7 @@ def test_a_lost_bucket_stops_every_host_with_one_line_and_a_save(train, unbroken
     assert all(text.splitlines()[-1].startswith("mlic: gs://bucket has failed for") for text in errors), errors
     steps = len(losses(workdir))
     assert steps < STEPS and (workdir / "checkpoints" / str(steps)).exists()
-    np.testing.assert_allclose(losses(workdir), losses(unbroken)[:steps], rtol=2e-3)
+    np.testing.assert_allclose(losses(workdir), losses(on_one_host)[:steps], rtol=2e-3)
 
 
 def test_hosts_that_do_not_share_their_folder_are_refused_at_the_start(train, tmp_path):

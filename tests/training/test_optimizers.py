@@ -8,6 +8,7 @@ import pytest
 from mlic_jax import MlicError
 from mlic_jax.training import optimizers
 from mlic_jax.training.loss import rate_distortion
+from mlic_jax.training.mesh import state_shapes
 from mlic_jax.training.stacks import Stacks
 from mlic_jax.training.step import initial_state, train_step
 from tests.helpers import photo
@@ -46,6 +47,14 @@ def test_the_trainers_steps_are_those_of_a_plain_optax_loop(name, options):
         updates, moments = update(gradient()(params), moments, params)
         params = jax.tree.map(np.add, params, updates)
     jax.tree.map(functools.partial(np.testing.assert_allclose, atol=1e-5), stacks.unstack(state.params), params)
+
+
+def test_a_state_with_empty_arrays_can_be_stored():
+    config = plain_config(optimizer="galore")
+    state = jax.tree.map(lambda like: np.ones(like.shape, like.dtype), state_shapes(config))
+    named = Stacks(config).to_checkpoint(state)
+    assert all(x.size for x in named.values()) and len(named) < len(jax.tree.leaves(state))
+    jax.tree.map(np.testing.assert_array_equal, Stacks(config).from_checkpoint(named, state), state)
 
 
 def test_the_cosine_follows_the_warm_up():
