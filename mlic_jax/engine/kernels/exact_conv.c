@@ -95,7 +95,8 @@ KERNEL void exact_winograd(size h, size w, size c, size n, size finest, const in
                            const int32_t *packed OF(up(n, PANEL) * 16 * parts(c, 2)),
                            const int32_t *shifts OF(up(n, PANEL) * 16), const int32_t *bias OF(n),
                            int32_t *out OF(h * w * n), int32_t *wide SCRATCH(16 * up(c, LANES)),
-                           int16_t *rows SCRATCH(16 * GROUP * up(c, LANES)), int32_t *products SCRATCH(16 * GROUP * PANEL),
+                           int16_t *rows SCRATCH(16 * GROUP * up(c, LANES)),
+                           int32_t *products SCRATCH(16 * GROUP * PANEL),
                            RANGE(parts(parts(h, 2) * parts(w, 2), GROUP))) {
   size across = parts(w, 2), depth = parts(c, 2), pitch = up(c, LANES);
   int32_t row_shifts[16 * GROUP];
@@ -103,7 +104,8 @@ KERNEL void exact_winograd(size h, size w, size c, size n, size finest, const in
   for (size start = first * GROUP; start < last * GROUP; start += GROUP) {
     size count = least(parts(h, 2) * across - start, GROUP);
     for (size p = 0; p < up(count, ROWS); p++)
-      split_tile(h, w, c, x, (start + p) / across * 2, (start + p) % across * 2, wide, rows + p * pitch, row_shifts + p);
+      split_tile(h, w, c, x, (start + p) / across * 2, (start + p) % across * 2, wide, rows + p * pitch,
+                 row_shifts + p);
     for (size column = 0; column < n; column += PANEL) {
       for (size tap = 0; tap < 16; tap++) {
         size slot = column * 16 + tap * PANEL;
@@ -112,7 +114,8 @@ KERNEL void exact_winograd(size h, size w, size c, size n, size finest, const in
           UNROLLED for (int r = 0; r < ROWS; r++) these[r] = (const int32_t *)(rows + (tap * GROUP + p + r) * pitch);
           multiply_pairs(these, packed + slot * depth, depth, p / ROWS, sums);
           UNROLLED for (int r = 0; r < ROWS; r++) UNROLLED for (int v = 0; v < 2; v++)
-            terms[tap][p + r][v] = scaled_back(sums[r][v], ((const ints *)(shifts + slot))[v], row_shifts[tap * GROUP + p + r], finest);
+            terms[tap][p + r][v] =
+                scaled_back(sums[r][v], ((const ints *)(shifts + slot))[v], row_shifts[tap * GROUP + p + r], finest);
         }
       }
       for (size p = 0; p < count; p++)

@@ -2,7 +2,12 @@
 
 // One of the four values that Winograd's F(2, 3) makes of three weights.
 INLINE doubles spread(size which, const doubles w[3]) {
-  return which == 0 ? w[0] : which == 3 ? w[2] : ((which == 1 ? w[0] + w[1] : w[0] - w[1]) + w[2]) / 2;
+  switch (which) {
+    case 0: return w[0];
+    case 1: return (w[0] + w[1] + w[2]) / 2;
+    case 2: return (w[0] - w[1] + w[2]) / 2;
+    default: return w[2];
+  }
 }
 
 // `kernel` points at a weight of the first tap, and the next tap is `step` further on.
@@ -46,7 +51,8 @@ KERNEL void exact_pack(size side, size taps, size c, size n, const float *kernel
   for (size v = first; v < last; v++)
     for (size tap = 0; tap < least(taps, side == 3 ? 16 : side * side); tap++) {
       size start = least(v * LANES, n), slot = v / 2 * taps + tap;
-      for (size k = 0; k < c; k++) ((doubles *)columns)[k] = tap_of(kernel + k * n + start, c * n, side, tap, n - start);
+      for (size k = 0; k < c; k++)
+        ((doubles *)columns)[k] = tap_of(kernel + k * n + start, c * n, side, tap, n - start);
       ints shift = quantize_columns((doubles *)columns, c, packed + slot * parts(c, 2) * PANEL + v % 2 * LANES);
       *(ints *)(shifts + slot * PANEL + v % 2 * LANES) = shift;
     }

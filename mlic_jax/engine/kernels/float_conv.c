@@ -68,7 +68,8 @@ KERNEL void float_conv(size h, size w, size c, size n, size side, size stride, s
           sums[r][0] = load_floats(bias + column, n - column), sums[r][1] = load_floats(bias + second, n - second);
         for (size tap = 0; tap < taps; tap++) {
           const float *rows[ROWS];
-          UNROLLED for (int r = 0; r < ROWS; r++) rows[r] = sources[tap][p + r] < 0 ? zeros : x + sources[tap][p + r] * c;
+          UNROLLED for (int r = 0; r < ROWS; r++)
+            rows[r] = sources[tap][p + r] < 0 ? zeros : x + sources[tap][p + r] * c;
           multiply_floats(rows, packed + (column * taps + tap * PANEL) * c, c, p / ROWS, sums);
         }
         UNROLLED for (int r = 0; r < ROWS; r++) if (p + r < count) {
@@ -84,11 +85,13 @@ KERNEL void float_conv(size h, size w, size c, size n, size side, size stride, s
 INLINE void split_floats(size h, size w, size c, const float *x, size top, size left, float *rows, size plane) {
   floats tile[36];
   for (size k = 0; k < c; k += LANES) {
-    for (int i = -1; i < 5; i++) prefetch(x, 4 * (((top + i) * w + left + 5) * c + 4 * k), 16 * LANES);  // the next tile
+    for (int i = -1; i < 5; i++)  // the next tile
+      prefetch(x, 4 * (((top + i) * w + left + 5) * c + 4 * k), 16 * LANES);
     UNROLLED for (int i = 0; i < 6; i++) {
       UNROLLED for (int j = 0; j < 6; j++) {
         size y = top + i - 1, z = left + j - 1;
-        tile[6 * i + j] = y >= 0 && y < h && z >= 0 && z < w ? load_floats(x + (y * w + z) * c + k, c - k) : all_floats(0);
+        tile[6 * i + j] =
+            y >= 0 && y < h && z >= 0 && z < w ? load_floats(x + (y * w + z) * c + k, c - k) : all_floats(0);
       }
       split_six(tile + 6 * i, 1);
     }
@@ -132,7 +135,8 @@ KERNEL void float_winograd(size h, size w, size c, size n, size links, const int
           UNROLLED for (int i = 0; i < 4; i++) {
             merge_six(tile + 6 * i, 1);
             UNROLLED for (int j = 0; j < 4; j++) if (top + i < h && left + j < w)
-              store_floats(out + ((top + i) * w + left + j) * n + k, n - k, tile[6 * i + j] + load_floats(bias + k, n - k));
+              store_floats(out + ((top + i) * w + left + j) * n + k, n - k,
+                           tile[6 * i + j] + load_floats(bias + k, n - k));
           }
         }
     }

@@ -20,7 +20,8 @@ INLINE floats link_of(size operation, floats x, floats other) {
   }
 }
 
-INLINE void run_link(size operation, const float *operand, size is_tensor, const float *x, float *out, size start, size stop) {
+INLINE void run_link(size operation, const float *operand, size is_tensor, const float *x, float *out,
+                     size start, size stop) {
   floats number = all_floats(operand ? *operand : 0);
   for (size i = start; i < stop; i += LANES) {
     floats other = is_tensor ? load_floats(operand + i, stop - i) : number;
@@ -29,7 +30,8 @@ INLINE void run_link(size operation, const float *operand, size is_tensor, const
 }
 
 // On the elements from `start` to before `stop`. x may be `out`. The commonest link gets a loop of its own.
-static void run_chain(size links, const int64_t *chain, const float *x, float *out, size start, size stop) {
+static void run_chain(size links, const int64_t *chain, const float *x, float *out,
+                     size start, size stop) {
   for (const int64_t *link = chain; link < chain + 3 * links; link += 3, x = out) {
     if (link[0] == GELU) run_link(GELU, 0, 0, x, out, start, stop);
     else run_link(link[0], (const float *)(intptr_t)link[1], link[2], x, out, start, stop);
@@ -51,7 +53,8 @@ KERNEL void float_edges(size outer, size length, size inner, const float *column
       for (size k = 0; k < inner; k++) {
         UNROLLED for (int v = 0; v < 16 / LANES; v++) {
           sums[v] = all_floats(0);
-          for (int j = 0; j < 16; j++) sums[v] = add_product(sums[v], span[j * inner + k], ((const floats *)(columns + 16 * j))[v]);
+          for (int j = 0; j < 16; j++)
+            sums[v] = add_product(sums[v], span[j * inner + k], ((const floats *)(columns + 16 * j))[v]);
         }
         for (int i = 0; i < 16; i++) span[i * inner + k] = sums[i / LANES][i % LANES];
       }

@@ -58,7 +58,8 @@ INLINE floats float_tanh(floats x) {
 
 // atanh(erf(x)), by a least-squares fit within 2e-7 relative.
 INLINE floats erf_angle(floats x) {
-  const float fit[] = {1.4216475e-07, -5.672712e-06, 8.765708e-05, -0.0006198232, -0.00019180035, 0.10276905, 1.1283792};
+  const float fit[] = {1.4216475e-07, -5.672712e-06, 8.765708e-05, -0.0006198232,
+                       -0.00019180035, 0.10276905, 1.1283792};
   x = clip(x, -4, 4);
   return x * polynomial(fit, COUNT(fit), x * x);
 }
@@ -74,9 +75,11 @@ INLINE floats float_erfc(floats x) {
   return absolute(choose_floats(x < 0, all_floats(2), all_floats(0)) - tail);
 }
 
-// x / (1 + 2ᵗ), within 3e-7 · max(1, |x|). Both polynomials are least-squares fits: of t / x in x², and of 2ᵖ within ±½.
+// x / (1 + 2ᵗ), within 3e-7 · max(1, |x|).
+// Both polynomials are least-squares fits: of t / x in x², and of 2ᵖ within ±½.
 INLINE floats float_gelu(floats x) {
-  const float logit[] = {-5.0216004e-09, 3.798018e-07, -1.1412978e-05, 0.00015939729, 9.4649422e-05, -0.10483602, -2.3022088};
+  const float logit[] = {-5.0216004e-09, 3.798018e-07, -1.1412978e-05, 0.00015939729,
+                         9.4649422e-05, -0.10483602, -2.3022088};
   const float power[] = {0.001326698, 0.0096754694, 0.055507427, 0.24022122, 0.69314695, 1.0000001};
   floats near = clip(x, -6, 6), square = near * near, t = all_floats(logit[0]), grown = all_floats(power[0]);
   UNROLLED for (int k = 1; k < COUNT(logit); k++) t = fused(t, square, all_floats(logit[k]));

@@ -8,7 +8,8 @@ KERNEL void pixel_shuffle(size h, size w, size c, const int32_t *restrict x OF(h
       const int32_t *from = x + (row * w + column) * 4 * c;
       int32_t *above = out + (4 * row * w + 2 * column) * c, *below = above + 2 * w * c;
       for (size k = 0; k < c; k++)
-        above[k] = from[4 * k], above[c + k] = from[4 * k + 1], below[k] = from[4 * k + 2], below[c + k] = from[4 * k + 3];
+        above[k] = from[4 * k], above[c + k] = from[4 * k + 1],
+        below[k] = from[4 * k + 2], below[c + k] = from[4 * k + 3];
     }
 }
 

@@ -1,6 +1,6 @@
 // The micro-kernels of every convolution: ROWS rows, times a panel of PANEL columns, with the sums in registers.
 //
-// Weights are packed as [panel][tap][depth][PANEL] 32-bit words. A word is a float, or two int16 of neighbouring inputs.
+// Weights are packed as [panel][tap][depth][PANEL] 32-bit words. A word is a float, or two neighbours' int16.
 
 #define PANEL (2 * LANES)
 #if defined(AVX512) || defined(NEON)
@@ -53,7 +53,8 @@ INLINE void fetch_next_panel(const void *panel, size depth, size share, size k) 
   prefetch(panel, 4 * depth * PANEL + (share * depth + k) * (4 * PANEL * ROWS / GROUP + 1), 1);
 }
 
-INLINE void multiply_pairs(const int32_t *const rows[ROWS], const int32_t *panel, size depth, size share, ints sums[ROWS][2]) {
+INLINE void multiply_pairs(const int32_t *const rows[ROWS], const int32_t *panel, size depth, size share,
+                           ints sums[ROWS][2]) {
   UNROLLED for (int r = 0; r < ROWS; r++) sums[r][0] = sums[r][1] = all(0);
   for (size k = 0; k < depth; k++) {
     fetch_next_panel(panel, depth, share, k);
@@ -66,7 +67,8 @@ INLINE void multiply_pairs(const int32_t *const rows[ROWS], const int32_t *panel
 }
 
 // This one adds to its sums.
-INLINE void multiply_floats(const float *const rows[ROWS], const float *panel, size depth, size share, floats sums[ROWS][2]) {
+INLINE void multiply_floats(const float *const rows[ROWS], const float *panel, size depth, size share,
+                            floats sums[ROWS][2]) {
   for (size k = 0; k < depth; k++) {
     fetch_next_panel(panel, depth, share, k);
     const floats *weights = (const floats *)(panel + k * PANEL);

@@ -90,7 +90,8 @@ INLINE int32_t decode_value(Decoder *d, const int32_t *table, const int32_t *cdf
   size escape = table[1], symbol = least(most(-table[2], 0), escape);  // the value 0 is the likeliest
   if (!reaches(d, counts[symbol]) || reaches(d, counts[symbol + 1])) {
     symbol = 0;
-    for (size left = escape + 1; left > 1; left -= left / 2) symbol += reaches(d, counts[symbol + left / 2]) ? left / 2 : 0;
+    for (size left = escape + 1; left > 1; left -= left / 2)
+      symbol += reaches(d, counts[symbol + left / 2]) ? left / 2 : 0;
   }
   decode_interval(d, counts[symbol], counts[symbol + 1]);
   if (symbol < escape) return symbol + table[2];

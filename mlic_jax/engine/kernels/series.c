@@ -59,7 +59,8 @@ INLINE doubles double_log(doubles x) {
   doubles fraction = (doubles)(((longs)normal & 0xFFFFFFFFFFFFF) | (longs)all_doubles(0.5));
   longs small = (longs)(fraction < 0.7071067811865476);
   fraction = choose_doubles(small, fraction + fraction, fraction);
-  doubles t = (fraction - 1) / (fraction + 1), power = convert(convert(exponent_of(normal) + small - (tiny & 54), ints), doubles);
+  doubles t = (fraction - 1) / (fraction + 1);
+  doubles power = convert(convert(exponent_of(normal) + small - (tiny & 54), ints), doubles);
   doubles result = t * double_polynomial(series, COUNT(series), t * t) + power * LN2;
   doubles odd = choose_doubles((longs)(x == 0), all_doubles(-__builtin_inf()), all_doubles(__builtin_nan("")));
   return choose_doubles((longs)(x > 0), choose_doubles((longs)(x < __builtin_inf()), result, x), odd);
@@ -72,7 +73,8 @@ KERNEL void series_double(size is_log, size n, const double *x OF(n), double *ou
   }
 }
 
-// Of the regularised incomplete gamma functions: P by its series where x < a + 2, and Q by its continued fraction elsewhere.
+// Of the regularised incomplete gamma functions: P by its series where x < a + 2,
+// and Q by its continued fraction elsewhere.
 KERNEL void series_gamma(size n, const double *shapes OF(n), const double *points OF(n), const double *log_gammas OF(n),
                          double *out OF(n), RANGE(parts(n, LANES))) {
   for (size i = first * LANES; i < last * LANES; i += LANES) {
@@ -96,8 +98,9 @@ KERNEL void series_gamma(size n, const double *shapes OF(n), const double *point
   }
 }
 
-// Rounds each row, half to even, to `bits` below its largest magnitude. A row that is not finite throughout becomes NaN.
-KERNEL void round_rows(size rows, size n, size bits, const float *x OF(rows * n), double *out OF(rows * n), RANGE(rows)) {
+// Rounds each row, half to even, to `bits` below its largest magnitude. One that is not all finite becomes NaN.
+KERNEL void round_rows(size rows, size n, size bits, const float *x OF(rows * n), double *out OF(rows * n),
+                       RANGE(rows)) {
   for (size row = first; row < last; row++) {
     ints peaks = all(0);
     int32_t peak = 0;

@@ -14,7 +14,8 @@ typedef struct {
 } Price;
 
 INLINE floats cdf_at(Price price, floats x) {
-  return price.is_logistic ? float_logistic(2.5f * x) : float_erfc(-0.70710678f * x) / 2;
+  if (price.is_logistic) return float_logistic(2.5f * x);
+  return float_erfc(-0.70710678f * x) / 2;
 }
 
 static floats cost_of(Price price, floats value, floats offset, floats scale) {
@@ -40,7 +41,8 @@ static void search_chains(Price price, const float *offsets, const float *scales
     ints at = lane_numbers() * CHAIN + (int32_t)t, counted = at < (int32_t)count, from = gather(places, at & counted);
     floats offset = (floats)gather(offsets, from), scale = (floats)gather(scales, from);
     for (int subset = 0; subset < 4; subset++)
-      costs[subset] = (floats)(counted & (ints)cost_of(price, best_of(all_floats(subset), offset, scale), offset, scale));
+      costs[subset] =
+          (floats)(counted & (ints)cost_of(price, best_of(all_floats(subset), offset, scale), offset, scale));
     ways[t] = all(0);
     UNROLLED for (int s = 0; s < STATES; s++) {
       int odd = s >> 3, before = (s ^ 9 * odd) << 1 | odd;
@@ -58,7 +60,8 @@ static void search_chains(Price price, const float *offsets, const float *scales
   for (size t = length; t--;) {
     ints at = lane_numbers() * CHAIN + (int32_t)t, from = gather(places, at & (at < (int32_t)count));
     ints parity = ways[t] >> state & 1, odd = state >> 3;
-    floats value = best_of(convert(odd + 2 * parity, floats), (floats)gather(offsets, from), (floats)gather(scales, from));
+    floats value =
+        best_of(convert(odd + 2 * parity, floats), (floats)gather(offsets, from), (floats)gather(scales, from));
     ints chosen = convert(2 * value, ints);
     for (int i = 0; i < LANES; i++)
       if (at[i] < count) halves[from[i]] = chosen[i];
@@ -95,7 +98,8 @@ KERNEL void trellis_search(size n, size is_logistic, const float *weight OF(1), 
     search_chains(price, offsets, scales, wide + i, least(wides - i, LANES * CHAIN), halves);
 }
 
-// A pass as tables and values for the range coder. Returns their count. An odd state's table is `odd_tables` further on.
+// A pass as tables and values for the range coder. Returns their count.
+// An odd state's table is `odd_tables` further on.
 KERNEL size trellis_symbols(size n, size odd_tables, const uint8_t *indexes OF(n), const int32_t *halves OF(n),
                             int32_t *tables OF(n + 1), int32_t *values OF(n + 1), int32_t *wide SCRATCH(n)) {
   size sent = 1, wides = 0;
