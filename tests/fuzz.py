@@ -1,9 +1,10 @@
 """Mutates sound files at random. Anything but a clean result or a quick MlicError is a fault.
 
-python -m tests.fuzz container|signal|stream|checkpoint SECONDS
+python -m tests.fuzz container|signal|stream|tile|checkpoint SECONDS
 """
 
 import contextlib
+import functools
 import io
 import random
 import resource
@@ -14,6 +15,7 @@ import zlib
 
 import numpy as np
 
+import mlic_jax
 from mlic_jax.bitstream import container
 from mlic_jax.bitstream.coders import range_coder
 from mlic_jax.coding import steps
@@ -25,6 +27,7 @@ from mlic_jax.model.config import ModelConfig
 from mlic_jax.weights.torch_reader import read_state_dict
 from tests.helpers import ROOT
 
+_codec = functools.cache(mlic_jax.load)
 _LAPPED = ModelConfig(transforms="lapped", slices=(3, 13), residual_prediction=False)
 
 
@@ -86,6 +89,16 @@ def try_stream(rng):
         raise MlicError("as the check on the coded values would")
 
 
+def try_tile(rng):
+    """Damaged streams reach the kernels, and put any number at all through the entropy model."""
+    name, model = rng.choice([("embedded2/low", None), ("embedded2/uneven", None), ("format2/lowest", "embedded-1")])
+    sound = (ROOT / "tests/golden" / f"{name}.mlic").read_bytes()
+    file = container.unpack(sound)
+    tiles = tuple(tile._replace(stream=mutate(tile.stream, rng)) for tile in file.tiles)
+    pixels = _codec(model).decompress(container.pack(file._replace(tiles=tiles)))
+    assert (pixels == _codec(model).decompress(sound)).all()
+
+
 def try_checkpoint(rng):
     data = (
         ROOT / "tests/weights/saved" / rng.choice(["archive.pth.tar", "bare.pth.tar", "legacy.pth.tar"])
@@ -100,7 +113,13 @@ def try_checkpoint(rng):
     assert all(np.asarray(tensor).shape == tensor.shape for tensor in read_state_dict(io.BytesIO(data)).values())
 
 
-TARGETS = {"container": try_container, "signal": try_signal, "stream": try_stream, "checkpoint": try_checkpoint}
+TARGETS = {
+    "container": try_container,
+    "signal": try_signal,
+    "stream": try_stream,
+    "tile": try_tile,
+    "checkpoint": try_checkpoint,
+}
 
 
 def attempt(target, seed):
@@ -111,9 +130,12 @@ def attempt(target, seed):
 
 
 if __name__ == "__main__":
+    for seed in range(10):  # which load whatever is loaded once
+        attempt(sys.argv[1], seed)
+    at_start = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
     end, seed = time.process_time() + float(sys.argv[2]), 0
     while (start := time.process_time()) < end:
         attempt(sys.argv[1], seed := seed + 1)
         assert time.process_time() - start < 1, f"seed {seed} is slow"
-        assert resource.getrusage(resource.RUSAGE_SELF).ru_maxrss < 1 << 20, f"seed {seed} takes a gigabyte"
+        assert resource.getrusage(resource.RUSAGE_SELF).ru_maxrss - at_start < 1 << 20, f"seed {seed} takes a gigabyte"
     print(f"{seed} cases")

@@ -27,11 +27,6 @@ SHARED = ROOT.parent / "shared" / "data"
 needs_shared = pytest.mark.skipif(not SHARED.exists(), reason="the test images in ../shared/data are absent")
 
 
-def import_nnx():
-    """Flax 0.12.12's NNX does not import beside JAX 0.12.2. CI also runs its tests on Python 3.11, where it must."""
-    return pytest.importorskip("flax.nnx", exc_type=ImportError)
-
-
 SMALL_WIDTHS = {
     "channels": 8,
     "slices": (4, 4),

@@ -5,4 +5,5 @@ from tests import fuzz
 
 @pytest.mark.parametrize("target", fuzz.TARGETS)
 def test_mutated_files_are_read_or_refused(target):
-    assert {fuzz.attempt(target, seed) for seed in range(200 if target == "stream" else 1500)} == {True, False}
+    count = {"stream": 200, "tile": 60}.get(target, 1500)
+    assert {fuzz.attempt(target, seed) for seed in range(count)} == {True, False}

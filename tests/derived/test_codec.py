@@ -18,7 +18,7 @@ from mlic_jax.derived import signal
 from tests.derived import models
 from tests.derived.models import Gated, Raster, drawn, random_graph
 from tests.derived.test_distributions import Cauchy
-from tests.helpers import import_nnx, photo, run, with_devices
+from tests.helpers import photo, run, with_devices
 
 IMAGE = photo(48, 64) / np.float32(255)
 ROWS = 3 * np.random.default_rng(0).normal(size=(6, 8)).astype("f4")
@@ -176,7 +176,7 @@ def test_raster_order_is_the_plain_loop(shape, size):
 
 
 def test_an_nnx_model_is_coded():
-    nnx = import_nnx()
+    from flax import nnx
 
     class InNnx(nnx.Module):
         def __init__(self, rngs):

@@ -108,8 +108,8 @@ KERNEL void exact_windows(size h, size w, size heads, size d, size side, size ha
           for (size across = 0; across < side; across++, j++) {
             ints dot = all(0);
             for (size t = 0; t < d; t++) dot += q[i * d + t] * k[j * d + t];
-            ints bias = offsets[-(down * (2 * side - 1) + across) * heads];
-            bias += ~(anchors[i] & anchors[j]) & (int32_t)penalty;
+            ints bias = ~(anchors[i] & anchors[j]) & (int32_t)penalty;
+            bias += offsets[-(down * (2 * side - 1) + across) * heads];
             weights[j] = logit(dot, q_shifts[i] + k_shifts[j], scale) + bias;
           }
         ints total = softmax(tables, weights, cells);
