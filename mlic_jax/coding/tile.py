@@ -106,7 +106,7 @@ class TileCoder:
 
 def _inside(packed: ndarray, extent: Extent, half: int) -> ndarray:
     """[1, h, w]: which positions of a packed half are the tile's, and not padding."""
-    rows, pairs = np.indices(packed.shape[1:3], sparse=True)
+    rows, pairs = np.ogrid[: packed.shape[1], : packed.shape[2]]
     return ((rows < extent[0]) & (2 * pairs + (rows + half) % 2 < extent[1]))[None]
 
 

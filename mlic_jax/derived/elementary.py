@@ -119,9 +119,8 @@ def _asinh(x: ndarray) -> ndarray:
     return np.sign(x) * _log1p(np.abs(x) + x * x / (1 + np.sqrt(1 + x * x)))
 
 
-log, log1p, power, lgamma, atan2, sinpi, sinh, asinh = map(
-    _double, (_log, _log1p, _pow, _lgamma, _atan2, _sinpi, _sinh, _asinh)
-)
+log, log1p, power, lgamma = _double(_log), _double(_log1p), _double(_pow), _double(_lgamma)
+atan2, sinpi, sinh, asinh = _double(_atan2), _double(_sinpi), _double(_sinh), _double(_asinh)
 exp2 = _double(lambda x: _exp(x * LN2))
 cbrt = _double(lambda x: np.sign(x) * _exp(_log(np.abs(x)) / 3))
 cospi = _double(lambda x: _sinpi(x + 0.5))

@@ -156,11 +156,12 @@ def _attention(q: ndarray, k: ndarray, v: ndarray, heads: int, scale: float) -> 
 
 
 def _inter_attention(q: ndarray, k: ndarray, v: ndarray, *, heads: int, scale: float) -> ndarray:
-    return _attention(*(x.reshape(-1, x.shape[3]) for x in (q, k, v)), heads, scale).reshape(q.shape)  # type: ignore[call-arg]
+    queries, keys, values = (x.reshape(-1, x.shape[3]) for x in (q, k, v))
+    return _attention(queries, keys, values, heads, scale).reshape(q.shape)
 
 
 def _intra_attention(q: ndarray, k: ndarray, v: ndarray, *, heads: int, scale: float) -> ndarray:
-    anchors = halves.mask(*q.shape[1:3], halves.ANCHORS)
+    anchors = halves.mask(q.shape[1], q.shape[2], halves.ANCHORS)
     out = np.zeros(q.shape, np.int32)
     out[0, ~anchors] = _attention(q[0, ~anchors], k[0, anchors], v[0, anchors], heads, scale)
     return out

@@ -102,4 +102,4 @@ def replay(steps: Mapping[int, Step], forms: Forms, values: Mapping[int, Any], w
 
 
 def run(bound: Bound, forms: Forms, *inputs: Any) -> Any:
-    return replay(bound.steps, forms, bound.constants | dict(enumerate(inputs)), [next(reversed(bound.steps))])[0]
+    return replay(bound.steps, forms, bound.constants | dict(enumerate(inputs)), list(bound.steps)[-1:])[0]

@@ -49,7 +49,7 @@ def _networks(model: MLIC, inputs: dict[str, list[Array]]) -> dict[str, Array]:
         return code(*prediction, index=index, half=half)
 
     outputs = {"h_a": model.h_a(*inputs["h_a"]), "h_s": model.h_s(*inputs["h_s"])}
-    outputs["mem"] = join(*rebuild(model.mem.slices, *inputs["mem"], quantize)[0])
+    outputs["mem"] = join(*rebuild(model.mem.slices, inputs["mem"][0], quantize)[0])
     for name in inputs.keys() - outputs:
         outputs[name] = getattr(model, name[:3]).stage(int(name[3:]), *inputs[name])
     model.prior(outputs["h_a"])  # for its weights

@@ -48,7 +48,7 @@ _EXACT: dict[str, Callable[..., Any]] = {
 def forms(is_exact: bool, extent: Any, canvas: Extent) -> Forms:
     """For a picture that takes `extent` (rows and columns, which may be traced) of the canvas."""
     plain = STEPS | _FLOAT | (_EXACT if is_exact else {})
-    attentions = {"attend": exact.attend, "similarity": exact.similarity} if is_exact else {}
+    attentions: dict[str, Any] = {"attend": exact.attend, "similarity": exact.similarity} if is_exact else {}
 
     def inside(x: Array) -> Array:
         """[1, h, w, 1], at any resolution."""

@@ -21,24 +21,24 @@ def in_windows(qkv: Array, table: Array, is_anchor: Any, size: int, half: int, *
 
 def over_map(q: Array, k: Array, v: Array, where: Array | None, heads: int, scale: float, **forms: Any) -> Array:
     """Between all positions, of which `where` picks the keys. It is linear attention if `scale` is 0."""
-    rows = (x.reshape(len(x), -1, x.shape[-1]) for x in (q, k, v))
+    queries, keys, values = (x.reshape(len(x), -1, x.shape[-1]) for x in (q, k, v))
     where = None if where is None else where.ravel()
     if scale:
-        return attention.vanilla_attention(*rows, heads, where, scale=scale, **forms).reshape(q.shape)
+        return attention.vanilla_attention(queries, keys, values, heads, where, scale=scale, **forms).reshape(q.shape)
     forms.pop("similarity", None)
-    return attention.linear_attention(*rows, heads, where, **forms).reshape(q.shape)
+    return attention.linear_attention(queries, keys, values, heads, where, **forms).reshape(q.shape)
 
 
 def across_halves(q: Array, k: Array, v: Array, inside: Array, heads: int, scale: float, **forms: Any) -> Array:
-    anchors = (checkerboard.take(x, ANCHORS) for x in (k, v, inside))
-    read = over_map(checkerboard.take(q, NONANCHORS), *anchors, heads, scale, **forms)  # type: ignore[call-arg]
+    k, v, inside = (checkerboard.take(x, ANCHORS) for x in (k, v, inside))
+    read = over_map(checkerboard.take(q, NONANCHORS), k, v, inside, heads, scale, **forms)
     return checkerboard.put(read, NONANCHORS, q.shape[2])
 
 
 @step
 def local_attention(qkv: Array, table: Array, *, size: int, half: int) -> Array:
     """Within the window around each position of one half. The result is packed: [b, h, ⌈w / 2⌉, size² · c]."""
-    return in_windows(qkv, table, checkerboard.mask(*qkv.shape[1:3], ANCHORS)[None], size, half)
+    return in_windows(qkv, table, checkerboard.mask(qkv.shape[1], qkv.shape[2], ANCHORS)[None], size, half)
 
 
 @step

@@ -105,7 +105,9 @@ class Library:
         source = build.source()
         self.lanes = loaded.lanes()
         self.panel = 2 * self.lanes
-        constants = {name: int(value) for name, value in re.findall(r"#define (GROUP|TABLE|CHAIN) (\d+)", source)}
+        constants: dict[str, Any] = {
+            name: int(value) for name, value in re.findall(r"#define (GROUP|TABLE|CHAIN) (\d+)", source)
+        }
         constants |= {"LANES": self.lanes, "PANEL": self.panel}
         constants |= {"parts": lambda n, each: -(-n // each), "up": lambda n, each: -(-n // each) * each}
         self.kernels = {}
