@@ -195,7 +195,7 @@ def _state_dicts(value: Any, place: str, seen: set[int]) -> dict[str, dict[str, 
         value = dict(enumerate(value))
     if not isinstance(value, dict) or "param_groups" in value:
         return {}
-    inner = {}
+    inner: dict[str, dict[str, Any]] = {}
     for name, each in value.items():
         inner |= _state_dicts(each, f"{place}/{name}".removeprefix("/"), seen)
     own = {name: each for name, each in value.items() if isinstance(name, str) and isinstance(each, _Tensor)}
