@@ -5,7 +5,6 @@ import contextvars
 import functools
 import os
 import threading
-import time
 from collections.abc import Callable, Hashable, Iterator
 from typing import Any, TypeVar
 
@@ -20,16 +19,10 @@ from mlic_jax.storage.files import cache_folder
 T = TypeVar("T")
 # Splitting each reduction in two makes a third more kernels to compile, and no sum here is long enough to need it.
 CPU_OPTIONS: Any = {"xla_disable_hlo_passes": "tree_reduction_rewriter"} if jax.__version_info__ >= (0, 10) else {}
-_PREPARATION = contextvars.ContextVar("preparation", default=0.0)
 DEVICE: contextvars.ContextVar[Any] = contextvars.ContextVar("device", default=None)  # for this thread's programs
 _CACHE_BYTES = 512 << 20
 _VARIANTS = 32  # of one program, that are kept
 _ENABLE_X64 = (jax if hasattr(jax, "enable_x64") else jax.experimental).enable_x64
-
-
-def preparation_seconds() -> float:
-    """How long this thread has spent compiling."""
-    return _PREPARATION.get()
 
 
 @contextlib.contextmanager
@@ -123,9 +116,6 @@ class Program:
             return jax.jit(self.function, out_shardings=sharding).lower(*shapes)
 
     def _compile(self, arguments: tuple[Any, ...]) -> Any:
-        start = time.perf_counter()
         _turn_on_cache()
         with progress.saying("compiling"):
-            executable = self.lower(device(), *arguments).compile(CPU_OPTIONS if device().platform == "cpu" else None)
-        _PREPARATION.set(preparation_seconds() + time.perf_counter() - start)
-        return executable
+            return self.lower(device(), *arguments).compile(CPU_OPTIONS if device().platform == "cpu" else None)
