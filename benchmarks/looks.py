@@ -1,12 +1,15 @@
-"""What `--tune perceptual` and `--roi` do to pictures.
+"""What `--tune perceptual`, `--texture` and `--roi` do to pictures.
 
 python -m benchmarks.looks beside-avif OUT.png    # details of scikit-image's public-domain samples
+python -m benchmarks.looks texture OUT.png        # likewise, without and with texture
+python -m benchmarks.looks screens FOLDER         # what texture changes in screenshots
 python -m benchmarks.looks regions FOLDER         # the gain of each picture's central sixth
 """
 
 import argparse
 import io
 import string
+from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
@@ -30,30 +33,64 @@ def _text() -> np.ndarray:
     return np.asarray(page)
 
 
-def beside_avif(path: Path) -> None:
-    """AVIF is Pillow's default at quality 40, and our file is never the larger."""
+def _draw(path: Path, versions: Callable[[np.ndarray], dict[str, np.ndarray]], names: list[str]) -> None:
+    """A column for each sample: the original, and below it two versions by their labels."""
     samples = {  # and the top left of each detail
         "skin": (data.astronaut(), (70, 170)),
+        "hair": (data.astronaut(), (10, 150)),
         "grass": (np.dstack([data.grass()] * 3), (200, 200)),
         "sky": (data.rocket(), (90, 230)),
         "text": (_text(), (0, 0)),
     }
-    codec, side = mlic_jax.load(), _SIDE * _ZOOM
-    sheet = Image.new("RGB", (len(samples) * (side + 4) - 4, 3 * (side + _LABEL)), "white")
-    for column, (name, (image, (top, left))) in enumerate(samples.items()):
-        Image.fromarray(image).save(avif := io.BytesIO(), "AVIF", quality=40)
-        ours = codec.compress(image, bpp=8 * avif.tell() / image[..., 0].size, tune="perceptual")
-        rows = {
-            name: image,
-            f"AVIF, {avif.tell():,} bytes": np.asarray(Image.open(avif).convert("RGB")),
-            f"mlic, {len(ours):,} bytes": codec.decompress(ours),
-        }
-        for row, (label, pixels) in enumerate(rows.items()):
+    side = _SIDE * _ZOOM
+    sheet = Image.new("RGB", (len(names) * (side + 4) - 4, 3 * (side + _LABEL)), "white")
+    for column, name in enumerate(names):
+        image, (top, left) = samples[name]
+        for row, (label, pixels) in enumerate({name: image, **versions(image)}.items()):
             x, y = column * (side + 4), row * (side + _LABEL)
             ImageDraw.Draw(sheet).text((x + 2, y + 3), label, "black", ImageFont.load_default(14))
             detail = pixels[top : top + _SIDE, left : left + _SIDE].repeat(_ZOOM, axis=0).repeat(_ZOOM, axis=1)
             sheet.paste(Image.fromarray(detail), (x, y + _LABEL))
     sheet.save(path, optimize=True)
+
+
+def beside_avif(path: Path) -> None:
+    """AVIF is Pillow's default at quality 40, and our file is never the larger."""
+    codec = mlic_jax.load()
+
+    def versions(image: np.ndarray) -> dict[str, np.ndarray]:
+        Image.fromarray(image).save(avif := io.BytesIO(), "AVIF", quality=40)
+        ours = codec.compress(image, bpp=8 * avif.tell() / image[..., 0].size, tune="perceptual")
+        return {
+            f"AVIF, {avif.tell():,} bytes": np.asarray(Image.open(avif).convert("RGB")),
+            f"mlic, {len(ours):,} bytes": codec.decompress(ours),
+        }
+
+    _draw(path, versions, ["skin", "grass", "sky", "text"])
+
+
+def texture(path: Path) -> None:
+    """At quality 2."""
+    codec = mlic_jax.load()
+
+    def versions(image: np.ndarray) -> dict[str, np.ndarray]:
+        files = {label: codec.compress(image, 2, texture=label == "texture") for label in ("plain", "texture")}
+        return {f"{label}, {len(file):,} bytes": codec.decompress(file) for label, file in files.items()}
+
+    _draw(path, versions, ["skin", "hair", "grass", "sky", "text"])
+
+
+def screens(folder: Path) -> None:
+    """On each picture's central 768×512 pixels."""
+    codec = mlic_jax.load()
+    for path in sorted(filter(is_image, folder.glob("*"))):
+        image = np.asarray(Image.open(path).convert("RGB"))
+        image = image[max(len(image) - 512, 0) // 2 :, max(image.shape[1] - 768, 0) // 2 :][:512, :768]
+        for quality in (1, 3, 5):
+            plain, textured = (codec.compress(image, quality, texture=on) for on in (False, True))
+            changed = 0 if plain == textured else np.mean(codec.decompress(plain) != codec.decompress(textured))
+            label = f"{path.name} at quality {quality}, with {changed:.1%} of its samples changed"
+            report(label, 100 * len(textured) / len(plain) - 100, "% more bytes", at_most=2)
 
 
 def regions(folder: Path) -> None:
@@ -73,7 +110,8 @@ def regions(folder: Path) -> None:
 
 if __name__ == "__main__":
     parser = argparse.ArgumentParser("python -m benchmarks.looks", description=__doc__)
-    parser.add_argument("what", choices=("beside-avif", "regions"))
+    jobs = {"beside-avif": beside_avif, "texture": texture, "screens": screens, "regions": regions}
+    parser.add_argument("what", choices=jobs)
     parser.add_argument("path", type=Path)
     arguments = parser.parse_args()
-    (regions if arguments.what == "regions" else beside_avif)(arguments.path)
+    jobs[arguments.what](arguments.path)

@@ -134,6 +134,16 @@ def test_imports_stay_light():
     assert b"examples:" in run("-m", "mlic_jax", "compress", "--help").stdout
 
 
+def test_the_embedded_model_codes_without_jax():
+    script = (
+        "import sys; from mlic_jax.cli import main;"
+        "assert main(['compress', 'a.png', '--texture', '--tune', 'perceptual', '--roi', 'a.png']) == 0;"
+        "assert main(['decompress', 'a.mlic', '-o', 'b.png']) == main(['info', 'a.mlic']) == 0;"
+        "print({'jax', 'flax', 'scipy', 'matplotlib'} & set(sys.modules))"
+    )
+    assert run("-c", script).stdout.endswith(b"set()\n")
+
+
 def test_a_terminal_gets_a_progress_bar(codec):
     import fcntl
     import pty

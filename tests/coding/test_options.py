@@ -1,6 +1,7 @@
 """`psnr`, `tune` and `roi`, and the two embedded models side by side."""
 
 import io
+import itertools
 import json
 
 import numpy as np
@@ -12,6 +13,7 @@ from mlic_jax import BadFileError, MlicError, cli
 from mlic_jax.bitstream import container
 from mlic_jax.evaluation.scores import psnr
 from mlic_jax.evaluation.ssimulacra2 import ssimulacra2
+from mlic_jax.model.trellis import WIDE
 from tests import golden
 from tests.helpers import forward, photo, saved
 
@@ -19,12 +21,6 @@ IMAGE = photo(128, 192)
 REGION = np.s_[32:96, 64:128]  # a sixth
 MASK = np.zeros(IMAGE.shape[:2], np.uint8)
 MASK[REGION] = 255
-
-
-@pytest.fixture(autouse=True)
-def in_numpy(monkeypatch):
-    """Or these many small files would add up to compiling."""
-    monkeypatch.setenv("MLIC_COMPILE", "never")
 
 
 @pytest.fixture(scope="module")
@@ -37,7 +33,7 @@ def test_golden_files_of_the_second_model_decode():
 
 
 @pytest.mark.slow
-def test_so_they_do_when_compiled_and_numpy_reads_what_that_writes(monkeypatch, tmp_path):
+def test_so_they_do_when_compiled_and_the_kernels_read_what_that_writes(monkeypatch, tmp_path):
     monkeypatch.setenv("MLIC_COMPILE", "always")
     assert golden.check(golden.HERE / "embedded2") == len(golden.SECOND)
     golden.write(tmp_path, cases=golden.SECOND, latents={})
@@ -45,15 +41,31 @@ def test_so_they_do_when_compiled_and_numpy_reads_what_that_writes(monkeypatch, 
     assert golden.check(tmp_path) == len(golden.SECOND)
 
 
+def unsent_bytes(config, out):
+    """The estimate charges for every zero. A file leaves out those that are narrower than all of a pass's others."""
+    anchors, total = np.indices(out.y.shape[1:3]).sum(axis=0) % 2 == 1, 0
+    for index, half in itertools.product(range(len(config.slices)), (anchors, ~anchors)):
+        parts = out.scales, out.y_hat - out.means, out.y_bits
+        scales, values, bits = (part[0, ..., config.channels_of(index)][half] for part in parts)
+        total += bits[scales.clip(0.11) < scales.clip(0.11)[abs(values) > 0.25].min(initial=WIDE)].sum() / 8
+    return total
+
+
+@pytest.mark.slow
 def test_trellis_files_are_as_the_float_model_predicts(second):
-    """One other choice sends the rest of a path another way, so a file is some 30 bytes off, in either direction."""
-    image, files, estimates = photo(203, 171), [], []
+    """One other choice sends the rest of a path another way, and the two paths trade size for error differently.
+
+    So the usual 0.5% holds for the size together with what the difference in error is worth, by λ.
+    """
+    image = photo(395, 427)
     for quality in (2, 4, 6, 9):
-        data, (_, estimate, pixels) = second.compress(image, quality), forward(second, image, quality)
-        files.append((len(data) - 25, psnr(image, second.decompress(data))))
-        estimates.append((estimate, psnr(image, pixels)))
-    (size, score), (expected_size, expected_score) = np.mean(files, axis=0), np.mean(estimates, axis=0)
-    assert size == pytest.approx(expected_size, rel=0.01) and score == pytest.approx(expected_score, abs=0.1)
+        data, (out, estimate, pixels) = second.compress(image, quality), forward(second, image, quality)
+        error, expected_error = (
+            np.mean((each - image.astype(float)) ** 2) for each in (second.decompress(data), pixels)
+        )
+        worth = second.config.lambda_at(quality) * (error - expected_error) * image[..., 0].size / 8
+        assert len(data) - 25 + worth == pytest.approx(estimate - unsent_bytes(second.config, out), rel=0.005)
+        assert error == pytest.approx(expected_error, rel=0.015)
 
 
 def test_each_embedded_model_reads_the_files_of_the_other(first, second, small_codec):
@@ -223,8 +235,7 @@ def test_eval_takes_a_tune_and_an_embedded_name(tmp_path, second):
 
 
 @pytest.mark.slow
-def test_effort_helps_a_trellis_with_uneven_steps(second, monkeypatch):
-    monkeypatch.delenv("MLIC_COMPILE")
+def test_effort_helps_a_trellis_with_uneven_steps(second):
     image = photo(192, 192)
     bpp = 8 * len(second.compress(image, 3)) / 192**2
     files = [second.compress(image, bpp=bpp, tune="perceptual", effort=effort) for effort in (0, 2)]
