@@ -126,7 +126,9 @@ def _inputs(arguments: argparse.Namespace, planned: list[jobs.Job]) -> set[str]:
 
 
 def _preview_path(text: str) -> Path:
-    if text == "-" or Path(text).suffix.lower() not in ("", ".png"):
+    from PIL import Image
+
+    if text == "-" or Image.registered_extensions().get(Path(text).suffix.lower(), "PNG") not in ("PNG", "MLIC"):
         raise argparse.ArgumentTypeError(f"a preview is a PNG file, so {text} cannot be its name")
     return common.local_path(text)
 
