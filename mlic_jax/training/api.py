@@ -53,6 +53,8 @@ def train(
     for key, name in {"config": config, "data": data, "workdir": workdir}.items():
         require(isinstance(name, str | os.PathLike), key, "a name or a path", name)
     settings = dict(settings or {})
+    if optimizer is None and isinstance(settings.get("optimizer"), optax.GradientTransformation):
+        optimizer = settings.pop("optimizer")
     if optimizer is not None:
         require(isinstance(optimizer, optax.GradientTransformation), "optimizer", "an Optax optimiser", optimizer)
         for key, value in settings.items():

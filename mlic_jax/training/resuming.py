@@ -10,7 +10,7 @@ import hashlib
 import importlib.metadata
 import json
 import re
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import jax
@@ -135,18 +135,34 @@ def code_record(config: TrainConfig, vgg: Any) -> Record:
 
 
 def _hash(function: Callable[..., Any], *arguments: Any) -> str:
-    traced = jax.make_jaxpr(function)(*arguments)
-    text = re.sub(r" at (0x\w+|\S+\.py:\d+)", "", str(traced))  # where a function lies, in memory or in its file
-    inner = [body for equation in jaxprs.walk(traced) for body in jaxprs.inside(equation)]
-    constants = [value for body in (traced, *inner) for value in getattr(body, "consts", ())]
-    constants += [each.val for equation in jaxprs.walk(traced) for each in equation.invars if hasattr(each, "val")]
-    return hashlib.sha256(" ".join([text, *map(_summary, constants)]).encode()).hexdigest()
+    text = repr(list(_lines(jax.make_jaxpr(function)(*arguments))))
+    return hashlib.sha256(re.sub(r" at (0x\w+|\S+\.py:\d+)", "", text).encode()).hexdigest()
+
+
+def _lines(jaxpr: jaxprs.Jaxpr) -> Iterator[Any]:
+    """A jaxpr's own text leaves out large constants, and depends on functions' names and on what JAX has cached."""
+    plain = getattr(jaxpr, "jaxpr", jaxpr)
+    numbers = {variable: number for number, variable in enumerate([*plain.constvars, *plain.invars])}
+
+    def named(variables: Any) -> list[Any]:
+        return [_summary(v.val) if hasattr(v, "val") else numbers.setdefault(v, len(numbers)) for v in variables]
+
+    yield [_summary(constant) for constant in getattr(jaxpr, "consts", ())]
+    for equation in plain.eqns:
+        bodies = jaxprs.inside(equation)
+        options = {key: value for key, value in equation.params.items() if not bodies or isinstance(value, int)}
+        yield equation.primitive.name, named(equation.invars), named(equation.outvars), sorted(options.items())
+        for body in bodies:
+            yield list(_lines(body))
+    yield named(plain.outvars)
 
 
 def _summary(constant: Any) -> str:
-    """To four digits, since a table of logarithms, say, may differ in its last bits on another machine."""
+    """An array's is to four digits, since a table of logarithms may differ in its last bits on another machine."""
     if jnp.issubdtype(jnp.result_type(constant), jax.dtypes.prng_key):
         constant = jax.random.key_data(constant)
+    if np.size(constant) == 1:
+        return f"{np.asarray(constant).item():.7g}"
     values = np.nan_to_num(np.abs(np.ravel(constant)).astype(np.float64), posinf=1)
     places = 1 + np.arange(values.size) % 251
     return f"{places @ values:.3e} {places @ (np.real(np.ravel(constant)) < -1e-6)}"

@@ -78,7 +78,7 @@ def record(activation=nn.relu, dropout=0.1, table=(1.0, 2.0, 3.0), power=2):
 
 def test_edited_code_is_refused(tmp_path):
     (tmp_path / "code.json").write_text(json.dumps(record()))
-    resuming.check_code(tmp_path, record())
+    resuming.check_code(tmp_path, record(activation=lambda x: nn.relu(x)))
     for edit in ({"activation": nn.tanh}, {"dropout": 0.2}, {"table": (1.0, 3.0, 2.0)}, {"power": 3}):
         with pytest.raises(MlicError, match=f"whose {'distortion' if 'power' in edit else 'model'} computed"):
             resuming.check_code(tmp_path, record(**edit))
