@@ -221,7 +221,7 @@ _AS_THEY_ARE: dict[str, Rule] = {  # these take narrow floats without widening t
     "squeeze": lambda x, *, dimensions, **_: x.squeeze(tuple(dimensions)),
     "rev": lambda x, *, dimensions, **_: np.flip(x, tuple(dimensions)),
     "concatenate": lambda *parts, dimension, **_: np.concatenate(parts, dimension),
-    "split": lambda x, *, sizes, axis, **_: np.split(x, np.cumsum(sizes)[:-1], axis),
+    "split": indexing.split,
     "stack": lambda *parts, axis, **_: np.stack(parts, axis),
     "unstack": lambda x, *, axis, **_: list(np.moveaxis(x, axis, 0)),
     "tile": lambda x, *, reps, **_: np.tile(x, reps),

@@ -1,5 +1,6 @@
 """JAX's primitives that move data about, in NumPy. What XLA leaves open is fixed here: ties, repeats, stray indexes."""
 
+import itertools
 import math
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -22,6 +23,11 @@ def iota(*, shape: Sequence[int], dimension: int, **_: Any) -> ndarray:
 
 def static_slice(x: ndarray, *, start_indices: Any, limit_indices: Any, strides: Any, **_: Any) -> ndarray:
     return x[tuple(map(slice, start_indices, limit_indices, strides or [1] * x.ndim))]
+
+
+def split(x: ndarray, *, sizes: Sequence[int], axis: int, **_: Any) -> list[ndarray]:
+    ends = itertools.accumulate(sizes, initial=0)
+    return [x[(slice(None),) * axis + (slice(*span),)] for span in itertools.pairwise(ends)]
 
 
 def _box(shape: Sequence[int], starts: Sequence[ndarray], sizes: Sequence[int]) -> tuple[slice, ...]:
@@ -54,16 +60,35 @@ def pad(x: ndarray, fill: ndarray, *, padding_config: Any, **_: Any) -> ndarray:
 def select(which: ndarray, *cases: ndarray, **_: Any) -> ndarray:
     if which.ndim == 0:
         return cases[min(max(int(which), 0), len(cases) - 1)]
+    if which.dtype == bool and len(cases) == 2 and cases[0].itemsize == 4:
+        # np.where branches, and so is several times slower on a mask that it cannot predict, as a leaky ReLU's.
+        no, yes = (case.view(np.uint32) for case in cases)
+        bits = no ^ yes
+        bits *= which
+        bits ^= no
+        return bits.view(cases[0].dtype)
     result = cases[0]
     for number, case in enumerate(cases[1:], 1):
         result = np.where(which if which.dtype == bool else which >= number, case, result)
     return result
 
 
+def _taken_axis(shape: tuple[int, ...], batch: int, numbers: Any, sizes: Any) -> int:
+    """If a gather is `take` along an axis; and else −1."""
+    if len(numbers.start_index_map) != 1 or numbers.operand_batching_dims:
+        return -1
+    (axis,) = numbers.start_index_map
+    kept = (*range(axis), *range(axis + batch, len(shape) - 1 + batch))
+    whole = tuple(sizes) == (*shape[:axis], 1, *shape[axis + 1 :])
+    return axis if whole and numbers.collapsed_slice_dims == (axis,) and numbers.offset_dims == kept else -1
+
+
 def gather(
     x: ndarray, indexes: ndarray, *, dimension_numbers: Any, slice_sizes: Any, mode: Any, fill_value: Any, **_: Any
 ) -> ndarray:
     numbers, batch = dimension_numbers, indexes.shape[:-1]
+    if mode == lax.GatherScatterMode.CLIP and (axis := _taken_axis(x.shape, len(batch), numbers, slice_sizes)) >= 0:
+        return x.take(indexes[..., 0].astype(np.intp), axis, mode="clip")
     starts, inside = [np.zeros([1] * (len(batch) + 1), np.intp)] * x.ndim, np.ones((*batch, 1), bool)
     for column, axis in enumerate(numbers.start_index_map):
         wanted = indexes[..., column, None].astype(np.intp)
