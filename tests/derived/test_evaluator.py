@@ -116,7 +116,7 @@ GROUPS = {
 }
 
 
-@pytest.mark.parametrize("group", GROUPS)
+@pytest.mark.parametrize("group", [pytest.param(g, marks=[pytest.mark.slow] * (g == "linen")) for g in GROUPS])
 def test_each_rule_gives_what_jax_does(group):
     functions = GROUPS[group]
     for number, (function, wanted) in enumerate(

@@ -153,7 +153,8 @@ def test_training_refuses_a_leak_before_it_reads_or_writes_anything(tmp_path):
         mlic_jax.train("mlicpp_mse_3", tmp_path / "absent", tmp_path / "run", settings=settings | {"decodable": False})
 
 
-@pytest.mark.parametrize("which", ["small_codec", pytest.param("first", marks=pytest.mark.slow)])
+@pytest.mark.slow
+@pytest.mark.parametrize("which", ["small_codec", "first"])
 def test_mlic_as_parts_is_the_papers_model(which, request):
     codec, image = request.getfixturevalue(which), photo(80, 48)  # an odd width in cells
     out, estimate, _ = forward(codec, image)
