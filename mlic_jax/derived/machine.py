@@ -169,7 +169,8 @@ class Machine:
 
     def _probe(self, given: float | None = None) -> Probe:
         """The output when `code` returns a fixed pattern. What is given is a pattern too, or else that number."""
-        plan, values = self.plan, {}
+        plan = self.plan
+        values: Values = {}
         for number, node in enumerate(plan.calls):
             shape = plan.graph.shapes[node.outputs[0]].shape
             if count := self._choices(node):

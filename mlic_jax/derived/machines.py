@@ -4,7 +4,7 @@ import contextlib
 import itertools
 import threading
 import zlib
-from collections.abc import Callable, Hashable, Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -73,7 +73,7 @@ class Given:
             self.tree = jax.tree.map(lambda x: _on_host(np.float32(x) if isinstance(x, float) else x), tree)
         self._leaves, structure = jax.tree.flatten(self.tree)
         for leaf in self._leaves:
-            plain = leaf.dtype.kind not in "OSU" if is_array(leaf) else isinstance(leaf, int | str)
+            plain = is_key(leaf) or leaf.dtype.kind not in "OSU" if is_array(leaf) else isinstance(leaf, int | str)
             if not plain and leaf is not calls.NOTHING:
                 raise MlicError(
                     f"`given` must be a pytree of arrays, numbers and text, and holds a {type(leaf).__name__}"
@@ -113,7 +113,7 @@ class Machines:
         self._roots = [forward, owner, *(leaf for leaf in leaves if not is_array(leaf))]
         self._snapshot = closure.Snapshot()
         self._generation = 0
-        self._machines: dict[Hashable, Machine] = {}  # the last one used comes last
+        self._machines: dict[Any, Machine] = {}  # the last one used comes last
         self._lock = threading.Lock()
 
     def at(self, shape: tuple[int, ...], given: Given, portable: bool = True) -> Machine:
