@@ -1,4 +1,4 @@
-"""Convolutions that halve and double the resolution of NHWC arrays, padded as PyTorch's are by (k − 1) // 2.
+"""The transposed convolution that doubles the resolution of NHWC arrays, padded as PyTorch's is by (k − 1) // 2.
 
 Kernels are [k, k, in, out], for k from 2 to 5.
 """
@@ -9,11 +9,6 @@ from jax import Array, lax
 from .convolution import conv, from_blocks
 
 _LAYOUT = "NHWC", "HWIO", "NHWC"
-
-
-def conv_down(x: Array, kernel: Array) -> Array:
-    padding = [((len(kernel) - 1) // 2,) * 2] * 2
-    return lax.conv_general_dilated(x, kernel, (2, 2), padding, dimension_numbers=_LAYOUT)
 
 
 def plain_up(x: Array, kernel: Array) -> Array:

@@ -112,12 +112,6 @@ def _naming(source: str | Path) -> Iterator[None]:
         raise MlicError(f"{source}: {error}") from error
 
 
-def check_source(source: str | Path | None) -> None:
-    """Refuses a model that is not there, without reading it. One that has to be downloaded is fetched now."""
-    if source is not None:
-        _file_of(source)
-
-
 def read_model(source: str | Path | None = None) -> Model:
     """From a `.safetensors` file, a folder, a PyTorch checkpoint, the zoo, Hugging Face or an embedded model's name."""
     if source is None or _is_embedded(source):

@@ -14,11 +14,10 @@ from mlic_jax.weights import store, tensors
 
 for revision, name in {"": "embedded-1", "@v2": "embedded-2"}.items():
     address = f"hf://me/codec{revision}/q/m.safetensors"
-    store.check_source(address)
     assert tensors.model_id(store.read_model(address)).hex() == store.EMBEDDED_MODELS[name].id
 assert store.find(address, store.EMBEDDED_MODELS["embedded-1"].id) and not store.find(address, bytes(6))
 with pytest.raises(ValueError, match="hf://me/codec/absent: could not be fetched"):
-    store.check_source("hf://me/codec/absent")
+    store.read_model("hf://me/codec/absent")
 """
 _FILES = {"/me/codec/resolve/main/q/m.safetensors": "embedded-1", "/me/codec/resolve/v2/q/m.safetensors": "embedded-2"}
 
@@ -59,13 +58,10 @@ def test_weights_come_from_hugging_face_once_and_then_from_its_cache(tmp_path):
 @pytest.mark.parametrize("address", ["hf://me", "hf://me/codec", "hf://me/codec@v2", "hf://me/codec/../m"])
 def test_an_address_without_a_file_is_refused(address):
     with pytest.raises(MlicError, match="write hf://OWNER/REPO/FILE"):
-        store.check_source(address)
+        store.read_model(address)
 
 
-def test_a_model_that_is_not_there_is_refused_without_reading_any(tmp_path):
-    (tmp_path / "unread").touch()
-    for source in (None, "embedded-1", tmp_path / "unread"):
-        store.check_source(source)
+def test_a_model_that_is_not_there_is_refused(tmp_path):
     for source in (tmp_path, tmp_path / "absent", "embedded-9", "compressai:none:1"):
         with pytest.raises(MlicError, match=r"no such model|has no model\.safetensors"):
-            store.check_source(source)
+            store.read_model(source)
