@@ -166,7 +166,7 @@ class RegisteredConfig:
         return ", ".join([self.name, *(f"{key} = {value}" for key, value in self.fields if key != "config")])
 
     def param_shapes(self) -> Params:
-        return jax.eval_shape(_in_float32, _variable_shapes(self, self.entry))
+        return jax.eval_shape(_in_float32, _variable_shapes(self, tuple(self.entry)))
 
     def initial_params(self, key: Array) -> Params:
         return jax.jit(self.init)(key)
@@ -200,7 +200,7 @@ class RegisteredConfig:
         """The weights as `module.apply` takes them."""
         variables = {"params": {name: part for name, part in params.items() if name != COLLECTIONS}}
         for name, collection in params.get(COLLECTIONS, {}).items():
-            like = flatten_dict(_variable_shapes(self, self.entry)[name])  # a counter is stored as float32 too
+            like = flatten_dict(_variable_shapes(self, tuple(self.entry))[name])  # a counter is stored as float32 too
             variables[name] = unflatten_dict({k: v.astype(like[k].dtype) for k, v in flatten_dict(collection).items()})
         return variables
 
@@ -267,6 +267,6 @@ def _in_float32(variables: dict[str, Any]) -> Params:
 
 
 @functools.lru_cache(maxsize=16)
-def _variable_shapes(config: RegisteredConfig, entry: _Entry) -> dict[str, Any]:
+def _variable_shapes(config: RegisteredConfig, entry: tuple) -> dict[str, Any]:
     """The entry is part of the key, as a name may be registered again."""
     return jax.eval_shape(lambda: config._initial_variables(jax.random.key(0)))

@@ -121,5 +121,5 @@ class Adversary:
             raise MlicError(f"the discriminator {self.name!r} must return logits [{len(x)}, ...], not {shape}")
         return logits.astype(jnp.float32), dict(collections)
 
-    def _arguments(self) -> dict[str, bool]:
+    def _arguments(self) -> dict[str, Any]:
         return {"train": True} if "train" in inspect.signature(DISCRIMINATORS[self.name].__call__).parameters else {}

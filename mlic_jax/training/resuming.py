@@ -50,7 +50,7 @@ def check_settings(folder: Any, config: TrainConfig, step: int) -> None:
     if step < config.steps:  # other devices may need it
         free.add("accumulate")
     taken = np.arange(step)
-    if np.allclose(*(optimizers.learning_rate(each, taken) for each in (before, config)), rtol=1e-6, atol=0):
+    if np.allclose(optimizers.learning_rate(before, taken), optimizers.learning_rate(config, taken), rtol=1e-6, atol=0):
         free.update(_RATES)
     turns = {0, step - 1, before.late_crop_step, config.late_crop_step}
     if all(before.crop_at(turn) == config.crop_at(turn) for turn in turns if turn < step):
@@ -141,7 +141,7 @@ def _hash(function: Callable[..., Any], *arguments: Any) -> str:
 
 def _lines(jaxpr: jaxprs.Jaxpr) -> Iterator[Any]:
     """A jaxpr's own text leaves out large constants, and depends on functions' names and on what JAX has cached."""
-    plain = getattr(jaxpr, "jaxpr", jaxpr)
+    plain: Any = getattr(jaxpr, "jaxpr", jaxpr)
     numbers = {variable: number for number, variable in enumerate([*plain.constvars, *plain.invars])}
 
     def named(variables: Any) -> list[Any]:

@@ -45,8 +45,8 @@ class _Pair(NamedTuple):
 def initial_state(config: TrainConfig, params: Params, stacked: bool = False) -> State:
     average = jax.tree.map(jnp.copy, params)
     moments = optimizer(config, stacked).init(parts.learned(params))
-    counters = (jnp.zeros((), jnp.int32) for _ in range(5))
-    state = State(params, average, moments, jnp.zeros((), jnp.float32), *counters)
+    step, examples, skipped, in_a_row, bad_files = (jnp.zeros((), jnp.int32) for _ in range(5))
+    state = State(params, average, moments, jnp.zeros((), jnp.float32), step, examples, skipped, in_a_row, bad_files)
     if config.adversary.weight:
         return state._replace(discriminator=config.adversary.initial(jax.random.key(config.seed), config.crop))
     return state
@@ -125,7 +125,8 @@ def _gradients(
 
     def add(so_far: tuple[Any, Any, _Pair], part: Batch) -> tuple[tuple[Any, Any, _Pair], None]:
         result = of_part(so_far[2], part)
-        return (*optax.tree.add_scale(so_far[:2], 1 / config.accumulate, result[:2]), result[2]), None
+        gradients, scores = optax.tree.add_scale(so_far[:2], 1 / config.accumulate, result[:2])
+        return (gradients, scores, result[2]), None
 
     if config.accumulate == 1:
         return of_part(collections, batch)

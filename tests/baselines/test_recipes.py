@@ -45,9 +45,9 @@ def test_each_has_a_recipe_of_its_name_and_refuses_a_size_that_cannot_be():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", [name for name in TINY if name not in IN_FULL])
-def test_a_few_steps_move_every_kernel_and_lower_the_loss(name):
+def test_a_few_steps_move_the_transforms_and_the_entropy_model_and_lower_the_loss(name):
     settings = {f"model.{key}": value for key, value in TINY[name].items()}
-    config = read_config(name, settings=settings | {"batch_size": 1, "learning_rate": 1e-3, "warmup": 0})
+    config = read_config(name, settings=settings | {"batch_size": 1, "learning_rate": 1e-3, "warmup": 0, "clip": 1e9})
     stacks = Stacks(config)
     before = drawn(config.model.init)
     state = jax.tree.map(lambda like: np.zeros(like.shape, like.dtype), state_shapes(config))
@@ -61,7 +61,8 @@ def test_a_few_steps_move_every_kernel_and_lower_the_loss(name):
         losses.append(scores["loss"])
     assert losses[-1] < losses[0] and state.skipped == 0
     after = flatten(stacks.unstack(state.params))
-    assert not [key for key, value in flatten(before).items() if "kernel" in key and (value == after[key]).all()]
+    moved = {key.split("/")[0] for key, value in flatten(before).items() if (value != after[key]).any()}
+    assert moved > {"g_a", "g_s"}  # not every layer: at a width of 4, all of a layer's ReLUs may be off
 
 
 @pytest.mark.slow
