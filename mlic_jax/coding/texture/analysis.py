@@ -1,5 +1,6 @@
 """The encoder's choice of a map. Its constants were tuned for LPIPS, on crops of training photos."""
 
+import functools
 from collections.abc import Iterator
 
 import numpy as np
@@ -93,8 +94,8 @@ def _octaves(x: np.ndarray) -> np.ndarray:
 
 
 def _block_means(x: np.ndarray) -> np.ndarray:
-    x = sum(x[..., i::_BLOCK, :] for i in range(_BLOCK))
-    return sum(x[..., i::_BLOCK] for i in range(_BLOCK)) / _BLOCK**2
+    rows = functools.reduce(np.add, (x[..., i::_BLOCK, :] for i in range(_BLOCK)))
+    return functools.reduce(np.add, (rows[..., i::_BLOCK] for i in range(_BLOCK))) / _BLOCK**2
 
 
 def _per_pixel(blocks: np.ndarray) -> np.ndarray:
@@ -142,7 +143,7 @@ def _roughness(x: np.ndarray) -> np.ndarray:
 def _drawn(x: np.ndarray, roughness: np.ndarray) -> np.ndarray:
     """Blocks of text or graphics. They have strong contrast, and yet many pixels that are like the next."""
     tolerance = _per_pixel(np.maximum(0.12 * roughness, 0.7))
-    alike = sum(np.abs(x - np.roll(x, 1, axis)) < tolerance for axis in (0, 1)) / 2
+    alike = np.mean([np.abs(x - np.roll(x, 1, axis)) < tolerance for axis in (0, 1)], axis=0)
     return (roughness > 10) & (_block_means(alike) > 0.3)
 
 
