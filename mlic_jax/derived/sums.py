@@ -79,8 +79,24 @@ def dot(a: ndarray, b: ndarray, *, dimension_numbers: Any, preferred_element_typ
         return _operand(stack, axis, dtype), [x.shape[i] for i in free]
 
     rows, down = _once(a, ("rows", *a_summed, None, *a_batch), lambda: matrices(a, a_summed, a_batch, -1))
+    is_dense_layer = id(b) in _prepared and not b_batch and a.dtype == b.dtype == np.float32
+    lanes = kernels.library().lanes  # with fewer than eight, BLAS is faster
+    if is_dense_layer and preferred_element_type in (None, np.float32) and lanes >= 8 and rows.size and b.size:
+        panels, across = _once(b, (lanes, *b_summed), lambda: _panels(*matrices(b, b_summed, (), -2)))
+        result = np.empty([*down, *across], np.float32)
+        n = math.prod(across)
+        kernels.call("multiply_rounded", *rows.shape[1:], n, rows, panels, result, work=rows.size * n / 32)
+        return result
     columns, across = _once(b, ("columns", *b_summed, None, *b_batch), lambda: matrices(b, b_summed, b_batch, -2))
     return (rows @ columns).reshape([*(a.shape[i] for i in a_batch), *down, *across])
+
+
+def _panels(columns: ndarray, across: list[int]) -> tuple[ndarray, list[int]]:
+    lanes = kernels.library().lanes
+    padded = np.pad(columns[0].astype(np.float32), ((0, 0), (0, -columns.shape[2] % lanes)))
+    panels = kernels.empty((padded.shape[1] // lanes, len(padded), lanes), np.float32)
+    panels[:] = padded.reshape(len(padded), -1, lanes).swapaxes(0, 1)
+    return panels, across
 
 
 def taps(

@@ -27,3 +27,17 @@ def digest():
 def test_the_series_never_change(library, monkeypatch):
     monkeypatch.setattr(kernels, "library", functools.cache(lambda: kernels.Library(library)))
     assert digest() == "65cdaa6032b9a8c7"
+
+
+@pytest.mark.parametrize("library", kernels.paths(), ids=lambda path: path.name.split("-")[2])
+def test_a_product_with_packed_weights_has_the_bits_of_blas(library, monkeypatch):
+    monkeypatch.setattr(kernels, "library", functools.cache(lambda: kernels.Library(library)))
+    random, numbers = np.random.default_rng(0), {"dimension_numbers": (((1,), (0,)), ((), ()))}
+    for rows, depth, n in ((1, 1, 1), (7, 3, 17), (50, 511, 40), (101, 2304, 33)):
+        a = (random.normal(size=(rows, depth)) * 2.0 ** random.integers(-60, 60, (rows, 1))).astype("f4")
+        b = (random.normal(size=(depth, n)) * 2.0 ** random.integers(-60, 60, n)).astype("f4")
+        a[3:4, 0] = b[0, 5:6] = np.inf
+        with np.errstate(all="ignore"):
+            wanted = sums.dot(a, b, **numbers).astype("f4")
+            got = sums.dot(a, sums.constant(b.copy()), **numbers).astype("f4")
+        np.testing.assert_array_equal(got, wanted)

@@ -30,3 +30,4 @@ int DllMainCRTStartup(void *library, unsigned reason, void *reserved) { return 1
 #include "range_coder.c"
 #include "trellis.c"
 #include "series.c"
+#include "rounded_products.c"
