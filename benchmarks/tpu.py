@@ -1,6 +1,6 @@
 """Compiles training steps and the codec for a TPU v5e 4×8 slice. It needs `jax[tpu]`, and no TPU.
 
-    python -m benchmarks.tpu [modules] [train] [derived] [codec] [key=value...]
+    python -m benchmarks.tpu [modules] [train] [derived] [codec] [on_device] [key=value...]
 
 libtpu looks for a cloud metadata server, so on Linux run this under `unshare -n`.
 """
@@ -29,6 +29,7 @@ from jax.experimental import topologies
 import mlic_jax
 from benchmarks.common import codec_programs, report
 from mlic_jax.check import subjects
+from mlic_jax.derived.machines import Given, Machines
 from mlic_jax.evaluation.complexity import module_costs
 from mlic_jax.model import contexts, layers, transforms
 from mlic_jax.model.mlic import param_shapes
@@ -144,6 +145,17 @@ def codec() -> None:
         report(f"{name}: programs compiled for the TPU", len(calls))
 
 
+def on_device() -> None:
+    """A derived codec with `portable=False`."""
+    forward = functools.partial(subjects.Gated().apply, method="with_latent")
+    machines = Machines(forward, {"params": subjects.model("derived").params}, "lax")
+    compiled = machines.at((512, 768, 3), Given(), portable=False).compiled()
+    for program, shapes in compiled.items():
+        program.lower(DEVICES[0], *shapes).compile()
+    report("portable=False: programs compiled for the TPU", len(compiled))
+
+
 if __name__ == "__main__":
-    for chosen in [word for word in sys.argv[1:] if "=" not in word] or ("modules", "train", "derived", "codec"):
-        {"modules": modules, "train": train, "derived": derived, "codec": codec}[chosen]()
+    benchmarks = {function.__name__: function for function in (modules, train, derived, codec, on_device)}
+    for chosen in [word for word in sys.argv[1:] if "=" not in word] or benchmarks:
+        benchmarks[chosen]()

@@ -1,6 +1,9 @@
+import contextlib
+import ctypes
 import functools
 import io
 import os
+import platform
 import socket
 import struct
 import subprocess
@@ -151,3 +154,21 @@ def run(*arguments, check=True, stdin=None, **variables):
     result = subprocess.run(command(*arguments), input=stdin, capture_output=True, env=environment(**variables))
     assert not check or result.returncode == 0, result.stderr.decode()
     return result
+
+
+needs_x86 = pytest.mark.skipif((sys.platform, platform.machine()) != ("linux", "x86_64"), reason="it sets SSE's modes")
+FLUSH_TO_ZERO, ROUND_TO_ZERO = 0x8040, 0x6000
+
+
+@contextlib.contextmanager
+def float_register(bits):
+    """As a library that was built with -ffast-math leaves a thread. glibc's fenv_t ends with the SSE register."""
+    library, state = ctypes.CDLL(None), (ctypes.c_uint32 * 8)()
+    library.fegetenv(state)
+    state[7] ^= bits
+    library.fesetenv(state)
+    try:
+        yield
+    finally:
+        state[7] ^= bits
+        library.fesetenv(state)

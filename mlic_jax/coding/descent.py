@@ -42,7 +42,7 @@ from mlic_jax.weights.tensors import Model
 _HALO = 4  # cells around a piece that are optimised with it and then dropped
 
 
-def _soft_round(x: Array, noise: Array, temperature: Array) -> Array:
+def soft_round(x: Array, noise: Array, temperature: Array) -> Array:
     below = jnp.floor(x)
     part = jnp.clip(x - below, 1e-4, 1 - 1e-4)
     preference = jnp.log((1 + part) * part / ((1 - part) * (2 - part))) / 2  # atanh(part) - atanh(1 - part)
@@ -53,7 +53,7 @@ def _rounded(
     config: ModelConfig, offsets: Array, scales: Array, noise: Array, loudness: Array, temperature: Array
 ) -> tuple[Array, Array]:
     """Values and their bits. The cost of a mix of two symbols is the mix of their costs."""
-    values = _soft_round(offsets, loudness * noise, temperature)
+    values = soft_round(offsets, loudness * noise, temperature)
     below = jnp.floor(values)
     low, high = (conditional_bits(below + up, scales, config.distribution) for up in (0, 1))
     return values, low + (values - below) * (high - low)

@@ -10,7 +10,7 @@ from mlic_jax.bitstream import container
 from mlic_jax.bitstream.container import Tile
 from mlic_jax.coding.tiled import TiledCoder
 from mlic_jax.embedded import EMBEDDED_MODELS
-from mlic_jax.engine import boxes
+from mlic_jax.engine import boxes, float_mode
 from mlic_jax.engine.runner import Runner
 from mlic_jax.errors import BadFileError, MlicError
 from mlic_jax.model.config import ModelConfig, Params
@@ -33,6 +33,7 @@ class LatentCodec:
     It may be shared between threads, and pickled.
     """
 
+    @float_mode.standard()
     def __init__(self, config: ModelConfig, params: Params) -> None:
         self._model = checked_entropy_model(config, params)
         self._tiles = TiledCoder(Runner(*self._model), self._model.params["prior"])
@@ -44,6 +45,7 @@ class LatentCodec:
     def _id(self) -> bytes:
         return model_id(self._model)
 
+    @float_mode.standard()
     def compress(self, y: Any) -> bytes:
         """y is float [h, w, M], within ±32,000 and of up to 2²² positions. Beside one tile's stream are 25 bytes."""
         y, channels = np.asarray(y), self._model.config.latent_channels
@@ -57,6 +59,7 @@ class LatentCodec:
         header = _HEADER.pack(_MAGIC, _VERSION, self._id, *y.shape[:2])
         return container.seal(header + container.join([tile.to_bytes() for tile in tiles]))
 
+    @float_mode.standard()
     def decompress(self, data: bytes) -> np.ndarray:
         """ŷ, as float32 [h, w, M]. Raises `BadFileError` on damaged bytes, or those of another model."""
         if not isinstance(data, bytes | bytearray | memoryview):

@@ -15,6 +15,7 @@ import numpy as np
 from jax import Array, lax
 
 from mlic_jax import progress
+from mlic_jax.coding.descent import soft_round
 from mlic_jax.coding.efforts import Schedule
 from mlic_jax.distributions import Categorical, Distribution, mass
 from mlic_jax.engine import jaxprs, programs
@@ -42,13 +43,6 @@ class _Relaxing(calls.Code):
 _RELAXING = _Relaxing()
 
 
-def _soft_round(x: Array, noise: Array, temperature: Array) -> Array:
-    below = jnp.floor(x)
-    part = jnp.clip(x - below, 1e-4, 1 - 1e-4)
-    preference = jnp.arctanh(part) - jnp.arctanh(1 - part)
-    return below + jax.nn.sigmoid((preference / temperature + noise) / temperature)
-
-
 def _gradient(
     forward: calls.Forward,
     metric: str,
@@ -68,7 +62,7 @@ def _gradient(
             value, draws = (
                 lax.dynamic_slice(v, [account.filled], [mean.size]).reshape(mean.shape) for v in (values, noise)
             )
-            return jnp.round(value) if equation.params["whole"] else _soft_round(value - mean, draws, temperature)
+            return jnp.round(value) if equation.params["whole"] else soft_round(value - mean, draws, temperature)
 
         x_hat, account = replay.run(lambda x: calls.run(forward, params, x, _RELAXING, lmbda), x, fill)
         return account.bits[0] + stress * lmbda[0] * (x.size // 3) * metrics.distortion(metric, x, x_hat.clip(0, 1))[0]

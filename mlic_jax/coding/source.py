@@ -8,6 +8,7 @@ from mlic_jax.bitstream import container
 from mlic_jax.coding.encoder import coder_for, encode
 from mlic_jax.coding.options import Options
 from mlic_jax.coding.picture import PictureCoder
+from mlic_jax.engine import float_mode
 from mlic_jax.errors import BadFileError
 from mlic_jax.images.picture import Picture
 from mlic_jax.weights import store
@@ -17,6 +18,7 @@ from mlic_jax.weights.tensors import Model
 class SourcedCoder:
     """A training folder's weights change as its run goes on, so it keeps a copy of those that write a file."""
 
+    @float_mode.standard()
     def __init__(self, model: Model, source: str | Path | None, range_coder: str) -> None:
         self.coder = coder_for(model, range_coder)
         is_local = source is not None and os.path.exists(path := os.path.expanduser(source))
@@ -25,11 +27,13 @@ class SourcedCoder:
         self.keep = functools.cache(lambda: store.keep(self.source, model))
         self._found = functools.lru_cache(2)(self._find)
 
+    @float_mode.standard()
     def encode(self, picture: Picture, options: Options) -> bytes:
         options.check(self.coder.config)
         self.keep()
         return encode(self.coder, picture, options)
 
+    @float_mode.standard()
     def decode(self, data: bytes) -> Picture:
         file = container.unpack(data)
         try:

@@ -14,20 +14,31 @@ def is_standard() -> bool:
     return keeps_subnormals and 1 + _EPSILON / 4 == 1 and 1 + _EPSILON * 0.75 > 1
 
 
+def _library() -> ctypes.CDLL:
+    return ctypes.CDLL("ucrtbase" if sys.platform == "win32" else None)
+
+
+def reset() -> None:
+    """For good, in a thread of our own. It has inherited the mode of the one that started it."""
+    if is_standard():
+        return
+    library = _library()
+    if sys.platform == "win32":
+        library._controlfp(0, 0x03000300)  # the masks of subnormals and of rounding
+    else:
+        library.fesetenv(library._FE_DFL_ENV if sys.platform == "darwin" else ctypes.c_void_p(-1))  # FE_DFL_ENV
+
+
 @contextlib.contextmanager
 def standard() -> Iterator[None]:
     """The caller's mode is put back afterwards."""
     if is_standard():
         yield
         return
-    library = ctypes.CDLL("ucrtbase" if sys.platform == "win32" else None)
     before = ctypes.create_string_buffer(256)  # more than any system's fenv_t
-    library.fegetenv(before)
-    if sys.platform == "win32":
-        library._controlfp(0, 0x03000300)  # the masks of subnormals and of rounding
-    else:
-        library.fesetenv(library._FE_DFL_ENV if sys.platform == "darwin" else ctypes.c_void_p(-1))  # FE_DFL_ENV
+    _library().fegetenv(before)
+    reset()
     try:
         yield
     finally:
-        library.fesetenv(before)
+        _library().fesetenv(before)

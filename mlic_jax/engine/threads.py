@@ -16,6 +16,7 @@ from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 from typing import Any, NamedTuple, TypeVar
 
+from mlic_jax.engine import float_mode
 from mlic_jax.errors import MlicError
 
 T = TypeVar("T")
@@ -80,7 +81,7 @@ def count() -> int:
 
 @functools.cache
 def _pool(size: int) -> concurrent.futures.ThreadPoolExecutor:
-    return concurrent.futures.ThreadPoolExecutor(size, "mlic-worker")
+    return concurrent.futures.ThreadPoolExecutor(size, "mlic-worker", float_mode.reset)
 
 
 if hasattr(os, "register_at_fork"):

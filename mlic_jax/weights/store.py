@@ -11,6 +11,7 @@ import numpy as np
 import safetensors.numpy
 
 from mlic_jax.embedded import EMBEDDED_MODELS
+from mlic_jax.engine import float_mode
 from mlic_jax.errors import BucketError, MlicError, first_line
 from mlic_jax.model.config import Params
 from mlic_jax.storage.files import as_path, is_remote, mode_for, write_atomically, write_bytes
@@ -56,6 +57,7 @@ def to_bytes(model: Model, dtype: str = "float32") -> bytes:
     return safetensors.numpy.save(tensors, {_KEY: json.dumps(header)})
 
 
+@float_mode.standard()  # in any other, Python parses a config's numbers differently
 def _read(path: Any, check: bool = True) -> Model:
     with path.open("rb") as file:
         start = file.read(9)

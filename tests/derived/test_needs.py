@@ -1,10 +1,6 @@
 """A file is decoded rightly or refused, whatever has changed."""
 
-import contextlib
-import ctypes
 import itertools
-import platform
-import sys
 import types
 
 import jax
@@ -17,6 +13,7 @@ from mlic_jax import distributions as d
 from mlic_jax.derived import evaluator, probe
 from mlic_jax.engine import float_mode
 from mlic_jax.forward.parts import Slices
+from tests.helpers import FLUSH_TO_ZERO, float_register, needs_x86
 
 FRAMES = np.cumsum(np.random.default_rng(0).normal(0, [[[20]], [[3]], [[3]]], (3, 6, 8)), 0).astype("f4")
 W = np.random.default_rng(1).normal(size=(8, 8)).astype("f4") / 3
@@ -173,21 +170,7 @@ def test_the_way_to_bfloat16_leads_through_float32():
     assert evaluator.evaluate(jaxpr, np.asarray(a), np.asarray(b))[0].item() == 1
 
 
-@contextlib.contextmanager
-def flushing_to_zero():
-    """As a library that was built with -ffast-math leaves a thread. glibc's fenv_t ends with the SSE register."""
-    library, state = ctypes.CDLL(None), (ctypes.c_uint32 * 8)()
-    library.fegetenv(state)
-    state[7] ^= 0x8040
-    library.fesetenv(state)
-    try:
-        yield
-    finally:
-        state[7] ^= 0x8040
-        library.fesetenv(state)
-
-
-@pytest.mark.skipif((sys.platform, platform.machine()) != ("linux", "x86_64"), reason="it sets x86's register")
+@needs_x86
 def test_flush_to_zero_changes_no_file():
     def forward(tiny, x, code):
         first = code(x[:, :3], d.Normal(0, 20))
@@ -196,7 +179,7 @@ def test_flush_to_zero_changes_no_file():
     tiny = np.float32(1e-40)
     data = DerivedCodec(forward, tiny).compress(FRAMES[0])
     wanted = DerivedCodec(forward, tiny).decompress(data)
-    with flushing_to_zero():
+    with float_register(FLUSH_TO_ZERO):
         assert DerivedCodec(forward, tiny).compress(FRAMES[0]) == data
         decoded = DerivedCodec(forward, tiny).decompress(data)
         assert not float_mode.is_standard()
