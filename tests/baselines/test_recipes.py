@@ -23,7 +23,8 @@ from tests.helpers import photo, saved
 
 # Each paper's crop and steps: enough for the scales to fit y, and for a file of more than a few bytes.
 LENGTHS = {"bmshj": (128, 200), "mbt": (64, 150), "cheng": (128, 200), "elic": (64, 150), "hpcm": (256, 30)}
-IN_FULL = list(TINY) if os.environ.get("EVERY_BASELINE") else ["mbt2018", "elic2022"]  # each takes up to two minutes
+# Each of these takes up to two minutes.
+IN_FULL = list(TINY) if os.environ.get("EVERY_BASELINE") else ["mbt2018", "elic2022", "cheng2020-attn"]
 
 
 def test_each_codes_2048_pixels_a_side_whole():
