@@ -10,9 +10,9 @@ import numpy as np
 
 from mlic_jax.engine.boxes import LARGEST_TILE, OVERLAP, Box, ceil_div, overlapping, tiles
 from mlic_jax.errors import BadFileError
-from mlic_jax.images import outliers, tags
+from mlic_jax.images import tags
 from mlic_jax.images.depth import Depth
-from mlic_jax.images.limits import MAX_TAG_BYTES, check_size
+from mlic_jax.images.limits import MAX_OUTLIER_BYTES, MAX_TAG_BYTES, check_size
 from mlic_jax.model.config import CELL
 
 MAGIC, VERSIONS = b"MLIC", (1, 2)
@@ -52,7 +52,7 @@ CHUNKS = {
     "cLLI": _tag("l", "cLLI"),
     "mDCV": _tag("m", "mDCV"),
     "texture": Chunk("n", "map of texture", 2**24, "plain"),
-    "outliers": Chunk("o", "list of outliers", outliers.MAX_BYTES, "zlib"),
+    "outliers": Chunk("o", "list of outliers", MAX_OUTLIER_BYTES, "zlib"),
     "profile": Chunk("p", "ICC profile", MAX_TAG_BYTES, "zlib"),
     "pHYs": _tag("r", "pHYs"),
     "time": _tag("t", "time"),

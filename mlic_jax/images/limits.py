@@ -5,6 +5,7 @@ from mlic_jax.errors import MlicError
 MAX_PIXELS = 250_000_000
 MAX_SIDE = 65_535
 MAX_TAG_BYTES = 16 << 20  # of an ICC profile, of EXIF and of XMP
+MAX_OUTLIER_BYTES = 1 << 25  # more than the hot pixels of the largest picture take
 
 
 def check_size(width: int, height: int, error: type[MlicError] = MlicError) -> None:

@@ -10,7 +10,6 @@ from mlic_jax.errors import BadFileError
 from mlic_jax.images.depth import Depth
 from mlic_jax.images.picture import Picture
 
-MAX_BYTES = 1 << 25  # more than `split` makes of the largest picture
 _GAP = 1 / 20  # of the range. A sample that is nearer widens it by less than 0.5 dB
 
 

@@ -149,7 +149,7 @@ def test_extreme_pictures_stay_inside_the_fixed_point_range_at_both_ends(first, 
     image = np.random.default_rng(0).integers(0, 256, image.shape, "u1") if kind == "noise" else image
     trellised = 1.5 + 4 * (np.arange(768) == 0)  # plain white and black are coded four steps past the range
     for each, furthest in ((first, 0.501), (codec, trellised)):
-        y, data = forward(each, image, quality)[0].y[0], each.compress(image, quality)
+        y, data = coder_of(each).runner.analyse(image, quality), each.compress(image, quality)
         assert np.abs(y).max() < 32000 / 8 and (np.abs(latents_of(each, data) - y) <= furthest).all()
         assert container.unpack(data).quality == quality and data[4] == 2
 

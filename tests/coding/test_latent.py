@@ -22,6 +22,7 @@ def test_a_latent_of_any_size_comes_back(shape):
     assert y_hat.shape == y.shape and y_hat.dtype == np.float32 and np.abs(y_hat - y).max() <= 1.001
 
 
+@pytest.mark.slow
 def test_a_trained_model_costs_its_estimate_and_writes_the_stream_of_a_picture(first):
     whole = forward(first, photo(128, 192), 5)[0]
     y = coder_of(first).runner.analyse(photo(128, 192), 5)

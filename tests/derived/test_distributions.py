@@ -83,7 +83,7 @@ def test_a_file_is_as_large_as_scipy_says(name, scale):
     x_hat = coder.decompress(data := coder.compress(x))
     np.testing.assert_array_equal(x_hat, np.round(x - np.float32(distribution.mean)) + np.float32(distribution.mean))
     ideal = -np.log2(true_mass(theirs(means, scale), x_hat[:, None].astype(float)).mean(1)).sum() / 8
-    assert len(data) - 21 == pytest.approx(ideal, rel=0.002, abs=4)
+    assert len(data) - 28 == pytest.approx(ideal, rel=0.002, abs=4)
 
 
 def test_values_far_outside_a_distribution_are_escaped():

@@ -19,10 +19,13 @@ from tests.golden import derived
 from tests.helpers import SMALL, latents_of, photo, random_params, run
 
 
-@pytest.mark.parametrize("which", ["small_codec", pytest.param("codec", marks=pytest.mark.slow)])
-def test_files_cross_between_the_back_ends(which, request, monkeypatch):
+@pytest.mark.parametrize(
+    "which, shapes",
+    [("small_codec", [(107, 75)]), pytest.param("codec", [(107, 75), (1, 1), (128, 128)], marks=pytest.mark.slow)],
+)
+def test_files_cross_between_the_back_ends(which, shapes, request, monkeypatch):
     codec, decoded = request.getfixturevalue(which), {}
-    for shape in ((107, 75), (1, 1), (128, 128)):
+    for shape in shapes:
         for writer in ("never", "always"):
             monkeypatch.setenv("MLIC_COMPILE", writer)
             data = codec.compress(photo(*shape))

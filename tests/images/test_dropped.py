@@ -40,9 +40,12 @@ def test_a_turned_photos_thumbnail_leaves_no_bytes(as_strips):
 
 
 def test_a_tiffs_mask_is_its_alpha():
-    for picture in (read_picture(CASES / "masked.tif"), from_pillow(Image.open(CASES / "masked.tif"))):
-        np.testing.assert_array_equal(picture.alpha, Image.open(CASES / "mask.png").convert("L"))
-        np.testing.assert_array_equal(picture.colours, tifffile.imread(CASES / "masked.tif", key=0))
+    for picture in (
+        read_picture(CASES / "reported/masked.tif"),
+        from_pillow(Image.open(CASES / "reported/masked.tif")),
+    ):
+        np.testing.assert_array_equal(picture.alpha, Image.open(CASES / "reported/mask.png").convert("L"))
+        np.testing.assert_array_equal(picture.colours, tifffile.imread(CASES / "reported/masked.tif", key=0))
         assert picture.dropped == ()
 
 
@@ -60,8 +63,8 @@ def test_a_mask_is_found_past_overviews_and_joins_alpha_or_is_named():
 
 
 def test_an_iphone_apps_png_is_read():
-    picture = read_picture(CASES / "apple.png")
-    error = np.abs(picture.colours.astype(int) - np.asarray(Image.open(CASES / "reported_picture.png")))
+    picture = read_picture(CASES / "reported/apple.png")
+    error = np.abs(picture.colours.astype(int) - np.asarray(Image.open(CASES / "reported/picture.png")))
     assert ((error - 1) * picture.alpha[..., None] <= 255).all()  # premultiplying lost that much
     assert picture.dropped == () and 0.3 < (picture.alpha == 255).mean() < 1
 
@@ -77,9 +80,9 @@ def webp_with(chunk):
 
 PNG, GIF = saved(IMAGE), saved(IMAGE, "GIF")
 _BLOCKS = {
-    "georeferencing": (CASES / "map.tif").read_bytes(),
-    "Photoshop's clipping path": (CASES / "clipping_path.tif").read_bytes(),
-    "clipping path": (CASES / "clipping_path.jpg").read_bytes(),
+    "georeferencing": (CASES / "reported/map.tif").read_bytes(),
+    "Photoshop's clipping path": (CASES / "reported/clipping_path.tif").read_bytes(),
+    "clipping path": (CASES / "reported/clipping_path.jpg").read_bytes(),
     "IPTC": with_segment(0xED, b"Photoshop 3.0\0008BIM\4\4\0\0\0\0\0\6\x1c\2\5\0\1a"),
     "content credentials": with_segment(0xEB, b"JP\0\1"),
     "(FLIR)": with_segment(0xE1, b"FLIR\0\1"),

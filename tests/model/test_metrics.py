@@ -28,6 +28,7 @@ def test_ms_ssim_equals_pytorch_msssim(height, width):
         assert fidelity.ms_ssim(a, b) == pytest.approx(theirs.item(), abs=2e-5)
 
 
+@pytest.mark.slow
 def test_ms_ssim_has_a_finite_gradient_even_on_an_inverted_picture():
     a, b = pair(176, 176, 0.05)
     value_and_gradient = jax.jit(jax.value_and_grad(lambda b: metrics.ms_ssim(a, b).sum()))

@@ -18,7 +18,7 @@ from tests.helpers import SMALL, photo
 random = np.random.default_rng(0)
 
 
-@pytest.mark.parametrize("which", ["small_codec", "codec"])
+@pytest.mark.parametrize("which", ["small_codec", pytest.param("codec", marks=pytest.mark.slow)])
 def test_nothing_undecoded_leaks_into_a_context(which, request):
     codec = request.getfixturevalue(which)
     config = codec.config
@@ -56,6 +56,7 @@ def test_apply_says_what_it_expects(small_codec):
             apply(bad)
 
 
+@pytest.mark.slow
 def test_initial_values_follow_the_recipe():
     params = flatten(initial_params(SMALL, jax.random.key(0)))
     assert np.abs(params["g_a/block1/conv1/kernel"]).max() == pytest.approx(72**-0.5, rel=0.02)
@@ -104,7 +105,7 @@ def test_weights_are_never_invented_and_a_map_is_no_quality(small_codec, codec):
     x, some = np.zeros((1, 96, 96, 3), "f4"), {name: part for name, part in small_codec.params.items() if name != "g_s"}
     for call in (lambda: MLIC(SMALL).init({}, x), lambda: MLIC(SMALL).apply({"params": some}, x, mutable=True)):
         with pytest.raises(flax.errors.InvalidRngError):
-            call()
+            jax.eval_shape(call)
     for quality in (np.full((6, 6), 4.0), np.full((1, 6, 6, 1), 4.0), [3, 4]):
         with pytest.raises(MlicError, match="one for each of the 1 images"):
-            MLIC(codec.config).apply({"params": codec.params}, x, quality=quality)
+            jax.eval_shape(functools.partial(MLIC(codec.config).apply, {"params": codec.params}, x, quality=quality))

@@ -20,7 +20,9 @@ def under(prefix):
 
 
 def test_a_state_dictionary_is_found_under_any_key():
-    assert model_id(read_model(CASES / "under_network.pth")) == model_id(read_model(CASES / "bare.pth"))
+    assert model_id(read_model(CASES / "reported/under_network.pth")) == model_id(
+        read_model(CASES / "reported/bare.pth")
+    )
 
 
 @pytest.mark.parametrize(
