@@ -126,10 +126,11 @@ class Machines:
                 self._generation = next(_generations)
                 if _GENERATION is None:
                     jax.clear_caches()
-            self._machines[key] = self._machines.pop(key, None) or self._make(shape, given, portable)
+            machine = self._machines.pop(key) if key in self._machines else self._make(shape, given, portable)
+            self._machines[key] = machine  # as the newest
             if len(self._machines) > _KEPT:
                 del self._machines[next(iter(self._machines))]
-            return self._machines[key]
+            return machine
 
     def _make(self, shape: tuple[int, ...], given: Given, portable: bool) -> Machine:
         before = closure.Snapshot(self._roots)

@@ -1,6 +1,5 @@
 """A model as a config and a tree of checked, read-only tensors."""
 
-import functools
 import hashlib
 import json
 from collections.abc import Mapping
@@ -35,9 +34,9 @@ def nested(tensors: Mapping[str, np.ndarray]) -> Params:
     for name, tensor in tensors.items():
         tensor.flags.writeable = False
         *parents, last = name.split("/")
-        place = functools.reduce(
-            lambda node, key: node.setdefault(key, {}) if type(node) is dict else None, parents, params
-        )  # type: ignore[arg-type,return-value]
+        place: Any = params
+        for key in parents:
+            place = place.setdefault(key, {}) if type(place) is dict else None
         if type(place) is not dict or last in place:
             raise MlicError("one tensor's name is the start of another's")
         place[last] = tensor
