@@ -66,7 +66,7 @@ def train(
         validate = _validator(config, validation_batches(config, pictures.validation, split), whole)
         with (
             contextlib.closing(Folder(workdir, config)) as folder,
-            process.caching_in(process.cache_place(config, folder.path)),
+            process.caching_in(process.cache_place(config)),
         ):
             if folder.saved_step is not None:
                 resuming.check_code(folder.path, code)

@@ -35,8 +35,8 @@ def stop_signal() -> Iterator[threading.Event]:
             signal.signal(number, handler)
 
 
-def cache_place(config: TrainConfig, workdir: Any) -> str | None:
-    """Where compiled steps are kept, if anywhere. They are machine code, so a local run reads none from its folder."""
+def cache_place(config: TrainConfig) -> str | None:
+    """Where compiled steps are kept, if anywhere. They are machine code, so a run reads none from its folder."""
     if config.compile_cache == "none":
         return None
     if jax.default_backend() == "cpu" and jax.device_count() > 1:
@@ -45,8 +45,6 @@ def cache_place(config: TrainConfig, workdir: Any) -> str | None:
         return str(as_path(config.compile_cache))
     if chosen := jax.config.values["jax_compilation_cache_dir"]:
         return chosen
-    if jax.default_backend() != "cpu" and (jax.process_count() > 1 or is_remote(workdir)):
-        return str(workdir / "compiled")  # only the first process writes, and a preempted host loses its disk
     return str(cache_folder() / "training")
 
 

@@ -8,9 +8,10 @@ import pytest
 
 from mlic_jax.cli import common
 from mlic_jax.errors import BucketError
+from mlic_jax.storage.files import cache_folder
 from mlic_jax.training import mesh, process
 from mlic_jax.training.batches import Reserve
-from mlic_jax.training.config import TrainConfig
+from mlic_jax.training.config import TrainConfig, read_config
 from tests import bucket
 from tests.helpers import SMALL, run
 
@@ -139,3 +140,10 @@ def test_a_bucket_that_is_lost_at_any_request_raises_and_prints_nothing():
     assert (result.returncode, result.stderr.decode()) == (0, "")
     for kind in ("uploadType=multipart", "uploadType=resumable", "upload_id=", "prefix=", "alt=media"):
         assert kind in result.stdout.decode()
+
+
+def test_a_pod_keeps_its_compiled_steps_in_the_users_cache_unless_it_is_told_a_place(monkeypatch):
+    monkeypatch.setattr(jax, "default_backend", lambda: "tpu")
+    monkeypatch.setattr(jax, "process_count", lambda: 8)
+    assert process.cache_place(read_config("mlicpp_mse_5")) == str(cache_folder() / "training")
+    assert process.cache_place(read_config("mlicpp_mse_5", ["compile_cache=gs://a/b"])) == "gs://a/b"
