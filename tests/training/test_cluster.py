@@ -59,6 +59,7 @@ def test_local_devices_are_numbers_and_need_other_hosts():
 
 def test_the_deterministic_key_reaches_the_compiler(monkeypatch):
     jit, config = jax.jit, TrainConfig(SMALL)
+    SMALL.param_shapes()  # which needs the real jit, once
     monkeypatch.setattr(jax, "jit", lambda *_, compiler_options, **__: compiler_options)
     assert mesh.sharded_step(config, jax.devices()) is None
     options = mesh.sharded_step(dataclasses.replace(config, deterministic=True), jax.devices())
