@@ -74,7 +74,7 @@ def table_row(lowest: int, edges: np.ndarray) -> tuple[int, np.ndarray]:
     masses = np.append(masses[first:last], edges[first] + (1 - edges[last]))
     counts = np.maximum(np.rint(masses * TOTAL).astype(np.int64), 1)
     spare = np.cumsum(counts - 1)  # the rounding error is shared in proportion to these
-    return lowest + first, np.append(0, np.cumsum(counts) + (TOTAL - counts.sum()) * spare // spare[-1])
+    return lowest + int(first), np.append(0, np.cumsum(counts) + (TOTAL - counts.sum()) * spare // spare[-1])
 
 
 @functools.cache

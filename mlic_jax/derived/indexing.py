@@ -13,7 +13,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 
 def broadcast(x: ndarray, *, shape: Sequence[int], broadcast_dimensions: Sequence[int], **_: Any) -> ndarray:
     sides = dict(zip(broadcast_dimensions, x.shape, strict=True))
-    x = x.transpose(np.argsort(broadcast_dimensions)) if x.ndim > 1 else x
+    x = x.transpose(np.argsort(broadcast_dimensions).tolist()) if x.ndim > 1 else x
     return np.broadcast_to(x.reshape([sides.get(axis, 1) for axis in range(len(shape))]), shape)
 
 

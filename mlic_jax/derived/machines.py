@@ -38,7 +38,8 @@ def _on_host(leaf: Any) -> Any:
     if not is_array(leaf) or is_key(leaf):
         return leaf
     wide = leaf.dtype.kind in "fiu" and leaf.dtype.itemsize == 8
-    return (np.asarray if closure.is_settled(leaf) else np.array)(leaf, f"{leaf.dtype.kind}4" if wide else leaf.dtype)
+    dtype = f"{leaf.dtype.kind}4" if wide else leaf.dtype
+    return np.asarray(leaf, dtype) if closure.is_settled(leaf) else np.array(leaf, dtype)
 
 
 def _arrays_of(tree: Any) -> tuple[list[Any], Callable[[Sequence[Any]], Any]]:

@@ -47,7 +47,7 @@ def pattern(shape: Sequence[int], number: int = 0) -> ndarray:
 
 def summary(outputs: Sequence[ndarray]) -> Summary:
     parts = (part for x in outputs for part in ((x.real, x.imag) if x.dtype.kind == "c" else (x,)))
-    x = np.concatenate([np.zeros(0, np.float32), *(part.astype(np.float32).ravel() for part in parts)])
+    x: ndarray = np.concatenate([np.zeros(0, np.float32), *(part.astype(np.float32).ravel() for part in parts)])
     x = np.nan_to_num(x, nan=0, posinf=0, neginf=0).astype(np.float64) if x.size else np.zeros(1)
     signs = noise(x.shape, -1)
     sums = [8 * x.mean(), *(np.where(signs >> bit & 1, x, -x).sum() / math.sqrt(x.size) for bit in range(SIZE - 2))]

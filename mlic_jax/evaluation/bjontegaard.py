@@ -17,7 +17,7 @@ class Front(NamedTuple):
     @classmethod
     def of(cls, bpp: ArrayLike, scores: ArrayLike) -> "Front":
         """A point is dropped if another scores at least as well with no more bits."""
-        rates, values = np.log(bpp), np.asarray(scores, float)
+        rates, values = np.log(np.asarray(bpp, float)), np.asarray(scores, float)
         order = np.lexsort((-values, rates))
         rates, values = rates[order], values[order]
         kept = np.append(True, values[1:] > np.maximum.accumulate(values)[:-1])
