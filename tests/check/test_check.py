@@ -138,7 +138,7 @@ def test_integer_products_through_bfloat16_fail_the_files(device, monkeypatch):
 @pytest.mark.slow
 def test_faulty_transforms_fail_the_files(device, monkeypatch):
     def dim(*inputs, call=programs.Program.__call__):
-        return jax.tree.map(lambda x: 0.9 * x if x.dtype == np.float32 else x, call(*inputs))
+        return jax.tree.map(lambda x: 0.9 * x if x.shape[-1:] == (3,) else x, call(*inputs))
 
     monkeypatch.setattr(programs.Program, "__call__", dim)
     assert "pixels differ" in files.golden("derived", device)[0]

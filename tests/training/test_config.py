@@ -19,6 +19,7 @@ from mlic_jax.weights.tensors import flatten
 from tests.helpers import (
     ROOT,
     SMALL_SETTINGS,
+    coder_of,
     latents_of,
     photo,
     random_params,
@@ -175,11 +176,13 @@ def test_each_variant_trains_and_round_trips(name, settings, monkeypatch):
 
 
 def with_wide_scales(config, seed):
-    """Or a σ may be negative. The estimate then stops at 29.9 bits for a symbol, and a file does not."""
+    """y stays within a few σ of μ. Far outside, the estimate stops at 29.9 bits a symbol, and a file does not."""
     params = random_params(config, seed)
     for name, value in flatten(params).items():
         if re.search(rf"parameters[^/]*/conv{len(config.parameter_widths)}/kernel$", name):
-            value[..., : value.shape[-1] // 2] /= 4
+            value /= 4
+    y = coder_of(mlic_jax.Codec(config, params)).runner.analyse(photo(107, 75), 4)
+    params["g_a"]["block6"]["kernel"] *= min(1, 15 / np.abs(y).max())
     return params
 
 
