@@ -122,7 +122,7 @@ def test_factorized_sums_to_one_learns_its_median_and_codes_at_its_estimate():
     grid = np.arange(-200.0, 200)[:, None].repeat(3, 1)
     np.testing.assert_allclose(jax.jit(lambda v: d.mass(prior.bind(v), grid).sum(0))(variables), 1, atol=1e-4)
     bits = jax.jit(lambda v: mlic_jax.estimate(forward, v, z)[1][0])(variables)
-    assert len(mlic_jax.DerivedCodec(forward, variables).compress(z[0])) - 21 == pytest.approx(
+    assert len(mlic_jax.DerivedCodec(forward, variables).compress(z[0])) - 28 == pytest.approx(
         float(bits) / 8, rel=0.002
     )
     assert bits / 3000 < 3.05 + 1.45 + 0.4  # the two wide channels' entropies, and little for the constant one
