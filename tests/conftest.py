@@ -1,5 +1,6 @@
 import os
 import tempfile
+import time
 
 import pytest
 
@@ -10,6 +11,19 @@ if "MLIC_CACHE_DIR" not in os.environ:
 os.environ.setdefault("JAX_PLATFORMS", "cpu")
 # The tests compile much and compute little, and this halves the compiling. `XLA_FLAGS= pytest` turns it off.
 os.environ.setdefault("XLA_FLAGS", "--xla_backend_optimization_level=0")
+
+
+def pytest_addoption(parser):
+    parser.addoption("--until", type=float, help="start no test after this time, in seconds since the epoch")
+
+
+def pytest_collection_modifyitems(items):
+    items.sort(key=lambda item: item.get_closest_marker("long") is not None)
+
+
+def pytest_runtest_setup(item):
+    if (until := item.config.getoption("until")) and time.time() > until:
+        pytest.skip("CI is out of time; `.ci/run --all` has no limit")
 
 
 @pytest.fixture(scope="session")
