@@ -13,6 +13,7 @@ import numpy as np
 from numpy import ndarray
 
 from mlic_jax.engine import fixed_point, halves, kernels, plan
+from mlic_jax.engine.boxes import ceil_div
 from mlic_jax.engine.fixed_point import LIMIT, ONE, Weights
 from mlic_jax.engine.kernels import call, empty
 from mlic_jax.engine.plan import Bound, Plans, Step
@@ -150,7 +151,7 @@ def _attention(q: ndarray, k: ndarray, v: ndarray, heads: int, scale: float) -> 
         if not scale:
             results.append(_attend(queries, _attend(keys, values, turned=True)))
             continue
-        bands = np.array_split(queries, -(-len(queries) // 1024))  # to bound the memory
+        bands = np.array_split(queries, ceil_div(len(queries), 1024))  # to bound the memory
         results.append(np.concatenate([_attend(_similarity(band, keys, scale), values) for band in bands]))
     return np.concatenate(results, axis=1)
 
@@ -233,7 +234,7 @@ def _float_conv(
     x: ndarray, kernel: _Kernel, bias: ndarray, *operands: ndarray, stride: int = 1, links: Sequence[str] = ()
 ) -> ndarray:
     _, h, w, c = x.shape
-    out = empty((1, -(-h // stride), -(-w // stride), kernel.outputs), np.float32)
+    out = empty((1, ceil_div(h, stride), ceil_div(w, stride), kernel.outputs), np.float32)
     chain, _held = _chain(links, operands, out.shape)
     arrays = len(chain), chain, _whole(x), kernel.packed, bias, out
     work = out.size // kernel.outputs * kernel.packed.size / _MACS

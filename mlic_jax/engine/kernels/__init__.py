@@ -18,6 +18,7 @@ from typing import Any
 import numpy as np
 
 from mlic_jax.engine import threads
+from mlic_jax.engine.boxes import ceil_div, round_up
 from mlic_jax.engine.kernels import build
 from mlic_jax.errors import MlicError, first_line
 from mlic_jax.storage.files import cache_folder
@@ -109,7 +110,7 @@ class Library:
             name: int(value) for name, value in re.findall(r"#define (GROUP|TABLE|CHAIN) (\d+)", source)
         }
         constants |= {"LANES": self.lanes, "PANEL": self.panel}
-        constants |= {"parts": lambda n, each: -(-n // each), "up": lambda n, each: -(-n // each) * each}
+        constants |= {"parts": ceil_div, "up": round_up}
         self.kernels = {}
         for result, name, parameters in _PROTOTYPE.findall(source):
             getattr(loaded, name).restype = None if result == "void" else ctypes.c_int64
