@@ -12,22 +12,21 @@ _LOST: contextvars.ContextVar[dict[str, OSError] | None] = contextvars.ContextVa
 
 
 @contextlib.contextmanager
-def on_terminal() -> Iterator[None]:
-    token = _SHOWN.set(sys.stderr.isatty())
+def _showing(shown: bool) -> Iterator[None]:
+    token = _SHOWN.set(shown)
     try:
         yield
     finally:
         _SHOWN.reset(token)
 
 
-@contextlib.contextmanager
-def hidden() -> Iterator[None]:
+def on_terminal() -> contextlib.AbstractContextManager[None]:
+    return _showing(sys.stderr.isatty())
+
+
+def hidden() -> contextlib.AbstractContextManager[None]:
     """Within work that runs side by side, whose bars would jostle."""
-    token = _SHOWN.set(False)
-    try:
-        yield
-    finally:
-        _SHOWN.reset(token)
+    return _showing(False)
 
 
 @contextlib.contextmanager
