@@ -39,12 +39,12 @@ class Trellis(Rounding):
 
     def choose(self, offsets: ndarray, scales: ndarray, indexes: ndarray) -> ndarray:
         halves = np.empty(len(offsets), np.int32)
-        kernels.call("trellis_search", len(offsets), *self._price, offsets, to_float(scales), indexes, halves)
+        kernels.call("trellis_search", *self._price, offsets, to_float(scales), indexes, halves)
         return halves
 
     def symbols(self, indexes: ndarray, halves: ndarray) -> tuple[ndarray, ndarray]:
         tables, values = np.empty((2, len(indexes) + 1), np.int32)
-        count = kernels.call("trellis_symbols", len(indexes), self.odd_tables, indexes, halves, tables, values)
+        count = kernels.call("trellis_symbols", self.odd_tables, indexes, halves, tables, values)
         return tables[:count].copy(), values[:count].copy()
 
     def read(self, reader: Reader, indexes: ndarray) -> ndarray:

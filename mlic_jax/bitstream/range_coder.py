@@ -29,21 +29,19 @@ class BuiltInCoder:
         ):
             raise ValueError("each table must rise strictly from 0 to 2¹⁶")  # which the kernels rely on
         self._arrays = _int32(np.stack([starts, sizes, lowest], axis=1)), _int32(cdf)
-        self._sizes = len(starts), len(cdf)
 
     def encode(self, indexes: np.ndarray, values: np.ndarray) -> bytes:
         stream = np.empty(12 * len(indexes) + 4, np.uint8)
         arrays = *self._arrays, _int32(indexes), _int32(values), stream
-        return stream[: _checked(kernels.call("range_encode", *self._sizes, len(indexes), *arrays))].tobytes()
+        return stream[: _checked(kernels.call("range_encode", *arrays))].tobytes()
 
     def reader(self, stream: bytes) -> "_Reader":
-        return _Reader(self._sizes, self._arrays, stream)
+        return _Reader(self._arrays, stream)
 
 
 class _Reader:
-    def __init__(self, sizes: tuple[int, int], arrays: tuple[np.ndarray, np.ndarray], stream: bytes) -> None:
+    def __init__(self, arrays: tuple[np.ndarray, np.ndarray], stream: bytes) -> None:
         state = np.array([1 << 32, int.from_bytes(stream[:4].ljust(4, b"\0")), 4], np.int64)
-        self._sizes = *sizes, len(stream)
         self._arrays = *arrays, np.frombuffer(stream, np.uint8), state
 
     def __call__(self, indexes: np.ndarray) -> np.ndarray:
@@ -54,5 +52,5 @@ class _Reader:
 
     def _read(self, kernel: str, indexes: np.ndarray, *others: int) -> np.ndarray:
         values = np.empty(len(indexes), np.int32)
-        _checked(kernels.call(kernel, *self._sizes, len(indexes), *self._arrays, indexes, values, *others))
+        _checked(kernels.call(kernel, *self._arrays, indexes, values, *others))
         return values

@@ -14,7 +14,7 @@ on average, with a little noise.
 
 import functools
 import json
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
 from typing import Any
 
 import jax
@@ -27,10 +27,11 @@ from mlic_jax import progress
 from mlic_jax.coding.efforts import Schedule
 from mlic_jax.coding.steps import Steps
 from mlic_jax.coding.tile import LARGEST_LATENT
-from mlic_jax.engine import boxes, native, pieces, plan, programs, xla
+from mlic_jax.engine import boxes, pieces, plan, programs, versions, xla
 from mlic_jax.engine.boxes import Box
 from mlic_jax.engine.fixed_point import to_fixed, to_float
-from mlic_jax.engine.plan import Bound, Forms, Plans, Step
+from mlic_jax.engine.plan import Bound, Forms, Step
+from mlic_jax.engine.runner import Runner
 from mlic_jax.model import metrics, trellis
 from mlic_jax.model.config import CELL, ModelConfig, Params, gain_at
 from mlic_jax.model.entropy import unpack
@@ -77,7 +78,7 @@ def _in_trellis(
 
 def _gradient(
     config: ModelConfig,
-    networks: Mapping[str, Mapping[int, Step]],
+    networks: Mapping[str, dict[int, Step]],
     weights: Params,
     hyper: Array,
     pixels: Array,
@@ -121,18 +122,15 @@ def _gradient(
 
 def _synthesised(config: ModelConfig, networks: Any, weights: Params, forms: Forms, x: Array, gain: Array) -> Array:
     gain = gain.reshape(1, 1, 1, 1)
-    if config.family.needs.compiler:
+    if "g_s" not in networks:
         return config.family.transform("g_s", config, remat=True).apply({"params": weights["g_s"]}, x, gain)
-    for name in sorted(networks.keys() - {"mem"}):
-        x = xla.run_for_gradient(
-            Bound(networks[name], weights[name]), forms, x, gain, remat=config.family.needs.descent_remat
-        )
-    return x
+    bound = Bound(networks["g_s"], weights["g_s"])
+    return xla.run_for_gradient(bound, forms, x, gain, remat=config.family.needs.descent_remat)
 
 
 @functools.lru_cache(maxsize=8)
-def _program(config: ModelConfig, family: Family, text: str) -> programs.Program:
-    """The family is part of the key, as a name may be registered again. `text` is the networks' steps as JSON."""
+def _program(config: ModelConfig, family: Family, text: str, version: Hashable) -> programs.Program:
+    """The family and the code's version are in the key, as either may change. `text` is the networks' steps as JSON."""
     networks = {name: plan.steps_from_json(steps) for name, steps in json.loads(text).items()}
     function = functools.partial(_gradient, config, networks)
     return programs.Program(function, lambda weights, hyper, *rest: (hyper.shape, rest[-1] is None))
@@ -161,19 +159,15 @@ def _anneal(
 
 
 def _regions(
-    model: Model, plans: Plans, cells: boxes.Extent, sides: Sequence[np.ndarray]
+    model: Model, runner: Runner, cells: boxes.Extent, sides: Sequence[np.ndarray]
 ) -> Iterator[tuple[Box, np.ndarray]]:
     """Each tile and its Φh; or the whole picture, for a g_s that may look at all of it."""
-    family = model.config.family
     tiles = boxes.tiles(*cells)
-    h_s = native.bind_exact(plans, "h_s", model.params)
 
     def hyper(box: Box, z_symbols: np.ndarray) -> np.ndarray:
-        z_hat = z_symbols + model.params["prior"]["medians"]
-        height, width = boxes.extent_of(box)
-        return to_float(plan.run(h_s, native.EXACT, to_fixed(z_hat[None])))[0, :height, :width]
+        return to_float(runner.hyper(boxes.extent_of(box), to_fixed(z_symbols + model.params["prior"]["medians"])))
 
-    if family.needs.descent_piece is None:
+    if "g_s" not in runner.plans.networks:
         rows = [
             [hyper(box, z) for box, z in zip(tiles, sides, strict=True) if box[0].start == top]
             for top in sorted({box[0].start for box in tiles})
@@ -186,7 +180,7 @@ def _regions(
 
 def descend(
     model: Model,
-    plans: Plans,
+    runner: Runner,
     rgb: np.ndarray,
     y: np.ndarray,
     sides: Sequence[np.ndarray],
@@ -197,18 +191,23 @@ def descend(
     """A better y. `rgb` is on a scale of 0 to 255, and `sides` holds each tile's z symbols."""
     config = model.config
     family = config.family
-    names = ["mem", *([] if family.needs.compiler else [f"g_s{i}" for i in range(len(plans.stages["g_s"]))])]
-    bound = {name: xla.bind(plans, name, model.params, False, "") for name in names}
-    program = _program(config, family, json.dumps({name: each.steps for name, each in bound.items()}))
+    has_plan = "g_s" in runner.plans.networks
+    bound = {name: plan.bind(runner.plans, name, model.params) for name in ("mem", "g_s")[: 1 + has_plan]}
+    program = _program(
+        config, family, json.dumps({name: each.steps for name, each in bound.items()}), versions.of_the_model()
+    )
     weights: Any = {name: each.constants for name, each in bound.items()}
     weights["shared"] = {name: model.params[name] for name in family.shared}
-    weights = programs.put(weights | ({"g_s": model.params.get("g_s", {})} if family.needs.compiler else {}))
+    weights = programs.put(weights | ({} if has_plan else {"g_s": family.transform_params("g_s", model.params)}))
     better = np.empty_like(y)
-    for box, hyper in _regions(model, plans, (y.shape[0], y.shape[1]), sides):
-        shape, parts = boxes.extent_of(box), [pieces.Piece(box, box, box)]
-        if family.needs.descent_piece:
-            shape, parts = pieces.overlapping(shape, family.needs.descent_piece, _HALO)
-        for core, seen, inner in progress.track(parts, "optimising"):
+    for box, hyper in _regions(model, runner, (y.shape[0], y.shape[1]), sides):
+        cells = boxes.extent_of(box)
+        parts = (
+            pieces.overlapping(cells, family.needs.descent_piece, _HALO)
+            if has_plan
+            else [pieces.Piece(box, box, box, cells)]
+        )
+        for core, seen, inner, shape in progress.track(parts, "optimising"):
             shown = rgb[boxes.scaled(box, CELL)][boxes.scaled(seen, CELL)]
             pixels = pieces.on_canvas(shown.astype(np.float32), shape, CELL, fill=np.nan)
             fixed = programs.put(

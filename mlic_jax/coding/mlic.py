@@ -15,12 +15,14 @@ from mlic_jax.coding.tiled import TiledCoder
 from mlic_jax.derived import probe
 from mlic_jax.embedded import EMBEDDED_MODELS
 from mlic_jax.engine import forks
+from mlic_jax.engine.boxes import Box
 from mlic_jax.engine.runner import Runner
 from mlic_jax.errors import BadFileError
-from mlic_jax.model.config import CELL, DEFAULT_QUALITY, FAMILIES
+from mlic_jax.model.config import CELL, DEFAULT_QUALITY
 from mlic_jax.weights.store import read_embedded
 from mlic_jax.weights.tensors import Model
 
+_TILES_AT_ONCE = 4  # the most that a decoder holds all the ŷ of
 _OVERSHOOT = 4  # steps by which plain white and black are coded past the range, so that clipping makes them exact
 
 
@@ -32,7 +34,6 @@ class MlicCoder(PictureCoder):
         embedded = {known.id: known for known in EMBEDDED_MODELS.values()} if self.config.lapped else {}
         self.runner = Runner(*model, embedded.get(self.model_id) if embedded else None)
         self.latents = TiledCoder(self.runner, model.params["prior"], coder)
-        self._is_users = self.config.transforms not in FAMILIES.built_in
         self._embedded = functools.cache(lambda name: MlicCoder(read_embedded(name), coder))
 
     def decoder_of(self, file: container.File) -> PictureCoder:
@@ -44,33 +45,55 @@ class MlicCoder(PictureCoder):
 
     @forks.cached_property
     def _probe(self) -> probe.Summary:
-        """Of a user's own g_s, whose code the model id does not cover."""
+        """Sums up what g_s computes. A file holds that if g_s has no plan, since the model id does not cover code."""
         y_hat = probe.pattern((4, 4, self.config.latent_channels))
-        return probe.summary([self.runner.own("g_s", y_hat, DEFAULT_QUALITY)])
+        return probe.summary([self.runner.unclipped(y_hat, DEFAULT_QUALITY)])
 
-    def decode_latents(self, file: container.File, bits: np.ndarray | None = None) -> np.ndarray:
-        """ŷ. Each cell's bits are added to `bits`, if it is given."""
+    def _check(self, file: File) -> None:
         if (file.quality is not None) != self.config.variable_rate or file.chunks.keys() & {"tiling", "device"}:
             raise BadFileError("the file is malformed: its quality or its tiles do not suit its model")
-        if self._is_users and "probe" in file.chunks and not probe.matches(file.chunks["probe"], self._probe):
+        if "probe" in file.chunks and not probe.matches(file.chunks["probe"], self._probe):
             raise BadFileError(probe.DIFFERS)
+
+    def decode_latents(self, file: File, bits: np.ndarray | None = None) -> np.ndarray:
+        """ŷ. Each cell's bits are added to `bits`, if it is given."""
+        self._check(file)
         return self.latents.decode(file.cells, file.tiles, bits)
 
-    def rgb(self, file: container.File, y_hat: np.ndarray) -> np.ndarray:
+    def rgb(self, file: File, y_hat: np.ndarray) -> np.ndarray:
         """It may change ŷ in place."""
         if uneven := steps.read(self.config, file):
             y_hat = uneven.apply(y_hat, 1)
-        quality = DEFAULT_QUALITY if file.quality is None else file.quality
-        return self.runner.synthesise(y_hat, quality, deep=bool(file.depth))[: file.height, : file.width]
+        return self._pixels(file, y_hat)[: file.height, : file.width]
 
-    def synthesise(self, file: container.File, bits: np.ndarray | None) -> np.ndarray:
-        return self.rgb(file, self.decode_latents(file, bits))
+    def _pixels(self, file: File, y_hat: np.ndarray, box: Box | None = None) -> np.ndarray:
+        quality = DEFAULT_QUALITY if file.quality is None else file.quality
+        return self.runner.synthesise(y_hat, quality, bool(file.depth), box)
+
+    def synthesise(self, file: File, bits: np.ndarray | None) -> np.ndarray:
+        """ŷ takes four times the memory of its pixels, so a large picture's is held for one row of tiles at a time."""
+        if len(file.tiles) <= _TILES_AT_ONCE or (reach := self.runner.reach("g_s")) is None:
+            return self.rgb(file, self.decode_latents(file, bits))
+        self._check(file)
+        uneven = steps.read(self.config, file)
+        height, width = file.cells
+        bands, done = [], 0  # the pixels so far, and their rows of cells
+        y_hat, top = np.empty((0, width, self.config.latent_channels), np.float32), 0  # ŷ from that row on
+        for (rows, columns), tile in self.latents.decode_each(file.cells, file.tiles, bits):
+            if columns.start == 0:
+                y_hat = np.pad(y_hat, ((0, len(tile)), (0, 0), (0, 0)), "empty")
+            y_hat[rows.start - top :, columns] = uneven.within((rows, columns)).apply(tile, 1) if uneven else tile
+            ready = height if rows.stop == height else rows.stop - reach
+            if columns.stop == width and ready > done:
+                bands.append(self._pixels(file, y_hat, (slice(done - top, ready - top), slice(0, width))))
+                done, spent = ready, max(ready - reach - top, 0)
+                y_hat, top = y_hat[spent:].copy(), top + spent
+        return np.concatenate([band[:, : file.width] for band in bands])[: file.height]
 
     def compressor(self, empty: File, rgb: np.ndarray) -> Compress:
-        if self._is_users:
-            empty = empty._replace(
-                chunks={**empty.chunks, "probe": probe.pack(self._probe, self.runner.own_synthesis_is_narrow())}
-            )
+        if "g_s" not in self.runner.plans.networks:
+            summary = probe.pack(self._probe, self.runner.synthesis_is_narrow())
+            empty = empty._replace(chunks={**empty.chunks, "probe": summary})
         plain = _plain_cells(rgb) if self.config.trellis and self.config.lapped else None
         return functools.partial(_best, self, empty, rgb, plain)
 
@@ -94,12 +117,20 @@ def _best(
     """
     quality = round(float(quality) * QUALITY_STEPS) / QUALITY_STEPS
     empty = empty._replace(quality=quality if coder.config.variable_rate else None)
-    y = np.require(coder.runner.analyse(rgb, quality), requirements="W")
     if uneven := steps.read(coder.config, empty):
-        y = uneven.apply(y, -1)
         efforts = efforts[-1:]
-    if plain is not None:
-        y[..., 0] += _OVERSHOOT * plain
+
+    def analysed(tile: Box | None = None) -> np.ndarray:
+        y, box = coder.runner.analyse(rgb, quality, tile), tile or (slice(None),)
+        if uneven:
+            uneven.within(box).apply(y, -1)
+        if plain is not None:
+            y[..., 0] += _OVERSHOOT * plain[box]
+        return y
+
+    if list(efforts) == [0] and "g_a" in coder.runner.plans.networks:
+        return 0, container.pack(empty._replace(tiles=coder.latents.encode_each(empty.cells, analysed)))
+    y = analysed()
     sides = coder.latents.side_symbols(y)
 
     def candidates(effort: int) -> Iterator[np.ndarray]:
@@ -108,7 +139,7 @@ def _best(
         with forks.importing():
             from mlic_jax.coding.descent import descend
 
-        target = descend(coder.model, coder.runner.plans, out_of_255(rgb), y, sides, quality, schedule, uneven)
+        target = descend(coder.model, coder.runner, out_of_255(rgb), y, sides, quality, schedule, uneven)
         if plain is not None:
             target[plain != 0, :3] = y[plain != 0, :3]  # a descent would give the overshoot up
         return nearby(target, schedule.tries if len(efforts) > 1 else 1)

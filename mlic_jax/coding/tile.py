@@ -14,8 +14,8 @@ from mlic_jax.bitstream.coders import range_coder
 from mlic_jax.bitstream.container import Tile
 from mlic_jax.bitstream.quantizers import quantizer_of
 from mlic_jax.bitstream.tables import SCALE_COUNT, model_tables, scale_indexes
-from mlic_jax.engine import halves, kernels
-from mlic_jax.engine.boxes import Extent, ceil_div
+from mlic_jax.engine import kernels
+from mlic_jax.engine.boxes import Extent, ceil_div, half_mask
 from mlic_jax.engine.fixed_point import to_fixed, to_float
 from mlic_jax.engine.runner import Runner
 from mlic_jax.errors import BadFileError
@@ -24,13 +24,6 @@ from mlic_jax.model.config import HYPER_CELL, Params
 LARGEST_LATENT = 32_000  # a little inside the range of the fixed-point numbers
 # From a pass's slice and half, and its flat σ, μ and tables, to each value's half steps from μ.
 Choose = Callable[[int, int, ndarray, ndarray, ndarray], ndarray]
-
-
-def dequantize(steps: ndarray, means: ndarray) -> ndarray:
-    """μ plus so many half steps, in fixed point."""
-    out = np.empty(steps.shape, np.int32)
-    kernels.call("dequantize", steps.size, steps, np.ascontiguousarray(means), out)
-    return out
 
 
 class TileCoder:
@@ -47,23 +40,25 @@ class TileCoder:
         z = np.nan_to_num(self._runner.side_information(y) - self._medians)
         return np.rint(z.clip(-LARGEST_LATENT, LARGEST_LATENT)).astype(np.int32)
 
-    def encode(self, y: ndarray, z_symbols: ndarray) -> tuple[Tile, ndarray]:
-        """The coded tile, and its ŷ in fixed point."""
+    def encode(self, y: ndarray, z_symbols: ndarray, y_hat: ndarray | None = None) -> Tile:
+        """Fills `y_hat`, if it is given."""
         extent = y.shape[0], y.shape[1]
         symbols = [(self._z_indexes(extent).ravel(), z_symbols.ravel())]
+        positions = [half_mask(extent, half).nonzero() for half in (0, 1)]
 
         def choose_and_record(index: int, half: int, scales: ndarray, means: ndarray, indexes: ndarray) -> ndarray:
-            values = _flat(halves.take(y[None, ..., self._config.channels_of(index)], half=half), extent, half)
-            steps = self._quantizer.choose(values - to_float(means), scales, indexes)
+            offsets = y[*positions[half], self._config.channels_of(index)].ravel()
+            offsets -= to_float(means)
+            steps = self._quantizer.choose(offsets, scales, indexes)
             symbols.append(self._quantizer.symbols(indexes, steps))
             return steps
 
-        y_hat, check = self._rebuild(extent, z_symbols, choose_and_record)
+        check = self._rebuild(extent, z_symbols, choose_and_record, y_hat)
         indexes, values = (np.concatenate(part, dtype=np.int32) for part in zip(*symbols, strict=True))
-        return Tile(check, self._coder.encode(indexes, values)), y_hat
+        return Tile(check, self._coder.encode(indexes, values))
 
     def decode(self, tile: Tile, extent: Extent, tally: ndarray | None = None) -> ndarray:
-        """ŷ in fixed point. Each position's bits for y are added to `tally` [h, w]."""
+        """Returns ŷ. Each position's bits for y are added to `tally` [h, w]."""
         reader = self._coder.reader(tile.stream)
         z_indexes = self._z_indexes(extent)
 
@@ -71,45 +66,33 @@ class TileCoder:
             steps = self._quantizer.read(reader, indexes)
             if tally is not None:
                 bits = self._coder.tables.bits(indexes + self._quantizer.odd_tables * (steps & 1), steps >> 1)
-                tally[halves.mask(*extent, half)] += bits.reshape(-1, self._config.slices[index]).sum(axis=1)
+                tally[half_mask(extent, half)] += bits.reshape(-1, self._config.slices[index]).sum(axis=1)
             return steps
 
-        y_hat, check = self._rebuild(extent, reader(z_indexes.ravel()).reshape(z_indexes.shape), from_stream)
-        if check != tile.check:
+        y_hat = np.empty((*extent, self._config.latent_channels), np.float32)
+        if self._rebuild(extent, reader(z_indexes.ravel()).reshape(z_indexes.shape), from_stream, y_hat) != tile.check:
             raise BadFileError(
                 "the decoded latents are not those that were encoded: the file was altered, "
                 "or integer arithmetic is faulty on this backend or the encoder's (try MLIC_COMPILE=never)"
             )
         return y_hat
 
-    def _rebuild(self, extent: Extent, z_symbols: ndarray, choose: Choose) -> tuple[ndarray, int]:
-        """ŷ, and a check on it."""
+    def _rebuild(self, extent: Extent, z_symbols: ndarray, choose: Choose, y_hat: ndarray | None) -> int:
+        """Returns a check on ŷ, and fills `y_hat` if it is given."""
 
-        def code(scale: ndarray, mean: ndarray, *, index: int, half: int) -> ndarray:
-            scales, means = _flat(scale, extent, half), _flat(mean, extent, half)
-            values = dequantize(choose(index, half, scales, means, scale_indexes(scales)), means)
-            if values.size == mean.size:
-                return values.reshape(mean.shape)
-            packed = np.zeros(mean.shape, np.int32)
-            packed[_inside(mean, extent, half)] = values.reshape(-1, mean.shape[3])
-            return packed
+        def code(scales: ndarray, means: ndarray, values: ndarray, *, index: int, half: int) -> None:
+            kernels.call("dequantize", choose(index, half, scales, means, scale_indexes(scales)), means, values)
 
-        z_steps = 2 * z_symbols.clip(-(1 << 17), 1 << 17)
-        z_hat = dequantize(z_steps, np.broadcast_to(to_fixed(self._medians), z_steps.shape))
-        y_hat = np.ascontiguousarray(self._runner.rebuild(extent, z_hat, code), "<i4")
-        return y_hat, zlib.crc32(y_hat.data) & 0xFFFF
+        def finish(fixed: ndarray) -> int:
+            if y_hat is not None:
+                to_float(fixed, y_hat)
+            return zlib.crc32(np.ascontiguousarray(fixed, "<i4").data) & 0xFFFF
+
+        z_steps = np.ascontiguousarray(2 * z_symbols.clip(-(1 << 17), 1 << 17))
+        z_hat = np.full(z_steps.shape, to_fixed(self._medians))
+        kernels.call("dequantize", z_steps, z_hat, z_hat)
+        return self._runner.rebuild(extent, z_hat, code, finish)
 
     def _z_indexes(self, extent: Extent) -> ndarray:
         shape = (*(ceil_div(side, HYPER_CELL) for side in extent), self._config.channels)
         return np.broadcast_to(SCALE_COUNT + np.arange(shape[2], dtype=np.int32), shape)
-
-
-def _inside(packed: ndarray, extent: Extent, half: int) -> ndarray:
-    """[1, h, w]: which positions of a packed half are the tile's, and not padding."""
-    rows, pairs = np.ogrid[: packed.shape[1], : packed.shape[2]]
-    return ((rows < extent[0]) & (2 * pairs + (rows + half) % 2 < extent[1]))[None]
-
-
-def _flat(packed: ndarray, extent: Extent, half: int) -> ndarray:
-    is_full = (packed.shape[1], 2 * packed.shape[2]) == extent
-    return (packed if is_full else packed[_inside(packed, extent, half)]).ravel()

@@ -1,13 +1,12 @@
 """A whole latent through MEM++'s integer path, tile by tile."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 
 from mlic_jax.bitstream.container import Tile
 from mlic_jax.coding.tile import LARGEST_LATENT, TileCoder
 from mlic_jax.engine import boxes, workload
-from mlic_jax.engine.fixed_point import to_float
 from mlic_jax.engine.runner import Runner
 from mlic_jax.errors import MlicError
 from mlic_jax.model.config import Params
@@ -28,28 +27,25 @@ class TiledCoder:
         _check_range(y)
 
         def encode(work: tuple[boxes.Box, np.ndarray]) -> Tile:
-            tile, part = self._tile_coder.encode(y[work[0]], work[1])
-            if y_hat is not None:
-                y_hat[work[0]] = to_float(part)
-            return tile
+            box, z_symbols = work
+            return self._tile_coder.encode(y[box], z_symbols, None if y_hat is None else y_hat[box])
 
-        return tuple(
-            workload.spread(encode, list(zip(boxes.tiles(*y.shape[:2]), sides, strict=True)), "encoding", "tile")
-        )
+        work = list(zip(boxes.tiles(*y.shape[:2]), sides, strict=True))
+        return tuple(workload.spread(encode, work, "encoding", "tile"))
+
+    def encode_each(self, cells: boxes.Extent, y_of: Callable[[boxes.Box], np.ndarray]) -> tuple[Tile, ...]:
+        """Asks for y a tile at a time, so that it is never held whole."""
+
+        def encode(box: boxes.Box) -> Tile:
+            _check_range(y := y_of(box))
+            return self._tile_coder.encode(y, self._tile_coder.z_symbols_of(y))
+
+        return tuple(workload.spread(encode, boxes.tiles(*cells), "encoding", "tile"))
 
     def decode(self, cells: boxes.Extent, tiles: Sequence[Tile], bits: np.ndarray | None = None) -> np.ndarray:
-        """Each cell's bits are added to `bits`, if it is given."""
-
-        def decode(work: tuple[boxes.Box, Tile]) -> tuple[boxes.Box, np.ndarray]:
-            box, tile = work
-            return box, to_float(
-                self._tile_coder.decode(tile, boxes.extent_of(box), None if bits is None else bits[box])
-            )
-
+        """Returns ŷ. Each cell's bits are added to `bits`, if it is given."""
         y_hat = None
-        for box, part in workload.spread(
-            decode, list(zip(boxes.tiles(*cells), tiles, strict=True)), "decoding", "tile"
-        ):
+        for box, part in self.decode_each(cells, tiles, bits):
             if len(tiles) == 1:
                 return part
             if y_hat is None:  # only once a tile has passed its check
@@ -57,6 +53,17 @@ class TiledCoder:
             y_hat[box] = part
         assert y_hat is not None
         return y_hat
+
+    def decode_each(
+        self, cells: boxes.Extent, tiles: Sequence[Tile], bits: np.ndarray | None = None
+    ) -> Iterator[tuple[boxes.Box, np.ndarray]]:
+        """Yields each tile's box and its ŷ, row by row."""
+
+        def decode(work: tuple[boxes.Box, Tile]) -> tuple[boxes.Box, np.ndarray]:
+            box, tile = work
+            return box, self._tile_coder.decode(tile, boxes.extent_of(box), None if bits is None else bits[box])
+
+        return workload.spread(decode, list(zip(boxes.tiles(*cells), tiles, strict=True)), "decoding", "tile")
 
 
 def _check_range(y: np.ndarray) -> None:

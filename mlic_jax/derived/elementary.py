@@ -20,7 +20,7 @@ _BLOCK = 1 << 15  # elements at a time, so that the work stays in the processor'
 
 def _single(which: int, x: ndarray) -> ndarray:
     result = np.empty(x.shape, np.float32)
-    kernels.call("series_single", which, x.size, np.ascontiguousarray(x, np.float32), result)
+    kernels.call("series_single", which, np.ascontiguousarray(x, np.float32), result)
     return result
 
 
@@ -29,7 +29,7 @@ exp, expm1, logistic, tanh, erf, erfc = (functools.partial(_single, which) for w
 
 def _exp_or_log(is_log: bool, x: ndarray) -> ndarray:
     result = np.empty(x.shape)
-    kernels.call("series_double", is_log, x.size, np.ascontiguousarray(x), result)
+    kernels.call("series_double", is_log, np.ascontiguousarray(x), result)
     return result
 
 
@@ -105,7 +105,7 @@ def _gamma_tails(a: ndarray, x: ndarray) -> tuple[ndarray, ndarray]:
     x = np.minimum(x, 1e30)
     log_gamma = _lgamma(a[:1]) if (a == a[:1]).all() else _lgamma(a)
     share = np.empty(len(x))
-    kernels.call("series_gamma", len(x), a, x, np.broadcast_to(log_gamma, x.shape).copy(), share, work=20 * len(x))
+    kernels.call("series_gamma", a, x, np.broadcast_to(log_gamma, x.shape).copy(), share)
     near = x < a + 2
     share[(a > 4000) | (a < 0)] = np.nan
     return np.where(near, share, 1 - share), np.where(near, 1 - share, share)

@@ -85,7 +85,7 @@ def dot(a: ndarray, b: ndarray, *, dimension_numbers: Any, preferred_element_typ
         panels, across = _once(b, (lanes, *b_summed), lambda: _panels(*matrices(b, b_summed, (), -2)))
         result = np.empty([*down, *across], np.float32)
         n = math.prod(across)
-        kernels.call("multiply_rounded", *rows.shape[1:], n, rows, panels, result, work=rows.size * n / 32)
+        kernels.call("multiply_rounded", *rows.shape[1:], n, rows, panels, result)
         return result
     columns, across = _once(b, ("columns", *b_summed, None, *b_batch), lambda: matrices(b, b_summed, b_batch, -2))
     return (rows @ columns).reshape([*(a.shape[i] for i in a_batch), *down, *across])

@@ -8,14 +8,13 @@ see quantisation steps of 1. The first three channels of y are each block's mean
 """
 
 import dataclasses
-import math
 
 import flax.linen as nn
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..model.config import CELL, HYPER_CELL, ModelConfig, Stage
+from ..model.config import CELL, HYPER_CELL, ModelConfig
 from ..model.layers import Conv, up
 from ..model.transforms import Transform
 from ..ops.convolution import enlarge, from_blocks, to_blocks
@@ -94,44 +93,32 @@ class PixelBranch(nn.Module):
         return x + from_blocks(Conv(3 * PATCH**2, 1, gain=0, name="head")(features), PATCH) / 4
 
 
-def _reach(blocks: int, coarse_blocks: int = 0) -> int:
-    """In cells: two for the latent branch, then the edge filter and the pixel branch."""
-    coarse = 2 * coarse_blocks + 1 if coarse_blocks else 0
-    return 2 + math.ceil((CELL // 2 + PATCH * (blocks + 1 + coarse)) / CELL)
-
-
 class LappedAnalysis(Transform):
     bank: FilterBank = dataclasses.field(kw_only=True)
 
-    @property
-    def stages(self) -> tuple[Stage, ...]:
-        return (Stage(CELL, 1, _reach(self.config.analysis_blocks), piece=64),)
-
     @nn.compact
-    def stage(self, index: int, x: Array, gain: Array) -> Array:
+    def __call__(self, x: Array, gain: Array) -> Array:
         config = self.config
         x = (x - 0.5) * (STEPS_PER_UNIT * gain)
         if config.analysis_blocks:
             x = PixelBranch(config.pixel_width, config.analysis_blocks, self.remat, name="pixels")(x)
-        return LatentBranch(config.latent_width, name="latents")(self.bank.analyse(x))[0]
+        y = self.bank.analyse(x)
+        y, _ = LatentBranch(config.latent_width, name="latents")(y)
+        return y.astype(jnp.float32)
 
 
 class LappedSynthesis(Transform):
     bank: FilterBank = dataclasses.field(kw_only=True)
 
-    @property
-    def stages(self) -> tuple[Stage, ...]:
-        return (Stage(1, CELL, _reach(self.config.synthesis_blocks, self.config.coarse_blocks), piece=64),)
-
     @nn.compact
-    def stage(self, index: int, x: Array, gain: Array) -> Array:
+    def __call__(self, y_hat: Array, gain: Array) -> Array:
         config = self.config
-        y, features = LatentBranch(config.latent_width, name="latents")(x)
-        pixels = PixelBranch(
-            config.pixel_width, config.synthesis_blocks, self.remat, config.coarse_blocks, name="pixels"
-        )
-        x = pixels(self.bank.synthesise(y), features)
-        return x / (STEPS_PER_UNIT * gain) + 0.5
+        width, blocks = config.pixel_width, config.synthesis_blocks
+        y, features = LatentBranch(config.latent_width, name="latents")(y_hat)
+        x = self.bank.synthesise(y)
+        x = PixelBranch(width, blocks, self.remat, config.coarse_blocks, name="pixels")(x, features)
+        x = x / (STEPS_PER_UNIT * gain) + 0.5
+        return x.astype(jnp.float32)
 
 
 class LappedHyperAnalysis(nn.Module):

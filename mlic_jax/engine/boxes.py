@@ -2,8 +2,11 @@
 
 import itertools
 
+import numpy as np
+
 Box = tuple[slice, slice]
 Extent = tuple[int, int]
+ANCHORS = 1  # the parity of row + column, as in ops/checkerboard.py
 TILE = 128  # the most cells along a tile's side
 LARGEST_TILE, OVERLAP = 4096, 32  # of a registered model's tiles, in pixels: a side, and what two of them share
 
@@ -49,3 +52,14 @@ def scaled(box: Box, factor: int) -> Box:
 
 def extent_of(box: Box) -> Extent:
     return box[0].stop - box[0].start, box[1].stop - box[1].start
+
+
+def half_mask(extent: Extent, half: int) -> np.ndarray:
+    """Returns [h, w], true on one half of the checkerboard."""
+    return np.add.outer(np.arange(extent[0]), np.arange(extent[1])) % 2 == half
+
+
+def within(box: Box, outer: Box) -> Box:
+    """Returns a box as it lies from the corner of another."""
+    rows, columns = (slice(a.start - b.start, a.stop - b.start) for a, b in zip(box, outer, strict=True))
+    return rows, columns

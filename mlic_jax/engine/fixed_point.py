@@ -35,8 +35,8 @@ def to_fixed(x: ArrayLike) -> np.ndarray:
     return np.clip(np.rint(np.asarray(x, np.float64) * ONE), -LIMIT, LIMIT).astype(np.int32)
 
 
-def to_float(fixed: np.ndarray) -> np.ndarray:
-    return np.multiply(fixed, np.float32(1 / ONE), dtype=np.float32)
+def to_float(fixed: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
+    return np.multiply(fixed, np.float32(1 / ONE), out, dtype=np.float32)
 
 
 def epsilon(width: int) -> int:

@@ -1,32 +1,55 @@
-"""What the back ends assume of each step of a plan. A model that breaks an assumption is refused as it is traced."""
+"""Which steps a plan may hold, and what the back ends assume of each.
+
+h_s or MEM++ is refused as it is traced, if it breaks an assumption. A float transform then has no plan, and runs on XLA.
+"""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
+
+from mlic_jax.engine import kernels, plan
+from mlic_jax.engine.kernels.views import WHOLE
 
 Shape = tuple[int, ...]
 _WITH_WEIGHTS = ("conv", "depthwise", "layer_norm", "local_attention", "matmul", "filter_edges")
-_SPATIAL = (
-    "conv", "depthwise", "differences", "local_attention", "intra_attention", "inter_attention",
-    "take_half", "keep_half", "shuffle", "enlarge", "fold_blocks", "unfold_blocks",
+_ON_HALVES = ("conv", "layer_norm", "slice", "concatenate", "put_half", "code")  # beside the elementwise steps
+_SHARED = ("conv", "differences", "slice", "concatenate", "shuffle", "enlarge", "fold_blocks", "unfold_blocks")
+_FLOAT = (*_SHARED, "matmul", "filter_edges")
+_EXACT = (
+    *_SHARED, "depthwise", "layer_norm", "local_attention", "intra_attention", "inter_attention",
+    "take_half", "put_half", "keep_half", "code",
 )  # fmt: skip
 _MOST_INPUTS = 8191  # of an exact product. With more, the rounded weights of a column could sum past 2¹⁸
 _MOST_NORMALISED = 4095  # channels of an exact LayerNorm, which adds numbers of 19 bits in an int32
 _MOST_TAPS = 1023  # of an exact depthwise kernel, for the same reason as the inputs
 
 
-def broken_by(
-    op: str, options: Mapping[str, Any], shapes: Sequence[Shape], varying: Sequence[bool], exact: bool, side: int
-) -> str | None:
+class Operand(NamedTuple):
+    """An input of a step, as it was traced."""
+
+    shape: Shape
+    source: str  # "picture", "gain" or "weights": the first of these that it depends on
+    half: int
+
+
+def broken_by(op: str, options: Mapping[str, Any], operands: Sequence[Operand], network: str, side: int) -> str | None:
     """Returns the assumption that a step breaks, as the end of a sentence about it, or None.
 
-    Args:
-        shapes: of its inputs, for a square picture whose latent has `side` positions along each side.
-        varying: for each input, whether it depends on the picture. The others are weights and constants.
-        exact: whether it runs in the exact arithmetic.
+    `side` is the height of the y that was traced.
     """
-    if op in _WITH_WEIGHTS and (not varying[0] or any(varying[1:])):
+    shapes, sources, _ = zip(*operands, strict=True) if operands else ((), (), ())
+    exact = network in plan.EXACT
+    unknown = "leads to μ or σ, and has no exact form" if exact else "has no kernel"
+    if "picture" not in sources:
+        return (
+            None if op in (plan.ARITHMETIC if "gain" in sources else plan.MOVES if exact else plan.FOLDING) else unknown
+        )
+    is_elementwise = ("exact_" if exact else "float_") + op in kernels.library().operations
+    # Positions may be moved only by named steps, so that the plan holds no size.
+    if not (is_elementwise or op in (_EXACT if exact else _FLOAT)) or (op in plan.MOVES and options["axis"] != 3):
+        return unknown
+    if op in _WITH_WEIGHTS and sources != ("picture", *["weights"] * len(sources[1:])):
         return "has weights that depend on the picture"
-    constants = [shape for shape, varies in zip(shapes, varying, strict=True) if not varies]
+    constants = [each.shape for each in operands if each.source != "picture"]
     if op not in _WITH_WEIGHTS and any(length > 1 for shape in constants for length in shape[:-1]):
         return "takes a constant that differs from place to place, and a plan serves every size of picture"
     if op in ("conv", "depthwise") and (shapes[1][0] != shapes[1][1] or shapes[1][0] % 2 == 0):
@@ -35,11 +58,16 @@ def broken_by(
         return "needs one bias for each channel"
     if op == "local_attention" and options["size"] % 2 == 0:
         return "has a window with no centre"
-    if op == "filter_edges" and shapes[1] != (16, 16):
+    if op == "filter_edges" and (shapes[1] != (16, 16) or shapes[0][1] % (16 * side)):
         return "is not on blocks of 16 pixels"
-    is_pointwise = op == "conv" and shapes[1][0] == 1
-    if op in _SPATIAL and not is_pointwise and shapes[0][1] != shapes[0][2]:
+    if network.startswith("g_") and any(x.shape[1] % side for x in operands if x.source == "picture"):
+        return "is coarser than y, so a picture cannot be cut at every cell"
+    halves = [each.half for each in operands if each.source == "picture"]
+    is_pointwise = is_elementwise or (op in _ON_HALVES and (op != "conv" or shapes[1][0] == 1))
+    if not is_pointwise and set(halves) != {WHOLE}:
         return "looks across a packed half of the positions, whose neighbours are not the picture's"
+    if halves != ([options["half"], WHOLE][: len(halves)] if op == "put_half" else halves[:1] * len(halves)):
+        return "mixes the two halves of the positions"
     return _in_exact_arithmetic(op, options, shapes, side) if exact else None
 
 

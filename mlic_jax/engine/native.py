@@ -1,310 +1,163 @@
-"""The kernels as a back end: a function on NumPy arrays [1, h, w, c] for each step, exact and float.
+"""The kernels as a back end: from a graph, and a piece of a picture, to a schedule of calls.
 
-No result depends on how the work is shared among threads.
+Every node gets a view, whose positions are numbered as in the whole input. Slices and halves are views of their inputs,
+and the parts of a concatenation are written straight into it, so few numbers are ever copied.
 """
 
-import collections
 import functools
-import math
-from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+import itertools
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
 
 import numpy as np
-from numpy import ndarray
 
-from mlic_jax.engine import fixed_point, halves, kernels, plan
-from mlic_jax.engine.boxes import ceil_div
-from mlic_jax.engine.fixed_point import LIMIT, ONE, Weights
-from mlic_jax.engine.kernels import call, empty
-from mlic_jax.engine.plan import Bound, Plans, Step
-from mlic_jax.model.config import Params
-
-_MACS = 50  # in a nanosecond, roughly
-_LINKS = ("add", "mul", "gelu", "logistic", "tanh", "sqrt", "rsqrt", "log_magnitude", "signed_log")  # as in C
-_EXACT_FUNCTIONS = ("gelu", "half_tanh", "bounded_exp", "log_magnitude", "signed_log")
-_TABLES = np.stack([np.resize(table, 1025) for table in fixed_point.PACKED_TABLES.values()])
-_whole = np.ascontiguousarray
-
-
-class _Kernel(NamedTuple):
-    """A convolution's weights, in panels."""
-
-    side: int
-    outputs: int
-    packed: ndarray
-    winograd: bool
-    shifts: Any = None  # of exact ones
-    finest: int = 0
-
-
-def _panels(outputs: int) -> int:
-    return outputs + -outputs % kernels.library().panel
-
-
-# Moves, which are the same in both arithmetics.
-
-
-def _shuffle(x: ndarray, *, factor: int) -> ndarray:
-    _, h, w, c = x.shape
-    if factor != 2:
-        return _unfold(x.reshape(1, h, w, -1, factor**2).swapaxes(3, 4).reshape(x.shape), size=factor)
-    out = empty((1, 2 * h, 2 * w, c // 4), x.dtype)
-    call("pixel_shuffle", h, w, c // 4, _whole(x).view(np.int32), out.view(np.int32))
-    return out
-
-
-def _fold(x: ndarray, *, size: int) -> ndarray:
-    _, h, w, c = x.shape
-    return x.reshape(h // size, size, w // size, size * c).swapaxes(1, 2).reshape(1, h // size, w // size, -1)
-
-
-def _unfold(x: ndarray, *, size: int) -> ndarray:
-    _, h, w, _ = x.shape
-    return x.reshape(h, w, size, -1).swapaxes(1, 2).reshape(1, h * size, w * size, -1)
-
-
-def _differences(x: ndarray) -> ndarray:
-    out = empty((*x.shape[:3], 8 * x.shape[3]), x.dtype)
-    call("differences", *x.shape[1:], x.dtype == np.int32, _whole(x).view(np.int32), out.view(np.int32))
-    return out
-
-
-_MOVES: dict[str, Callable[..., Any]] = {
-    "slice": lambda x, *, axis, start, stop: x[(*[slice(None)] * axis, slice(start, stop))],
-    "concatenate": lambda *parts, axis: np.concatenate(parts, axis),
-    "shuffle": _shuffle,
-    "fold_blocks": _fold,
-    "unfold_blocks": _unfold,
-    "enlarge": lambda x, *, factor: x.repeat(factor, axis=1).repeat(factor, axis=2),
-    "differences": _differences,
-}
-
-
-# The exact arithmetic.
-
-
-def _pack_exact(kernel: ndarray) -> _Kernel:
-    side, _, c, n = kernel.shape
-    taps = 16 if side == 3 else side * side
-    packed = empty((_panels(n) * taps * ((c + 1) // 2),), np.int32)
-    shifts = empty((_panels(n) * taps,), np.int32)
-    call("exact_pack", side, taps, c, n, _whole(kernel, np.float32), packed, shifts, work=2 * packed.size)
-    return _Kernel(side, n, packed, side == 3, shifts, int(shifts.min()))
-
-
-def _exact_conv(x: ndarray, kernel: _Kernel, bias: ndarray, *, stride: int = 1) -> ndarray:
-    _, h, w, c = x.shape
-    out = empty((1, h, w, kernel.outputs), np.int32)
-    weights = kernel.packed, kernel.shifts, bias
-    work = h * w * kernel.packed.size / _MACS
-    if kernel.winograd:
-        call("exact_winograd", h, w, c, kernel.outputs, kernel.finest, _whole(x), *weights, out, work=work / 4)
-        return out
-    rows = empty((h * w + 1, c + -c % kernels.library().lanes), np.int16)
-    shifts = np.zeros(h * w + 1, np.int32)
-    rows[0] = 0
-    call("exact_shorten", h * w, c, _whole(x), rows, shifts)
-    call("exact_conv", h, w, c, kernel.outputs, kernel.side, kernel.finest, rows, shifts, *weights, out, work=work)
-    return out
-
-
-def _exact_depthwise(x: ndarray, kernel: Weights, bias: ndarray) -> ndarray:
-    out = empty(x.shape, np.int32)
-    call("exact_depthwise", *x.shape[1:], math.isqrt(len(kernel.mantissa)), _whole(x), *kernel, bias, out, work=x.size)
-    return out
-
-
-def _exact_layer_norm(x: ndarray, scale: Weights, bias: ndarray) -> ndarray:
-    out, c = empty(x.shape, np.int32), x.shape[3]
-    call("exact_normalise", x.size // c, c, fixed_point.epsilon(c), _TABLES, _whole(x), out, work=2 * x.size)
-    return _exact_depthwise(out, scale, bias)
-
-
-def _exact_function(which: int, x: ndarray) -> ndarray:
-    out = empty(x.shape, np.int32)
-    call("exact_map", which, x.size, _TABLES, _whole(x), out, work=x.size / 2)
-    return out
-
-
-def _saturated(x: ndarray) -> ndarray:
-    return np.maximum(np.minimum(x, LIMIT, out=x), -LIMIT, out=x)
-
-
-def _attend(logits: ndarray, values: ndarray, turned: bool = False) -> ndarray:
-    (n, d), m = values.shape, logits.shape[int(turned)]
-    out = empty((m, d), np.int32)
-    call("exact_attend", m, n, d, turned, _TABLES, _whole(logits), _whole(values), out, work=m * n * (1 + d / 16))
-    return out
-
-
-def _similarity(queries: ndarray, keys: ndarray, scale: float) -> ndarray:
-    out = empty((len(queries), len(keys)), np.int32)
-    call("exact_similarity", *out.shape, keys.shape[1], round(scale * ONE), _whole(queries), _whole(keys), out)
-    return out
-
-
-def _attention(q: ndarray, k: ndarray, v: ndarray, heads: int, scale: float) -> ndarray:
-    """On rows [positions, channels]."""
-    results = []
-    for queries, keys, values in zip(*(np.split(x, heads, axis=1) for x in (q, k, v)), strict=True):
-        if not scale:
-            results.append(_attend(queries, _attend(keys, values, turned=True)))
-            continue
-        bands = np.array_split(queries, ceil_div(len(queries), 1024))  # to bound the memory
-        results.append(np.concatenate([_attend(_similarity(band, keys, scale), values) for band in bands]))
-    return np.concatenate(results, axis=1)
-
-
-def _inter_attention(q: ndarray, k: ndarray, v: ndarray, *, heads: int, scale: float) -> ndarray:
-    queries, keys, values = (x.reshape(-1, x.shape[3]) for x in (q, k, v))
-    return _attention(queries, keys, values, heads, scale).reshape(q.shape)
-
-
-def _intra_attention(q: ndarray, k: ndarray, v: ndarray, *, heads: int, scale: float) -> ndarray:
-    anchors = halves.mask(q.shape[1], q.shape[2], halves.ANCHORS)
-    out = np.zeros(q.shape, np.int32)
-    out[0, ~anchors] = _attention(q[0, ~anchors], k[0, anchors], v[0, anchors], heads, scale)
-    return out
-
-
-def _local_attention(qkv: ndarray, table: ndarray, *, size: int, half: int) -> ndarray:
-    _, h, w, c = qkv.shape
-    heads = table.shape[1]
-    d = c // 3 // heads
-    out = empty((1, h, (w + 1) // 2, size * size * c // 3), np.int32)
-    settings = heads, d, size, half, round(d**-0.5 * ONE), fixed_point.PENALTY
-    call("exact_windows", h, w, *settings, _TABLES, _whole(qkv), table, out, work=3 * out.size)
-    return out
-
-
-EXACT: dict[str, Callable[..., Any]] = {
-    **_MOVES,
-    **{name: functools.partial(_exact_function, which) for which, name in enumerate(_EXACT_FUNCTIONS)},
-    "add": lambda a, b: _saturated(a + b),
-    "sub": lambda a, b: _saturated(a - b),
-    "neg": np.negative,
-    "conv": _exact_conv,
-    "depthwise": _exact_depthwise,
-    "layer_norm": _exact_layer_norm,
-    "local_attention": _local_attention,
-    "intra_attention": _intra_attention,
-    "inter_attention": _inter_attention,
-    "take_half": halves.take,
-    "put_half": halves.put,
-    "keep_half": halves.keep,
-}
-
-
-def bind_exact(plans: Plans, network: str, params: Params) -> Bound:
-    def convert(step: Step, place: int, constant: ndarray) -> Any:
-        if (step.op, place) == ("conv", 1):
-            return _pack_exact(constant)
-        return fixed_point.for_step(step.op, place, constant)
-
-    return plan.bind(plans, network, params, FOLDING, convert)
-
-
-# Floats.
-
-
-def _pack_float(kernel: ndarray, stride: int = 1) -> _Kernel:
-    side, _, c, n = kernel.shape
-    winograd = side == 3 and stride == 1 and c >= 16
-    taps = 36 if winograd else side * side
-    packed = empty((_panels(n) * taps * c,), np.float32)
-    call("float_pack", taps, winograd, c, n, _whole(kernel, np.float32), packed, work=packed.size)
-    return _Kernel(side, n, packed, winograd)
-
-
-def _chain(links: Sequence[str], operands: Sequence[ndarray], shape: tuple[int, ...]) -> tuple[ndarray, list[ndarray]]:
-    """As C takes it, and the arrays that it points to."""
-    held = [_whole(x if x.size == 1 else np.broadcast_to(x, shape), np.float32) for x in operands]
-    chain = np.zeros((len(links), 3), np.int64)
-    rest = iter(held)
-    for link, name in zip(chain, links, strict=True):
-        link[0] = _LINKS.index(name)
-        if name in ("add", "mul"):
-            operand = next(rest)
-            link[1:] = operand.ctypes.data, operand.size > 1
-    return chain, held
-
-
-def _float_conv(
-    x: ndarray, kernel: _Kernel, bias: ndarray, *operands: ndarray, stride: int = 1, links: Sequence[str] = ()
-) -> ndarray:
-    _, h, w, c = x.shape
-    out = empty((1, ceil_div(h, stride), ceil_div(w, stride), kernel.outputs), np.float32)
-    chain, held = _chain(links, operands, out.shape)
-    arrays = len(chain), chain, _whole(x), kernel.packed, bias, out
-    work = out.size // kernel.outputs * kernel.packed.size / _MACS
-    if kernel.winograd:
-        call("float_winograd", h, w, c, kernel.outputs, *arrays, work=work / 16, held=held)
-    else:
-        call("float_conv", h, w, c, kernel.outputs, kernel.side, stride, *arrays, work=work, held=held)
-    return out
-
-
-def _matmul(x: ndarray, matrix: _Kernel | ndarray) -> ndarray:
-    kernel = matrix if isinstance(matrix, _Kernel) else _pack_float(matrix[None, None])
-    rows = x.reshape(1, 1, -1, x.shape[-1])
-    return _float_conv(rows, kernel, np.zeros(kernel.outputs, np.float32)).reshape(*x.shape[:-1], -1)
-
-
-def _float_link(name: str, x: ndarray, *other: ndarray) -> ndarray:
-    if other and (other[0].shape != x.shape or not (x.flags.c_contiguous and other[0].flags.c_contiguous)):
-        return (np.add if name == "add" else np.multiply)(x, *other)
-    out = empty(x.shape, np.float32)
-    chain, held = _chain([name], other, x.shape)
-    call("float_map", x.size, 1, chain, _whole(x), out, held=held)
-    return out
-
-
-def _filter_edges(x: ndarray, matrix: ndarray, *, axis: int) -> ndarray:
-    out = x.copy()
-    call("float_edges", math.prod(x.shape[:axis]), x.shape[axis], math.prod(x.shape[axis + 1 :]), _whole(matrix.T), out)
-    return out
-
-
-_ARITHMETIC: dict[str, Callable[..., Any]] = {"sub": np.subtract, "div": np.divide, "neg": np.negative, "pow": np.power}
-_ARITHMETIC |= {"max": np.maximum, "square": np.square, "exp": np.exp, "matmul": _matmul}
-FLOAT: dict[str, Callable[..., Any]] = {
-    **_MOVES,
-    **_ARITHMETIC,
-    **{name: functools.partial(_float_link, name) for name in _LINKS},
-    "conv": _float_conv,
-    "filter_edges": _filter_edges,
-}
-FOLDING: dict[str, Callable[..., Any]] = {  # what weights may go through
-    **_MOVES,
-    **_ARITHMETIC,
-    "add": np.add,
-    "mul": np.multiply,
-    "reshape": lambda x, *, shape: x.reshape(shape),
-    "transpose": lambda x, *, axes: x.transpose(axes),
-    "pick_rows": lambda matrix, numbers: matrix[numbers],
-}
-
-
-def bind_float(plans: Plans, network: str, params: Params) -> Bound:
-    def convert(step: Step, place: int, constant: ndarray) -> Any:
-        if (step.op, place) == ("conv", 1):
-            return _pack_float(constant, **step.options)
-        return _pack_float(constant[None, None]) if (step.op, place) == ("matmul", 1) else constant
-
-    bound = plan.bind(plans, network, params, FOLDING, convert)
-    return bound._replace(steps=_fused(bound.steps))
-
-
-def _fused(steps: Any) -> dict[int, Step]:
-    """Each convolution takes over the elementwise steps that alone read its result."""
-    readers = collections.Counter(each for step in steps.values() for each in step.inputs)
-    fused: dict[int, Step] = {}
-    for value, step in steps.items():
-        heads = [each for each in step.inputs if readers[each] == 1 and each in fused and fused[each].op == "conv"]
-        if step.op in _LINKS and heads:
-            conv = fused.pop(heads[0])
-            operands = [each for each in step.inputs if each != heads[0]]
-            links = (*conv.options.get("links", ()), step.op)
-            step = Step("conv", [*conv.inputs, *operands], {**conv.options, "links": links})
-        fused[value] = step
-    return fused
+from mlic_jax.engine import fixed_point, graph, packing, regions
+from mlic_jax.engine.boxes import Extent
+from mlic_jax.engine.graph import JOINS, VIEWS, Link, Node
+from mlic_jax.engine.kernels.views import WHOLE, Axis, Buffer, View
+from mlic_jax.engine.regions import EDGE
+from mlic_jax.engine.schedule import Schedule
+
+
+def scheduler(nodes: Sequence[Node], is_exact: bool) -> Callable[..., Schedule]:
+    """Packs a graph's weights, and returns `schedule(extent, wanted, gain)`, which remembers its results.
+
+    `extent` is the input's height and width. `wanted` is a range of the result along each of those, or None for all.
+    """
+    kernels = {node: (packing.exact_kernel if is_exact else packing.float_kernel)(node) for node in nodes}
+    return functools.lru_cache(32)(lambda *piece: _Lowering(kernels, is_exact, *piece).schedule())
+
+
+class _Lowering:
+    def __init__(self, kernels: Mapping[Node, Any], is_exact: bool, extent: Extent, wanted: Any, gain: float) -> None:
+        self._kernels = kernels
+        self._nodes = nodes = list(kernels)
+        self._is_exact = is_exact
+        self._is_cropped = wanted is not None
+        self._gain = gain
+        self._lengths = [regions.lengths(nodes, length) for length in extent]
+        self._boxes = {node: tuple(range(lengths[node]) for lengths in self._lengths) for node in nodes}
+        if wanted:
+            down, across = (regions.spans(nodes, axis, extent[axis], wanted[axis]) for axis in (0, 1))
+            self._boxes |= {node: (down[node], across[node]) for node in nodes[1:]}
+        self._views: dict[Node, View] = {}
+        self._calls: list[tuple[Any, Sequence[Any]]] = []
+
+    def schedule(self) -> Schedule:
+        for node in reversed(self._nodes):
+            if node.op not in VIEWS:
+                self._place(node)
+        for node in self._nodes[1:]:
+            self._lower(node)
+        return Schedule(self._calls, self._views[self._nodes[0]], self._views[self._nodes[-1]])
+
+    def _place(self, node: Node) -> None:
+        """Gives a node its memory, unless a later one has, and offers shares of it to the nodes that it joins."""
+        if node not in self._views and node.op == "concatenate" and (first := self._views.get(node.inputs[0])):
+            joined = first._replace(channels=node.channels)  # MEM++ joins ever more of the same slices
+            if all(self._views.get(part) == share for part, share in _shares(node, joined)):
+                self._views[node] = joined
+        if node not in self._views:
+            self._views[node] = self._new_view(node)
+        if node.op == "code":  # Python gets dense arrays
+            self._views |= {each: self._new_view(each) for each in node.inputs}
+        for part, share in _shares(node, self._views[node]) if node.op in JOINS else ():
+            if part.op not in ("input", "code", *VIEWS) and self._boxes[part] == self._boxes[node]:
+                self._views.setdefault(part, share)
+
+    def _new_view(self, node: Node) -> View:
+        """The positions of a half, or of attention's summary, lie in one row."""
+        rows, columns = self._boxes[node]
+        if node.op == "summary":
+            rows, columns = range(1), range(node.inputs[0].channels)
+        elif node.half != WHOLE:
+            rows, columns = range(1), range((len(rows) * len(columns) + 1 - node.half) // 2)
+        buffer = Buffer(len(rows) * len(columns) * node.channels, np.dtype(np.int32 if self._is_exact else np.float32))
+        view = View.dense(buffer, len(rows), len(columns), node.channels)
+        return view.windows((len(rows), 1, 1, -rows.start), (len(columns), 1, 1, -columns.start))
+
+    def _walk(self, node: Node, view: View, window: int = 1, stride: int = 1, margin: int = 0) -> View:
+        """Returns a view's windows at the positions that a node computes."""
+        if window == stride == 1 and not self._is_cropped:
+            return view
+        spans = (regions.computed(node, span) for span in self._boxes[node])
+        return view.windows(*((len(span), window, stride, span.start * stride - margin) for span in spans))
+
+    def _lower(self, node: Node) -> None:
+        x = self._views[node.inputs[0]]
+        if node.op == "slice":
+            self._views[node] = x.channel_range(node.options["start"], node.options["start"] + node.channels)
+        elif node.op == "take_half":
+            self._views[node] = x._replace(half=node.half)
+        elif node.op in JOINS:
+            self._join(node, self._views[node])
+        elif node.op == "code":
+            self._calls.append((node.options, [self._views[each] for each in (*node.inputs, node)]))
+        elif node.op == "filter_edges":
+            self._filter_edges(node, x, self._views[node])
+        else:
+            self._call_kernel(node)
+
+    def _join(self, node: Node, out: View) -> None:
+        for part, share in _shares(node, out):
+            if self._views[part] != share:
+                self._calls.append(("map", [self._walk(node, self._views[part]), self._walk(node, share)]))
+        if "rest" in node.options:
+            rest = out._replace(half=1 - node.inputs[0].half)
+            self._calls.append(("map", [_repeated(self._numbers(node.options["rest"]), rest), rest]))
+
+    def _call_kernel(self, node: Node) -> None:
+        def read(source: Node) -> View:
+            return self._walk(node, self._views[source], node.window, node.stride, node.margin)
+
+        def written(source: Node) -> View:
+            return self._walk(node, self._views[source], node.block, node.block)
+
+        name, *weights = self._kernels[node]
+        x, *others = map(read, node.inputs)
+        x = x._replace(half=node.half) if node.op == "local_attention" else x
+        out = self._linked(written(node), node.after, written)
+        self._calls.append((name, [self._linked(x, node.before, read), *others, out, *weights]))
+
+    def _numbers(self, constant: Any) -> np.ndarray:
+        value = graph.value_of(constant, self._gain)
+        return np.ravel(fixed_point.to_fixed(value) if self._is_exact else np.asarray(value, np.float32))
+
+    def _linked(self, view: View, links: Sequence[Link], view_of: Callable[[Node], View]) -> View:
+        def argument(operand: Any) -> View | int:
+            if isinstance(operand, Node):
+                return view_of(operand)
+            numbers = self._numbers(0 if operand is None else operand)
+            return int(numbers.view(np.int32)[0]) if numbers.size == 1 else _repeated(numbers, view)
+
+        prefix = "exact_" if self._is_exact else "float_"
+        return view._replace(links=tuple((prefix + name, argument(operand)) for name, operand in links))
+
+    def _filter_edges(self, node: Node, *views: View) -> None:
+        """It is a matrix product on each window that straddles an inner edge. The picture's own rim is copied."""
+        axis = node.options["axis"]
+        length, edges = self._lengths[axis][node], regions.edges(self._boxes[node][axis])
+
+        def walked(positions: int, window: int, start: int) -> list[View]:
+            walks = [(len(span), 1, 1, span.start) for span in self._boxes[node]]
+            walks[axis] = positions, window, window, start
+            return [view.windows(*walks) for view in views]
+
+        inner = range(max(edges.start, 1), min(edges.stop, length // EDGE))
+        name, *weights = self._kernels[node]
+        self._calls.append((name, [*walked(len(inner), EDGE, inner.start * EDGE - EDGE // 2), *weights]))
+        self._calls += [("map", walked(EDGE // 2, 1, start)) for start in (0, length - EDGE // 2)]
+
+
+def _shares(node: Node, whole: View) -> list[tuple[Node, View]]:
+    """Returns each input that a node joins, with its share of the node's view."""
+    if node.op == "put_half":
+        return [(part, whole._replace(half=part.half)) for part in node.inputs]
+    ends = itertools.pairwise(itertools.accumulate((part.channels for part in node.inputs), initial=0))
+    return [(part, whole.channel_range(*end)) for part, end in zip(node.inputs, ends, strict=True)]
+
+
+def _repeated(numbers: np.ndarray, like: View) -> View:
+    """Returns one number, or one for each channel, in the shape of a view."""
+    row = np.tile(numbers, like.down.window * like.across.window * like.channels // numbers.size)
+    return View(row, 0, row.size, *(Axis(axis.positions, 0, axis.positions) for axis in like[3:5]), like.half)

@@ -2,14 +2,12 @@
 
 import itertools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
-from mlic_jax.engine import workload
-from mlic_jax.engine.boxes import TILE, Box, Extent, round_up, scaled, spans
-from mlic_jax.model.config import Stage
+from mlic_jax.engine.boxes import TILE, Box, Extent, extent_of, round_up, spans
 
 _CANVASES = [(24, 24), (32, 32), (32, 48), (48, 32), (48, 48), *itertools.product((8, 64, 96, TILE), repeat=2)]
 
@@ -18,6 +16,7 @@ class Piece(NamedTuple):
     core: Box
     seen: Box  # the core and its halo
     inner: Box  # the core, within `seen`
+    canvas: Extent  # which holds `seen`, and which the other pieces share
 
 
 def canvas_for(cells: Sequence[int]) -> Extent:
@@ -36,31 +35,17 @@ def on_canvas(x: np.ndarray, canvas: Sequence[int], scale: int = 1, fill: float 
     return padded
 
 
-def overlapping(cells: Sequence[int], side: int, reach: int) -> tuple[Extent, list[Piece]]:
-    """Pieces whose cores have sides of at most `side` and halos of `reach`, and one canvas for them all."""
-    axes, sides = [], []
-    for length in cells:
-        cores = spans(length, side)
+def overlapping(cells: Sequence[int], side: int, reach: int, box: Box | None = None) -> list[Piece]:
+    """Returns pieces that cover a box of a picture, or all of it. Their cores' sides are at most `side`."""
+    axes = []
+    for length, span in zip(cells, box or (slice(0, cells[0]), slice(0, cells[1])), strict=True):
+        cores = [slice(span.start + each.start, span.start + each.stop) for each in spans(span.stop - span.start, side)]
         seen = [slice(max(core.start - reach, 0), min(core.stop + reach, length)) for core in cores]
-        axes.append([(c, s, slice(c.start - s.start, c.stop - s.start)) for c, s in zip(cores, seen, strict=True)])
-        sides.append(round_up(cores[0].stop, 16 if side % 16 == 0 else 8) + reach * min(len(cores) - 1, 2))
+        halos = max((core.start > 0) + (core.stop < length) for core in cores)
+        room = round_up(cores[0].stop - span.start, 16 if side % 16 == 0 else 8) + reach * halos
+        axes.append(
+            [(c, s, slice(c.start - s.start, c.stop - s.start), room) for c, s in zip(cores, seen, strict=True)]
+        )
     pieces = [Piece(*zip(rows, columns, strict=True)) for rows, columns in itertools.product(*axes)]
-    return canvas_for(cells) if len(pieces) == 1 else (sides[0], sides[1]), pieces
-
-
-def piecewise(run: Callable[[np.ndarray, Extent], np.ndarray], x: np.ndarray, stage: Stage, label: str) -> np.ndarray:
-    """What `run(piece, canvas)` would give on the whole of x [h, w, c]."""
-    cells = x.shape[0] // stage.before, x.shape[1] // stage.before
-    if stage.piece is None:
-        return run(x, cells)
-    canvas, pieces = overlapping(cells, stage.piece, stage.reach)
-    if len(pieces) == 1:
-        return run(x, canvas)
-    result = None
-    outputs = workload.spread(lambda piece: run(x[scaled(piece.seen, stage.before)], canvas), pieces, label)
-    for (core, _, inner), output in zip(pieces, outputs, strict=True):
-        if result is None:
-            result = np.empty((cells[0] * stage.after, cells[1] * stage.after, output.shape[2]), output.dtype)
-        result[scaled(core, stage.after)] = output[scaled(inner, stage.after)]
-    assert result is not None
-    return result
+    is_whole = extent_of(pieces[0].core) == tuple(cells)
+    return [pieces[0]._replace(canvas=canvas_for(cells))] if is_whole else pieces

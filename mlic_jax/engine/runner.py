@@ -1,6 +1,7 @@
 """A model's networks on pictures and tiles of any size, on whichever back end `MLIC_COMPILE` picks."""
 
 import functools
+import math
 from collections.abc import Callable
 from typing import Any
 
@@ -8,13 +9,17 @@ import numpy as np
 from numpy import ndarray
 
 from mlic_jax.embedded import Embedded
-from mlic_jax.engine import backend, cache, forks, halves, native, pieces, plan
-from mlic_jax.engine.boxes import Extent
+from mlic_jax.engine import backend, boxes, cache, forks, graph, native, pieces, regions, workload
+from mlic_jax.engine.boxes import Box, Extent
 from mlic_jax.engine.pixels import as_pixels
-from mlic_jax.model.config import CELL, FAMILIES, HYPER_CELL, ModelConfig, Params, Stage, gain_at
+from mlic_jax.engine.plan import EXACT
+from mlic_jax.model.config import CELL, HYPER_CELL, ModelConfig, Params, gain_at
 
-_EXACT = ("h_s", "mem")
-Code = Callable[..., ndarray]  # from σ and μ, packed, and the slice's `index` and the `half`, to ŷ there
+Code = Callable[..., None]  # from flat σ and μ, fills flat ŷ, for the pass that its `index` and `half` name
+_SCALES = {"g_a": (CELL, 1), "g_s": (1, CELL)}  # the positions along a cell's side, going in and coming out
+# The most numbers in a piece's widest tensor. That bounds memory, and is enough for halos to add only a tenth or so.
+_PIECE_NUMBERS = 7_100_000
+_LARGEST_PIECE = 64  # cells along a side. On XLA, where a halo does not shrink, every piece may be this large
 
 
 class Runner:
@@ -22,87 +27,117 @@ class Runner:
 
     def __init__(self, config: ModelConfig, params: Params, embedded: Embedded | None = None) -> None:
         self.config = config
-        self.plans = cache.shipped(embedded) if embedded else cache.traced(config)
+        self.plans = (embedded and cache.shipped(embedded)) or cache.traced(config)
         self._params = params
         self._embedded = embedded
+        self._graph = forks.cached(lambda name: graph.build(self.plans, name, params))
         self._prepared = forks.cached(self._prepare)
+        self.reach = functools.cache(self._reach)
 
     def _compiles(self) -> bool:
         return (backend.setting() if self._embedded else backend.mode()) == "always"
 
     def _prepare(self, name: str, compiles: bool) -> Any:
         if not compiles:
-            return (native.bind_exact if name in _EXACT else native.bind_float)(self.plans, name, self._params)
+            return native.scheduler(self._graph(name), name in EXACT)
         with forks.importing():
             from mlic_jax.engine import xla
 
         if name in self.plans.networks:
-            return xla.Network(self.plans, name, self._params, name in _EXACT)
-        return xla.Whole(self.config.family.transform(name, self.config), self._params.get(name, {}))
+            return xla.Network(self.plans, name, self._params)
+        return xla.Whole(self.config, name, self._params)
 
-    def _run(self, name: str, x: ndarray, extent: Extent, canvas: Extent, *others: Any, code: Any = None) -> ndarray:
-        """On x [h, w, c], which covers `extent`. The result's sides are in proportion."""
-        if not self._compiles():
-            forms = native.FLOAT
-            if name in _EXACT:
-                forms = native.EXACT | {"put_half": functools.partial(halves.put, width=extent[1]), "code": code}
-            with np.errstate(all="ignore"):  # as in XLA, an overflow raises no warning
-                return plan.run(self._prepared(name, False), forms, x[None], *others)[0]
-        padded = pieces.on_canvas(x, [side * x.shape[0] // extent[0] for side in canvas])
-        result = self._prepared(name, True)(extent, canvas, padded, *others, code=code)[0]
-        return result[: len(result) * extent[0] // canvas[0], : result.shape[1] * extent[1] // canvas[1]]
+    def _reach(self, name: str) -> int | None:
+        """Returns the halo that g_a or g_s needs, in cells; or None if it has no plan, and may look anywhere."""
+        return regions.reach(self._graph(name), *_SCALES[name]) if name in self.plans.networks else None
 
-    def analyse(self, rgb: ndarray, quality: float) -> ndarray:
-        """g_a, on uint8 pixels or floats from 0 to 1."""
-        return self._transform("g_a", _extended(rgb, CELL), quality, "analysing", lambda y: y)
+    def _run(
+        self,
+        name: str,
+        x: ndarray,
+        cells: Extent,
+        canvas: Extent,
+        finish: Callable[[ndarray], Any],
+        wanted: Box | None = None,
+        gain: float = 1,
+        code: Code | None = None,
+    ) -> Any:
+        """Runs a network on x [h, w, c], which covers `cells`, and hands the `wanted` positions to `finish`."""
+        if name not in self.plans.networks:
+            return finish(self._prepared(name, True)(_as_floats(x), gain)[wanted or ...])
+        if self._compiles():
+            return finish(self._prepared(name, True)(_as_floats(x), cells, canvas, gain, code)[wanted or ...])
+        ranges = wanted and tuple(range(span.start, span.stop) for span in wanted)
+        schedule = self._prepared(name, False)(x.shape[:2], ranges, gain)
+        return schedule.run(functools.partial(_as_floats, x), finish, code)
 
-    def synthesise(self, y_hat: ndarray, quality: float, deep: bool = False) -> ndarray:
-        """g_s. The sides divide by 16, and the pixels are uint8, or if `deep`, float32 from 0 to 1."""
-        return self._transform("g_s", y_hat, quality, "synthesising", functools.partial(as_pixels, deep=deep))
+    def analyse(self, rgb: ndarray, quality: float, tile: Box | None = None) -> ndarray:
+        """g_a, on uint8 pixels or floats from 0 to 1. Returns y, or one tile of it, with the same bits."""
+        cells = boxes.ceil_div(rgb.shape[0], CELL), boxes.ceil_div(rgb.shape[1], CELL)
+        y = np.empty((*(boxes.extent_of(tile) if tile else cells), self.config.latent_channels), np.float32)
+        return self._transform("g_a", rgb, cells, [tile] if tile else boxes.tiles(*cells), quality, np.copyto, y)
 
-    def own(self, name: str, x: ndarray, quality: float) -> ndarray:
-        """A user's own g_a or g_s, which may look at the whole picture."""
-        return self._prepared(name, True)(x[None], self._gain(quality))[0]
+    def synthesise(self, y_hat: ndarray, quality: float, deep: bool = False, box: Box | None = None) -> ndarray:
+        """g_s. Returns the pixels of all cells or of a box of them, as uint8, or if `deep` as float32 from 0 to 1."""
+        cells = y_hat.shape[0], y_hat.shape[1]
+        box = box or (slice(0, cells[0]), slice(0, cells[1]))
+        rgb = np.empty((*boxes.extent_of(boxes.scaled(box, CELL)), 3), np.float32 if deep else np.uint8)
+        return self._transform("g_s", y_hat, cells, [box], quality, lambda to, x_hat: np.copyto(to, as_pixels(x_hat, deep)), rgb)
 
-    def own_synthesis_is_narrow(self) -> bool:
-        """Whether it computes in floats of 16 bits anywhere, which machines round far less alike."""
-        return self._prepared("g_s", True).is_narrow
+    def _transform(
+        self, name: str, x: ndarray, cells: Extent, parts: list[Box], quality: float, store: Any, out: ndarray
+    ) -> ndarray:
+        """Fills `out`, which starts where the first of the `parts` does, piece by piece."""
+        before, after = _SCALES[name]
+        if (reach := self.reach(name)) is None:
+            core = slice(parts[0][0].start, parts[-1][0].stop), slice(parts[0][1].start, parts[-1][1].stop)
+            work = [pieces.Piece(core, (slice(0, cells[0]), slice(0, cells[1])), core, cells)]
+        else:
+            fitting = math.isqrt(_PIECE_NUMBERS // regions.widest(self._graph(name), before))
+            side = _LARGEST_PIECE if self._compiles() else min(max(fitting, 2 * reach, 1), _LARGEST_PIECE)
+            work = [piece for part in parts for piece in pieces.overlapping(cells, side, reach, part)]
 
-    def _gain(self, quality: float) -> ndarray:
-        return np.full((1, 1, 1, 1), gain_at(self.config, quality), np.float32)
+        def run(piece: pieces.Piece) -> None:
+            seen = _extended(x[boxes.scaled(piece.seen, before)], before)
+            finish = functools.partial(store, out[boxes.scaled(boxes.within(piece.core, parts[0]), after)])
+            wanted = boxes.scaled(piece.inner, after)
+            self._run(
+                name, seen, boxes.extent_of(piece.seen), piece.canvas, finish, wanted, gain_at(self.config, quality)
+            )
 
-    def _transform(self, name: str, x: ndarray, quality: float, label: str, finish: Callable[..., Any]) -> ndarray:
-        if self.config.transforms not in FAMILIES.built_in:
-            return finish(self.own(name, _as_floats(x), quality))
-        gain = self._gain(quality)
-        stages = self.plans.stages[name]
+        list(workload.spread(run, work, "analysing" if name == "g_a" else "synthesising"))
+        return out
 
-        def run(index: int, stage: Stage, piece: ndarray, canvas: Extent) -> ndarray:
-            extent = piece.shape[0] // stage.before, piece.shape[1] // stage.before
-            result = self._run(f"{name}{index}", _as_floats(piece), extent, canvas, gain)
-            return finish(result) if index == len(stages) - 1 else result
+    def unclipped(self, y_hat: ndarray, quality: float) -> ndarray:
+        """g_s on a few cells, as it comes."""
+        cells = y_hat.shape[0], y_hat.shape[1]
+        return self._run("g_s", y_hat, cells, pieces.canvas_for(cells), np.array, gain=gain_at(self.config, quality))
 
-        for index, stage in enumerate(stages):
-            x = pieces.piecewise(functools.partial(run, index, stage), x, stage, label)
-        return x
+    def synthesis_is_narrow(self) -> bool:
+        """Whether g_s computes in floats of 16 bits anywhere, which machines round far less alike."""
+        return "g_s" not in self.plans.networks and self._prepared("g_s", True).is_narrow
 
     def side_information(self, y: ndarray) -> ndarray:
         """h_a, on one tile."""
         y = _extended(y, HYPER_CELL)
-        return self._run("h_a", y, (y.shape[0], y.shape[1]), pieces.canvas_for(y.shape[:2]))
+        return self._run("h_a", y, (y.shape[0], y.shape[1]), pieces.canvas_for(y.shape[:2]), np.array)
 
-    def rebuild(self, extent: Extent, z_hat: ndarray, code: Code) -> ndarray:
-        """h_s and MEM++ on one tile, in fixed point. What `code` gets may reach past the extent."""
-        canvas = pieces.canvas_for(extent)
-        hyper = self._run("h_s", z_hat, (z_hat.shape[0] * HYPER_CELL, z_hat.shape[1] * HYPER_CELL), canvas)
-        return self._run("mem", hyper[: extent[0], : extent[1]], extent, canvas, code=code)
+    def hyper(self, extent: Extent, z_hat: ndarray) -> ndarray:
+        """h_s on one tile, in fixed point."""
+        cells = z_hat.shape[0] * HYPER_CELL, z_hat.shape[1] * HYPER_CELL
+        return self._run("h_s", z_hat, cells, pieces.canvas_for(extent), lambda x: x[: extent[0], : extent[1]].copy())
+
+    def rebuild(self, extent: Extent, z_hat: ndarray, code: Code, finish: Callable[[ndarray], Any]) -> Any:
+        """h_s and MEM++ on one tile. Returns what `finish` makes of ŷ, which is in fixed point, and not its to keep."""
+        return self._run("mem", self.hyper(extent, z_hat), extent, pieces.canvas_for(extent), finish, code=code)
 
 
 def _extended(x: ndarray, multiple: int) -> ndarray:
-    """By repeating the last row and column."""
+    """Repeats the last row and column."""
     rows, columns = (-side % multiple for side in x.shape[:2])
     return np.pad(x, ((0, rows), (0, columns), (0, 0)), "edge") if rows or columns else x
 
 
-def _as_floats(x: ndarray) -> ndarray:
-    return np.divide(x, np.float32(255), dtype=np.float32) if x.dtype == np.uint8 else x
+def _as_floats(x: ndarray, out: ndarray | None = None) -> ndarray:
+    """Takes uint8 pixels to floats from 0 to 1, and leaves other numbers as they are."""
+    return np.divide(x, np.float32(255), out, dtype=np.float32) if x.dtype == np.uint8 else np.positive(x, out)

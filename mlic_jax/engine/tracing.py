@@ -5,10 +5,13 @@ each `@step`. A network's plan is then the nodes between its inputs and weights,
 """
 
 import ast
+import contextlib
 import dataclasses
+import functools
 import hashlib
 import itertools
-from collections.abc import Sequence
+import operator
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -16,18 +19,17 @@ import numpy as np
 from flax.traverse_util import flatten_dict
 from jax import Array
 
-from mlic_jax.engine import forks, jaxprs, limits, native, programs, versions
-from mlic_jax.engine.boxes import ceil_div, round_up
+from mlic_jax.engine import forks, jaxprs, limits, plan, programs, versions
+from mlic_jax.engine.kernels.views import WHOLE
 from mlic_jax.engine.plan import Plans, Step
 from mlic_jax.errors import MlicError
-from mlic_jax.model.config import HYPER_CELL, ModelConfig, Stage
+from mlic_jax.model.config import CELL, HYPER_CELL, ModelConfig
 from mlic_jax.model.entropy import Prediction, join, rebuild
 from mlic_jax.model.mlic import MLIC
 from mlic_jax.ops.steps import STEPS, step
 
-_EXACT = ("h_s", "mem")
-_CELLS = 2 * HYPER_CELL  # along a side of the picture that is traced, so that z has more than one position
-_MOVES = {"reshape", "broadcast", "transpose", "slice", "concatenate"}  # all that weights may go through, if exact
+# The cells of the picture that is traced. A float transform is traced on a second, to see that no size is in its plan.
+_CELLS, _OTHER_CELLS = (8, 8), (136, 264)
 
 
 @step
@@ -44,22 +46,25 @@ class _Node:
     where: Sequence[jaxprs.Equation] = ()  # its equation, then the calls around that
     number: int = dataclasses.field(default_factory=itertools.count().__next__)
 
-    @property
-    def shapes(self) -> list[tuple[int, ...]]:
-        """The shapes of its inputs."""
-        return [each.aval.shape for each in self.where[0].invars]
-
 
 def _networks(model: MLIC, inputs: dict[str, list[Array]]) -> dict[str, Array]:
     def quantize(index: int, half: int, prediction: Prediction) -> Array:
         return code(*prediction, index=index, half=half)
 
-    outputs = {"h_a": model.h_a(*inputs["h_a"]), "h_s": model.h_s(*inputs["h_s"])}
-    outputs["mem"] = join(*rebuild(model.mem.slices, inputs["mem"][0], quantize)[0])
-    for name in inputs.keys() - outputs:
-        outputs[name] = getattr(model, name[:3]).stage(int(name[3:]), *inputs[name])
-    model.prior(outputs["h_a"])  # for its weights
+    outputs = {name: getattr(model, name)(*each) for name, each in inputs.items() if name != "mem"}
+    if "mem" in inputs:
+        outputs["mem"] = join(*rebuild(model.mem.slices, inputs["mem"][0], quantize)[0])
+        model.prior(outputs["h_a"])  # for its weights
     return outputs
+
+
+def _inputs(config: ModelConfig, cells: tuple[int, int]) -> dict[str, list[jax.ShapeDtypeStruct]]:
+    def like(scale: float, channels: int) -> jax.ShapeDtypeStruct:
+        return jax.ShapeDtypeStruct((1, int(cells[0] * scale), int(cells[1] * scale), channels), np.float32)
+
+    y, gain = like(1, config.latent_channels), jax.ShapeDtypeStruct((1, 1, 1, 1), np.float32)
+    z, hyper = like(1 / HYPER_CELL, config.channels), 2 * config.channels + 3 if config.lapped else 2 * y.shape[3]
+    return {"g_a": [like(CELL, 3), gain], "g_s": [y, gain], "h_a": [y], "h_s": [z], "mem": [like(1, hyper)]}
 
 
 def trace_once(config: ModelConfig) -> Plans:
@@ -71,64 +76,37 @@ _remembered = forks.cached(lambda config, version: trace(config), 16)
 
 
 def trace(config: ModelConfig) -> Plans:
-    def like(side: int, channels: int) -> jax.ShapeDtypeStruct:
-        return jax.ShapeDtypeStruct((1, side, side, channels), np.float32)
-
-    def with_weights(inputs: dict[str, list[Array]]) -> Any:
+    def initialised(inputs: dict[str, list[Array]], _: None) -> Any:
         return MLIC(config).init_with_output(jax.random.key(0), inputs, method=_networks)
 
-    stages = {name: config.family.transform(name, config).stages for name in ("g_a", "g_s")}
-    side_channels = 2 * config.channels + 3 if config.lapped else 2 * config.latent_channels
-    inputs = {"h_a": [like(_CELLS, config.latent_channels)], "h_s": [like(_CELLS // HYPER_CELL, config.channels)]}
-    inputs["mem"] = [like(_CELLS, side_channels)]
-    for name, first in (("g_a", 3), ("g_s", config.latent_channels)):
-        for i, stage in enumerate(stages[name]):
-            inputs[f"{name}{i}"] = [like(_CELLS * stage.before, config.channels if i else first), like(1, 1)]
-    with programs.usual_settings(only_tracing=True):
-        jaxpr, results = jax.make_jaxpr(with_weights, return_shape=True)(inputs)
-        starts = {name: [_Node("input") for _ in each] for name, each in inputs.items()}
-        ends, variables = jax.tree.unflatten(jax.tree.structure(results), _flattened(jaxpr, jax.tree.leaves(starts)))
-    for name, node in flatten_dict(variables["params"], sep="/").items():
-        node.op, node.inputs, node.options = "weight", (), {"name": name}
+    def applied(inputs: dict[str, list[Array]], variables: Any) -> Any:
+        return MLIC(config).apply(variables, inputs, method=_networks), variables
+
     constants: dict[str, np.ndarray] = {}
-    networks = {name: _plan(starts[name], ends[name], name in _EXACT, constants) for name in sorted(inputs)}
-    for name, each in stages.items():
-        reaches = (_reach(starts[f"{name}{i}"][0], ends[f"{name}{i}"], stage) for i, stage in enumerate(each))
-        stages[name] = [old._replace(reach=max(old.reach, new)) for old, new in zip(each, reaches, strict=True)]
-    shapes = {name: each.shape for name, each in sorted(flatten_dict(results[1]["params"], sep="/").items())}
-    return Plans.from_bytes(Plans(networks, stages, shapes, constants).to_bytes())
+    inputs = _inputs(config, _CELLS)
+    first, variables = _plans(initialised, inputs, None, constants)
+    inputs = {name: each for name, each in _inputs(config, _OTHER_CELLS).items() if name in first.keys() - plan.EXACT}
+    second, _ = _plans(applied, inputs, variables, {})
+    networks = {name: steps for name, steps in first.items() if name in plan.EXACT or steps == second.get(name)}
+    shapes = {name: each.shape for name, each in sorted(flatten_dict(variables["params"], sep="/").items())}
+    return Plans.from_bytes(Plans(networks, shapes, constants).to_bytes())
 
 
-def _reach(start: _Node, end: _Node, stage: Stage) -> int:
-    """Returns how many cells around its own a stage reads, by following one cell's rows back from the result."""
-    spans = {end: (0, stage.after)}
-    for node in sorted(_ancestors(end), key=lambda each: -each.number):
-        first, last = spans[node]
-        size = node.options.get("size") or node.options.get("factor", 1)
-        if node.op == "conv":
-            stride, margin = node.options.get("stride", 1), node.shapes[1][0] // 2
-            first, last = first * stride - margin, (last - 1) * stride + margin + 1
-        elif node.op == "differences":
-            first, last = first - 1, last + 1
-        elif node.op == "filter_edges" and node.options["axis"] == 1:
-            first, last = (first + 8) // 16 * 16 - 8, round_up(last + 8, 16) - 8
-        elif node.op == "fold_blocks":
-            first, last = first * size, last * size
-        elif node.op in ("unfold_blocks", "shuffle", "enlarge"):
-            first, last = first // size, ceil_div(last, size)
-        for each in node.inputs:
-            known = spans.get(each, (first, last))
-            spans[each] = min(first, known[0]), max(last, known[1])
-    return ceil_div(max(-spans[start][0], spans[start][1] - stage.before), stage.before)
-
-
-def _ancestors(output: _Node) -> set[_Node]:
-    found, waiting = set(), [output]
-    while waiting:
-        if (node := waiting.pop()) not in found:
-            found.add(node)
-            waiting += node.inputs
-    return found
+def _plans(function: Callable[..., Any], inputs: Any, variables: Any, constants: dict[str, np.ndarray]) -> Any:
+    """Returns the plans of the networks that have one, and the shapes of the variables that `function` also returns."""
+    with programs.usual_settings(only_tracing=True):
+        jaxpr, results = jax.make_jaxpr(function, return_shape=True)(inputs, variables)
+        starts = jax.tree.map(lambda x: _Node("input", (), {"channels": x.shape and x.shape[-1]}), (inputs, variables))
+        ends, weights = jax.tree.unflatten(jax.tree.structure(results), _flattened(jaxpr, jax.tree.leaves(starts)))
+    for name, node in flatten_dict(weights["params"], sep="/").items():
+        if node.op == "constant" and not node.options["value"][1].shape and name.split("/")[0] in plan.EXACT:
+            raise MlicError(f"the weight {name} starts as a bare number, which a trace cannot tell from a constant")
+        node.op, node.inputs, node.options, node.where = "weight", (), {"name": name}, ()
+    plans = {}
+    for name in sorted(inputs):
+        with contextlib.suppress(*([] if name in plan.EXACT else [MlicError])):
+            plans[name] = _plan(name, starts[0][name], ends[name], constants)
+    return plans, results[1]
 
 
 def _flattened(jaxpr: jaxprs.Jaxpr, inputs: Sequence[_Node], around: Sequence[jaxprs.Equation] = ()) -> list[_Node]:
@@ -177,44 +155,43 @@ def _primitive(equation: jaxprs.Equation) -> list[tuple[str, dict[str, Any]]]:
     return [(f"{name} of this kind" if unknown else name, {})] * len(equation.outvars)
 
 
-def _plan(inputs: Sequence[_Node], output: _Node, exact: bool, constants: dict[str, np.ndarray]) -> list[Step]:
-    found = _ancestors(output)
-    values: dict[_Node, int] = {}
+def _plan(name: str, inputs: Sequence[_Node], output: _Node, constants: dict[str, np.ndarray]) -> list[Step]:
+    """Steps that are alike are made once."""
     steps: list[Step] = []
-    varying = set(inputs)
+    numbers: dict[str, int] = {}
+    facts: list[tuple[str, int]] = []  # each step's source and half, as in `limits.Operand`
 
+    @functools.cache
     def add(node: _Node) -> int:
-        if node not in values:
-            numbers, options = [add(each) for each in node.inputs], node.options
-            if node.op == "constant":
-                array = np.array(options["value"][0], options["value"][1].dtype, order="C")
-                options = {"name": hashlib.sha256(repr(array.shape).encode() + array.tobytes()).hexdigest()[:16]}
-                constants[options["name"]] = array
-            if not varying.isdisjoint(node.inputs):
-                varying.add(node)
-            _check(node, exact, varying)
-            values[node] = len(steps)
-            steps.append(Step(node.op, numbers, options))
-        return values[node]
+        step = Step(node.op, [add(each) for each in node.inputs], node.options)
+        if node.op == "constant":
+            array = np.array(step.options["value"][0], step.options["value"][1].dtype, order="C")
+            digest = hashlib.sha256(repr(array.shape).encode() + array.tobytes()).hexdigest()[:16]
+            step, constants[digest] = step._replace(options={"name": digest}), array
+        if node in inputs or repr(step) not in numbers:
+            numbers[repr(step)] = len(steps)
+            steps.append(step)
+            source = "weights" if node not in inputs else "gain" if facts else "picture"
+            facts.append(_checked(name, node, [facts[each] for each in step.inputs]) if node.where else (source, WHOLE))
+        return numbers[repr(step)]
 
-    for node in (*inputs, *sorted((each for each in found if each.inputs), key=lambda each: each.number)):
-        add(node)
+    made = [each for each in plan.ancestors(output, operator.attrgetter("inputs")) if each.inputs]
+    if [add(node) for node in (*inputs, *made, output)][-1] != len(steps) - 1 or facts[-1][0] != "picture" or not made:
+        raise MlicError(f"{name} makes nothing of its input")
     return steps
 
 
-def _check(node: _Node, exact: bool, varying: set[_Node]) -> None:
-    if node.op in ("input", "weight", "constant"):
-        return
-    if node not in varying:
-        known = node.op in (_MOVES if exact else native.FOLDING)
-    else:  # positions may be moved only by named steps, so that the plan holds no size
-        known = node.op in (native.EXACT.keys() | {"code"} if exact else native.FLOAT)
-        known &= node.op not in _MOVES or node.options.get("axis") == 3
-    why = None if known else "leads to μ or σ, and has no exact form" if exact else "has no kernel"
-    if known and node in varying:
-        why = limits.broken_by(node.op, node.options, node.shapes, [x in varying for x in node.inputs], exact, _CELLS)
+def _checked(name: str, node: _Node, facts: Sequence[tuple[str, int]]) -> tuple[str, int]:
+    """Returns a step's source and half, from those of its inputs, or refuses it."""
+    operands = [limits.Operand(x.aval.shape, *fact) for x, fact in zip(node.where[0].invars, facts, strict=True)]
+    why = limits.broken_by(node.op, node.options, operands, name, _CELLS[0])
     if why:
         raise MlicError(
             f"{jaxprs.location(node.where, ours=True)}: {node.op} {why}. Use the steps of `ops/`, or write the model "
-            "as a forward pass (docs/forward-pass.md), where any arithmetic is coded exactly"
+            "as a forward pass, where any arithmetic is coded exactly: mlic_jax.register_model(name, YourModel), "
+            "as in docs/forward-pass.md"
         )
+    source, half = min(facts, key=lambda fact: ("picture", "gain", "weights").index(fact[0]))
+    if node.op in ("take_half", "local_attention"):
+        return source, node.options["half"]
+    return source, WHOLE if node.op == "put_half" else half

@@ -15,10 +15,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from mlic_jax.engine import exact, fixed_point, forks, jaxprs, native, plan, products, programs
+from mlic_jax.engine import exact, fixed_point, forks, jaxprs, pieces, plan, products, programs
 from mlic_jax.engine.boxes import Extent
 from mlic_jax.engine.plan import Bound, Forms, Plans, Step
-from mlic_jax.model.config import Params
+from mlic_jax.model.config import ModelConfig, Params
 from mlic_jax.ops import checkerboard, contexts, lapping, layers
 from mlic_jax.ops.steps import STEPS
 
@@ -86,16 +86,17 @@ def forms(is_exact: bool, extent: Any, canvas: Extent) -> Forms:
     }
 
 
-def bind(plans: Plans, network: str, params: Params, is_exact: bool, platform: str) -> Bound:
-    """On the host. Exact kernels are in the form that the platform multiplies fastest."""
-
-    def convert(step: Step, place: int, constant: np.ndarray) -> Any:
-        if is_exact and (step.op, place) == ("conv", 1):
-            mantissa, shift = fixed_point.dense_weights(constant)
-            return fixed_point.Weights(products.prepare(mantissa, platform), shift)
-        return fixed_point.for_step(step.op, place, constant) if is_exact else constant
-
-    return plan.bind(plans, network, params, native.FOLDING, convert)
+def bind(plans: Plans, network: str, params: Params, platform: str) -> Bound:
+    """Binds a network on the host. Exact kernels are in the form that the platform multiplies fastest."""
+    steps, constants = bound = plan.bind(plans, network, params)
+    for step in steps.values() if network in plan.EXACT else ():
+        for place, each in enumerate(step.inputs):
+            if (step.op, place) == ("conv", 1):
+                mantissa, shift = fixed_point.dense_weights(constants[each])
+                constants[each] = fixed_point.Weights(products.prepare(mantissa, platform), shift)
+            elif each in constants:
+                constants[each] = fixed_point.for_step(step.op, place, constants[each])
+    return bound
 
 
 def in_segments(steps: Mapping[int, Step], ends: Callable[[int, Step], bool]) -> list[tuple[Any, list[int], list[int]]]:
@@ -140,37 +141,60 @@ def programs_of(text: str, is_exact: bool, canvas: Extent) -> list[tuple[Any, li
 class Network:
     """A plan as programs, each compiled once for each canvas. It waits on the host at each `code` step."""
 
-    def __init__(self, plans: Plans, network: str, params: Params, is_exact: bool) -> None:
+    def __init__(self, plans: Plans, network: str, params: Params) -> None:
         def placed() -> tuple[str, dict[int, Any]]:
-            steps, constants = bind(plans, network, params, is_exact, programs.device().platform)
+            steps, constants = bind(plans, network, params, programs.device().platform)
             return json.dumps(steps), programs.put(constants)
 
         self._placed = programs.per_device(placed)
-        self._is_exact = is_exact
+        self._is_exact = network in plan.EXACT
 
-    def __call__(self, extent: Extent, canvas: Extent, *inputs: np.ndarray, code: Any = None) -> np.ndarray:
+    def __call__(self, x: np.ndarray, extent: Extent, canvas: Extent, gain: float, code: Any) -> np.ndarray:
+        """Runs on x [h, w, c], which covers `extent`. The result's sides are in proportion."""
         steps, constants = self._placed()
-        values = constants | dict(enumerate(inputs))
+        padded = pieces.on_canvas(x, [side * len(x) // extent[0] for side in canvas])
+        values = constants | {0: padded, 1: np.full((1, 1, 1, 1), gain, np.float32)}
         for run, reads, results, program in programs_of(steps, self._is_exact, canvas):
             first = next(iter(run.values()))
             if first.op == "code":
-                outputs = [code(*(np.asarray(values[each]) for each in first.inputs), **first.options)]
+                outputs = [_coded(code, extent, *(np.asarray(values[each]) for each in first.inputs), **first.options)]
             else:
                 outputs = program(np.array(extent, np.int32), *(values[each] for each in reads))
             values.update(zip(results, outputs, strict=True))
-        return np.asarray(outputs[0])
+        result = np.asarray(outputs[0])[0]
+        return result[: len(result) * extent[0] // canvas[0], : result.shape[1] * extent[1] // canvas[1]]
+
+
+def _coded(code: Any, extent: Extent, scale: np.ndarray, mean: np.ndarray, *, index: int, half: int) -> np.ndarray:
+    """Calls `code` on those positions of a packed half that are the picture's, and not padding."""
+    rows, pairs = np.ogrid[: mean.shape[1], : mean.shape[2]]
+    inside = (rows < extent[0]) & (2 * pairs + (rows + half) % 2 < extent[1])
+    packed, values = np.zeros_like(mean), mean[0, inside].copy()
+    code(scale[0, inside].ravel(), mean[0, inside].ravel(), values.ravel(), index=index, half=half)
+    packed[0, inside] = values
+    return packed
 
 
 class Whole:
-    """A user's own g_a or g_s, which has no plan. It is compiled for each size."""
+    """A float transform that has no plan. It gets the whole picture, and is compiled for each size."""
 
-    def __init__(self, transform: Any, params: Params) -> None:
-        self._program = programs.Program(lambda params, x, gain: transform.apply({"params": params}, x, gain))
+    def __init__(self, config: ModelConfig, name: str, params: Params) -> None:
+        def apply(params: Params, x: Array, gain: Array) -> Array:
+            if name == "h_a":
+                return config.family.h_a(config).apply({"params": params}, x)
+            return config.family.transform(name, config).apply({"params": params}, x, gain).astype(np.float32)
+
+        params = config.family.transform_params(name, params)
+        self._program = programs.Program(apply)
         self._placed = programs.per_device(functools.partial(programs.put, params))
-        self._smallest = params, np.zeros((1, 4, 4, transform.config.latent_channels), np.float32), np.float32(1)
+        self._smallest = (
+            params,
+            np.zeros((1, 8, 8, config.latent_channels), np.float32),
+            np.ones((1, 1, 1, 1), np.float32),
+        )
 
-    def __call__(self, x: np.ndarray, gain: np.ndarray) -> np.ndarray:
-        return np.asarray(self._program(self._placed(), x, gain))
+    def __call__(self, x: np.ndarray, gain: float) -> np.ndarray:
+        return np.asarray(self._program(self._placed(), x[None], np.full((1, 1, 1, 1), gain, np.float32)))[0]
 
     @forks.cached_property
     def is_narrow(self) -> bool:

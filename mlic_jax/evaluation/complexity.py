@@ -23,7 +23,7 @@ from mlic_jax.engine.boxes import ceil_div
 from mlic_jax.forward.calls import quantize
 from mlic_jax.forward.registry import RegisteredConfig
 from mlic_jax.model import contexts, layers
-from mlic_jax.model.config import CELL, ModelConfig
+from mlic_jax.model.config import CELL, FAMILIES, ModelConfig
 from mlic_jax.model.mlic import MLIC, param_shapes
 from mlic_jax.weights import configs
 from mlic_jax.weights.tensors import flatten
@@ -78,6 +78,10 @@ def _mlic_costs(config: ModelConfig, height: int, width: int) -> dict[str, Cost]
             costs[_group(module.path)].macs += (
                 result.size * module.size**2 * arguments[0].shape[-1] * (1 + bool(packed))
             )
+        elif isinstance(module, nn.Conv | nn.Dense):  # in a transform that has been edited
+            costs[_group(module.path)].macs += (
+                result.size * module.variables["params"]["kernel"].size // module.features
+            )
         elif isinstance(module, layers.Depthwise):
             costs[_group(module.path)].macs += result.size * 9
         elif isinstance(module, layers.GDN):
@@ -88,7 +92,7 @@ def _mlic_costs(config: ModelConfig, height: int, width: int) -> dict[str, Cost]
 
     with nn.intercept_methods(count):
         jax.eval_shape(MLIC(config).apply, {"params": shapes}, jax.ShapeDtypeStruct((1, height, width, 3), jnp.float32))
-    if config.family.needs.compiler:
+    if config.transforms not in FAMILIES.built_in:
         costs["g_a"].macs, costs["g_s"].macs = _own_macs(config, height, width)
     return dict(costs)
 

@@ -7,7 +7,7 @@ This file imports no JAX, so that a codec can read a config without waiting for 
 import dataclasses
 import importlib
 from collections.abc import Mapping
-from typing import Any, Literal, NamedTuple
+from typing import Any, Literal
 
 from .registry import Registry
 from .schema import conform, require
@@ -164,12 +164,3 @@ class ModelConfig:
 def gain_at(config: Any, quality: Any) -> Any:
     """√(λ / λ at quality 4): at the best trade, the quantisation step falls as 1 / √λ."""
     return (config.lambda_at(quality) / config.lambda_at(DEFAULT_QUALITY)) ** 0.5
-
-
-class Stage(NamedTuple):
-    """A run of a transform's layers, and how far it looks, so that it can be applied piecewise. Sizes are in cells."""
-
-    before: int  # positions along a cell's side, going in
-    after: int  # and coming out
-    reach: int = 0  # the halo that an output needs
-    piece: int | None = None  # the largest side of a piece, which bounds the memory; None if it must not be cut

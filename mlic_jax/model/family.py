@@ -13,10 +13,9 @@ from .transforms import Transform
 
 @dataclasses.dataclass(frozen=True)
 class Needs:
-    """How a family's g_a and g_s are to be run."""
+    """How `--effort` is to run a family's g_s."""
 
-    compiler: bool = False  # they are a user's, and may be any JAX, so no plan is traced and XLA runs them whole
-    descent_piece: int | None = 48  # the most cells along a side that are optimised at once; None for all
+    descent_piece: int = 48  # the most cells along a side that are optimised at once
     descent_remat: bool = True  # g_s's activations are too large to keep for a gradient
 
 

@@ -4,12 +4,12 @@ import dataclasses
 import functools
 
 import flax.linen as nn
+import jax.numpy as jnp
 from jax import Array
 
 from ..errors import MlicError
 from . import paper
-from .config import CELL, FAMILIES, Stage
-from .family import Needs
+from .config import CELL, FAMILIES
 from .transforms import ChannelGains, Transform
 
 
@@ -32,8 +32,7 @@ def register_transforms(name: str, analysis: type[nn.Module], synthesis: type[nn
         if not (isinstance(kind, type) and issubclass(kind, nn.Module)):
             raise MlicError(f"register_transforms takes two subclasses of flax.linen.Module, not {kind!r}")
     g_a, g_s = functools.partial(_OwnAnalysis, kind=analysis), functools.partial(_OwnSynthesis, kind=synthesis)
-    needs = Needs(compiler=True, descent_piece=None)
-    FAMILIES.add(name, dataclasses.replace(paper.FAMILY, g_a=g_a, g_s=g_s, needs=needs))
+    FAMILIES.add(name, dataclasses.replace(paper.FAMILY, g_a=g_a, g_s=g_s))
 
 
 class _Own(Transform):
@@ -56,20 +55,12 @@ class _Own(Transform):
 
 
 class _OwnAnalysis(_Own):
-    @property
-    def stages(self) -> tuple[Stage, ...]:
-        return (Stage(CELL, 1),)
-
-    def stage(self, index: int, x: Array, gain: Array) -> Array:
+    def __call__(self, x: Array, gain: Array) -> Array:
         y = self.run(x, x.shape[1] // CELL, x.shape[2] // CELL, self.config.latent_channels)
-        return y * self.gains(gain, y.shape[-1]) if self.config.variable_rate else y
+        return (y * self.gains(gain, y.shape[-1]) if self.config.variable_rate else y).astype(jnp.float32)
 
 
 class _OwnSynthesis(_Own):
-    @property
-    def stages(self) -> tuple[Stage, ...]:
-        return (Stage(1, CELL),)
-
-    def stage(self, index: int, x: Array, gain: Array) -> Array:
-        x = x / self.gains(gain, x.shape[-1]) if self.config.variable_rate else x
-        return self.run(x, x.shape[1] * CELL, x.shape[2] * CELL, 3)
+    def __call__(self, y_hat: Array, gain: Array) -> Array:
+        x = y_hat / self.gains(gain, y_hat.shape[-1]) if self.config.variable_rate else y_hat
+        return self.run(x, x.shape[1] * CELL, x.shape[2] * CELL, 3).astype(jnp.float32)

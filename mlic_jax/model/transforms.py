@@ -5,31 +5,22 @@ import jax.numpy as jnp
 from jax import Array
 
 from ..ops.layers import gelu
-from .config import CELL, ModelConfig, Stage
+from .config import ModelConfig
 from .layers import GDN, Conv, starting_at, up
 
 
 class Transform(nn.Module):
-    """g_a or g_s. `gain` [b, 1, 1, 1] is 1 at quality 4 and for fixed-rate models, and grows with the rate."""
+    """g_a or g_s, which is called with x or ŷ and a gain [b, 1, 1, 1].
+
+    The gain is 1 at quality 4 and for fixed-rate models, and grows with the rate.
+    """
 
     config: ModelConfig
     remat: bool = False
 
-    @property
-    def stages(self) -> tuple[Stage, ...]:
-        raise NotImplementedError
-
-    def stage(self, index: int, x: Array, gain: Array) -> Array:
-        raise NotImplementedError
-
-    def __call__(self, x: Array, gain: Array) -> Array:
-        for index in range(len(self.stages)):
-            x = self.stage(index, x, gain)
-        return x.astype(jnp.float32)
-
     @nn.nowrap
-    def block(self, kind: type[nn.Module], features: int, index: int) -> nn.Module:
-        return (nn.remat(kind) if self.remat else kind)(features, name=f"block{index}")
+    def block(self, kind: type[nn.Module], features: int, name: str) -> nn.Module:
+        return (nn.remat(kind) if self.remat else kind)(features, name=name)
 
 
 class Residual(nn.Module):
@@ -68,34 +59,36 @@ class ChannelGains(nn.Module):
 
 
 class Analysis(Transform):
-    @property
-    def stages(self) -> tuple[Stage, ...]:
-        return Stage(CELL, 4, reach=1, piece=24), Stage(4, 1, reach=3, piece=64)
-
     @nn.compact
-    def stage(self, index: int, x: Array, gain: Array) -> Array:
-        for i in (0, 1, 2) if index == 0 else (3, 4, 5):
-            x = self.block(Residual if i % 2 else Down, self.config.channels, i)(x)
-        if index == 0:
-            return x
-        y = Conv(self.config.latent_channels, stride=2, name="block6")(x)
-        return y * ChannelGains(name="gains")(gain, y.shape[-1]) if self.config.variable_rate else y
+    def __call__(self, x: Array, gain: Array) -> Array:
+        n, m = self.config.channels, self.config.latent_channels
+        x = self.block(Down, n, "block0")(x)
+        x = self.block(Residual, n, "block1")(x)
+        x = self.block(Down, n, "block2")(x)
+        x = self.block(Residual, n, "block3")(x)
+        x = self.block(Down, n, "block4")(x)
+        x = self.block(Residual, n, "block5")(x)
+        y = Conv(m, stride=2, name="block6")(x)
+        if self.config.variable_rate:
+            y = y * ChannelGains(name="gains")(gain, m)
+        return y.astype(jnp.float32)
 
 
 class Synthesis(Transform):
-    @property
-    def stages(self) -> tuple[Stage, ...]:
-        return Stage(1, 4, reach=6, piece=48), Stage(4, CELL, reach=1, piece=24)
-
     @nn.compact
-    def stage(self, index: int, x: Array, gain: Array) -> Array:
-        config = self.config
-        if index == 0 and config.variable_rate:
-            x = x / ChannelGains(name="gains")(gain, x.shape[-1])
-        for i in (0, 1, 2, 3, 4) if index == 0 else (5, 6):
-            width = config.latent_channels if i == 0 and config.layout == 2024 else config.channels
-            x = self.block(Rise if i % 2 else Residual, width, i)(x)
-        return x if index == 0 else up(x, 3, "block7")
+    def __call__(self, y_hat: Array, gain: Array) -> Array:
+        n, m = self.config.channels, self.config.latent_channels
+        if self.config.variable_rate:
+            y_hat = y_hat / ChannelGains(name="gains")(gain, m)
+        x = self.block(Residual, m if self.config.layout == 2024 else n, "block0")(y_hat)
+        x = self.block(Rise, n, "block1")(x)
+        x = self.block(Residual, n, "block2")(x)
+        x = self.block(Rise, n, "block3")(x)
+        x = self.block(Residual, n, "block4")(x)
+        x = self.block(Rise, n, "block5")(x)
+        x = self.block(Residual, n, "block6")(x)
+        x = up(x, 3, "block7")
+        return x.astype(jnp.float32)
 
 
 class HyperAnalysis(nn.Module):

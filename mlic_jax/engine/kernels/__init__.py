@@ -1,101 +1,45 @@
-"""The C kernels: finding or building their library, and calling them with every size checked.
+"""The C kernels: finding or building their library, and calling them.
 
-    kernels.call("exact_map", which, x.size, tables, x, out)
+    kernels.call("series_single", which, x, out)
 
-The arguments are those of the C prototype, less its scratch arrays and its range. library.c explains those marks.
-ctypes releases the GIL, so a call's range is shared among Python's threads.
+An argument is a whole number, a contiguous array or a `View`. Each kernel declares its own, as call.h explains, and a call
+is checked against that before it runs. ctypes releases the GIL, so a call's items are shared among Python's threads.
 """
 
 import ctypes
 import functools
+import math
 import os
-import re
 import subprocess
 import sys
+import threading
+from collections.abc import Iterable, Iterator
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from mlic_jax.engine import forks, threads
-from mlic_jax.engine.boxes import ceil_div, round_up
+from mlic_jax.engine import fixed_point, forks, threads
 from mlic_jax.engine.kernels import build
+from mlic_jax.engine.kernels.views import Buffer, View
 from mlic_jax.errors import MlicError, first_line
 from mlic_jax.storage.files import cache_folder
 
 _WORTH_SHARING = 150_000  # nanoseconds of work, which is about what it takes to wake a thread and hear from it
-_PROTOTYPE = re.compile(r"^KERNEL (void|size) (\w+)\((.*?)\) \{", re.MULTILINE | re.DOTALL)
-_ARRAY = re.compile(r"(const )?(\w+?)(?:_t)? \*(?:restrict )?(\w+) (OF|SCRATCH)\((.*)\)")
+_NO_SHAPE = (0,) * 15
+_this_thread = threading.local()
 
 
 def empty(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
     """Like NumPy's, but starting on a cache line, so that no vector straddles two."""
-    size = np.dtype(dtype).itemsize
-    for side in shape:
-        size *= side
-    memory = np.empty(size + 64, np.uint8)
+    memory = np.empty(np.dtype(dtype).itemsize * math.prod(shape) + 64, np.uint8)
     return np.ndarray(shape, dtype, memory, -memory.ctypes.data % 64)
 
 
-class _Kernel:
-    def __init__(self, function: Any, parameters: str, constants: dict[str, Any]) -> None:
-        self._function = function
-        self._given: list[tuple[np.dtype, bool] | None] = []  # an array's type, and whether it is written
-        self._scratch: list[np.dtype] = []
-        names, sizes, scratch, items = [], [], [], "None"
-        for parameter in re.findall(r"(?:[^,(]|\((?:[^()]|\((?:[^()]|\([^()]*\))*\))*\))+", parameters):
-            parameter = " ".join(parameter.split())
-            if parameter.startswith("RANGE"):
-                items = parameter.removeprefix("RANGE")
-            elif array := _ARRAY.fullmatch(parameter):
-                const, kind, name, mark, count = array.groups()
-                dtype = np.dtype(np.float32 if kind == "float" else kind)
-                if mark == "SCRATCH":
-                    self._scratch.append(dtype)
-                    scratch.append(count)
-                else:
-                    self._given.append((dtype, not const))
-                    names.append(name)
-                    sizes.append(count)
-            elif parameter != "void":
-                self._given.append(None)
-                names.append(parameter.removeprefix("size "))
-                sizes.append("0")
-        formulas = f"lambda {', '.join(names)}: ([{', '.join(sizes)}], [{', '.join(scratch)}], {items})"
-        self._sizes = eval(formulas.replace("/", "//"), constants)  # from our own prototypes
-        kinds = [ctypes.c_void_p if each else ctypes.c_int64 for each in (*self._given, *[True] * len(scratch))]
-        function.argtypes = kinds + [ctypes.c_int64] * 2 * (items != "None")
-
-    def __call__(self, arguments: tuple[Any, ...], work: float, held: object) -> int:
-        sizes, scratch, items = self._sizes(*arguments)
-        plain = []
-        for place, (argument, given, size) in enumerate(zip(arguments, self._given, sizes, strict=True)):
-            if given:
-                flags = argument.flags
-                if (
-                    argument.dtype != given[0]
-                    or argument.size != size
-                    or not flags.c_contiguous
-                    or given[1] > flags.writeable
-                ):
-                    got = f"{argument.dtype} {argument.shape}"
-                    raise ValueError(
-                        f"argument {place} of {self._function.__name__} must be {size} {given[0]} in a row, not {got}"
-                    )
-                work = max(work, size / 4)
-            plain.append(argument.ctypes.data if given else argument)
-
-        def run(*span: int, memory: object = (arguments, held)) -> int:
-            """`memory` keeps the arrays alive in a worker, if Ctrl-C has taken the caller away."""
-            room = [empty((size,), dtype) for size, dtype in zip(scratch, self._scratch, strict=True)]
-            return self._function(*plain, *(each.ctypes.data for each in room), *span)
-
-        if items is None:
-            return run()
-        if work < _WORTH_SHARING or items < 2:
-            return run(0, items)
-        threads.share(run, items)
-        return 0
+def _scratch(size: int) -> np.ndarray:
+    if not hasattr(_this_thread, "scratch") or len(_this_thread.scratch) < size:
+        _this_thread.scratch = empty((size,), np.uint8)
+    return _this_thread.scratch
 
 
 class Library:
@@ -103,19 +47,68 @@ class Library:
 
     def __init__(self, path: Path) -> None:
         self.name = path.name.split("-")[2]
-        loaded = ctypes.CDLL(str(path))
-        source = build.source()
+        self.loaded = loaded = ctypes.CDLL(str(path))
         self.lanes = loaded.lanes()
-        self.panel = 2 * self.lanes
-        constants: dict[str, Any] = {
-            name: int(value) for name, value in re.findall(r"#define (GROUP|TABLE|CHAIN) (\d+)", source)
-        }
-        constants |= {"LANES": self.lanes, "PANEL": self.panel}
-        constants |= {"parts": ceil_div, "up": round_up}
-        self.kernels = {}
-        for result, name, parameters in _PROTOTYPE.findall(source):
-            getattr(loaded, name).restype = None if result == "void" else ctypes.c_int64
-            self.kernels[name] = _Kernel(getattr(loaded, name), parameters, constants)
+        address, size = ctypes.c_void_p, ctypes.c_int64
+        loaded.check.argtypes = address, address, size, address
+        loaded.run.argtypes = address, address, size, address, size, size
+        loaded.run.restype = size
+        loaded.operations.restype = ctypes.c_char_p
+        self.operations = {name: number for number, name in enumerate(loaded.operations().decode().split())}
+        tables = np.ctypeslib.as_array((ctypes.c_int32 * 1025 * 4).in_dll(loaded, "tables"))
+        for row, table in zip(tables, fixed_point.PACKED_TABLES.values(), strict=True):
+            row[: len(table)] = table
+
+
+def describe(arguments: Iterable[Any], operation: int = 0) -> Iterator[tuple[Any, tuple[int, ...]]]:
+    """Yields each argument's memory, and its `Tensor` of call.h. The address of a `Buffer` counts from its arena's."""
+    for argument in arguments:
+        view = View.dense(argument, 1, 1, argument.size) if isinstance(argument, np.ndarray) else argument
+        if not isinstance(view, View):
+            yield None, (0, 0, argument, operation, *_NO_SHAPE)
+            continue
+        memory, dtype = view.memory, view.memory.dtype
+        if isinstance(memory, Buffer):
+            is_writable, address = True, memory.offset
+        elif memory.flags.c_contiguous and dtype.isnative:
+            is_writable, address = memory.flags.writeable, memory.ctypes.data
+        else:
+            raise ValueError("an array for a kernel must be contiguous, and in this machine's byte order")
+        kind = 16 * ord(dtype.kind) + dtype.itemsize
+        yield memory, (kind, is_writable, address + view.offset * dtype.itemsize, operation, *view.fields())
+        for name, operand in view.links:
+            yield from describe([operand], library().operations[name])
+
+
+class Call(NamedTuple):
+    """A kernel that has accepted some arguments, and what it needs to run on them."""
+
+    library: Library
+    kernel: Any
+    items: int
+    nanoseconds: int
+    scratch_bytes: int
+
+    @classmethod
+    def checked(cls, name: str, table: np.ndarray) -> "Call":
+        """`table` has a row from `describe` for each argument."""
+        loaded, needs = library().loaded, (ctypes.c_int64 * 4)()
+        loaded.check(getattr(loaded, name), table.ctypes.data, len(table), needs)
+        if needs[0]:
+            raise ValueError(f"argument {needs[0]} of {name} must be of another type or size")
+        return cls(library(), getattr(loaded, name), *needs[1:])
+
+    def run(self, table: np.ndarray, memory: object) -> int:
+        """`memory` holds all that the table points to. Workers keep it alive, even if Ctrl-C takes the caller away."""
+
+        def span(first: int, last: int, memory: object = memory) -> int:
+            scratch = _scratch(self.scratch_bytes + 1)  # never null, which would mean a check
+            return self.library.loaded.run(self.kernel, table.ctypes.data, len(table), scratch.ctypes.data, first, last)
+
+        if self.nanoseconds < _WORTH_SHARING:
+            return span(0, self.items)
+        threads.share(span, self.items)
+        return 0
 
 
 def _folder() -> Path:
@@ -146,9 +139,7 @@ def library() -> Library:
     return Library(paths()[-1])
 
 
-def call(name: str, *arguments: Any, work: float = 0, held: object = None) -> int:
-    """`work` is a guess at the nanoseconds, where that is more than a pass over the arrays.
-
-    `held` is any memory whose address an argument holds. It is kept alive for as long as the kernel runs.
-    """
-    return library().kernels[name](arguments, work, held)
+def call(name: str, *arguments: Any) -> int:
+    """Checks and runs one call, on arrays or views of arrays, and returns its result."""
+    table = np.array([row for _, row in describe(arguments)], np.int64)
+    return Call.checked(name, table).run(table, arguments)

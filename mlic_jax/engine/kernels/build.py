@@ -56,13 +56,13 @@ def sets_of(target: str) -> dict[str, list[str]]:
     return SETS.get(target.partition("-")[2], {"plain": ["-DPLAIN"]})
 
 
-def source() -> str:
+def _source() -> str:
     return "".join(path.read_text(encoding="utf-8") for path in sorted(SOURCES.glob("*.[ch]")))
 
 
 def file_name(target: str, instructions: str) -> str:
     """It holds a hash of the source, so a library that is out of date is never loaded."""
-    digest = hashlib.sha256(repr((source(), _FLAGS, SETS, _SYSTEMS)).encode()).hexdigest()[:12]
+    digest = hashlib.sha256(repr((_source(), _FLAGS, SETS, _SYSTEMS)).encode()).hexdigest()[:12]
     return f"{target}-{instructions}-{digest}.{_SYSTEMS.get(target.partition('-')[0], ('', 'so'))[1]}"
 
 

@@ -3,10 +3,10 @@
 #include <cpuid.h>
 #endif
 
-KERNEL size lanes(void) { return LANES; }
+EXPORT size lanes(void) { return LANES; }
 
 // How many of its architecture's builds, in the order of `SETS` in build.py.
-KERNEL size runnable(void) {
+EXPORT size runnable(void) {
 #if defined(__x86_64__)
   unsigned a, b, c, d, saved, unused;
   if (!__get_cpuid(1, &a, &b, &c, &d) || !(c & bit_OSXSAVE) || !(c & bit_FMA)) return 1;

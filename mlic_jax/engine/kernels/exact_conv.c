@@ -1,134 +1,178 @@
 // Exact convolutions. Each row of inputs is shortened to 13 bits, multiplied by a tap, and scaled back.
-// `finest` is the least of the weights' shifts: past a row's own, every product is scaled down, which is quicker.
 
-// Writes up(c, LANES) int16, and returns the shift. `peak` has every bit that any magnitude has.
-INLINE int32_t shorten_row(const int32_t *row, size c, ints peak, int16_t *to) {
+typedef struct {
+  const int32_t *packed;
+  const ints *shifts;  // [panel][tap][2]
+  const ints *bias;
+  size taps, depth;    // the depth counts pairs of channels
+  size least_shift;
+} Weights;
+
+static Weights input_weights(Call *call, size taps, size c, size n) {
+  Weights w = {.taps = taps, .depth = ceil_div(c, 2)};
+  w.packed = input(call, INT32, round_up(n, PANEL) * taps * w.depth);
+  w.shifts = input(call, INT32, round_up(n, PANEL) * taps);
+  w.least_shift = number(call);
+  w.bias = input(call, INT32, round_up(n, PANEL));
+  return w;
+}
+
+// A group's shortened inputs: for each tap, GROUP rows that are `pitch` apart, and their shifts.
+typedef struct {
+  int16_t *rows;
+  int32_t *shifts;
+  size pitch;
+} Inputs;
+
+static Inputs scratch_inputs(Call *call, size taps, size c) {
+  Inputs inputs = {.pitch = round_up(c, LANES)};
+  inputs.rows = SCRATCH(int16_t, taps * GROUP * inputs.pitch);
+  inputs.shifts = SCRATCH(int32_t, taps * GROUP);
+  return inputs;
+}
+
+INLINE void shorten_row(const int32_t *row, size c, Inputs inputs, size index) {
+  ints peaks = splat(0);
+  for (size k = 0; k < c; k += LANES) peaks |= abs_ints(load(row + k, c - k));
   int32_t bits = 1;
-  for (int i = 0; i < LANES; i++) bits |= peak[i];
-  int32_t shift = most(32 - __builtin_clz(bits) - ROW_BITS, 0), half = (1 << shift) >> 1;
-  for (size k = 0; k < c; k += LANES) *(shorts *)(to + k) = convert((load(row + k, c - k) + half) >> shift, shorts);
-  return shift;
+  for (int i = 0; i < LANES; i++) bits |= peaks[i];
+  int32_t shift = max(32 - __builtin_clz(bits) - ROW_BITS, 0);
+  shorts *to = (shorts *)(inputs.rows + index * inputs.pitch);
+  for (size k = 0; k < c; k += LANES) to[k / LANES] = convert(shift_down(load(row + k, c - k), splat(shift)), shorts);
+  inputs.shifts[index] = shift;
 }
 
-INLINE ints scaled_back(ints sum, ints weight_shifts, int32_t row_shift, size finest) {
-  return finest > row_shift ? rescale_down(sum, weight_shifts - row_shift) : rescale(sum, weight_shifts - row_shift);
-}
-
-// Row 0 of the result is for what lies outside the picture, and is left as it is.
-KERNEL void exact_shorten(size positions, size c, const int32_t *x OF(positions * c),
-                          int16_t *rows OF((positions + 1) * up(c, LANES)), int32_t *row_shifts OF(positions + 1),
-                          RANGE(positions)) {
-  for (size p = first; p < last; p++) {
-    ints peak = all(0);
-    for (size k = 0; k < c; k += LANES) peak |= magnitude(load(x + p * c + k, c - k));
-    row_shifts[p + 1] = shorten_row(x + p * c, c, peak, rows + (p + 1) * up(c, LANES));
+// Multiplies ROWS rows from `first` by one tap of the panel at `column`, and scales the products back.
+INLINE void multiply_tap(Inputs inputs, size first, size count, Weights w, size column, size tap, ints sums[ROWS][2]) {
+  size slot = column / PANEL * w.taps + tap;
+  const int32_t *rows = (const int32_t *)(inputs.rows + tap * GROUP * inputs.pitch);
+  multiply_pairs(rows, inputs.pitch / 2, first, count, w.packed + slot * PANEL * w.depth, w.depth, sums);
+  UNROLLED for (int r = 0; r < ROWS; r++) {
+    int32_t row_shift = inputs.shifts[tap * GROUP + min(first + r, count - 1)];
+    UNROLLED for (int v = 0; v < 2; v++) {
+      // If the smallest weight shift exceeds the row's, only right shifts occur, so skip saturation.
+      ints shift = w.shifts[2 * slot + v] - row_shift;
+      sums[r][v] = w.least_shift > row_shift ? rescale_down(sums[r][v], shift) : rescale(sums[r][v], shift);
+    }
   }
 }
 
 // Any size but 3×3: the bias, plus each tap's product in turn.
-KERNEL void exact_conv(size h, size w, size c, size n, size side, size finest,
-                       const int16_t *rows OF((h * w + 1) * up(c, LANES)), const int32_t *row_shifts OF(h * w + 1),
-                       const int32_t *packed OF(up(n, PANEL) * side * side * parts(c, 2)),
-                       const int32_t *shifts OF(up(n, PANEL) * side * side), const int32_t *bias OF(n),
-                       int32_t *out OF(h * w * n), int32_t *places SCRATCH(side * side * GROUP),
-                       RANGE(parts(h * w, GROUP))) {
-  size taps = side * side, depth = parts(c, 2);
-  int32_t(*sources)[GROUP] = (void *)places;
-  ints totals[GROUP][2], sums[ROWS][2];
-  for (size start = first * GROUP; start < last * GROUP; start += GROUP) {
-    size count = least(h * w - start, GROUP);
-    find_sources(h, w, side, 1, start, sources);
-    for (size column = 0; column < n; column += PANEL) {
-      size second = least(column + LANES, n);
-      for (int p = 0; p < GROUP; p++)
-        totals[p][0] = load(bias + column, n - column), totals[p][1] = load(bias + second, n - second);
-      for (size tap = 0; tap < taps; tap++) {
-        size slot = column * taps + tap * PANEL;
-        for (size p = 0; p < count; p += ROWS) {
-          const int32_t *these[ROWS], *from = sources[tap] + p;
-          UNROLLED for (int r = 0; r < ROWS; r++) these[r] = (const int32_t *)(rows + (from[r] + 1) * up(c, LANES));
-          multiply_pairs(these, packed + slot * depth, depth, p / ROWS, sums);
-          UNROLLED for (int r = 0; r < ROWS; r++) UNROLLED for (int v = 0; v < 2; v++) {
-            ints term = scaled_back(sums[r][v], ((const ints *)(shifts + slot))[v], row_shifts[from[r] + 1], finest);
-            totals[p + r][v] = add(totals[p + r][v], term);
+KERNEL(exact_conv) {
+  const Tensor *x = input_tensor(call, INT32);
+  const Tensor *out = output_tensor(call, INT32, positions_of(x));
+  size taps = x->down.window * x->across.window;
+  size c = x->channels;
+  size n = columns_of(out);
+  Weights w = input_weights(call, taps, c, n);
+  Inputs inputs = scratch_inputs(call, taps, c);
+  int32_t *packed = SCRATCH(int32_t, ROWS * c);
+  int32_t *results = SCRATCH(int32_t, GROUP * STRIP);
+  if (!begin(call, ceil_div(positions_of(x), GROUP), positions_of(x) * taps * c * n / 80)) return;
+  for (size item = call->first; item < call->last; item++) {
+    Block block = group_of(x, item, GROUP);
+    for (size tap = 0; tap < taps; tap++) {
+      for (size p = 0; p < block.count; p++) {
+        if (p % ROWS == 0) read_block(x, (Block){block.start + p, min(ROWS, block.count - p), tap * c, c}, packed);
+        shorten_row(packed + p % ROWS * c, c, inputs, tap * GROUP + p);
+      }
+    }
+    for (block.column = 0; block.column < n; block.column += STRIP) {
+      block.width = min(STRIP, n - block.column);
+      for (size k = 0; k < block.width; k += PANEL) {
+        for (size tap = 0; tap < taps; tap++) {
+          for (size p = 0; p < block.count; p += ROWS) {
+            ints sums[ROWS][2];
+            multiply_tap(inputs, p, block.count, w, block.column + k, tap, sums);
+            for (size v = 0, j = k; v < 2 && j < block.width; v++, j += LANES) {
+              UNROLLED for (int r = 0; r < ROWS; r++) {
+                int32_t *total = results + (p + r) * block.width + j;
+                ints before = tap ? load(total, block.width - j) : w.bias[(block.column + j) / LANES];
+                store(total, block.width - j, add(before, sums[r][v]));
+              }
+            }
           }
         }
       }
-      for (size p = 0; p < count; p++) {
-        store(out + (start + p) * n + column, n - column, totals[p][0]);
-        store(out + (start + p) * n + second, n - second, totals[p][1]);
-      }
+      write_block(out, block, results);
     }
   }
 }
 
-// Winograd's F(2, 3) on four values that are `step` apart: its inputs, and then its outputs.
-INLINE void split_four(ints *x, int step) {
-  ints a = x[0], b = x[step], c = x[2 * step], d = x[3 * step];
-  x[0] = add(a, -c), x[step] = add(b, c), x[2 * step] = add(c, -b), x[3 * step] = add(b, -d);
+// Winograd's F(2, 3) in place, on four values that are `step` apart.
+INLINE void transform_four_inputs(ints *x, int step) {
+  ints second = x[step];
+  x[0] = add(x[0], -x[2 * step]);
+  x[1 * step] = add(second, x[2 * step]);
+  x[2 * step] = add(x[2 * step], -second);
+  x[3 * step] = add(second, -x[3 * step]);
 }
 
-INLINE void merge_four(ints *x, int step) {
-  ints a = x[0], b = x[step], c = x[2 * step], d = x[3 * step];
-  x[0] = add(add(a, b), c), x[step] = add(add(b, -c), -d);
+INLINE void transform_four_products(ints *x, int step) {
+  x[0] = add(add(x[0], x[step]), x[2 * step]);
+  x[step] = add(add(x[step], -x[2 * step]), -x[3 * step]);
 }
 
-// The 16 shortened rows of the tile whose outputs start at (top, left). A tap's is GROUP rows after the last one's.
-INLINE void split_tile(size h, size w, size c, const int32_t *x, size top, size left, int32_t *wide, int16_t *rows,
-                       int32_t *row_shifts) {
-  size pitch = up(c, LANES);
-  ints tile[16], peaks[16];
-  UNROLLED for (int t = 0; t < 16; t++) peaks[t] = all(0);
-  for (size k = 0; k < c; k += LANES) {
-    UNROLLED for (int t = 0; t < 16; t++) {
-      size i = top + t / 4 - 1, j = left + t % 4 - 1;
-      tile[t] = i >= 0 && i < h && j >= 0 && j < w ? load(x + (i * w + j) * c + k, c - k) : all(0);
-    }
-    UNROLLED for (int j = 0; j < 4; j++) split_four(tile + j, 4);
-    UNROLLED for (int i = 0; i < 4; i++) split_four(tile + 4 * i, 1);
-    UNROLLED for (int t = 0; t < 16; t++) *(ints *)(wide + t * pitch + k) = tile[t], peaks[t] |= magnitude(tile[t]);
+// Transforms the 4×4 inputs of a tile, into 16 rows that are `pitch` apart.
+INLINE void exact_tile_inputs(const Tensor *x, Point corner, const int32_t *zeros, int32_t *rows, size pitch) {
+  const int32_t *from[16];
+  for (int t = 0; t < 16; t++) from[t] = tap_at(x, corner, t / 4, t % 4, zeros);
+  for (size k = 0; k < x->channels; k += LANES) {
+    ints tile[16];
+    UNROLLED for (int t = 0; t < 16; t++) tile[t] = load(from[t] + k, x->channels - k);
+    UNROLLED for (int j = 0; j < 4; j++) transform_four_inputs(tile + j, 4);
+    UNROLLED for (int i = 0; i < 4; i++) transform_four_inputs(tile + 4 * i, 1);
+    UNROLLED for (int t = 0; t < 16; t++) *(ints *)(rows + t * pitch + k) = tile[t];
   }
-  for (int t = 0; t < 16; t++)
-    row_shifts[t * GROUP] = shorten_row(wide + t * pitch, pitch, peaks[t], rows + t * GROUP * pitch);
 }
 
-KERNEL void exact_winograd(size h, size w, size c, size n, size finest, const int32_t *x OF(h * w * c),
-                           const int32_t *packed OF(up(n, PANEL) * 16 * parts(c, 2)),
-                           const int32_t *shifts OF(up(n, PANEL) * 16), const int32_t *bias OF(n),
-                           int32_t *out OF(h * w * n), int32_t *wide SCRATCH(16 * up(c, LANES)),
-                           int16_t *rows SCRATCH(16 * GROUP * up(c, LANES)),
-                           int32_t *products SCRATCH(16 * GROUP * PANEL),
-                           RANGE(parts(parts(h, 2) * parts(w, 2), GROUP))) {
-  size across = parts(w, 2), depth = parts(c, 2), pitch = up(c, LANES);
-  int32_t row_shifts[16 * GROUP];
-  ints(*terms)[GROUP][2] = (void *)products, sums[ROWS][2], tile[16];
-  for (size start = first * GROUP; start < last * GROUP; start += GROUP) {
-    size count = least(parts(h, 2) * across - start, GROUP);
-    for (size p = 0; p < up(count, ROWS); p++)
-      split_tile(h, w, c, x, (start + p) / across * 2, (start + p) % across * 2, wide, rows + p * pitch,
-                 row_shifts + p);
-    for (size column = 0; column < n; column += PANEL) {
-      for (size tap = 0; tap < 16; tap++) {
-        size slot = column * 16 + tap * PANEL;
-        for (size p = 0; p < count; p += ROWS) {
-          const int32_t *these[ROWS];
-          UNROLLED for (int r = 0; r < ROWS; r++) these[r] = (const int32_t *)(rows + (tap * GROUP + p + r) * pitch);
-          multiply_pairs(these, packed + slot * depth, depth, p / ROWS, sums);
-          UNROLLED for (int r = 0; r < ROWS; r++) UNROLLED for (int v = 0; v < 2; v++)
-            terms[tap][p + r][v] =
-                scaled_back(sums[r][v], ((const ints *)(shifts + slot))[v], row_shifts[tap * GROUP + p + r], finest);
+typedef ints ExactTerms[GROUP + 1][2];
+
+// As `float_tile_outputs`, for 2×2 outputs.
+INLINE void exact_tile_outputs(ExactTerms *terms, size p, size v, ints bias, int32_t *results, size width, size n) {
+  ints tile[16];
+  UNROLLED for (int t = 0; t < 16; t++) tile[t] = terms[t][p][v];
+  UNROLLED for (int i = 0; i < 4; i++) transform_four_products(tile + 4 * i, 1);
+  UNROLLED for (int j = 0; j < 2; j++) transform_four_products(tile + j, 4);
+  UNROLLED for (int t = 0; t < 4; t++)
+    store(results + ((t / 2 * GROUP + p) * 2 + t % 2) * width, n, add(tile[t / 2 * 4 + t % 2], bias));
+}
+
+KERNEL(exact_winograd) {
+  const Tensor *x = input_windows(call, INT32, 3);
+  const Tensor *out = output_tensor(call, INT32, positions_of(x));
+  size c = x->channels;
+  size n = columns_of(out);
+  Weights w = input_weights(call, 16, c, n);
+  Inputs inputs = scratch_inputs(call, 16, c);
+  int32_t *zeros = SCRATCH(int32_t, c);
+  int32_t *wide = SCRATCH(int32_t, 16 * inputs.pitch);
+  ExactTerms *terms = SCRATCH(ExactTerms, 16);
+  int32_t *results = SCRATCH(int32_t, 4 * GROUP * STRIP);
+  size tiles = ceil_div(x->down.count, 2) * ceil_div(x->across.count, 2);
+  if (!begin(call, ceil_div(tiles, GROUP), tiles * 16 * c * n / 60)) return;
+  fill(zeros, c, 0);
+  for (size item = call->first; item < call->last; item++) {
+    Block group = tiles_of(x, 2, item);
+    for (size p = 0; p < group.count; p++) {
+      exact_tile_inputs(x, corner_of(x, 2, group.start + p), zeros, wide, inputs.pitch);
+      for (size tap = 0; tap < 16; tap++) shorten_row(wide + tap * inputs.pitch, inputs.pitch, inputs, tap * GROUP + p);
+    }
+    for (; group.column < n; group.column += STRIP) {
+      group.width = min(STRIP, n - group.column);
+      for (size k = 0; k < group.width; k += PANEL) {
+        for (size tap = 0; tap < 16; tap++) {
+          for (size p = 0; p < group.count; p += ROWS) {
+            ints sums[ROWS][2];
+            multiply_tap(inputs, p, group.count, w, group.column + k, tap, sums);
+            UNROLLED for (int r = 0; r < ROWS; r++) UNROLLED for (int v = 0; v < 2; v++) terms[tap][p + r][v] = sums[r][v];
+          }
         }
+        for (size p = 0; p < group.count; p++)
+          for (size v = 0, j = k; v < 2 && j < group.width; v++, j += LANES)
+            exact_tile_outputs(terms, p, v, w.bias[(group.column + j) / LANES], results + j, group.width, group.width - j);
       }
-      for (size p = 0; p < count; p++)
-        for (size v = 0, k = column; v < 2 && k < n; v++, k += LANES) {
-          UNROLLED for (int t = 0; t < 16; t++) tile[t] = terms[t][p][v];
-          UNROLLED for (int i = 0; i < 4; i++) merge_four(tile + 4 * i, 1);
-          UNROLLED for (int j = 0; j < 2; j++) merge_four(tile + j, 4);
-          size top = (start + p) / across * 2, left = (start + p) % across * 2;
-          UNROLLED for (int i = 0; i < 2; i++) UNROLLED for (int j = 0; j < 2; j++)
-            if (top + i < h && left + j < w)
-              store(out + ((top + i) * w + left + j) * n + k, n - k, add(tile[4 * i + j], load(bias + k, n - k)));
-        }
+      write_tiles(x, out, 2, group, results);
     }
   }
 }

@@ -1,67 +1,88 @@
 // The exact layers that have no matrix product.
 
-enum { EXACT_GELU, EXACT_HALF_TANH, EXACT_EXP, EXACT_LOG_MAGNITUDE, EXACT_SIGNED_LOG };
-
-INLINE ints exact_function(size which, const int32_t *tables, ints x) {
-  ints near = smaller(magnitude(saturate(x)), all(8 * ONE));
-  switch (which) {
-    case EXACT_GELU: return larger(x, all(0)) - look_up(tables, GELU_TABLE, near);
-    case EXACT_HALF_TANH: return with_sign_of(x, look_up(tables, HALF_TANH_TABLE, near));
-    case EXACT_EXP: return exact_exp(tables, x);
-    case EXACT_LOG_MAGNITUDE: return exact_log_magnitude(tables, x);
-    default: return with_sign_of(x, exact_log_magnitude(tables, x));
+KERNEL(exact_depthwise) {
+  size side = peek(call)->down.window;
+  const Tensor *x = input_windows(call, INT32, side);
+  const Tensor *out = output_tensor(call, INT32, positions_of(x));
+  size c = x->channels;
+  require(call, columns_of(out) == c);
+  const int32_t *taps = input(call, INT32, side * side * c);
+  const int32_t *shifts = input(call, INT32, c);
+  const int32_t *bias = input(call, INT32, c);
+  int32_t *results = SCRATCH(int32_t, GROUP * c);
+  if (!begin(call, ceil_div(positions_of(x), GROUP), positions_of(x) * c)) return;
+  for (size item = call->first; item < call->last; item++) {
+    Block block = group_of(out, item, GROUP);
+    for (size p = 0; p < block.count; p++) {
+      Point point = locate(x, block.start + p);
+      for (size k = 0; k < c; k += LANES) {
+        ints total = splat(0);
+        for (size i = 0; i < side; i++) {
+          for (size j = 0; j < side; j++) {
+            const int32_t *seen = tap_at(x, point, i, j, 0);
+            if (seen) total += times_fraction(load(seen + k, c - k), load(taps + (i * side + j) * c + k, c - k));
+          }
+        }
+        total = rescale(total, load(shifts + k, c - k) - FRACTION);
+        store(results + p * c + k, c - k, add(total, load(bias + k, c - k)));
+      }
+    }
+    write_block(out, block, results);
   }
 }
 
-KERNEL void exact_map(size which, size n, const int32_t *tables OF(4 * TABLE), const int32_t *x OF(n),
-                      int32_t *out OF(n), RANGE(parts(n, LANES))) {
-  for (size i = first * LANES; i < last * LANES; i += LANES)
-    store(out + i, n - i, exact_function(which, tables, load(x + i, n - i)));
+// In each lane, shortens the n numbers that are `step` apart. Returns the shifts.
+INLINE ints shorten_lanes(ints *x, size n, size step, int32_t bits) {
+  ints peak = splat(0);
+  for (size i = 0; i < n; i++) peak |= abs_ints(x[i * step]);
+  ints shift = excess(peak, bits);
+  for (size i = 0; i < n; i++) x[i * step] = shift_down(x[i * step], shift);
+  return shift;
 }
 
-KERNEL void exact_depthwise(size h, size w, size c, size side, const int32_t *x OF(h * w * c),
-                            const int32_t *taps OF(side * side * c), const int32_t *shifts OF(c),
-                            const int32_t *bias OF(c), int32_t *out OF(h * w * c), RANGE(h)) {
-  size reach = side / 2;
-  for (size row = first; row < last; row++)
-    for (size column = 0; column < w; column++)
-      for (size k = 0; k < c; k += LANES) {
-        ints total = all(0);
-        for (size i = most(reach - row, 0); i < least(side, h + reach - row); i++)
-          for (size j = most(reach - column, 0); j < least(side, w + reach - column); j++) {
-            ints seen = load(x + ((row + i - reach) * w + column + j - reach) * c + k, c - k);
-            total += times_fraction(seen, load(taps + (i * side + j) * c + k, c - k));
-          }
-        total = rescale(total, load(shifts + k, c - k) - FRACTION);
-        store(out + (row * w + column) * c + k, c - k, add(total, load(bias + k, c - k)));
-      }
-}
-
-// LayerNorm without its gains, with a position in each lane. `epsilon` enters as one more element of the row.
-KERNEL void exact_normalise(size positions, size c, size epsilon, const int32_t *tables OF(4 * TABLE),
-                            const int32_t *x OF(positions * c), int32_t *out OF(positions * c),
-                            int32_t *elements SCRATCH((c + 1) * LANES), RANGE(parts(positions, LANES))) {
-  ints *row = (ints *)elements;
-  for (size p = first * LANES; p < last * LANES; p += LANES) {
-    ints peak = all(0), total = all(0), variance = all(0);
-    for (size k = 0; k < c; k++) peak |= magnitude(row[k] = gather(x + p * c + k, strided(c, positions - p)));
-    ints shift = excess(peak, 19);
-    for (size k = 0; k < c; k++) total += row[k] = shift_down(row[k], shift);
-    ints mean = quotient(total, all(c));
-    peak = row[c] = all(epsilon) >> shift;
-    for (size k = 0; k < c; k++) peak |= magnitude(row[k] -= mean);
-    shift = bit_length(peak) - FRACTION;
+// LayerNorm, with a position in each lane. `epsilon` enters as one more element of the row.
+KERNEL(exact_layer_norm) {
+  const Tensor *x = input_tensor(call, INT32);
+  const Tensor *out = output_tensor(call, INT32, positions_of(x));
+  size c = columns_of(x);
+  require(call, columns_of(out) == c);
+  const int32_t *gains = input(call, INT32, c);
+  const int32_t *shifts = input(call, INT32, c);
+  const int32_t *bias = input(call, INT32, c);
+  size epsilon = number(call);
+  int32_t *packed = SCRATCH(int32_t, LANES * c);
+  ints *row = SCRATCH(ints, c + 1);
+  if (!begin(call, ceil_div(positions_of(x), LANES), 2 * positions_of(x) * c)) return;
+  for (size item = call->first; item < call->last; item++) {
+    read_lanes(x, group_of(x, item, LANES), packed, row);
+    row[c] = splat(epsilon) >> shorten_lanes(row, c, 1, 19);
+    ints total = splat(0);
+    for (size k = 0; k < c; k++) total += row[k];
+    ints mean = quotient(total, splat(c));
+    for (size k = 0; k < c; k++) row[k] -= mean;
+    ints peak = splat(0);
+    for (size k = 0; k <= c; k++) peak |= abs_ints(row[k]);
+    ints variance = splat(0);
     for (size k = 0; k <= c; k++) {
-      row[k] = rescale(row[k], shift);
-      variance += quotient(row[k] * row[k], all(c));
+      row[k] = rescale(row[k], bit_length(peak) - FRACTION);
+      variance += quotient(row[k] * row[k], splat(c));
     }
     // 1 / √v is exp(-ln(v) / 2). The constant is ln(2¹⁵) / 2.
-    ints factor = exact_exp(tables, 170348 - (exact_log_magnitude(tables, variance - ONE) >> 1));
-    for (size k = 0; k < c; k++) scatter(out + p * c + k, c, positions - p, times_fraction(factor, row[k]));
+    ints factor = exact_exp(170348 - (exact_log_magnitude(variance - ONE) >> 1));
+    for (size k = 0; k < c; k++) {
+      ints product = times_fraction(times_fraction(factor, row[k]), splat(gains[k]));
+      row[k] = add(rescale(product, splat(shifts[k] - FRACTION)), splat(bias[k]));
+    }
+    write_lanes(out, group_of(x, item, LANES), packed, row);
   }
 }
 
 // μ plus so many half steps.
-KERNEL void dequantize(size n, const int32_t *halves OF(n), const int32_t *means OF(n), int32_t *out OF(n)) {
-  for (size i = 0; i < n; i++) out[i] = least(most((size)halves[i] * (ONE / 2) + means[i], -LIMIT), LIMIT);
+KERNEL(dequantize) {
+  size n = next_length(call);
+  const int32_t *steps = input(call, INT32, n);
+  const int32_t *means = input(call, INT32, n);
+  int32_t *out = output(call, INT32, n);
+  if (!begin(call, 1, 0)) return;
+  for (size i = 0; i < n; i++) out[i] = min(max((size)steps[i] * (ONE / 2) + means[i], -LIMIT), LIMIT);
 }

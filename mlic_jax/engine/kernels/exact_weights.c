@@ -23,37 +23,46 @@ INLINE doubles tap_of(const float *kernel, size step, size side, size tap, size 
 
 // Writes the words of LANES columns, and returns their shifts.
 static ints quantize_columns(const doubles *columns, size c, int32_t *packed) {
-  doubles peak = {0}, total = {0};
+  doubles peak = {0};
   for (size k = 0; k < c; k++) {
-    doubles weight = absolute_doubles(columns[k]);
-    peak = choose_doubles((longs)(weight > peak), weight, peak);
+    doubles weight = abs_doubles(columns[k]);
+    peak = blend_doubles((longs)(weight > peak), weight, peak);
   }
   longs top = exponent_of(peak);
+  doubles total = {0};
   for (size k = 0; k < c; k++) {
-    doubles weight = absolute_doubles(columns[k]) * power_of_two(24 - top), whole = nearest_doubles(weight);
-    total += choose_doubles((longs)(whole < weight), whole + 1, whole);
+    doubles weight = abs_doubles(columns[k]) * power_of_two(24 - top);
+    doubles whole = round_doubles(weight);
+    total += blend_doubles((longs)(whole < weight), whole + 1, whole);
   }
   ints room = 31 - ROW_BITS + 24 - convert(exponent_of(total * (65. / 64)), ints);
-  ints shift = smaller(room, all(ROW_BITS)) - convert(top, ints);
+  ints shift = min_ints(room, splat(ROW_BITS)) - convert(top, ints);
   doubles factor = power_of_two(convert(shift, longs));
   for (size k = 0; k < c; k += 2) {
-    ints low = convert(nearest_doubles(columns[k] * factor), ints);
-    ints high = k + 1 < c ? convert(nearest_doubles(columns[k + 1] * factor), ints) : all(0);
-    *(ints *)(packed + k / 2 * PANEL) = (low & 0xFFFF) | shift_up(high, all(16));
+    ints low = convert(round_doubles(columns[k] * factor), ints);
+    ints high = k + 1 < c ? convert(round_doubles(columns[k + 1] * factor), ints) : splat(0);
+    *(ints *)(packed + k / 2 * PANEL) = (low & 0xFFFF) | shift_left(high, splat(16));
   }
   return shift;
 }
 
-// A 3×3 kernel becomes Winograd's 16 taps.
-KERNEL void exact_pack(size side, size taps, size c, size n, const float *kernel OF(side * side * c * n),
-                       int32_t *packed OF(up(n, PANEL) * taps * parts(c, 2)), int32_t *shifts OF(up(n, PANEL) * taps),
-                       double *columns SCRATCH(c * LANES), RANGE(up(n, PANEL) / LANES)) {
-  for (size v = first; v < last; v++)
-    for (size tap = 0; tap < least(taps, side == 3 ? 16 : side * side); tap++) {
-      size start = least(v * LANES, n), slot = v / 2 * taps + tap;
-      for (size k = 0; k < c; k++)
-        ((doubles *)columns)[k] = tap_of(kernel + k * n + start, c * n, side, tap, n - start);
-      ints shift = quantize_columns((doubles *)columns, c, packed + slot * parts(c, 2) * PANEL + v % 2 * LANES);
-      *(ints *)(shifts + slot * PANEL + v % 2 * LANES) = shift;
+// Packs a kernel [side, side, c, n] in panels. One of 3×3 becomes Winograd's 16 taps.
+KERNEL(exact_pack) {
+  size side = number(call);
+  size c = number(call);
+  size n = number(call);
+  size taps = side == 3 ? 16 : side * side;
+  const float *kernel = input(call, FLOAT32, side * side * c * n);
+  int32_t *packed = output(call, INT32, round_up(n, PANEL) * taps * ceil_div(c, 2));
+  ints *shifts = output(call, INT32, round_up(n, PANEL) * taps);
+  doubles *columns = SCRATCH(doubles, c);
+  if (!begin(call, round_up(n, PANEL) / LANES, taps * c * n)) return;
+  for (size v = call->first; v < call->last; v++) {
+    size column = min(v * LANES, n);
+    for (size tap = 0; tap < taps; tap++) {
+      size slot = v / 2 * taps + tap;
+      for (size k = 0; k < c; k++) columns[k] = tap_of(kernel + k * n + column, c * n, side, tap, n - column);
+      shifts[2 * slot + v % 2] = quantize_columns(columns, c, packed + slot * ceil_div(c, 2) * PANEL + v % 2 * LANES);
     }
+  }
 }

@@ -1,33 +1,41 @@
-// Float convolutions, each followed by a chain of elementwise links.
+// Float convolutions.
 
 // Winograd's F(4×4, 3×3) (Lavin and Gray, 2016) at the points 0, ±A, ±B and ∞, which lose fewer bits than 0, ±1 and ±2.
 // Each transform works in place, on values that are `step` apart.
 #define A (2.f / 3)
 #define B (3.f / 2)
 
-INLINE void weights_to_six(floats *g, int step) {
-  floats g0 = g[0], g1 = g[step], g2 = g[2 * step], near = g0 + A * A * g2, far = g0 + B * B * g2;
-  const float near_norm = 1 / (2 * A * A * (A * A - B * B)), far_norm = 1 / (2 * B * B * (B * B - A * A));
-  g[step] = (near + A * g1) * near_norm, g[2 * step] = (near - A * g1) * near_norm;
-  g[3 * step] = (far + B * g1) * far_norm, g[4 * step] = (far - B * g1) * far_norm;
-  g[5 * step] = g2;
+INLINE void transform_weights(floats *g, int step) {
+  floats middle = g[step];
+  floats near = g[0] + A * A * g[2 * step];
+  floats far = g[0] + B * B * g[2 * step];
+  g[5 * step] = g[2 * step];
+  g[1 * step] = (near + A * middle) * (1 / (2 * A * A * (A * A - B * B)));
+  g[2 * step] = (near - A * middle) * (1 / (2 * A * A * (A * A - B * B)));
+  g[3 * step] = (far + B * middle) * (1 / (2 * B * B * (B * B - A * A)));
+  g[4 * step] = (far - B * middle) * (1 / (2 * B * B * (B * B - A * A)));
 }
 
-INLINE void split_six(floats *d, int step) {
-  floats d0 = d[0], d1 = d[step], d2 = d[2 * step], d3 = d[3 * step], d4 = d[4 * step], d5 = d[5 * step];
-  floats near_even = add_product(d4, -B * B, d2), near_odd = add_product(d3, -B * B, d1);
-  floats far_even = add_product(d4, -A * A, d2), far_odd = add_product(d3, -A * A, d1);
-  d[0] = add_product(d0 + d4, -(A * A + B * B), d2);
-  d[step] = add_product(near_even, A, near_odd), d[2 * step] = add_product(near_even, -A, near_odd);
-  d[3 * step] = add_product(far_even, B, far_odd), d[4 * step] = add_product(far_even, -B, far_odd);
-  d[5 * step] = add_product(d1 + d5, -(A * A + B * B), d3);
+INLINE void transform_inputs(floats *d, int step) {
+  floats near_even = add_product(d[4 * step], -B * B, d[2 * step]);
+  floats near_odd = add_product(d[3 * step], -B * B, d[step]);
+  floats far_even = add_product(d[4 * step], -A * A, d[2 * step]);
+  floats far_odd = add_product(d[3 * step], -A * A, d[step]);
+  d[0] = add_product(d[0] + d[4 * step], -(A * A + B * B), d[2 * step]);
+  d[5 * step] = add_product(d[step] + d[5 * step], -(A * A + B * B), d[3 * step]);
+  d[1 * step] = add_product(near_even, A, near_odd);
+  d[2 * step] = add_product(near_even, -A, near_odd);
+  d[3 * step] = add_product(far_even, B, far_odd);
+  d[4 * step] = add_product(far_even, -B, far_odd);
 }
 
-INLINE void merge_six(floats *m, int step) {
-  floats near_sum = m[step] + m[2 * step], near_gap = m[step] - m[2 * step];
-  floats far_sum = m[3 * step] + m[4 * step], far_gap = m[3 * step] - m[4 * step];
+INLINE void transform_products(floats *m, int step) {
+  floats near_sum = m[step] + m[2 * step];
+  floats near_gap = m[step] - m[2 * step];
+  floats far_sum = m[3 * step] + m[4 * step];
+  floats far_gap = m[3 * step] - m[4 * step];
   m[0] += near_sum + far_sum;
-  m[step] = add_product(A * near_gap, B, far_gap);
+  m[1 * step] = add_product(A * near_gap, B, far_gap);
   m[2 * step] = add_product(A * A * near_sum, B * B, far_sum);
   m[3 * step] = add_product(add_product(m[5 * step], A * A * A, near_gap), B * B * B, far_gap);
 }
@@ -35,115 +43,133 @@ INLINE void merge_six(floats *m, int step) {
 #undef A
 #undef B
 
-// With `winograd`, a 3×3 kernel becomes 36 taps.
-KERNEL void float_pack(size taps, size winograd, size c, size n, const float *kernel OF((taps - 27 * winograd) * c * n),
-                       float *packed OF(up(n, PANEL) * taps * c), float *room SCRATCH(taps * LANES),
-                       RANGE(up(n, PANEL) / LANES)) {
-  floats *g = (floats *)room;
-  for (size v = first; v < last; v++)
-    for (size k = 0, start = least(v * LANES, n); k < c; k++) {
-      for (size t = 0; t < taps - 27 * winograd; t++)
-        g[winograd ? t / 3 * 6 + t % 3 : t] = load_floats(kernel + (t * c + k) * n + start, n - start);
-      for (int j = 0; j < 3 * winograd; j++) weights_to_six(g + j, 6);
-      for (int i = 0; i < 6 * winograd; i++) weights_to_six(g + 6 * i, 1);
-      for (size t = 0; t < taps; t++) *(floats *)(packed + ((v / 2 * taps + t) * c + k) * PANEL + v % 2 * LANES) = g[t];
-    }
-}
-
-// The taps read the input where it lies.
-KERNEL void float_conv(size h, size w, size c, size n, size side, size stride, size links,
-                       const int64_t *chain OF(3 * links), const float *x OF(h * w * c),
-                       const float *packed OF(up(n, PANEL) * side * side * c), const float *bias OF(n),
-                       float *out OF(parts(h, stride) * parts(w, stride) * n), float *zeros SCRATCH(up(c, LANES)),
-                       int32_t *places SCRATCH(side * side * GROUP),
-                       RANGE(parts(parts(h, stride) * parts(w, stride), GROUP))) {
-  size taps = side * side;
-  int32_t(*sources)[GROUP] = (void *)places;
-  for (size k = 0; k < c; k += LANES) *(floats *)(zeros + k) = all_floats(0);
-  for (size start = first * GROUP; start < last * GROUP; start += GROUP) {
-    size count = least(parts(h, stride) * parts(w, stride) - start, GROUP);
-    find_sources(h, w, side, stride, start, sources);
-    for (size column = 0; column < n; column += PANEL)
-      for (size p = 0, second = least(column + LANES, n); p < count; p += ROWS) {
-        floats sums[ROWS][2];
-        UNROLLED for (int r = 0; r < ROWS; r++)
-          sums[r][0] = load_floats(bias + column, n - column), sums[r][1] = load_floats(bias + second, n - second);
-        for (size tap = 0; tap < taps; tap++) {
-          const float *rows[ROWS];
-          UNROLLED for (int r = 0; r < ROWS; r++)
-            rows[r] = sources[tap][p + r] < 0 ? zeros : x + sources[tap][p + r] * c;
-          multiply_floats(rows, packed + (column * taps + tap * PANEL) * c, c, p / ROWS, sums);
-        }
-        UNROLLED for (int r = 0; r < ROWS; r++) if (p + r < count) {
-          store_floats(out + (start + p + r) * n + column, n - column, sums[r][0]);
-          store_floats(out + (start + p + r) * n + second, n - second, sums[r][1]);
-        }
+// Packs a matrix [c, n] in panels. With `is_winograd`, a kernel [3, 3, c, n] becomes 36 such taps.
+KERNEL(float_pack) {
+  size is_winograd = number(call);
+  size c = number(call);
+  size n = number(call);
+  size taps = is_winograd ? 36 : 1;
+  const float *kernel = input(call, FLOAT32, (is_winograd ? 9 : 1) * c * n);
+  float *packed = output(call, FLOAT32, round_up(n, PANEL) * taps * c);
+  if (!begin(call, round_up(n, PANEL) / LANES, taps * c * n)) return;
+  for (size v = call->first; v < call->last; v++) {
+    size column = min(v * LANES, n);
+    for (size k = 0; k < c; k++) {
+      floats g[36];
+      g[0] = load_floats(kernel + k * n + column, n - column);
+      if (is_winograd) {
+        for (int t = 1; t < 9; t++) g[t / 3 * 6 + t % 3] = load_floats(kernel + (t * c + k) * n + column, n - column);
+        for (int j = 0; j < 3; j++) transform_weights(g + j, 6);
+        for (int i = 0; i < 6; i++) transform_weights(g + 6 * i, 1);
       }
-    run_chain(links, chain, out, out, start * n, (start + count) * n);
+      for (size t = 0; t < taps; t++) ((floats *)(packed + ((v / 2 * taps + t) * c + k) * PANEL))[v % 2] = g[t];
+    }
   }
 }
 
-// The 36 rows of the tile whose outputs start at (top, left). Each is `plane` after the last.
-INLINE void split_floats(size h, size w, size c, const float *x, size top, size left, float *rows, size plane) {
-  floats tile[36];
-  for (size k = 0; k < c; k += LANES) {
-    for (int i = -1; i < 5; i++)  // the next tile
-      prefetch(x, 4 * (((top + i) * w + left + 5) * c + 4 * k), 16 * LANES);
-    UNROLLED for (int i = 0; i < 6; i++) {
-      UNROLLED for (int j = 0; j < 6; j++) {
-        size y = top + i - 1, z = left + j - 1;
-        tile[6 * i + j] =
-            y >= 0 && y < h && z >= 0 && z < w ? load_floats(x + (y * w + z) * c + k, c - k) : all_floats(0);
+// Each window of x, times a matrix, plus a bias.
+KERNEL(float_conv) {
+  const Tensor *x = input_tensor(call, FLOAT32);
+  const Tensor *out = output_tensor(call, FLOAT32, positions_of(x));
+  size depth = columns_of(x);
+  size n = columns_of(out);
+  const float *packed = input(call, FLOAT32, round_up(n, PANEL) * depth);
+  const floats *bias = input(call, FLOAT32, round_up(n, PANEL));
+  float *rows = SCRATCH(float, GROUP * depth);
+  float *results = SCRATCH(float, GROUP * STRIP);
+  if (!begin(call, ceil_div(positions_of(x), GROUP), positions_of(x) * depth * n / 50)) return;
+  for (size item = call->first; item < call->last; item++) {
+    Block block = group_of(x, item, GROUP);
+    read_block(x, block, rows);
+    for (block.column = 0; block.column < n; block.column += STRIP) {
+      block.width = min(STRIP, n - block.column);
+      for (size k = 0; k < block.width; k += PANEL) {
+        for (size p = 0; p < block.count; p += ROWS) {
+          floats sums[ROWS][2];
+          multiply_floats(rows, depth, p, block.count, packed + (block.column + k) * depth, depth, sums);
+          for (size v = 0, j = k; v < 2 && j < block.width; v++, j += LANES) {
+            UNROLLED for (int r = 0; r < ROWS; r++)
+              store_floats(results + (p + r) * block.width + j, block.width - j, sums[r][v] + bias[(block.column + j) / LANES]);
+          }
+        }
       }
-      split_six(tile + 6 * i, 1);
+      write_block(out, block, results);
+    }
+  }
+}
+
+// Transforms the 6×6 inputs of a tile. Each of its 36 rows goes `plane` floats after the last.
+INLINE void float_tile_inputs(const Tensor *x, Point corner, const float *zeros, float *rows, size plane) {
+  const float *from[36];
+  for (int t = 0; t < 36; t++) from[t] = tap_at(x, corner, t / 6, t % 6, zeros);
+  for (size k = 0; k < x->channels; k += LANES) {
+    floats tile[36];
+    UNROLLED for (int i = 0; i < 6; i++) {
+      prefetch(from[6 * i + 5], 4 * (x->across.pitch + 4 * k), 16 * LANES);  // the next tile's
+      UNROLLED for (int j = 0; j < 6; j++) tile[6 * i + j] = load_floats(from[6 * i + j] + k, x->channels - k);
+      transform_inputs(tile + 6 * i, 1);
     }
     UNROLLED for (int j = 0; j < 6; j++) {
-      split_six(tile + j, 6);
+      transform_inputs(tile + j, 6);
       UNROLLED for (int i = 0; i < 6; i++) *(floats *)(rows + (6 * i + j) * plane + k) = tile[6 * i + j];
     }
   }
 }
 
-// A spare row in each plane keeps the planes out of each other's cache sets.
-KERNEL void float_winograd(size h, size w, size c, size n, size links, const int64_t *chain OF(3 * links),
-                           const float *x OF(h * w * c), const float *packed OF(up(n, PANEL) * 36 * c),
-                           const float *bias OF(n), float *out OF(h * w * n),
-                           float *inputs SCRATCH(36 * (GROUP * up(c, LANES) + 16)),
-                           float *products SCRATCH(36 * (GROUP + 1) * PANEL),
-                           RANGE(parts(parts(h, 4) * parts(w, 4), GROUP))) {
-  size across = parts(w, 4), pitch = up(c, LANES), plane = GROUP * pitch + 16;
-  floats(*terms)[GROUP + 1][2] = (void *)products, sums[ROWS][2], tile[36];
-  for (size start = first * GROUP; start < last * GROUP; start += GROUP) {
-    size count = least(parts(h, 4) * across - start, GROUP);
-    for (size p = 0; p < up(count, ROWS); p++)
-      split_floats(h, w, c, x, (start + p) / across * 4, (start + p) % across * 4, inputs + p * pitch, plane);
-    for (size column = 0; column < n; column += PANEL) {
-      for (size tap = 0; tap < 36; tap++)
-        for (size p = 0; p < count; p += ROWS) {
-          const float *rows[ROWS];
-          UNROLLED for (int r = 0; r < ROWS; r++)
-            rows[r] = inputs + tap * plane + (p + r) * pitch, sums[r][0] = sums[r][1] = all_floats(0);
-          multiply_floats(rows, packed + (column * 36 + tap * PANEL) * c, c, p / ROWS, sums);
-          UNROLLED for (int r = 0; r < ROWS; r++) terms[tap][p + r][0] = sums[r][0], terms[tap][p + r][1] = sums[r][1];
-        }
-      for (size p = 0; p < count; p++)
-        for (size v = 0, k = column; v < 2 && k < n; v++, k += LANES) {
-          size top = (start + p) / across * 4, left = (start + p) % across * 4;
-          UNROLLED for (int t = 0; t < 16; t++) prefetch(out, 4 * (((top + t / 4) * w + left + t % 4 + 8) * n + k), 1);
-          UNROLLED for (int j = 0; j < 6; j++) {
-            UNROLLED for (int i = 0; i < 6; i++) tile[6 * i + j] = terms[6 * i + j][p][v];
-            merge_six(tile + j, 6);
+// A spare row for each tap keeps the taps out of each other's cache sets.
+typedef floats FloatTerms[GROUP + 1][2];
+
+// Makes one vector of each of a tile's 4×4 outputs, of which n lanes are wanted. `results` is as in `write_tiles`.
+INLINE void float_tile_outputs(FloatTerms *terms, size p, size v, floats bias, float *results, size width, size n) {
+  floats tile[36];
+  UNROLLED for (int j = 0; j < 6; j++) {
+    UNROLLED for (int i = 0; i < 6; i++) tile[6 * i + j] = terms[6 * i + j][p][v];
+    transform_products(tile + j, 6);
+  }
+  UNROLLED for (int i = 0; i < 4; i++) {
+    transform_products(tile + 6 * i, 1);
+    UNROLLED for (int j = 0; j < 4; j++)
+      store_floats(results + ((i * GROUP + p) * 4 + j) * width, n, tile[6 * i + j] + bias);
+  }
+}
+
+// A 3×3 convolution at a stride of 1, with a quarter of the multiplications.
+KERNEL(float_winograd) {
+  const Tensor *x = input_windows(call, FLOAT32, 3);
+  const Tensor *out = output_tensor(call, FLOAT32, positions_of(x));
+  size c = x->channels;
+  size n = columns_of(out);
+  const float *packed = input(call, FLOAT32, round_up(n, PANEL) * 36 * c);
+  const floats *bias = input(call, FLOAT32, round_up(n, PANEL));
+  size pitch = round_up(c, LANES);
+  size plane = GROUP * pitch + 16;
+  float *zeros = SCRATCH(float, c);
+  float *rows = SCRATCH(float, 36 * plane);
+  FloatTerms *terms = SCRATCH(FloatTerms, 36);
+  float *results = SCRATCH(float, 16 * GROUP * STRIP);
+  size tiles = ceil_div(x->down.count, 4) * ceil_div(x->across.count, 4);
+  if (!begin(call, ceil_div(tiles, GROUP), tiles * 36 * c * n / 40)) return;
+  fill((int32_t *)zeros, c, 0);
+  for (size item = call->first; item < call->last; item++) {
+    Block group = tiles_of(x, 4, item);
+    for (size p = 0; p < group.count; p++)
+      float_tile_inputs(x, corner_of(x, 4, group.start + p), zeros, rows + p * pitch, plane);
+    for (; group.column < n; group.column += STRIP) {
+      group.width = min(STRIP, n - group.column);
+      for (size k = 0; k < group.width; k += PANEL) {
+        for (size tap = 0; tap < 36; tap++) {
+          const float *panel = packed + ((group.column + k) * 36 + tap * PANEL) * c;
+          for (size p = 0; p < group.count; p += ROWS) {
+            floats sums[ROWS][2];
+            multiply_floats(rows + tap * plane, pitch, p, group.count, panel, c, sums);
+            UNROLLED for (int r = 0; r < ROWS; r++) UNROLLED for (int v = 0; v < 2; v++) terms[tap][p + r][v] = sums[r][v];
           }
-          UNROLLED for (int i = 0; i < 4; i++) {
-            merge_six(tile + 6 * i, 1);
-            UNROLLED for (int j = 0; j < 4; j++) if (top + i < h && left + j < w)
-              store_floats(out + ((top + i) * w + left + j) * n + k, n - k,
-                           tile[6 * i + j] + load_floats(bias + k, n - k));
-          }
         }
+        for (size p = 0; p < group.count; p++)
+          for (size v = 0, j = k; v < 2 && j < group.width; v++, j += LANES)
+            float_tile_outputs(terms, p, v, bias[(group.column + j) / LANES], results + j, group.width, group.width - j);
+      }
+      write_tiles(x, out, 4, group, results);
     }
-    for (size p = start; p < start + count; p++)
-      for (size row = p / across * 4, left = p % across * 4; row < least(p / across * 4 + 4, h); row++)
-        run_chain(links, chain, out, out, (row * w + left) * n, (row * w + least(left + 4, w)) * n);
   }
 }

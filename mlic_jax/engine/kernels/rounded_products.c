@@ -2,21 +2,27 @@
 //
 // Rounded weights still fit a float. They are packed once, as [panel][depth][LANES], where BLAS packs in every call.
 
-KERNEL void multiply_rounded(size rows, size depth, size n, const double *x OF(rows * depth),
-                             const float *weights OF(up(n, LANES) * depth), float *out OF(rows * n),
-                             RANGE(parts(rows, GROUP) * parts(n, LANES))) {
+KERNEL(multiply_rounded) {
 #ifdef __clang__
 #pragma STDC FP_CONTRACT ON
 #endif
-  for (size item = first; item < last; item++) {
-    size top = item / parts(n, LANES) * GROUP, left = item % parts(n, LANES) * LANES;
+  size rows = number(call);
+  size depth = number(call);
+  size n = number(call);
+  const double *x = input(call, FLOAT64, rows * depth);
+  const float *weights = input(call, FLOAT32, round_up(n, LANES) * depth);
+  float *out = output(call, FLOAT32, rows * n);
+  if (!begin(call, ceil_div(rows, GROUP) * ceil_div(n, LANES), (rows + 8) * depth * n / 32)) return;
+  for (size item = call->first; item < call->last; item++) {
+    size top = item / ceil_div(n, LANES) * GROUP;
+    size left = item % ceil_div(n, LANES) * LANES;
     const floats *panel = (const floats *)(weights + left * depth);
-    for (size row = top; row < least(top + GROUP, rows); row += ROWS) {
+    for (size row = top; row < min(top + GROUP, rows); row += ROWS) {
       const double *from[ROWS];
       doubles sums[ROWS];
       UNROLLED for (int r = 0; r < ROWS; r++) {
-        from[r] = x + least(row + r, rows - 1) * depth;
-        sums[r] = all_doubles(0);
+        from[r] = x + min(row + r, rows - 1) * depth;
+        sums[r] = splat_double(0);
       }
       for (size k = 0; k < depth; k++) {
         doubles wide = convert(panel[k], doubles);

@@ -35,20 +35,20 @@ typedef float floats VECTOR(float);
 typedef double doubles VECTOR(double);
 #define convert(x, type) __builtin_convertvector(x, type)
 
-INLINE size least(size a, size b) { return a < b ? a : b; }
-INLINE size most(size a, size b) { return a > b ? a : b; }
-INLINE size parts(size n, size each) { return (n + each - 1) / each; }
-INLINE size up(size n, size multiple) { return parts(n, multiple) * multiple; }
+INLINE size min(size a, size b) { return a < b ? a : b; }
+INLINE size max(size a, size b) { return a > b ? a : b; }
+INLINE size ceil_div(size n, size each) { return (n + each - 1) / each; }
+INLINE size round_up(size n, size multiple) { return ceil_div(n, multiple) * multiple; }
 
-INLINE ints all(int32_t x) { return x - (ints){0}; }
-INLINE floats all_floats(float x) { return x - (floats){0}; }
-INLINE ints choose(ints mask, ints yes, ints no) { return (mask & yes) | (~mask & no); }
-INLINE floats choose_floats(ints mask, floats yes, floats no) { return (floats)choose(mask, (ints)yes, (ints)no); }
-INLINE ints smaller(ints a, ints b) { return choose(a < b, a, b); }
-INLINE ints larger(ints a, ints b) { return choose(a > b, a, b); }
-INLINE ints clamp(ints x, int32_t low, int32_t high) { return smaller(larger(x, all(low)), all(high)); }
-INLINE ints magnitude(ints x) { return larger(x, -x); }
-INLINE ints shift_up(ints x, ints count) { return (ints)((words)x << (words)count); }
+INLINE ints splat(int32_t x) { return x - (ints){0}; }
+INLINE floats splat_float(float x) { return x - (floats){0}; }
+INLINE ints blend(ints mask, ints yes, ints no) { return (mask & yes) | (~mask & no); }
+INLINE floats blend_floats(ints mask, floats yes, floats no) { return (floats)blend(mask, (ints)yes, (ints)no); }
+INLINE ints min_ints(ints a, ints b) { return blend(a < b, a, b); }
+INLINE ints max_ints(ints a, ints b) { return blend(a > b, a, b); }
+INLINE ints clamp(ints x, int32_t low, int32_t high) { return min_ints(max_ints(x, splat(low)), splat(high)); }
+INLINE ints abs_ints(ints x) { return max_ints(x, -x); }
+INLINE ints shift_left(ints x, ints count) { return (ints)((words)x << (words)count); }
 
 INLINE ints lane_numbers(void) {
   ints numbers;
@@ -97,11 +97,15 @@ INLINE ints gather(const void *from, ints places) {
 #endif
 }
 
-// Up to n lanes, `stride` apart.
-INLINE void scatter(int32_t *to, size stride, size n, ints x) {
-  for (int i = 0; i < LANES; i++)
-    if (i < n) to[i * stride] = x[i];
+// a · b + c. Only here can a product and a sum be fused.
+INLINE floats multiply_add(floats a, floats b, floats c) {
+#if defined(AVX512)
+  return _mm512_fmadd_ps(a, b, c);
+#elif defined(AVX2)
+  return _mm256_fmadd_ps(a, b, c);
+#elif defined(NEON)
+  return vfmaq_f32(c, a, b);
+#else
+  return a * b + c;
+#endif
 }
-
-// Where the lanes lie that `scatter` would write. Those past n repeat the last.
-INLINE ints strided(size stride, size n) { return smaller(lane_numbers(), all(least(n, LANES) - 1)) * (int32_t)stride; }

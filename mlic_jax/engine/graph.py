@@ -1,0 +1,180 @@
+"""A bound plan as a graph of few kinds of node, in which elementwise steps have joined their neighbours.
+
+    mixed = conv(x)                              conv ─► mixed
+    gate = conv(gelu(mixed))              ─►     [gelu] conv [· 4, logistic, · mixed] ─► product
+    product = mixed * logistic(4 * gate)
+
+The steps in brackets are links, which a kernel applies as it reads or writes a tensor. The graph holds no picture size.
+"""
+
+import collections
+import dataclasses
+import functools
+import itertools
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from mlic_jax.engine import plan
+from mlic_jax.engine.boxes import ANCHORS
+from mlic_jax.engine.kernels.views import WHOLE
+from mlic_jax.model.config import Params
+
+Link = tuple[str, Any]  # an operation and its operand: a node, an array, a function of the gain, or None
+VIEWS = ("slice", "take_half")  # these are another way to walk their input
+JOINS = ("concatenate", "put_half")  # and these only hold their inputs
+_WITHOUT_LINKS = ("input", "filter_edges", "code", *VIEWS, *JOINS)
+_REVERSED = {"sub": "reversed_sub", "div": "reversed_div"}
+
+
+@dataclasses.dataclass(eq=False)
+class Node:
+    """A tensor, and how it is made. The op "map" is a copy, through its window, its links and its block."""
+
+    op: str
+    inputs: list["Node"]
+    channels: int
+    options: dict[str, Any] = dataclasses.field(default_factory=dict)
+    window: int = 1  # along each side, how many positions of its input one position reads
+    stride: int = 1
+    block: int = 1  # each position that it computes is stored as a block with this side
+    half: Any = None  # the parity of its positions, or WHOLE; by default, that of its first input
+    before: list[Link] = dataclasses.field(default_factory=list)  # on its input
+    after: list[Link] = dataclasses.field(default_factory=list)  # on its result, once that is in blocks
+    number: int = dataclasses.field(default_factory=itertools.count().__next__)
+
+    def __post_init__(self) -> None:
+        self.half = self.inputs[0].half if self.half is None else self.half
+        self.margin = 0 if self.op == "map" else self.window // 2  # how far a window reaches before its position
+
+    def sources(self) -> list["Node"]:
+        return [*self.inputs, *operands_of(self.before), *operands_of(self.after)]
+
+
+def operands_of(links: list[Link]) -> list[Node]:
+    return [operand for _, operand in links if isinstance(operand, Node)]
+
+
+def _conv(x: Node, kernel: np.ndarray, bias: np.ndarray, *, stride: int = 1) -> Node:
+    return Node("conv", [x], len(bias), {"kernel": kernel, "bias": bias}, len(kernel), stride)
+
+
+def _slice(x: Node, *, start: int, stop: int, axis: int = 3) -> Node:
+    return Node("slice", [x], stop - start, {"start": start})
+
+
+def _concatenate(*parts: Node, axis: int = 3) -> Node:
+    return Node("concatenate", list(parts), sum(part.channels for part in parts))
+
+
+def _unfold_blocks(x: Node, *, size: int) -> Node:
+    return Node("map", [x], x.channels // size**2, block=size)
+
+
+def _shuffle(x: Node, *, factor: int) -> Node:
+    """It is `unfold_blocks` of the channels in another order, which a convolution gives for nothing."""
+    order = np.arange(x.channels).reshape(-1, factor**2).T.ravel()
+    if x.op == "conv":
+        return _unfold_blocks(dataclasses.replace(x, options=x.options | {"order": order}), size=factor)
+    return _unfold_blocks(_concatenate(*(_slice(x, start=i, stop=i + 1) for i in order.tolist())), size=factor)
+
+
+def _take_half(x: Node, *, half: int) -> Node:
+    return Node("take_half", [x], x.channels, half=half)
+
+
+def _put_half(packed: Node, rest: Any = 0, *, half: int) -> Node:
+    packed, rest = _broadcast(packed, rest)
+    if isinstance(rest, Node):
+        return Node("put_half", [packed, _take_half(rest, half=1 - half)], packed.channels, half=WHOLE)
+    return Node("put_half", [packed], packed.channels, {"rest": rest}, half=WHOLE)
+
+
+def _attention(q: Node, k: Node, v: Node, *, heads: int, scale: float) -> Node:
+    def head(index: int) -> Node:
+        queries, keys, values = (
+            _slice(x, start=index * x.channels // heads, stop=(index + 1) * x.channels // heads) for x in (q, k, v)
+        )
+        values = values if scale else Node("summary", [keys, values], values.channels)
+        return Node("attention", [queries, keys, values], values.channels, {"scale": scale})
+
+    return _concatenate(*map(head, range(heads)))
+
+
+def _intra_attention(q: Node, k: Node, v: Node, **options: Any) -> Node:
+    halves = _take_half(q, half=1 - ANCHORS), _take_half(k, half=ANCHORS), _take_half(v, half=ANCHORS)
+    return _put_half(_attention(*halves, **options), half=1 - ANCHORS)
+
+
+def _local_attention(qkv: Node, table: np.ndarray, *, size: int, half: int) -> Node:
+    return Node("local_attention", [qkv], size**2 * qkv.channels // 3, {"table": table}, size, half=half)
+
+
+def _broadcast(*operands: Any) -> list[Any]:
+    """Repeats a node of one channel, if another operand has more."""
+    width = max(x.channels if isinstance(x, Node) else np.size(value_of(x, 1)) for x in operands)
+    return [_concatenate(*[x] * width) if isinstance(x, Node) and x.channels < width else x for x in operands]
+
+
+def value_of(constant: Any, gain: float) -> Any:
+    return constant(gain) if callable(constant) else constant
+
+
+def _elementwise(op: str, first: Any, second: Any = None) -> Any:
+    if not isinstance(first, Node) and not isinstance(second, Node):
+        return lambda gain: plan.ARITHMETIC[op](*(value_of(x, gain) for x in (first, second) if x is not None))
+    first, second = _broadcast(first, second)
+    if first is second and op == "mul":
+        op, second = "square", None
+    # It goes with the operand that is made last, which is the likelier to have no other reader.
+    if getattr(second, "number", -1) > getattr(first, "number", -1):
+        op, first, second = _REVERSED.get(op, op), second, first
+    return Node("map", [first], first.channels, after=[(op, second)])
+
+
+_FORMS: dict[str, Callable[..., Any]] = {  # every other step is elementwise
+    "conv": _conv,
+    "matmul": lambda x, matrix: _conv(x, matrix[None, None], np.zeros(matrix.shape[1])),
+    "depthwise": lambda x, taps, bias: Node("depthwise", [x], x.channels, {"taps": taps, "bias": bias}, len(taps)),
+    "layer_norm": lambda x, taps, bias: Node("layer_norm", [x], x.channels, {"taps": taps, "bias": bias}),
+    "differences": lambda x: Node("differences", [x], 8 * x.channels, window=3),
+    "filter_edges": lambda x, matrix, axis: Node("filter_edges", [x], x.channels, {"matrix": matrix, "axis": axis - 1}),
+    "slice": _slice,
+    "concatenate": _concatenate,
+    "fold_blocks": lambda x, size: Node("map", [x], x.channels * size**2, window=size, stride=size),
+    "unfold_blocks": _unfold_blocks,
+    "shuffle": _shuffle,
+    "enlarge": lambda x, factor: _unfold_blocks(_concatenate(*[x] * factor**2), size=factor),
+    "take_half": _take_half,
+    "put_half": _put_half,
+    "keep_half": lambda x, half: _put_half(_take_half(x, half=half), half=half),
+    "local_attention": _local_attention,
+    "intra_attention": _intra_attention,
+    "inter_attention": _attention,
+    "code": lambda scale, mean, **options: Node("code", list(map(_concatenate, (scale, mean))), mean.channels, options),
+}
+
+
+def build(plans: plan.Plans, network: str, params: Params) -> list[Node]:
+    """Returns a network's nodes in order. The first is its input, and the last holds its result."""
+    bound, x = plan.bind(plans, network, params), Node("input", [], **plans.networks[network][0].options, half=WHOLE)
+    forms = {step.op: functools.partial(_elementwise, step.op) for step in bound.steps.values()} | _FORMS
+    nodes = plan.ancestors(_concatenate(plan.run(bound, forms, x, np.float32)), Node.sources)
+    readers = collections.Counter(source for node in nodes for source in node.sources())
+    for node in nodes[1:]:
+        if readers[node.inputs[0]] == 1:
+            _take_over(node, node.inputs[0])
+    return plan.ancestors(nodes[-1], Node.sources)
+
+
+def _take_over(node: Node, source: Node) -> None:
+    """Lets a node do the work of a source that nothing else reads, if one kernel can do both."""
+    if node.window > 1 or node.stride > 1 or source.op in _WITHOUT_LINKS:
+        return
+    if node.op == "map" and (node.block == 1 or (source.block == 1 and not source.after)):
+        own = {"channels": node.channels, "number": node.number, "block": source.block * node.block}
+        vars(node).update(vars(source), **own, after=source.after + node.after)
+    elif node.op == "conv" and source.op == "map" and source.block == 1 and (source.window == 1 or not source.after):
+        node.inputs, node.before = source.inputs, source.after
+        node.window = node.stride = source.window

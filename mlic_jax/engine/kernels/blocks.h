@@ -1,0 +1,158 @@
+// Kernels see a tensor as a matrix, with a row for each position and a column for each channel of its window. They work
+// on one block of it at a time, which is packed densely. Only this file finds addresses, and it stays inside the tensor.
+
+typedef struct {
+  size start, count, column, width;
+} Block;
+
+typedef struct {
+  size y, x;
+} Point;
+
+INLINE size columns_of(const Tensor *t) { return t->down.window * t->across.window * t->channels; }
+
+INLINE size positions_of(const Tensor *t) {
+  size all = t->down.count * t->across.count;
+  return t->half == WHOLE ? all : (all + 1 - t->half) / 2;
+}
+
+// Positions are numbered row by row. A half has those where y + x has its parity.
+INLINE Point locate(const Tensor *t, size position) {
+  size width = t->across.count;
+  size index = t->half == WHOLE ? position : 2 * position + (width & t->half);
+  Point point = {index / width, index % width};
+  if (t->half != WHOLE) point.x += (point.y + point.x + t->half) & 1;
+  return point;
+}
+
+// Returns the channels at a place in the tensor's memory, or `outside` if there is no such place.
+INLINE const void *channels_at(const Tensor *t, size y, size x, const void *outside) {
+  if (y < 0 || y >= t->down.length || x < 0 || x >= t->across.length) return outside;
+  return (const int32_t *)(intptr_t)t->value + y * t->down.pitch + x * t->across.pitch;
+}
+
+// Takes a tensor with its links. Their operands must be matrices of its shape.
+static const Tensor *input_tensor(Call *call, size type) {
+  const Tensor *t = take(call, type);
+  for (size i = 0; i < t->links; i++) {
+    if (peek(call)->type == NUMBER) {
+      number(call);
+    } else {
+      const Tensor *operand = take(call, type);
+      require(call, positions_of(operand) == positions_of(t) && columns_of(operand) == columns_of(t));
+    }
+  }
+  return t;
+}
+
+static const Tensor *output_tensor(Call *call, size type, size positions) {
+  const Tensor *t = input_tensor(call, type);
+  require(call, t->is_writable && positions_of(t) == positions);
+  return t;
+}
+
+// Takes a tensor whose windows a kernel reads where they lie, so it has no links. They are squares of `side`.
+static const Tensor *input_windows(Call *call, size type, size side) {
+  const Tensor *t = take(call, type);
+  require(call, t->down.window == side && t->across.window == side && t->down.stride == 1 && t->across.stride == 1);
+  require(call, t->half == WHOLE && !t->links);
+  return t;
+}
+
+// The channels in row i and column j of a position's window.
+INLINE const void *tap_at(const Tensor *t, Point point, size i, size j, const void *outside) {
+  return channels_at(t, t->down.start + point.y + i, t->across.start + point.x + j, outside);
+}
+
+INLINE void copy(int32_t *to, const int32_t *from, size n) {
+  for (size i = 0; i < n; i += LANES) store(to + i, n - i, load(from + i, n - i));
+}
+
+INLINE void fill(int32_t *to, size n, int32_t value) {
+  for (size i = 0; i < n; i += LANES) store(to + i, n - i, splat(value));
+}
+
+enum { STORE = -1 };
+
+// Copies n numbers into a block, or stores them from it, or applies an operation with them.
+INLINE void transfer_run(size operation, int32_t *packed, int32_t *stored, size n) {
+  if (operation == COPY) copy(packed, stored, n);
+  else if (operation == STORE) copy(stored, packed, n);
+  else apply(operation, packed, n, stored, 0);
+}
+
+// `transfer`, for positions within one row. A run is as many of a window's columns as lie together in memory.
+INLINE void transfer_row(size operation, const Tensor *t, Point first, Block block, int32_t *packed) {
+  size channels = t->channels;
+  size stride = t->across.stride * (t->half == WHOLE ? 1 : 2);
+  size longest = t->across.pitch == channels ? t->across.window * channels : channels;
+  for (size done = 0, run; done < block.width; done += run) {
+    size column = block.column + done;
+    size tap = column / channels;
+    size y = t->down.start + first.y * t->down.stride + tap / t->across.window;
+    size x = t->across.start + first.x * t->across.stride + tap % t->across.window;
+    int32_t *row = (int32_t *)channels_at(t, y, 0, 0);
+    size room = row ? t->across.length * channels : 0;
+    size count = block.count;
+    run = min(longest - column % longest, block.width - done);
+    size length = run;
+    if (run == block.width && run == stride * t->across.pitch && t->across.pitch == channels) {  // they all lie together
+      length *= count;
+      count = 1;
+    }
+    for (size i = 0; i < count; i++, x += stride) {
+      int32_t *to = packed + i * block.width + done;
+      size inside = max(-x * channels - column % channels, 0);
+      size end = min(room - x * channels - column % channels, length);
+      if (operation == COPY && end - inside < length) fill(to, length, 0);
+      if (inside < end) transfer_run(operation, to + inside, row + x * t->across.pitch + column % channels + inside, end - inside);
+    }
+  }
+}
+
+// Between a block of a tensor and its packed form. What lies outside the tensor is copied as zeros, and is not stored.
+INLINE void transfer(size operation, const Tensor *t, Block block, int32_t *packed) {
+  for (Block row = block; row.start < block.start + block.count; row.start += row.count) {
+    Point first = locate(t, row.start);
+    size left = t->half == WHOLE ? t->across.count - first.x : ceil_div(t->across.count - first.x, 2);
+    row.count = min(left, block.start + block.count - row.start);
+    transfer_row(operation, t, first, row, packed + (row.start - block.start) * block.width);
+  }
+}
+
+static void apply_links(const Tensor *t, Block block, int32_t *packed) {
+  for (const Tensor *link = t + 1; link <= t + t->links; link++) {
+    if (link->type == NUMBER) apply(link->operation, packed, block.count * block.width, 0, link->value);
+    else transfer(link->operation, link, block, packed);
+  }
+}
+
+static void read_block(const Tensor *t, Block block, void *packed) {
+  transfer(COPY, t, block, packed);
+  apply_links(t, block, packed);
+}
+
+// This changes `packed`.
+static void write_block(const Tensor *t, Block block, void *packed) {
+  apply_links(t, block, packed);
+  transfer(STORE, t, block, packed);
+}
+
+// Returns all the columns of the `index`th group of so many positions.
+INLINE Block group_of(const Tensor *t, size index, size positions) {
+  return (Block){index * positions, min(positions, positions_of(t) - index * positions), 0, columns_of(t)};
+}
+
+// As `read_block`, with a position in each lane: a vector for each column. Lanes past the block's end get zeros.
+static void read_lanes(const Tensor *t, Block block, int32_t *packed, ints *vectors) {
+  read_block(t, block, packed);
+  fill(packed + block.count * block.width, (LANES - block.count) * block.width, 0);
+  for (size k = 0; k < block.width; k++)
+    UNROLLED for (int i = 0; i < LANES; i++) vectors[k][i] = packed[i * block.width + k];
+}
+
+static void write_lanes(const Tensor *t, Block block, int32_t *packed, const ints *vectors) {
+  for (size k = 0; k < block.width; k++)
+    UNROLLED for (int i = 0; i < LANES; i++) packed[i * block.width + k] = vectors[k][i];
+  write_block(t, block, packed);
+}

@@ -1,0 +1,89 @@
+"""A list of kernel calls that is checked once, and the one arena that all their tensors lie in."""
+
+import collections
+import contextlib
+import itertools
+from collections.abc import Callable, Sequence
+from typing import Any, TypeVar
+
+import numpy as np
+
+from mlic_jax.engine import kernels, threads
+from mlic_jax.engine.boxes import round_up
+from mlic_jax.engine.kernels.views import Buffer, View
+
+T = TypeVar("T")
+_LARGEST_SPARE = 128 << 20  # bytes of an arena that is kept for the next run, which then has no page faults
+_spare_arenas = collections.deque[np.ndarray]()
+
+
+class Schedule:
+    """Threads may share a schedule, since each run has an arena to itself.
+
+    Args:
+        calls: each a kernel's name and its arguments. In place of a name, a dict stands for a `code` step with those
+            options, whose arguments are dense views of σ, μ and the values.
+        first, last: dense views of the input and the result.
+    """
+
+    def __init__(self, calls: Sequence[tuple[Any, Sequence[Any]]], first: View, last: View) -> None:
+        self._first, self._last = first, last
+        self.arena_bytes = _lay_out([[first], *(arguments for _, arguments in calls), [last]])
+        described = [list(kernels.describe(arguments)) for _, arguments in calls]
+        self._memory = [memory for rows in described for memory, _ in rows]
+        self._table = np.array([row for rows in described for _, row in rows], np.int64)
+        self._in_arena = np.array([isinstance(memory, Buffer) for memory in self._memory])
+        self._calls: list[tuple[Any, Any]] = []
+        ends = itertools.pairwise(itertools.accumulate(map(len, described), initial=0))
+        for (name, arguments), rows in zip(calls, itertools.starmap(slice, ends), strict=True):
+            is_code = isinstance(name, dict)
+            self._calls.append((name, arguments) if is_code else (kernels.Call.checked(name, self._table[rows]), rows))
+
+    def run(self, fill: Callable[[np.ndarray], object], finish: Callable[[np.ndarray], T], code: Any = None) -> T:
+        """`fill` writes the input, and `finish` reads the result. Neither they nor `code` may keep their arrays."""
+        arena = _arena(self.arena_bytes)
+        table = self._table.copy()
+        table[self._in_arena, 2] += arena.ctypes.data
+
+        def array(view: Any) -> np.ndarray:
+            shape = view.down.length, view.across.length, view.channels
+            return np.ndarray(shape, view.memory.dtype, arena, view.memory.offset)
+
+        fill(array(self._first))
+        for call, arguments in self._calls:
+            threads.check_wanted()
+            if isinstance(call, dict):
+                code(*(array(view).ravel() for view in arguments), **call)
+            else:
+                call.run(table[arguments], (arena, self._memory))
+        result = finish(array(self._last))
+        if len(arena) <= _LARGEST_SPARE:  # never after an error, when other threads may still be writing to it
+            _spare_arenas.append(arena)
+        return result
+
+
+def _arena(size: int) -> np.ndarray:
+    with contextlib.suppress(IndexError):
+        if len(arena := _spare_arenas.pop()) >= size:
+            return arena
+        del arena
+    return kernels.empty((size,), np.uint8)
+
+
+def _lay_out(calls: Sequence[Sequence[Any]]) -> int:
+    """Gives each buffer an offset, apart from all those that are in use while it is. Returns the arena's size."""
+    lives: dict[Buffer, range] = {}
+    for time, arguments in enumerate(calls):
+        views = [each for each in arguments if isinstance(each, View)]
+        for view in (*views, *(operand for each in views for _, operand in each.links)):
+            if isinstance(view, View) and isinstance(view.memory, Buffer):
+                lives[view.memory] = range(lives.get(view.memory, range(time, 0)).start, time + 1)
+    taken: list[set[tuple[int, int]]] = [set() for _ in calls]
+    for buffer in sorted(lives, key=lambda each: -each.size):  # the largest first, each as low as it fits
+        size, life = round_up(buffer.size * buffer.dtype.itemsize, 64), taken[lives[buffer].start : lives[buffer].stop]
+        for start, stop in sorted(set().union(*life)):
+            if buffer.offset + size > start:
+                buffer.offset = max(buffer.offset, stop)
+        for spans in life:
+            spans.add((buffer.offset, buffer.offset + size))
+    return max(stop for spans in taken for _, stop in spans)
