@@ -134,7 +134,7 @@ class _Lowering:
         return view._replace(links=tuple((prefix + name, argument(operand)) for name, operand in links))
 
     def _filter_edges(self, node: Node, *views: View) -> None:
-        """It is a matrix product on each window that straddles an inner edge. The picture's own rim is copied."""
+        """Filters each window that straddles an inner edge. The picture's own rim is copied."""
         axis = node.options["axis"]
         length, edges = self._lengths[axis][node], regions.edges(self._boxes[node][axis])
 

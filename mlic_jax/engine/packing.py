@@ -16,8 +16,7 @@ def float_kernel(node: Any) -> tuple[Any, ...]:
         is_winograd = node.window == 3 and node.stride == 1 and node.inputs[0].channels >= 16
         return "float_winograd" if is_winograd else "float_conv", *_floats(*_ordered(**node.options), is_winograd)
     if node.op == "filter_edges":
-        matrix = np.kron(node.options["matrix"].T, np.eye(node.channels, dtype=np.float32))
-        return "float_conv", *_floats(matrix, np.zeros(len(matrix)))
+        return "float_edges", np.ascontiguousarray(node.options["matrix"], np.float32)
     return (node.op,)
 
 

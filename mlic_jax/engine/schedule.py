@@ -35,15 +35,18 @@ class Schedule:
         self._in_arena = np.array([isinstance(memory, Buffer) for memory in self._memory])
         self._calls: list[tuple[Any, Any]] = []
         ends = itertools.pairwise(itertools.accumulate(map(len, described), initial=0))
-        for (name, arguments), rows in zip(calls, itertools.starmap(slice, ends), strict=True):
-            is_code = isinstance(name, dict)
-            self._calls.append((name, arguments) if is_code else (kernels.Call.checked(name, self._table[rows]), rows))
+        for (name, arguments), (start, stop) in zip(calls, ends, strict=True):
+            if isinstance(name, dict):
+                self._calls.append((name, arguments))
+            else:
+                self._calls.append((kernels.Call.checked(name, self._table[start:stop]), start * self._table.strides[0]))
 
     def run(self, fill: Callable[[np.ndarray], object], finish: Callable[[np.ndarray], T], code: Any = None) -> T:
         """`fill` writes the input, and `finish` reads the result. Neither they nor `code` may keep their arrays."""
         arena = _arena(self.arena_bytes)
         table = self._table.copy()
         table[self._in_arena, 2] += arena.ctypes.data
+        address, memory = table.ctypes.data, (table, arena, self._memory)
 
         def array(view: Any) -> np.ndarray:
             shape = view.down.length, view.across.length, view.channels
@@ -55,7 +58,7 @@ class Schedule:
             if isinstance(call, dict):
                 code(*(array(view).ravel() for view in arguments), **call)
             else:
-                call.run(table[arguments], (arena, self._memory))
+                call.run(address + arguments, memory)
         result = finish(array(self._last))
         if len(arena) <= _LARGEST_SPARE:  # never after an error, when other threads may still be writing to it
             _spare_arenas.append(arena)

@@ -30,8 +30,9 @@ class Abandoned(BaseException):
 
 
 def check_wanted() -> None:
-    if any(flag.locked() for flag in _ENDED.get()):
-        raise Abandoned
+    for flag in _ENDED.get():
+        if flag.locked():
+            raise Abandoned
 
 
 def in_worker() -> bool:

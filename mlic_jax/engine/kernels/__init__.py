@@ -36,10 +36,12 @@ def empty(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
     return np.ndarray(shape, dtype, memory, -memory.ctypes.data % 64)
 
 
-def _scratch(size: int) -> np.ndarray:
-    if not hasattr(_this_thread, "scratch") or len(_this_thread.scratch) < size:
-        _this_thread.scratch = empty((size,), np.uint8)
-    return _this_thread.scratch
+def _scratch(size: int) -> int:
+    """Returns the address of this thread's own memory, of at least that size."""
+    if getattr(_this_thread, "size", -1) < size:
+        memory = empty((size + 1,), np.uint8)
+        vars(_this_thread).update(memory=memory, address=memory.ctypes.data, size=size)
+    return _this_thread.address
 
 
 class Library:
@@ -85,6 +87,7 @@ class Call(NamedTuple):
 
     library: Library
     kernel: Any
+    rows: int
     items: int
     nanoseconds: int
     scratch_bytes: int
@@ -96,14 +99,16 @@ class Call(NamedTuple):
         loaded.check(getattr(loaded, name), table.ctypes.data, len(table), needs)
         if needs[0]:
             raise ValueError(f"argument {needs[0]} of {name} must be of another type or size")
-        return cls(library(), getattr(loaded, name), *needs[1:])
+        return cls(library(), getattr(loaded, name), len(table), *needs[1:])
 
-    def run(self, table: np.ndarray, memory: object) -> int:
-        """`memory` holds all that the table points to. Workers keep it alive, even if Ctrl-C takes the caller away."""
+    def run(self, address: int, memory: object) -> int:
+        """Runs on a table at that address, which is like the one that was checked.
+
+        `memory` holds the table and all that it points to. Workers keep it alive, even if Ctrl-C takes the caller away.
+        """
 
         def span(first: int, last: int, memory: object = memory) -> int:
-            scratch = _scratch(self.scratch_bytes + 1)  # never null, which would mean a check
-            return self.library.loaded.run(self.kernel, table.ctypes.data, len(table), scratch.ctypes.data, first, last)
+            return self.library.loaded.run(self.kernel, address, self.rows, _scratch(self.scratch_bytes), first, last)
 
         if self.nanoseconds < _WORTH_SHARING:
             return span(0, self.items)
@@ -142,4 +147,4 @@ def library() -> Library:
 def call(name: str, *arguments: Any) -> int:
     """Checks and runs one call, on arrays or views of arrays, and returns its result."""
     table = np.array([row for _, row in describe(arguments)], np.int64)
-    return Call.checked(name, table).run(table, arguments)
+    return Call.checked(name, table).run(table.ctypes.data, (table, arguments))

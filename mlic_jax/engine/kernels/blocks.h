@@ -65,77 +65,106 @@ INLINE const void *tap_at(const Tensor *t, Point point, size i, size j, const vo
 }
 
 INLINE void copy(int32_t *to, const int32_t *from, size n) {
-  for (size i = 0; i < n; i += LANES) store(to + i, n - i, load(from + i, n - i));
+  size whole = n & -LANES;
+  for (size i = 0; i < whole; i += LANES) *(ints *)(to + i) = *(const ints *)(from + i);
+  if (n == 3) UNROLLED for (int i = 0; i < 3; i++) to[i] = from[i];  // a pixel, for which a masked vector is slow
+  else if (whole < n) store(to + whole, n % LANES, load(from + whole, n % LANES));
 }
 
 INLINE void fill(int32_t *to, size n, int32_t value) {
   for (size i = 0; i < n; i += LANES) store(to + i, n - i, splat(value));
 }
 
-enum { STORE = -1 };
+// Cache lines that a kernel will soon need. It asks for one at each step of its products, so it never waits for memory.
+#define MOST_LINES 8192
+typedef struct {
+  const void **list;
+  size count, fetched;
+} Lines;
 
-// Copies n numbers into a block, or stores them from it, or applies an operation with them.
-INLINE void transfer_run(size operation, int32_t *packed, int32_t *stored, size n) {
+INLINE void list_run(Lines *lines, const int32_t *start, size n) {
+  const void **list = lines->list + lines->count;
+  size count = min((n + 15) >> 4, MOST_LINES - lines->count);
+  lines->count += count;
+  for (size i = 0; i < count; i++) list[i] = start + 16 * i;
+}
+
+enum { STORE = -1, LIST = -2 };
+
+// Copies n numbers into a block, or stores them from it, or lists their lines, or applies an operation with them.
+INLINE void transfer_run(size operation, int32_t *packed, int32_t *stored, size n, Lines *lines) {
   if (operation == COPY) copy(packed, stored, n);
   else if (operation == STORE) copy(stored, packed, n);
+  else if (operation == LIST) list_run(lines, stored, n);
   else apply(operation, packed, n, stored, 0);
 }
 
 // `transfer`, for positions within one row. A run is as many of a window's columns as lie together in memory.
-INLINE void transfer_row(size operation, const Tensor *t, Point first, Block block, int32_t *packed) {
-  size channels = t->channels;
+INLINE void transfer_row(size operation, const Tensor *t, Point first, Block block, int32_t *packed, Lines *lines) {
+  size c = t->channels;
   size stride = t->across.stride * (t->half == WHOLE ? 1 : 2);
-  size longest = t->across.pitch == channels ? t->across.window * channels : channels;
+  size step = stride * t->across.pitch;
+  size longest = t->across.pitch == c ? t->across.window * c : c;
   for (size done = 0, run; done < block.width; done += run) {
-    size column = block.column + done;
-    size tap = column / channels;
-    size y = t->down.start + first.y * t->down.stride + tap / t->across.window;
+    size tap = (block.column + done) / c;
+    size channel = (block.column + done) % c;
     size x = t->across.start + first.x * t->across.stride + tap % t->across.window;
+    size y = t->down.start + first.y * t->down.stride + tap / t->across.window;
     int32_t *row = (int32_t *)channels_at(t, y, 0, 0);
-    size room = row ? t->across.length * channels : 0;
-    size count = block.count;
-    run = min(longest - column % longest, block.width - done);
-    size length = run;
-    if (run == block.width && run == stride * t->across.pitch && t->across.pitch == channels) {  // they all lie together
-      length *= count;
-      count = 1;
-    }
-    for (size i = 0; i < count; i++, x += stride) {
-      int32_t *to = packed + i * block.width + done;
-      size inside = max(-x * channels - column % channels, 0);
-      size end = min(room - x * channels - column % channels, length);
-      if (operation == COPY && end - inside < length) fill(to, length, 0);
-      if (inside < end) transfer_run(operation, to + inside, row + x * t->across.pitch + column % channels + inside, end - inside);
+    size offset = x * t->across.pitch + channel;
+    size before = -x * c - channel;                                // numbers of the first run that lie before the row
+    size until = row ? (t->across.length - x) * c - channel : 0;  // and those that lie before its end
+    run = min(longest - (block.column + done) % longest, block.width - done);
+    int is_inside = before <= 0 && until - (block.count - 1) * stride * c >= run;
+    if (is_inside && run == step && run == block.width) {
+      transfer_run(operation, packed, row + offset, block.count * run, lines);
+    } else if (is_inside) {
+      for (size i = 0; i < block.count; i++)
+        transfer_run(operation, packed + i * block.width + done, row + offset + i * step, run, lines);
+    } else {
+      for (size i = 0; i < block.count; i++) {
+        int32_t *to = packed + i * block.width + done;
+        size start = max(before - i * stride * c, 0);
+        size stop = min(until - i * stride * c, run);
+        if (operation == COPY && stop - start < run) fill(to, run, 0);
+        if (start < stop) transfer_run(operation, to + start, row + (offset + i * step + start), stop - start, lines);
+      }
     }
   }
 }
 
 // Between a block of a tensor and its packed form. What lies outside the tensor is copied as zeros, and is not stored.
-INLINE void transfer(size operation, const Tensor *t, Block block, int32_t *packed) {
+INLINE void transfer(size operation, const Tensor *t, Block block, int32_t *packed, Lines *lines) {
   for (Block row = block; row.start < block.start + block.count; row.start += row.count) {
     Point first = locate(t, row.start);
     size left = t->half == WHOLE ? t->across.count - first.x : ceil_div(t->across.count - first.x, 2);
     row.count = min(left, block.start + block.count - row.start);
-    transfer_row(operation, t, first, row, packed + (row.start - block.start) * block.width);
+    transfer_row(operation, t, first, row, packed + (row.start - block.start) * block.width, lines);
   }
+}
+
+// Lists the lines of a block, and of its links' operands.
+static void list_lines(const Tensor *t, Block block, Lines *lines) {
+  for (const Tensor *each = t; each <= t + t->links; each++)
+    if (each->type != NUMBER) transfer(LIST, each, block, (int32_t *)lines->list, lines);
 }
 
 static void apply_links(const Tensor *t, Block block, int32_t *packed) {
   for (const Tensor *link = t + 1; link <= t + t->links; link++) {
     if (link->type == NUMBER) apply(link->operation, packed, block.count * block.width, 0, link->value);
-    else transfer(link->operation, link, block, packed);
+    else transfer(link->operation, link, block, packed, 0);
   }
 }
 
 static void read_block(const Tensor *t, Block block, void *packed) {
-  transfer(COPY, t, block, packed);
+  transfer(COPY, t, block, packed, 0);
   apply_links(t, block, packed);
 }
 
 // This changes `packed`.
 static void write_block(const Tensor *t, Block block, void *packed) {
   apply_links(t, block, packed);
-  transfer(STORE, t, block, packed);
+  transfer(STORE, t, block, packed, 0);
 }
 
 // Returns all the columns of the `index`th group of so many positions.

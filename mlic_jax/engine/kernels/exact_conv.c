@@ -43,16 +43,32 @@ INLINE void shorten_row(const int32_t *row, size c, Inputs inputs, size index) {
 }
 
 // Multiplies ROWS rows from `first` by one tap of the panel at `column`, and scales the products back.
-INLINE void multiply_tap(Inputs inputs, size first, size count, Weights w, size column, size tap, ints sums[ROWS][2]) {
+INLINE void multiply_tap(Inputs inputs, size first, size count, Weights w, size column, size tap, int vectors,
+                         Lines *lines, ints sums[ROWS][2]) {
   size slot = column / PANEL * w.taps + tap;
-  const int32_t *rows = (const int32_t *)(inputs.rows + tap * GROUP * inputs.pitch);
-  multiply_pairs(rows, inputs.pitch / 2, first, count, w.packed + slot * PANEL * w.depth, w.depth, sums);
+  const int16_t *rows = inputs.rows + tap * GROUP * inputs.pitch;
+  multiply_pairs((Product){rows, inputs.pitch / 2, first, count, w.packed + slot * PANEL * w.depth, w.depth, lines}, vectors, sums);
   UNROLLED for (int r = 0; r < ROWS; r++) {
     int32_t row_shift = inputs.shifts[tap * GROUP + min(first + r, count - 1)];
-    UNROLLED for (int v = 0; v < 2; v++) {
+    UNROLLED for (int v = 0; v < vectors; v++) {
       // If the smallest weight shift exceeds the row's, only right shifts occur, so skip saturation.
       ints shift = w.shifts[2 * slot + v] - row_shift;
       sums[r][v] = w.least_shift > row_shift ? rescale_down(sums[r][v], shift) : rescale(sums[r][v], shift);
+    }
+  }
+}
+
+// Adds one tap's products to a block's results, at column k of that block. The first tap starts from the bias.
+INLINE void add_tap(Inputs inputs, Weights w, Block block, size k, size tap, int vectors, Lines *lines, int32_t *results) {
+  for (size p = 0; p < block.count; p += ROWS) {
+    ints sums[ROWS][2];
+    multiply_tap(inputs, p, block.count, w, block.column + k, tap, vectors, lines, sums);
+    UNROLLED for (int r = 0; r < ROWS; r++) {
+      UNROLLED for (int v = 0; v < vectors; v++) {
+        int32_t *total = results + (p + r) * block.width + k + v * LANES;
+        size n = block.width - k - v * LANES;
+        store(total, n, add(tap ? load(total, n) : w.bias[(block.column + k) / LANES + v], sums[r][v]));
+      }
     }
   }
 }
@@ -68,6 +84,7 @@ KERNEL(exact_conv) {
   Inputs inputs = scratch_inputs(call, taps, c);
   int32_t *packed = SCRATCH(int32_t, ROWS * c);
   int32_t *results = SCRATCH(int32_t, GROUP * STRIP);
+  Lines lines = {SCRATCH(const void *, MOST_LINES)};
   if (!begin(call, ceil_div(positions_of(x), GROUP), positions_of(x) * taps * c * n / 80)) return;
   for (size item = call->first; item < call->last; item++) {
     Block block = group_of(x, item, GROUP);
@@ -77,21 +94,13 @@ KERNEL(exact_conv) {
         shorten_row(packed + p % ROWS * c, c, inputs, tap * GROUP + p);
       }
     }
+    list_group(x, out, item, &lines);
     for (block.column = 0; block.column < n; block.column += STRIP) {
       block.width = min(STRIP, n - block.column);
       for (size k = 0; k < block.width; k += PANEL) {
         for (size tap = 0; tap < taps; tap++) {
-          for (size p = 0; p < block.count; p += ROWS) {
-            ints sums[ROWS][2];
-            multiply_tap(inputs, p, block.count, w, block.column + k, tap, sums);
-            for (size v = 0, j = k; v < 2 && j < block.width; v++, j += LANES) {
-              UNROLLED for (int r = 0; r < ROWS; r++) {
-                int32_t *total = results + (p + r) * block.width + j;
-                ints before = tap ? load(total, block.width - j) : w.bias[(block.column + j) / LANES];
-                store(total, block.width - j, add(before, sums[r][v]));
-              }
-            }
-          }
+          if (block.width - k > LANES) add_tap(inputs, w, block, k, tap, 2, &lines, results);
+          else add_tap(inputs, w, block, k, tap, 1, &lines, results);
         }
       }
       write_block(out, block, results);
@@ -149,6 +158,7 @@ KERNEL(exact_winograd) {
   int32_t *wide = SCRATCH(int32_t, 16 * inputs.pitch);
   ExactTerms *terms = SCRATCH(ExactTerms, 16);
   int32_t *results = SCRATCH(int32_t, 4 * GROUP * STRIP);
+  Lines lines = {SCRATCH(const void *, MOST_LINES)};
   size tiles = ceil_div(x->down.count, 2) * ceil_div(x->across.count, 2);
   if (!begin(call, ceil_div(tiles, GROUP), tiles * 16 * c * n / 60)) return;
   fill(zeros, c, 0);
@@ -158,13 +168,14 @@ KERNEL(exact_winograd) {
       exact_tile_inputs(x, corner_of(x, 2, group.start + p), zeros, wide, inputs.pitch);
       for (size tap = 0; tap < 16; tap++) shorten_row(wide + tap * inputs.pitch, inputs.pitch, inputs, tap * GROUP + p);
     }
+    list_tiles(x, out, 2, item, &lines);
     for (; group.column < n; group.column += STRIP) {
       group.width = min(STRIP, n - group.column);
       for (size k = 0; k < group.width; k += PANEL) {
         for (size tap = 0; tap < 16; tap++) {
           for (size p = 0; p < group.count; p += ROWS) {
             ints sums[ROWS][2];
-            multiply_tap(inputs, p, group.count, w, group.column + k, tap, sums);
+            multiply_tap(inputs, p, group.count, w, group.column + k, tap, 2, &lines, sums);
             UNROLLED for (int r = 0; r < ROWS; r++) UNROLLED for (int v = 0; v < 2; v++) terms[tap][p + r][v] = sums[r][v];
           }
         }

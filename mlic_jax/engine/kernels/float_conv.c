@@ -67,6 +67,15 @@ KERNEL(float_pack) {
   }
 }
 
+// Stores a product plus its bias, of which n columns are wanted, in rows that are `width` apart.
+INLINE void float_product(Product product, int vectors, const floats *bias, float *results, size width, size n) {
+  floats sums[ROWS][2];
+  multiply_floats(product, vectors, sums);
+  UNROLLED for (int r = 0; r < ROWS; r++)
+    UNROLLED for (int v = 0; v < vectors; v++)
+      store_floats(results + (product.first + r) * width + v * LANES, n - v * LANES, sums[r][v] + bias[v]);
+}
+
 // Each window of x, times a matrix, plus a bias.
 KERNEL(float_conv) {
   const Tensor *x = input_tensor(call, FLOAT32);
@@ -77,20 +86,20 @@ KERNEL(float_conv) {
   const floats *bias = input(call, FLOAT32, round_up(n, PANEL));
   float *rows = SCRATCH(float, GROUP * depth);
   float *results = SCRATCH(float, GROUP * STRIP);
+  Lines lines = {SCRATCH(const void *, MOST_LINES)};
   if (!begin(call, ceil_div(positions_of(x), GROUP), positions_of(x) * depth * n / 50)) return;
   for (size item = call->first; item < call->last; item++) {
     Block block = group_of(x, item, GROUP);
     read_block(x, block, rows);
+    list_group(x, out, item, &lines);
     for (block.column = 0; block.column < n; block.column += STRIP) {
       block.width = min(STRIP, n - block.column);
       for (size k = 0; k < block.width; k += PANEL) {
-        for (size p = 0; p < block.count; p += ROWS) {
-          floats sums[ROWS][2];
-          multiply_floats(rows, depth, p, block.count, packed + (block.column + k) * depth, depth, sums);
-          for (size v = 0, j = k; v < 2 && j < block.width; v++, j += LANES) {
-            UNROLLED for (int r = 0; r < ROWS; r++)
-              store_floats(results + (p + r) * block.width + j, block.width - j, sums[r][v] + bias[(block.column + j) / LANES]);
-          }
+        Product product = {rows, depth, 0, block.count, packed + (block.column + k) * depth, depth, &lines};
+        const floats *own_bias = bias + (block.column + k) / LANES;
+        for (; product.first < block.count; product.first += ROWS) {
+          if (block.width - k > LANES) float_product(product, 2, own_bias, results + k, block.width, block.width - k);
+          else float_product(product, 1, own_bias, results + k, block.width, block.width - k);
         }
       }
       write_block(out, block, results);
@@ -105,7 +114,6 @@ INLINE void float_tile_inputs(const Tensor *x, Point corner, const float *zeros,
   for (size k = 0; k < x->channels; k += LANES) {
     floats tile[36];
     UNROLLED for (int i = 0; i < 6; i++) {
-      prefetch(from[6 * i + 5], 4 * (x->across.pitch + 4 * k), 16 * LANES);  // the next tile's
       UNROLLED for (int j = 0; j < 6; j++) tile[6 * i + j] = load_floats(from[6 * i + j] + k, x->channels - k);
       transform_inputs(tile + 6 * i, 1);
     }
@@ -147,6 +155,7 @@ KERNEL(float_winograd) {
   float *rows = SCRATCH(float, 36 * plane);
   FloatTerms *terms = SCRATCH(FloatTerms, 36);
   float *results = SCRATCH(float, 16 * GROUP * STRIP);
+  Lines lines = {SCRATCH(const void *, MOST_LINES)};
   size tiles = ceil_div(x->down.count, 4) * ceil_div(x->across.count, 4);
   if (!begin(call, ceil_div(tiles, GROUP), tiles * 36 * c * n / 40)) return;
   fill((int32_t *)zeros, c, 0);
@@ -154,6 +163,7 @@ KERNEL(float_winograd) {
     Block group = tiles_of(x, 4, item);
     for (size p = 0; p < group.count; p++)
       float_tile_inputs(x, corner_of(x, 4, group.start + p), zeros, rows + p * pitch, plane);
+    list_tiles(x, out, 4, item, &lines);
     for (; group.column < n; group.column += STRIP) {
       group.width = min(STRIP, n - group.column);
       for (size k = 0; k < group.width; k += PANEL) {
@@ -161,7 +171,7 @@ KERNEL(float_winograd) {
           const float *panel = packed + ((group.column + k) * 36 + tap * PANEL) * c;
           for (size p = 0; p < group.count; p += ROWS) {
             floats sums[ROWS][2];
-            multiply_floats(rows + tap * plane, pitch, p, group.count, panel, c, sums);
+            multiply_floats((Product){rows + tap * plane, pitch, p, group.count, panel, c, &lines}, 2, sums);
             UNROLLED for (int r = 0; r < ROWS; r++) UNROLLED for (int v = 0; v < 2; v++) terms[tap][p + r][v] = sums[r][v];
           }
         }
@@ -169,7 +179,33 @@ KERNEL(float_winograd) {
           for (size v = 0, j = k; v < 2 && j < group.width; v++, j += LANES)
             float_tile_outputs(terms, p, v, bias[(group.column + j) / LANES], results + j, group.width, group.width - j);
       }
-      write_tiles(x, out, 4, group, results);
+      write_tiles(x, out, 4, group, (int32_t *)results);
     }
+  }
+}
+
+// `ops.lapping.filter_edges`: multiplies each channel of each window of 16 positions by a matrix.
+KERNEL(float_edges) {
+  const Tensor *x = input_tensor(call, FLOAT32);
+  const Tensor *out = output_tensor(call, FLOAT32, positions_of(x));
+  size c = x->channels;
+  require(call, columns_of(x) == 16 * c && columns_of(out) == 16 * c);
+  const float *matrix = input(call, FLOAT32, 16 * 16);
+  float *taps = SCRATCH(float, 16 * 128 * c);
+  if (!begin(call, ceil_div(positions_of(x), 128), positions_of(x) * 16 * c)) return;
+  for (size item = call->first; item < call->last; item++) {
+    Block block = group_of(x, item, 128);
+    size n = block.count * c;
+    for (int j = 0; j < 16; j++) read_block(x, (Block){block.start, block.count, j * c, c}, taps + j * n);
+    for (size k = 0; k < n; k += LANES) {
+      floats sums[16];
+      UNROLLED for (int i = 0; i < 16; i++) sums[i] = splat_float(0);
+      for (int j = 0; j < 16; j++) {
+        floats tap = load_floats(taps + j * n + k, n - k);
+        UNROLLED for (int i = 0; i < 16; i++) sums[i] = add_product(sums[i], matrix[16 * i + j], tap);
+      }
+      UNROLLED for (int i = 0; i < 16; i++) store_floats(taps + i * n + k, n - k, sums[i]);
+    }
+    for (int i = 0; i < 16; i++) write_block(out, (Block){block.start, block.count, i * c, c}, taps + i * n);
   }
 }

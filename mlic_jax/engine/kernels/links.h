@@ -40,12 +40,12 @@ EXPORT const char *operations(void) { return "copy" FLOAT_LINKS(FLOAT_NAME) EXAC
 #define EXACT_NUMBER(name, formula) EXACT_##name,
 enum { COPY, FLOAT_LINKS(FLOAT_NUMBER) EXACT_LINKS(EXACT_NUMBER) };
 
-#define LOOP(type, formula)                                                 \
-  for (size i = 0; i < n; i += LANES) {                                     \
-    type a = (type)load(x + i, n - i);                                      \
-    type b = (type)(operand ? load(operand + i, n - i) : splat(constant));  \
-    store(x + i, n - i, (ints)(formula));                                   \
-  }                                                                         \
+#define LOOP(type, formula)                                                \
+  for (size i = 0; i < n; i += LANES) {                                    \
+    type a = (type)load(x + i, n - i);                                     \
+    type b = (type)(operand ? load(operand + i, n - i) : splat(constant)); \
+    store(x + i, n - i, (ints)(formula));                                  \
+  }                                                                        \
   break;
 #define FLOAT_CASE(name, formula) case FLOAT_##name: LOOP(floats, formula)
 #define EXACT_CASE(name, formula) case EXACT_##name: LOOP(ints, formula)

@@ -35,38 +35,52 @@ INLINE void prefetch(const void *start, size offset, size n) {
   for (size i = 0; i < n; i += 64) __builtin_prefetch((const void *)((uintptr_t)start + offset + i), 0, 2);
 }
 
-// The `share`th of a group's products fetches that part of the next tap's panel, which is seldom in a cache.
-INLINE void fetch_next_panel(const void *panel, size depth, size share, size k) {
-  prefetch(panel, 4 * depth * PANEL + (share * depth + k) * (4 * PANEL * ROWS / GROUP + 1), 1);
+// One call of a micro-kernel: ROWS rows of x from `first`, times 1 or 2 vectors of a panel. x has `count` rows, which are
+// `pitch` words apart, and the last stands in for any more.
+typedef struct {
+  const void *x;
+  size pitch, first, count;
+  const void *panel;
+  size depth;
+  Lines *lines;
+} Product;
+
+// Fetches a line from the list, and this product's share of the next panel, which is seldom in a cache.
+INLINE void fetch_ahead(Product p, size k) {
+  prefetch(p.panel, 4 * p.depth * PANEL + (p.first / ROWS * p.depth + k) * (4 * PANEL * ROWS / GROUP + 1), 1);
+  if (k < p.lines->count - p.lines->fetched) prefetch(p.lines->list[p.lines->fetched + k], 0, 1);
 }
 
-// Multiplies rows `first` to `first` + ROWS of x by a panel. x has `count` rows, and the last stands in for any more.
-INLINE void multiply_pairs(const int32_t *x, size pitch, size first, size count, const int32_t *panel, size depth,
-                           ints sums[ROWS][2]) {
-  UNROLLED for (int r = 0; r < ROWS; r++) UNROLLED for (int v = 0; v < 2; v++) sums[r][v] = splat(0);
-  for (size k = 0; k < depth; k++) {
-    fetch_next_panel(panel, depth, first / ROWS, k);
-    const ints *weights = (const ints *)(panel + k * PANEL);
+INLINE void multiply_pairs(Product p, int vectors, ints sums[ROWS][2]) {
+  UNROLLED for (int r = 0; r < ROWS; r++) UNROLLED for (int v = 0; v < vectors; v++) sums[r][v] = splat(0);
+  for (size k = 0; k < p.depth; k++) {
+    fetch_ahead(p, k);
     UNROLLED for (int r = 0; r < ROWS; r++) {
-      int32_t pair = x[min(first + r, count - 1) * pitch + k];
-      sums[r][0] = add_pair(sums[r][0], pair, weights[0]);
-      sums[r][1] = add_pair(sums[r][1], pair, weights[1]);
+      int32_t pair = ((const int32_t *)p.x)[min(p.first + r, p.count - 1) * p.pitch + k];
+      UNROLLED for (int v = 0; v < vectors; v++) sums[r][v] = add_pair(sums[r][v], pair, ((const ints *)p.panel)[2 * k + v]);
     }
   }
+  p.lines->fetched += p.depth;
 }
 
-INLINE void multiply_floats(const float *x, size pitch, size first, size count, const float *panel, size depth,
-                            floats sums[ROWS][2]) {
-  UNROLLED for (int r = 0; r < ROWS; r++) UNROLLED for (int v = 0; v < 2; v++) sums[r][v] = splat_float(0);
-  for (size k = 0; k < depth; k++) {
-    fetch_next_panel(panel, depth, first / ROWS, k);
-    const floats *weights = (const floats *)(panel + k * PANEL);
+INLINE void multiply_floats(Product p, int vectors, floats sums[ROWS][2]) {
+  UNROLLED for (int r = 0; r < ROWS; r++) UNROLLED for (int v = 0; v < vectors; v++) sums[r][v] = splat_float(0);
+  for (size k = 0; k < p.depth; k++) {
+    fetch_ahead(p, k);
     UNROLLED for (int r = 0; r < ROWS; r++) {
-      float value = x[min(first + r, count - 1) * pitch + k];
-      sums[r][0] = add_product(sums[r][0], value, weights[0]);
-      sums[r][1] = add_product(sums[r][1], value, weights[1]);
+      float value = ((const float *)p.x)[min(p.first + r, p.count - 1) * p.pitch + k];
+      UNROLLED for (int v = 0; v < vectors; v++) sums[r][v] = add_product(sums[r][v], value, ((const floats *)p.panel)[2 * k + v]);
     }
   }
+  p.lines->fetched += p.depth;
+}
+
+// Lists what a convolution will write for one group, and read for the next.
+static void list_group(const Tensor *x, const Tensor *out, size index, Lines *lines) {
+  lines->count = 0;
+  lines->fetched = 0;
+  list_lines(out, group_of(out, index, GROUP), lines);
+  list_lines(x, group_of(x, index + 1, GROUP), lines);
 }
 
 // Winograd's kernels cover the output with square tiles, row by row. These are a group of them.
@@ -80,14 +94,29 @@ INLINE Point corner_of(const Tensor *x, size side, size tile) {
   return (Point){tile / across * side, tile % across * side};
 }
 
+// Returns the `i`th row of outputs of some tiles from the `p`th on, for as long as those lie side by side.
+INLINE Block row_of_tiles(const Tensor *x, size side, Block tiles, size p, size i) {
+  Point corner = corner_of(x, side, tiles.start + p);
+  size count = corner.y + i < x->down.count ? min((tiles.count - p) * side, x->across.count - corner.x) : 0;
+  return (Block){(corner.y + i) * x->across.count + corner.x, count, tiles.column, tiles.width};
+}
+
 // Writes some columns of a group of tiles. `results` is [row of a tile][GROUP tiles][column of a tile][width].
-static void write_tiles(const Tensor *x, const Tensor *out, size side, Block tiles, void *results) {
-  for (size p = 0, count; p < tiles.count; p += ceil_div(count, side)) {
-    Point corner = corner_of(x, side, tiles.start + p);
-    count = min((tiles.count - p) * side, x->across.count - corner.x);
-    for (size i = 0; i < min(side, x->down.count - corner.y); i++) {
-      Block block = {(corner.y + i) * x->across.count + corner.x, count, tiles.column, tiles.width};
-      write_block(out, block, (int32_t *)results + (i * GROUP + p) * side * tiles.width);
-    }
+static void write_tiles(const Tensor *x, const Tensor *out, size side, Block tiles, int32_t *results) {
+  for (size p = 0; p < tiles.count; p += ceil_div(row_of_tiles(x, side, tiles, p, 0).count, side))
+    for (size i = 0; i < side; i++)
+      write_block(out, row_of_tiles(x, side, tiles, p, i), results + (i * GROUP + p) * side * tiles.width);
+}
+
+// As `list_group`. Of the next inputs it lists each window's last tap, since the others have been read before.
+static void list_tiles(const Tensor *x, const Tensor *out, size side, size index, Lines *lines) {
+  lines->count = 0;
+  lines->fetched = 0;
+  for (int is_input = 0; is_input < 2; is_input++) {
+    Block tiles = tiles_of(x, side, index + is_input);
+    tiles.column = is_input ? 7 * x->channels : 0;
+    tiles.width = is_input ? x->channels : min(columns_of(out), STRIP);
+    for (size p = 0; p < tiles.count; p += ceil_div(row_of_tiles(x, side, tiles, p, 0).count, side))
+      for (size i = 0; i < side; i++) list_lines(is_input ? x : out, row_of_tiles(x, side, tiles, p, i), lines);
   }
 }

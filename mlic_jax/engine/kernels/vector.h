@@ -58,7 +58,7 @@ INLINE ints lane_numbers(void) {
 
 // Up to n 32-bit elements, and zeros after them.
 INLINE ints load(const void *from, size n) {
-  if (n >= LANES) return *(const ints *)from;
+  if (__builtin_expect(n >= LANES, 1)) return *(const ints *)from;
 #if defined(AVX512)
   return (ints)_mm512_maskz_loadu_epi32((1u << n) - 1, from);
 #elif defined(AVX2)
@@ -72,7 +72,7 @@ INLINE ints load(const void *from, size n) {
 }
 
 INLINE void store(void *to, size n, ints x) {
-  if (n >= LANES) {
+  if (__builtin_expect(n >= LANES, 1)) {
     *(ints *)to = x;
     return;
   }
