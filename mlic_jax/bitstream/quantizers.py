@@ -9,7 +9,6 @@ from numpy import ndarray
 from mlic_jax.bitstream.coders import Reader
 from mlic_jax.bitstream.tables import SCALE_COUNT
 from mlic_jax.engine import kernels
-from mlic_jax.engine.fixed_point import to_float
 from mlic_jax.model.config import ModelConfig
 
 _FARTHEST = 1 << 17  # a value this far from μ is past the fixed-point range
@@ -39,7 +38,7 @@ class Trellis(Rounding):
 
     def choose(self, offsets: ndarray, scales: ndarray, indexes: ndarray) -> ndarray:
         halves = np.empty(len(offsets), np.int32)
-        kernels.call("trellis_search", *self._price, offsets, to_float(scales), indexes, halves)
+        kernels.call("trellis_search", *self._price, offsets, scales, indexes, halves)
         return halves
 
     def symbols(self, indexes: ndarray, halves: ndarray) -> tuple[ndarray, ndarray]:

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mlic_jax.engine import fixed_point, portable
+from mlic_jax.engine import fixed_point, kernels, portable
 from mlic_jax.model.config import Params
 from mlic_jax.model.densities import LOGISTIC_SLOPE, LOWEST_SCALE, TABLES_PER_OCTAVE, cumulative_logits
 
@@ -28,7 +28,9 @@ _INDEX_OF = np.arange(SCALE_COUNT, dtype=np.uint8).repeat(np.diff(THRESHOLDS, pr
 
 def scale_indexes(scales: np.ndarray) -> np.ndarray:
     """The table for each fixed-point σ."""
-    return _INDEX_OF.take(scales >> 4, mode="clip")
+    indexes = np.empty(scales.shape, np.uint8)
+    kernels.call("scale_indexes", _INDEX_OF, np.ascontiguousarray(scales, np.int32), indexes)
+    return indexes
 
 
 class Tables(NamedTuple):

@@ -41,7 +41,7 @@ class LatentBranch(nn.Module):
         seen = jnp.concatenate([signed_log(detail), log_magnitude(detail)], axis=-1)
         features = GatedBlock(self.width, name="block")(Conv(self.width, 1, gain=2, name="stem")(seen))
         shift, shrink = jnp.split(Conv(2 * y.shape[-1], 1, gain=0, name="head")(features), 2, axis=-1)
-        return y + shift / 8 + shrink / 2 * jnp.tanh(2 * y), features
+        return y + (shift + jnp.tanh(2 * y) * shrink * 4) / 8, features
 
 
 class GatedBlock(nn.Module):

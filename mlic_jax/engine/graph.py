@@ -40,8 +40,8 @@ class Node:
     stride: int = 1
     block: int = 1  # each position that it computes is stored as a block with this side
     half: Any = None  # the parity of its positions, or WHOLE; by default, that of its first input
-    before: list[Link] = dataclasses.field(default_factory=list)  # on its input
-    after: list[Link] = dataclasses.field(default_factory=list)  # on its result, once that is in blocks
+    links: list[Link] = dataclasses.field(default_factory=list)  # on its result, once that is in blocks
+    is_stored: bool = True  # if not, a convolution makes it as it reads it
     number: int = dataclasses.field(default_factory=itertools.count().__next__)
 
     def __post_init__(self) -> None:
@@ -49,11 +49,10 @@ class Node:
         self.margin = 0 if self.op == "map" else self.window // 2  # how far a window reaches before its position
 
     def sources(self) -> list["Node"]:
-        return [*self.inputs, *operands_of(self.before), *operands_of(self.after)]
+        return [*self.inputs, *self.operands()]
 
-
-def operands_of(links: list[Link]) -> list[Node]:
-    return [operand for _, operand in links if isinstance(operand, Node)]
+    def operands(self) -> list["Node"]:
+        return [operand for _, operand in self.links if isinstance(operand, Node)]
 
 
 def _conv(x: Node, kernel: np.ndarray, bias: np.ndarray, *, stride: int = 1) -> Node:
@@ -130,7 +129,7 @@ def _elementwise(op: str, first: Any, second: Any = None) -> Any:
     # It goes with the operand that is made last, which is the likelier to have no other reader.
     if getattr(second, "number", -1) > getattr(first, "number", -1):
         op, first, second = _REVERSED.get(op, op), second, first
-    return Node("map", [first], first.channels, after=[(op, second)])
+    return Node("map", [first], first.channels, links=[(op, second)])
 
 
 _FORMS: dict[str, Callable[..., Any]] = {  # every other step is elementwise
@@ -161,20 +160,43 @@ def build(plans: plan.Plans, network: str, params: Params) -> list[Node]:
     bound, x = plan.bind(plans, network, params), Node("input", [], **plans.networks[network][0].options, half=WHOLE)
     forms = {step.op: functools.partial(_elementwise, step.op) for step in bound.steps.values()} | _FORMS
     nodes = plan.ancestors(_concatenate(plan.run(bound, forms, x, np.float32)), Node.sources)
-    readers = collections.Counter(source for node in nodes for source in node.sources())
+    readers = _readers(nodes)
     for node in nodes[1:]:
-        if readers[node.inputs[0]] == 1:
+        if len(readers[node.inputs[0]]) == 1:
             _take_over(node, node.inputs[0])
-    return plan.ancestors(nodes[-1], Node.sources)
+    nodes = plan.ancestors(nodes[-1], Node.sources)
+    readers = _readers(nodes)
+    for node in reversed(nodes[:-1]):
+        is_cheap = node.op == "concatenate" or (_is_pointwise(node, "map") and node.block == len(readers[node]) == 1)
+        node.is_stored = not (is_cheap and all(_can_make(reader, node) for reader in readers[node]))
+    return nodes
+
+
+def _readers(nodes: list[Node]) -> dict[Node, list[Node]]:
+    readers = collections.defaultdict(list)
+    for node in nodes:
+        for source in node.sources():
+            readers[source].append(node)
+    return readers
+
+
+def _is_pointwise(node: Node, op: str) -> bool:
+    return node.op == op and node.window == node.stride == 1
 
 
 def _take_over(node: Node, source: Node) -> None:
     """Lets a node do the work of a source that nothing else reads, if one kernel can do both."""
-    if node.window > 1 or node.stride > 1 or source.op in _WITHOUT_LINKS:
-        return
-    if node.op == "map" and (node.block == 1 or (source.block == 1 and not source.after)):
-        own = {"channels": node.channels, "number": node.number, "block": source.block * node.block}
-        vars(node).update(vars(source), **own, after=source.after + node.after)
-    elif node.op == "conv" and source.op == "map" and source.block == 1 and (source.window == 1 or not source.after):
-        node.inputs, node.before = source.inputs, source.after
+    if _is_pointwise(node, "map") and source.op not in _WITHOUT_LINKS:
+        if node.block == 1 or (source.block == 1 and not source.links):
+            own = {"channels": node.channels, "number": node.number, "block": source.block * node.block}
+            vars(node).update(vars(source), **own, links=source.links + node.links)
+    elif _is_pointwise(node, "conv") and source.op == "map" and source.block == 1 and not source.links:
+        node.inputs = source.inputs
         node.window = node.stride = source.window
+
+
+def _can_make(reader: Node, source: Node) -> bool:
+    """Whether a reader can make its source as it goes. Over the parts of a concatenation, links take single numbers."""
+    if reader.is_stored:
+        return _is_pointwise(reader, "conv") and source not in reader.operands()
+    return not reader.operands() and all(np.size(value_of(operand, 1)) == 1 for _, operand in reader.links)

@@ -44,10 +44,11 @@ class _Lowering:
         self._calls: list[tuple[Any, Sequence[Any]]] = []
 
     def schedule(self) -> Schedule:
-        for node in reversed(self._nodes):
+        stored = [node for node in self._nodes if node.is_stored]
+        for node in reversed(stored):
             if node.op not in VIEWS:
                 self._place(node)
-        for node in self._nodes[1:]:
+        for node in stored[1:]:
             self._lower(node)
         return Schedule(self._calls, self._views[self._nodes[0]], self._views[self._nodes[-1]])
 
@@ -84,7 +85,7 @@ class _Lowering:
         return view.windows(*((len(span), window, stride, span.start * stride - margin) for span in spans))
 
     def _lower(self, node: Node) -> None:
-        x = self._views[node.inputs[0]]
+        x: Any = self._views.get(node.inputs[0])
         if node.op == "slice":
             self._views[node] = x.channel_range(node.options["start"], node.options["start"] + node.channels)
         elif node.op == "take_half":
@@ -113,11 +114,18 @@ class _Lowering:
         def written(source: Node) -> View:
             return self._walk(node, self._views[source], node.block, node.block)
 
+        def parts(source: Node) -> list[View]:
+            if source.is_stored:
+                return [read(source)]
+            return [self._linked(part, source.links, read) for each in source.inputs for part in parts(each)]
+
         name, *weights = self._kernels[node]
-        x, *others = map(read, node.inputs)
-        x = x._replace(half=node.half) if node.op == "local_attention" else x
-        out = self._linked(written(node), node.after, written)
-        self._calls.append((name, [self._linked(x, node.before, read), *others, out, *weights]))
+        inputs: list[Any] = [part for source in node.inputs for part in parts(source)]
+        if node.op == "local_attention":
+            inputs = [inputs[0]._replace(half=node.half)]
+        elif name.endswith("_conv"):
+            inputs.insert(0, len(inputs))
+        self._calls.append((name, [*inputs, self._linked(written(node), node.links, written), *weights]))
 
     def _numbers(self, constant: Any) -> np.ndarray:
         value = graph.value_of(constant, self._gain)
@@ -131,7 +139,7 @@ class _Lowering:
             return int(numbers.view(np.int32)[0]) if numbers.size == 1 else _repeated(numbers, view)
 
         prefix = "exact_" if self._is_exact else "float_"
-        return view._replace(links=tuple((prefix + name, argument(operand)) for name, operand in links))
+        return view._replace(links=(*view.links, *((prefix + name, argument(operand)) for name, operand in links)))
 
     def _filter_edges(self, node: Node, *views: View) -> None:
         """Filters each window that straddles an inner edge. The picture's own rim is copied."""
@@ -145,7 +153,8 @@ class _Lowering:
 
         inner = range(max(edges.start, 1), min(edges.stop, length // EDGE))
         name, *weights = self._kernels[node]
-        self._calls.append((name, [*walked(len(inner), EDGE, inner.start * EDGE - EDGE // 2), *weights]))
+        windows = walked(len(inner), EDGE, inner.start * EDGE - EDGE // 2)
+        self._calls.append((name, [1, *windows, *weights] if name == "float_conv" else [*windows, *weights]))
         self._calls += [("map", walked(EDGE // 2, 1, start)) for start in (0, length - EDGE // 2)]
 
 

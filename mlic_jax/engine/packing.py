@@ -15,6 +15,9 @@ def float_kernel(node: Any) -> tuple[Any, ...]:
     if node.op == "conv":
         is_winograd = node.window == 3 and node.stride == 1 and node.inputs[0].channels >= 16
         return "float_winograd" if is_winograd else "float_conv", *_floats(*_ordered(**node.options), is_winograd)
+    if node.op == "filter_edges" and node.options["axis"] == 1:  # these windows lie together, so one product is quicker
+        matrix = np.kron(node.options["matrix"].T, np.eye(node.channels))
+        return "float_conv", *_floats(matrix, np.zeros(len(matrix)))
     if node.op == "filter_edges":
         return "float_edges", np.ascontiguousarray(node.options["matrix"], np.float32)
     return (node.op,)
@@ -69,5 +72,5 @@ def matmul(x: np.ndarray, matrix: np.ndarray) -> np.ndarray:
     """Returns x @ matrix in float32. BLAS would round differently with each number of threads."""
     x, out = np.ascontiguousarray(x, np.float32), np.empty((*x.shape[:-1], matrix.shape[1]), np.float32)
     views = (View.dense(each, 1, x.size // len(matrix), each.shape[-1]) for each in (x, out))
-    kernels.call("float_conv", *views, *_floats(matrix, np.zeros(matrix.shape[1])))
+    kernels.call("float_conv", 1, *views, *_floats(matrix, np.zeros(matrix.shape[1])))
     return out

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 
 from mlic_jax.engine.boxes import ceil_div
-from mlic_jax.engine.graph import Node, operands_of
+from mlic_jax.engine.graph import Node
 
 EDGE = 16  # the positions that `filter_edges` mixes, around each multiple of this
 
@@ -34,8 +34,7 @@ def spans(nodes: Sequence[Node], axis: int, length: int, wanted: range) -> dict[
         seen = range(own.start * node.stride - node.margin, (own.stop - 1) * node.stride - node.margin + node.window)
         if node.op == "filter_edges" and node.options["axis"] == axis:
             seen = range(edges(own).start * EDGE - EDGE // 2, edges(own).stop * EDGE - EDGE // 2)
-        needs = [(source, seen) for source in (*node.inputs, *operands_of(node.before))]
-        for source, span in (*needs, *((operand, found[node]) for operand in operands_of(node.after))):
+        for source, span in [(x, seen) for x in node.inputs] + [(x, found[node]) for x in node.operands()]:
             known = found.get(source, span)
             found[source] = range(max(min(known.start, span.start), 0), min(max(known.stop, span.stop), whole[source]))
     return found

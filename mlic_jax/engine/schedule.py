@@ -13,7 +13,9 @@ from mlic_jax.engine.boxes import round_up
 from mlic_jax.engine.kernels.views import Buffer, View
 
 T = TypeVar("T")
-_LARGEST_SPARE = 128 << 20  # bytes of an arena that is kept for the next run, which then has no page faults
+# An arena of up to _LARGE bytes is kept for the next run, which then has no page faults. One of more than _SMALL takes that
+# size at once, so that all the networks of a large picture fit it. Its pages cost nothing until they are used.
+_SMALL, _LARGE = 32 << 20, 192 << 20
 _spare_arenas = collections.deque[np.ndarray]()
 
 
@@ -60,7 +62,7 @@ class Schedule:
             else:
                 call.run(address + arguments, memory)
         result = finish(array(self._last))
-        if len(arena) <= _LARGEST_SPARE:  # never after an error, when other threads may still be writing to it
+        if len(arena) <= _LARGE:  # never after an error, when other threads may still be writing to it
             _spare_arenas.append(arena)
         return result
 
@@ -70,7 +72,7 @@ def _arena(size: int) -> np.ndarray:
         if len(arena := _spare_arenas.pop()) >= size:
             return arena
         del arena
-    return kernels.empty((size,), np.uint8)
+    return kernels.empty((max(size, _LARGE) if size > _SMALL else size,), np.uint8)
 
 
 def _lay_out(calls: Sequence[Sequence[Any]]) -> int:

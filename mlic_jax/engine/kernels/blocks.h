@@ -1,8 +1,9 @@
 // Kernels see a tensor as a matrix, with a row for each position and a column for each channel of its window. They work
-// on one block of it at a time, which is packed densely. Only this file finds addresses, and it stays inside the tensor.
+// on one block of it at a time, which is packed row by row. Only this file finds addresses, and it stays inside the tensor.
 
 typedef struct {
   size start, count, column, width;
+  size gap;  // numbers that are left alone after each packed row
 } Block;
 
 typedef struct {
@@ -104,6 +105,7 @@ INLINE void transfer_row(size operation, const Tensor *t, Point first, Block blo
   size c = t->channels;
   size stride = t->across.stride * (t->half == WHOLE ? 1 : 2);
   size step = stride * t->across.pitch;
+  size pitch = block.width + block.gap;
   size longest = t->across.pitch == c ? t->across.window * c : c;
   for (size done = 0, run; done < block.width; done += run) {
     size tap = (block.column + done) / c;
@@ -116,14 +118,14 @@ INLINE void transfer_row(size operation, const Tensor *t, Point first, Block blo
     size until = row ? (t->across.length - x) * c - channel : 0;  // and those that lie before its end
     run = min(longest - (block.column + done) % longest, block.width - done);
     int is_inside = before <= 0 && until - (block.count - 1) * stride * c >= run;
-    if (is_inside && run == step && run == block.width) {
+    if (is_inside && run == step && run == pitch) {
       transfer_run(operation, packed, row + offset, block.count * run, lines);
     } else if (is_inside) {
       for (size i = 0; i < block.count; i++)
-        transfer_run(operation, packed + i * block.width + done, row + offset + i * step, run, lines);
+        transfer_run(operation, packed + i * pitch + done, row + offset + i * step, run, lines);
     } else {
       for (size i = 0; i < block.count; i++) {
-        int32_t *to = packed + i * block.width + done;
+        int32_t *to = packed + i * pitch + done;
         size start = max(before - i * stride * c, 0);
         size stop = min(until - i * stride * c, run);
         if (operation == COPY && stop - start < run) fill(to, run, 0);
@@ -139,7 +141,7 @@ INLINE void transfer(size operation, const Tensor *t, Block block, int32_t *pack
     Point first = locate(t, row.start);
     size left = t->half == WHOLE ? t->across.count - first.x : ceil_div(t->across.count - first.x, 2);
     row.count = min(left, block.start + block.count - row.start);
-    transfer_row(operation, t, first, row, packed + (row.start - block.start) * block.width, lines);
+    transfer_row(operation, t, first, row, packed + (row.start - block.start) * (block.width + block.gap), lines);
   }
 }
 
@@ -151,14 +153,48 @@ static void list_lines(const Tensor *t, Block block, Lines *lines) {
 
 static void apply_links(const Tensor *t, Block block, int32_t *packed) {
   for (const Tensor *link = t + 1; link <= t + t->links; link++) {
-    if (link->type == NUMBER) apply(link->operation, packed, block.count * block.width, 0, link->value);
-    else transfer(link->operation, link, block, packed, 0);
+    if (link->type != NUMBER) {
+      transfer(link->operation, link, block, packed, 0);
+    } else if (!block.gap) {
+      apply(link->operation, packed, block.count * block.width, 0, link->value);
+    } else {
+      for (size i = 0; i < block.count; i++)
+        apply(link->operation, packed + i * (block.width + block.gap), block.width, 0, link->value);
+    }
   }
 }
 
 static void read_block(const Tensor *t, Block block, void *packed) {
   transfer(COPY, t, block, packed, 0);
   apply_links(t, block, packed);
+}
+
+// Tensors that a convolution reads side by side, so that their concatenation is never stored.
+typedef struct {
+  const Tensor *first, *end;
+  size columns;
+} Parts;
+
+// Takes their count, and then each of them.
+static Parts input_parts(Call *call, size type) {
+  size count = number(call);
+  Parts parts = {peek(call)};
+  for (size i = 0; i < max(count, 1); i++) {
+    const Tensor *t = input_tensor(call, type);
+    require(call, positions_of(t) == positions_of(parts.first) && (count == 1 || columns_of(t) == t->channels));
+    parts.columns += columns_of(t);
+    parts.end = t + 1 + t->links;
+  }
+  return parts;
+}
+
+// As `read_block`. If there are several parts, the block has all their columns.
+static void read_parts(Parts parts, Block block, int32_t *packed) {
+  for (const Tensor *t = parts.first; t < parts.end; t += 1 + t->links) {
+    size width = min(columns_of(t), block.width);
+    read_block(t, (Block){block.start, block.count, block.column, width, block.width - width}, packed);
+    packed += width;
+  }
 }
 
 // This changes `packed`.

@@ -75,24 +75,22 @@ INLINE void add_tap(Inputs inputs, Weights w, Block block, size k, size tap, int
 
 // Any size but 3×3: the bias, plus each tap's product in turn.
 KERNEL(exact_conv) {
-  const Tensor *x = input_tensor(call, INT32);
-  const Tensor *out = output_tensor(call, INT32, positions_of(x));
-  size taps = x->down.window * x->across.window;
-  size c = x->channels;
+  Parts x = input_parts(call, INT32);
+  const Tensor *out = output_tensor(call, INT32, positions_of(x.first));
+  size taps = x.first->down.window * x.first->across.window;
+  size c = x.columns / max(taps, 1);
   size n = columns_of(out);
   Weights w = input_weights(call, taps, c, n);
   Inputs inputs = scratch_inputs(call, taps, c);
-  int32_t *packed = SCRATCH(int32_t, ROWS * c);
+  int32_t *packed = SCRATCH(int32_t, GROUP * c);
   int32_t *results = SCRATCH(int32_t, GROUP * STRIP);
   Lines lines = {SCRATCH(const void *, MOST_LINES)};
-  if (!begin(call, ceil_div(positions_of(x), GROUP), positions_of(x) * taps * c * n / 80)) return;
+  if (!begin(call, ceil_div(positions_of(out), GROUP), positions_of(out) * taps * c * n / 80)) return;
   for (size item = call->first; item < call->last; item++) {
-    Block block = group_of(x, item, GROUP);
+    Block block = group_of(out, item, GROUP);
     for (size tap = 0; tap < taps; tap++) {
-      for (size p = 0; p < block.count; p++) {
-        if (p % ROWS == 0) read_block(x, (Block){block.start + p, min(ROWS, block.count - p), tap * c, c}, packed);
-        shorten_row(packed + p % ROWS * c, c, inputs, tap * GROUP + p);
-      }
+      read_parts(x, (Block){block.start, block.count, tap * c, c}, packed);
+      for (size p = 0; p < block.count; p++) shorten_row(packed + p * c, c, inputs, tap * GROUP + p);
     }
     list_group(x, out, item, &lines);
     for (block.column = 0; block.column < n; block.column += STRIP) {

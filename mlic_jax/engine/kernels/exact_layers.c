@@ -10,19 +10,20 @@ KERNEL(exact_depthwise) {
   const int32_t *shifts = input(call, INT32, c);
   const int32_t *bias = input(call, INT32, c);
   int32_t *results = SCRATCH(int32_t, GROUP * c);
+  int32_t *zeros = SCRATCH(int32_t, c);
+  const int32_t **seen = SCRATCH(const int32_t *, side * side);
   if (!begin(call, ceil_div(positions_of(x), GROUP), positions_of(x) * c)) return;
+  fill(zeros, c, 0);
   for (size item = call->first; item < call->last; item++) {
     Block block = group_of(out, item, GROUP);
     for (size p = 0; p < block.count; p++) {
       Point point = locate(x, block.start + p);
+      for (size i = 0; i < side; i++)
+        for (size j = 0; j < side; j++) seen[i * side + j] = tap_at(x, point, i, j, zeros);
       for (size k = 0; k < c; k += LANES) {
         ints total = splat(0);
-        for (size i = 0; i < side; i++) {
-          for (size j = 0; j < side; j++) {
-            const int32_t *seen = tap_at(x, point, i, j, 0);
-            if (seen) total += times_fraction(load(seen + k, c - k), load(taps + (i * side + j) * c + k, c - k));
-          }
-        }
+        for (size t = 0; t < side * side; t++)
+          total += times_fraction(load(seen[t] + k, c - k), load(taps + t * c + k, c - k));
         total = rescale(total, load(shifts + k, c - k) - FRACTION);
         store(results + p * c + k, c - k, add(total, load(bias + k, c - k)));
       }
@@ -85,4 +86,15 @@ KERNEL(dequantize) {
   int32_t *out = output(call, INT32, n);
   if (!begin(call, 1, 0)) return;
   for (size i = 0; i < n; i++) out[i] = min(max((size)steps[i] * (ONE / 2) + means[i], -LIMIT), LIMIT);
+}
+
+// Looks up each σ, less its four lowest bits, in a table that stands for all that lie past its ends.
+KERNEL(scale_indexes) {
+  size entries = next_length(call);
+  const uint8_t *table = input(call, UINT8, max(entries, 1));
+  size n = next_length(call);
+  const int32_t *scales = input(call, INT32, n);
+  uint8_t *out = output(call, UINT8, n);
+  if (!begin(call, 1, 0)) return;
+  for (size i = 0; i < n; i++) out[i] = table[min(max(scales[i] >> 4, 0), entries - 1)];
 }

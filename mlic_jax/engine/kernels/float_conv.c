@@ -78,19 +78,19 @@ INLINE void float_product(Product product, int vectors, const floats *bias, floa
 
 // Each window of x, times a matrix, plus a bias.
 KERNEL(float_conv) {
-  const Tensor *x = input_tensor(call, FLOAT32);
-  const Tensor *out = output_tensor(call, FLOAT32, positions_of(x));
-  size depth = columns_of(x);
+  Parts x = input_parts(call, FLOAT32);
+  const Tensor *out = output_tensor(call, FLOAT32, positions_of(x.first));
+  size depth = x.columns;
   size n = columns_of(out);
   const float *packed = input(call, FLOAT32, round_up(n, PANEL) * depth);
   const floats *bias = input(call, FLOAT32, round_up(n, PANEL));
   float *rows = SCRATCH(float, GROUP * depth);
   float *results = SCRATCH(float, GROUP * STRIP);
   Lines lines = {SCRATCH(const void *, MOST_LINES)};
-  if (!begin(call, ceil_div(positions_of(x), GROUP), positions_of(x) * depth * n / 50)) return;
+  if (!begin(call, ceil_div(positions_of(out), GROUP), positions_of(out) * depth * n / 50)) return;
   for (size item = call->first; item < call->last; item++) {
-    Block block = group_of(x, item, GROUP);
-    read_block(x, block, rows);
+    Block block = group_of(out, item, GROUP);
+    read_parts(x, (Block){block.start, block.count, 0, depth}, (int32_t *)rows);
     list_group(x, out, item, &lines);
     for (block.column = 0; block.column < n; block.column += STRIP) {
       block.width = min(STRIP, n - block.column);
@@ -184,17 +184,19 @@ KERNEL(float_winograd) {
   }
 }
 
-// `ops.lapping.filter_edges`: multiplies each channel of each window of 16 positions by a matrix.
+#define EDGE_GROUP 512  // positions, so that each of the 16 rows is read in a long run
+
+// `ops.lapping.filter_edges` down the picture: multiplies each channel of each window of 16 positions by a matrix.
 KERNEL(float_edges) {
   const Tensor *x = input_tensor(call, FLOAT32);
   const Tensor *out = output_tensor(call, FLOAT32, positions_of(x));
   size c = x->channels;
   require(call, columns_of(x) == 16 * c && columns_of(out) == 16 * c);
   const float *matrix = input(call, FLOAT32, 16 * 16);
-  float *taps = SCRATCH(float, 16 * 128 * c);
-  if (!begin(call, ceil_div(positions_of(x), 128), positions_of(x) * 16 * c)) return;
+  float *taps = SCRATCH(float, 16 * EDGE_GROUP * c);
+  if (!begin(call, ceil_div(positions_of(x), EDGE_GROUP), positions_of(x) * 16 * c)) return;
   for (size item = call->first; item < call->last; item++) {
-    Block block = group_of(x, item, 128);
+    Block block = group_of(x, item, EDGE_GROUP);
     size n = block.count * c;
     for (int j = 0; j < 16; j++) read_block(x, (Block){block.start, block.count, j * c, c}, taps + j * n);
     for (size k = 0; k < n; k += LANES) {

@@ -76,11 +76,11 @@ INLINE void multiply_floats(Product p, int vectors, floats sums[ROWS][2]) {
 }
 
 // Lists what a convolution will write for one group, and read for the next.
-static void list_group(const Tensor *x, const Tensor *out, size index, Lines *lines) {
+static void list_group(Parts x, const Tensor *out, size index, Lines *lines) {
   lines->count = 0;
   lines->fetched = 0;
   list_lines(out, group_of(out, index, GROUP), lines);
-  list_lines(x, group_of(x, index + 1, GROUP), lines);
+  for (const Tensor *t = x.first; t < x.end; t += 1 + t->links) list_lines(t, group_of(t, index + 1, GROUP), lines);
 }
 
 // Winograd's kernels cover the output with square tiles, row by row. These are a group of them.

@@ -33,7 +33,8 @@ INLINE floats best_of(floats subset, floats offset, floats scale) {
 // What the search of one pass reads and writes. `offsets` are y - μ.
 typedef struct {
   Price price;
-  const float *offsets, *scales;
+  const float *offsets;
+  const int32_t *scales;  // in fixed point
   int32_t *steps;
 } Pass;
 
@@ -48,7 +49,7 @@ static void search_chains(const Pass *pass, const int32_t *places, size count) {
     ints counted = at < (int32_t)count;
     ints from = gather(places, at & counted);
     offsets[t] = (floats)gather(pass->offsets, from);
-    scales[t] = (floats)gather(pass->scales, from);
+    scales[t] = convert(gather(pass->scales, from), floats) / ONE;
     for (int subset = 0; subset < 4; subset++) {
       floats value = best_of(splat_float(subset), offsets[t], scales[t]);
       costs[subset] = (floats)(counted & (ints)cost_of(pass->price, value, offsets[t], scales[t]));
@@ -83,7 +84,7 @@ static void search_narrow(const Pass *pass, const int32_t *places, size count) {
   for (size i = 0; i < count; i += LANES) {
     ints from = load(places + i, count - i);
     floats offset = (floats)gather(pass->offsets, from);
-    floats scale = (floats)gather(pass->scales, from);
+    floats scale = convert(gather(pass->scales, from), floats) / ONE;
     floats nearer = round_floats(offset);
     floats cheaper = nearer - blend_floats(offset < 0, splat_float(-1), splat_float(1));
     ints is_cheaper = cost_of(pass->price, cheaper, offset, scale) < cost_of(pass->price, nearer, offset, scale);
@@ -98,7 +99,7 @@ KERNEL(trellis_search) {
   const float *weight = input(call, FLOAT32, 1);
   size n = next_length(call);
   pass.offsets = input(call, FLOAT32, n);
-  pass.scales = input(call, FLOAT32, n);
+  pass.scales = input(call, INT32, n);
   const uint8_t *indexes = input(call, UINT8, n);
   pass.steps = output(call, INT32, n);
   int32_t *wide = SCRATCH(int32_t, n);
