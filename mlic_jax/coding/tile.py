@@ -6,6 +6,7 @@ and channels run fastest, before a trellis reorders them.
 
 import zlib
 from collections.abc import Callable
+from typing import TypeVar
 
 import numpy as np
 from numpy import ndarray
@@ -21,6 +22,7 @@ from mlic_jax.engine.runner import Runner
 from mlic_jax.errors import BadFileError
 from mlic_jax.model.config import HYPER_CELL, Params
 
+T = TypeVar("T")
 LARGEST_LATENT = 32_000  # a little inside the range of the fixed-point numbers
 # From a pass's slice and half, and its flat σ, μ and tables, to each value's half steps from μ.
 Choose = Callable[[int, int, ndarray, ndarray, ndarray], ndarray]
@@ -53,12 +55,22 @@ class TileCoder:
             symbols.append(self._quantizer.symbols(indexes, steps))
             return steps
 
-        check = self._rebuild(extent, z_symbols, choose_and_record, y_hat)
+        def finish(fixed: ndarray) -> int:
+            if y_hat is not None:
+                to_float(fixed, y_hat)
+            return _check_of(fixed)
+
+        check = self._rebuild(extent, z_symbols, choose_and_record, finish)
         indexes, values = (np.concatenate(part, dtype=np.int32) for part in zip(*symbols, strict=True))
         return Tile(check, self._coder.encode(indexes, values))
 
-    def decode(self, tile: Tile, extent: Extent, tally: ndarray | None = None) -> ndarray:
-        """Returns ŷ. Each position's bits for y are added to `tally` [h, w]."""
+    def decode(
+        self, tile: Tile, extent: Extent, tally: ndarray | None = None, place: Callable[[], ndarray] | None = None
+    ) -> ndarray:
+        """Returns ŷ. Each position's bits for y are added to `tally` [h, w].
+
+        `place` gives the array to put ŷ in. It is called only once the tile has passed its check.
+        """
         reader = self._coder.reader(tile.stream)
         z_indexes = self._z_indexes(extent)
 
@@ -69,24 +81,21 @@ class TileCoder:
                 tally[half_mask(extent, half)] += bits.reshape(-1, self._config.slices[index]).sum(axis=1)
             return steps
 
-        y_hat = np.empty((*extent, self._config.latent_channels), np.float32)
-        if self._rebuild(extent, reader(z_indexes.ravel()).reshape(z_indexes.shape), from_stream, y_hat) != tile.check:
-            raise BadFileError(
-                "the decoded latents are not those that were encoded: the file was altered, "
-                "or integer arithmetic is faulty on this backend or the encoder's (try MLIC_COMPILE=never)"
-            )
-        return y_hat
+        def finish(fixed: ndarray) -> ndarray:
+            if _check_of(fixed) != tile.check:
+                raise BadFileError(
+                    "the decoded latents are not those that were encoded: the file was altered, "
+                    "or integer arithmetic is faulty on this backend or the encoder's (try MLIC_COMPILE=never)"
+                )
+            return to_float(fixed, place() if place else None)
 
-    def _rebuild(self, extent: Extent, z_symbols: ndarray, choose: Choose, y_hat: ndarray | None) -> int:
-        """Returns a check on ŷ, and fills `y_hat` if it is given."""
+        return self._rebuild(extent, reader(z_indexes.ravel()).reshape(z_indexes.shape), from_stream, finish)
+
+    def _rebuild(self, extent: Extent, z_symbols: ndarray, choose: Choose, finish: Callable[[ndarray], T]) -> T:
+        """Returns what `finish` makes of ŷ in fixed point."""
 
         def code(scales: ndarray, means: ndarray, values: ndarray, *, index: int, half: int) -> None:
             kernels.call("dequantize", choose(index, half, scales, means, scale_indexes(scales)), means, values)
-
-        def finish(fixed: ndarray) -> int:
-            if y_hat is not None:
-                to_float(fixed, y_hat)
-            return zlib.crc32(np.ascontiguousarray(fixed, "<i4").data) & 0xFFFF
 
         z_steps = np.ascontiguousarray(2 * z_symbols.clip(-(1 << 17), 1 << 17))
         z_hat = np.full(z_steps.shape, to_fixed(self._medians))
@@ -96,3 +105,7 @@ class TileCoder:
     def _z_indexes(self, extent: Extent) -> ndarray:
         shape = (*(ceil_div(side, HYPER_CELL) for side in extent), self._config.channels)
         return np.broadcast_to(SCALE_COUNT + np.arange(shape[2], dtype=np.int32), shape)
+
+
+def _check_of(fixed: ndarray) -> int:
+    return zlib.crc32(np.ascontiguousarray(fixed, "<i4").data) & 0xFFFF

@@ -6,7 +6,7 @@ import numpy as np
 
 from mlic_jax.bitstream.container import Tile
 from mlic_jax.coding.tile import LARGEST_LATENT, TileCoder
-from mlic_jax.engine import boxes, workload
+from mlic_jax.engine import boxes, forks, workload
 from mlic_jax.engine.runner import Runner
 from mlic_jax.errors import MlicError
 from mlic_jax.model.config import Params
@@ -15,6 +15,7 @@ from mlic_jax.model.config import Params
 class TiledCoder:
     def __init__(self, runner: Runner, prior: Params, coder: str = "lax") -> None:
         self._tile_coder = TileCoder(runner, prior, coder)
+        self._channels = runner.config.latent_channels
 
     def side_symbols(self, y: np.ndarray) -> list[np.ndarray]:
         """Of z, for each tile."""
@@ -44,24 +45,23 @@ class TiledCoder:
 
     def decode(self, cells: boxes.Extent, tiles: Sequence[Tile], bits: np.ndarray | None = None) -> np.ndarray:
         """Returns ŷ. Each cell's bits are added to `bits`, if it is given."""
-        y_hat = None
-        for box, part in self.decode_each(cells, tiles, bits):
-            if len(tiles) == 1:
-                return part
-            if y_hat is None:  # only once a tile has passed its check
-                y_hat = np.empty((*cells, part.shape[2]), np.float32)
-            y_hat[box] = part
-        assert y_hat is not None
-        return y_hat
+        y_hat = forks.cached(lambda: np.empty((*cells, self._channels), np.float32))
+        list(self.decode_each(cells, tiles, bits, lambda box: y_hat()[box]))
+        return y_hat()
 
     def decode_each(
-        self, cells: boxes.Extent, tiles: Sequence[Tile], bits: np.ndarray | None = None
+        self,
+        cells: boxes.Extent,
+        tiles: Sequence[Tile],
+        bits: np.ndarray | None = None,
+        place: Callable[[boxes.Box], np.ndarray] | None = None,
     ) -> Iterator[tuple[boxes.Box, np.ndarray]]:
-        """Yields each tile's box and its ŷ, row by row."""
+        """Yields each tile's box and its ŷ, row by row. `place` gives the array for a tile that has passed its check."""
 
         def decode(work: tuple[boxes.Box, Tile]) -> tuple[boxes.Box, np.ndarray]:
             box, tile = work
-            return box, self._tile_coder.decode(tile, boxes.extent_of(box), None if bits is None else bits[box])
+            tally = None if bits is None else bits[box]
+            return box, self._tile_coder.decode(tile, boxes.extent_of(box), tally, place and (lambda: place(box)))
 
         return workload.spread(decode, list(zip(boxes.tiles(*cells), tiles, strict=True)), "decoding", "tile")
 
