@@ -16,7 +16,7 @@ from mlic_jax.engine.boxes import Extent
 from mlic_jax.engine.graph import JOINS, VIEWS, Link, Node
 from mlic_jax.engine.kernels.views import WHOLE, Axis, Buffer, View
 from mlic_jax.engine.regions import EDGE
-from mlic_jax.engine.schedule import Schedule
+from mlic_jax.engine.schedule import Schedule, spare_arenas
 
 
 def scheduler(nodes: Sequence[Node], is_exact: bool) -> Callable[..., Schedule]:
@@ -24,6 +24,7 @@ def scheduler(nodes: Sequence[Node], is_exact: bool) -> Callable[..., Schedule]:
 
     `extent` is the input's height and width. `wanted` is a range of the result along each of those, or None for all.
     """
+    spare_arenas.clear()  # or they would add to the peak that the packed weights make
     kernels = {node: (packing.exact_kernel if is_exact else packing.float_kernel)(node) for node in nodes}
     return functools.lru_cache(32)(lambda *piece: _Lowering(kernels, is_exact, *piece).schedule())
 

@@ -64,6 +64,7 @@ class _Pool:
         self._size = size
         self._jobs: queue.SimpleQueue[Callable[[], None] | None] = queue.SimpleQueue()
         self._threads: list[threading.Thread] = []
+        self.busy: set[int] = set()  # the threads that are in a job
         self._lock = threading.Lock()  # a forked child makes a new pool
         atexit.register(self._close)
 
@@ -80,7 +81,9 @@ class _Pool:
     def _serve(self) -> None:
         float_mode.reset()
         while job := self._jobs.get():
+            self.busy.add(threading.get_ident())
             job()
+            self.busy.discard(threading.get_ident())
             del job  # or an idle thread would keep its last result alive
         self._jobs.put(None)  # for the next thread
 
@@ -99,3 +102,8 @@ forks.in_each_child(_pool_of.cache_clear)
 def offer(job: Callable[[], None], workers: int) -> None:
     """Lets one of at most `workers` threads call `job`, which must raise nothing. It may be called late, or never."""
     _pool_of(workers).offer(job)
+
+
+def is_busy(workers: int) -> bool:
+    """Whether all of so many threads are in a job just now."""
+    return len(_pool_of(workers).busy) == workers

@@ -16,7 +16,7 @@ T = TypeVar("T")
 # An arena of up to _LARGE bytes is kept for the next run, which then has no page faults. One of more than _SMALL takes that
 # size at once, so that all the networks of a large picture fit it. Its pages cost nothing until they are used.
 _SMALL, _LARGE = 32 << 20, 192 << 20
-_spare_arenas = collections.deque[np.ndarray]()
+spare_arenas = collections.deque[np.ndarray]()
 
 
 class Schedule:
@@ -63,13 +63,13 @@ class Schedule:
                 call.run(address + arguments, memory)
         result = finish(array(self._last))
         if len(arena) <= _LARGE:  # never after an error, when other threads may still be writing to it
-            _spare_arenas.append(arena)
+            spare_arenas.append(arena)
         return result
 
 
 def _arena(size: int) -> np.ndarray:
     with contextlib.suppress(IndexError):
-        if len(arena := _spare_arenas.pop()) >= size:
+        if len(arena := spare_arenas.pop()) >= size:
             return arena
         del arena
     return kernels.empty((max(size, _LARGE) if size > _SMALL else size,), np.uint8)

@@ -123,7 +123,8 @@ def share(function: Callable[[int, int], object], items: int) -> None:
     It returns once every span is done. If it raises, as at Ctrl-C, other threads may still be running theirs. So
     `function` must itself hold whatever memory it works on.
     """
-    if (threads := min(count(), items)) <= 1:
+    workers = count() - 1
+    if (threads := min(workers + 1, items)) <= 1 or pool.is_busy(workers):
         function(0, items)
         return
     spans = min(items, 4 * threads)
@@ -135,7 +136,7 @@ def share(function: Callable[[int, int], object], items: int) -> None:
 
     try:
         for _ in range(threads - 1):
-            pool.offer(work, count() - 1)
+            pool.offer(work, workers)
         work(Exception)
         for task in tasks:
             task.result()

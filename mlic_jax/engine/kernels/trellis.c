@@ -93,6 +93,38 @@ static void search_narrow(const Pass *pass, const int32_t *places, size count) {
   }
 }
 
+// The places in a pass of the numbers that are sent: those on the trellis, and the others.
+typedef struct {
+  int32_t *wide, *narrow;
+  size wides, narrows;
+} Places;
+
+static Places scratch_places(Call *call, size n) {
+  Places places = {SCRATCH(int32_t, n)};
+  places.narrow = SCRATCH(int32_t, n);
+  return places;
+}
+
+// Lists the places whose index is at least `lowest`, or whose offset rounds away from 0 if there are `offsets`.
+INLINE void list_places(Places *places, const uint8_t *indexes, size n, uint8_t lowest, const float *offsets) {
+  for (size start = 0; start < n; start += 64) {
+    size count = min(64, n - start);
+    uint8_t is_sent[64];
+    uint8_t any = 0;
+    for (size i = 0; i < count; i++) {
+      is_sent[i] = (indexes[start + i] >= lowest) | (offsets && __builtin_fabsf(offsets[start + i]) > 0.5f);
+      any |= is_sent[i];
+    }
+    if (!any) continue;  // as most do, at low rates
+    for (size i = 0; i < count; i++) {
+      places->wide[places->wides] = start + i;
+      places->narrow[places->narrows] = start + i;
+      places->wides += indexes[start + i] >= WIDE_INDEX;
+      places->narrows += (indexes[start + i] < WIDE_INDEX) & is_sent[i];
+    }
+  }
+}
+
 // Chooses the values to code for one pass. `indexes` are the tables for σ.
 KERNEL(trellis_search) {
   Pass pass = {{number(call)}};
@@ -102,21 +134,14 @@ KERNEL(trellis_search) {
   pass.scales = input(call, INT32, n);
   const uint8_t *indexes = input(call, UINT8, n);
   pass.steps = output(call, INT32, n);
-  int32_t *wide = SCRATCH(int32_t, n);
-  int32_t *narrow = SCRATCH(int32_t, n);
+  Places places = scratch_places(call, n);
   if (!begin(call, 1, 0)) return;
   pass.price.weight = *weight;
   fill(pass.steps, n, 0);
-  size wides = 0;
-  size narrows = 0;
-  for (size i = 0; i < n; i++) {
-    wide[wides] = i;
-    narrow[narrows] = i;
-    wides += indexes[i] >= WIDE_INDEX;
-    narrows += (indexes[i] < WIDE_INDEX) & (__builtin_fabsf(pass.offsets[i]) > 0.5f);
-  }
-  search_narrow(&pass, narrow, narrows);
-  for (size i = 0; i < wides; i += LANES * CHAIN) search_chains(&pass, wide + i, min(wides - i, LANES * CHAIN));
+  list_places(&places, indexes, n, WIDE_INDEX, pass.offsets);
+  search_narrow(&pass, places.narrow, places.narrows);
+  for (size i = 0; i < places.wides; i += LANES * CHAIN)
+    search_chains(&pass, places.wide + i, min(places.wides - i, LANES * CHAIN));
 }
 
 // Lists a pass as tables and values for the range coder, and results in their count.
@@ -128,29 +153,25 @@ KERNEL(trellis_symbols) {
   const int32_t *steps = input(call, INT32, n);
   int32_t *sent_tables = output(call, INT32, n + 1);
   int32_t *sent_values = output(call, INT32, n + 1);
-  int32_t *wide = SCRATCH(int32_t, n);
+  Places places = scratch_places(call, n);
   if (!begin(call, 1, 0)) return;
   uint8_t lowest = WIDE_INDEX;
   for (size i = 0; i < n; i++) {
-    uint8_t index = steps[i] ? indexes[i] : WIDE_INDEX;
+    uint8_t index = indexes[i] | (steps[i] ? 0 : UINT8_MAX);
     lowest = index < lowest ? index : lowest;
   }
   sent_tables[0] = COUNT_TABLE;
   sent_values[0] = lowest - WIDE_INDEX / 2;
   size sent = 1;
-  size wides = 0;
-  for (size i = 0; i < n; i++) {
-    if (indexes[i] >= WIDE_INDEX) {
-      wide[wides++] = i;
-    } else if (indexes[i] >= lowest) {
-      sent_tables[sent] = indexes[i];
-      sent_values[sent++] = steps[i] >> 1;
-    }
+  list_places(&places, indexes, n, lowest, 0);
+  for (size i = 0; i < places.narrows; i++) {
+    sent_tables[sent] = indexes[places.narrow[i]];
+    sent_values[sent++] = steps[places.narrow[i]] >> 1;
   }
   for (size t = 0; t < CHAIN; t++) {
-    for (size i = t; i < wides; i += CHAIN) {
-      sent_tables[sent] = indexes[wide[i]] + odd_tables * (steps[wide[i]] & 1);
-      sent_values[sent++] = steps[wide[i]] >> 1;
+    for (size i = t; i < places.wides; i += CHAIN) {
+      sent_tables[sent] = indexes[places.wide[i]] + odd_tables * (steps[places.wide[i]] & 1);
+      sent_values[sent++] = steps[places.wide[i]] >> 1;
     }
   }
   call->result = sent;
@@ -167,25 +188,23 @@ KERNEL(trellis_decode) {
   const uint8_t *indexes = input(call, UINT8, n);
   int32_t *steps = output(call, INT32, n);
   size odd_tables = number(call);
-  int32_t *wide = SCRATCH(int32_t, n);
+  Places places = scratch_places(call, n);
   uint8_t *states = SCRATCH(uint8_t, ceil_div(n, CHAIN));
   call->result = -1;
   if (!begin(call, 1, 0) || all.count <= COUNT_TABLE || odd_tables < 0) return;
   d.at = *d.saved;
   size lowest = (size)decode_value(&d, all.list[COUNT_TABLE], all.cdf) + WIDE_INDEX / 2;
-  size wides = 0;
   fill(steps, n, 0);
-  for (size i = 0; i < n; i++) {
-    if (indexes[i] >= WIDE_INDEX) wide[wides++] = i;
-    else if (indexes[i] >= lowest) steps[i] = in_half_steps(decode_value(&d, all.list[indexes[i]], all.cdf), 0);
-  }
+  list_places(&places, indexes, n, min(max(lowest, 0), WIDE_INDEX), 0);
+  for (size i = 0; i < places.narrows; i++)
+    steps[places.narrow[i]] = in_half_steps(decode_value(&d, all.list[indexes[places.narrow[i]]], all.cdf), 0);
   for (size t = 0; t < CHAIN; t++) {
-    for (size i = t; i < wides; i += CHAIN) {
+    for (size i = t; i < places.wides; i += CHAIN) {
       int state = t ? states[i / CHAIN] : 0;
-      size table = indexes[wide[i]] + odd_tables * (state & 1);
+      size table = indexes[places.wide[i]] + odd_tables * (state & 1);
       if (table >= all.count) return;
       int32_t whole = decode_value(&d, all.list[table], all.cdf);
-      steps[wide[i]] = in_half_steps(whole, state & 1);
+      steps[places.wide[i]] = in_half_steps(whole, state & 1);
       states[i / CHAIN] = next_state(state, whole);
     }
   }
