@@ -97,6 +97,8 @@ class _Pool:
 
 _pool_of = functools.cache(_Pool)
 forks.in_each_child(_pool_of.cache_clear)
+_stand_in = functools.cache(lambda: _Pool(1))
+forks.in_each_child(_stand_in.cache_clear)
 
 
 def offer(job: Callable[[], None], workers: int) -> None:
@@ -107,3 +109,8 @@ def offer(job: Callable[[], None], workers: int) -> None:
 def is_busy(workers: int) -> bool:
     """Whether all of so many threads are in a job just now."""
     return len(_pool_of(workers).busy) == workers
+
+
+def offer_to_stand_in(job: Callable[[], None]) -> None:
+    """As `offer`, to one more thread. It uses the core of a thread that waits, which Ctrl-C must be free to interrupt."""
+    _stand_in().offer(job)

@@ -23,6 +23,7 @@ T = TypeVar("T")
 R = TypeVar("R")
 # In a worker: for each `in_order` that its work is part of, a lock that is held once that has ended.
 _ENDED: contextvars.ContextVar[tuple[threading.Lock, ...]] = contextvars.ContextVar("ended", default=())
+_waiting: set[Task] = set()  # the items that threads are waiting for, with their cores idle
 
 
 class Abandoned(BaseException):
@@ -95,11 +96,19 @@ def in_order(function: Callable[[T], R], items: Iterable[T], threads: int | None
             for task in tasks:
                 if not tasks[0].done:
                     task.run(Exception)  # Ctrl-C does not wait for its turn
-            yield tasks.popleft().result()
+            yield _waited_for(tasks.popleft())
     finally:
         ended.acquire()
         for task in tasks:
             task.cancel()
+
+
+def _waited_for(task: Task[R]) -> R:
+    try:
+        _waiting.add(task)
+        return task.result()
+    finally:
+        _waiting.discard(task)
 
 
 def _calls(function: Callable[[T], R], items: Iterable[T]) -> Iterator[Callable[[], R]]:
@@ -124,7 +133,7 @@ def share(function: Callable[[int, int], object], items: int) -> None:
     `function` must itself hold whatever memory it works on.
     """
     workers = count() - 1
-    if (threads := min(workers + 1, items)) <= 1 or pool.is_busy(workers):
+    if (threads := min(workers + 1, items)) <= 1 or (pool.is_busy(workers) and not _waiting):
         function(0, items)
         return
     spans = min(items, 4 * threads)
@@ -137,6 +146,8 @@ def share(function: Callable[[int, int], object], items: int) -> None:
     try:
         for _ in range(threads - 1):
             pool.offer(work, workers)
+        if _waiting:
+            pool.offer_to_stand_in(work)
         work(Exception)
         for task in tasks:
             task.result()
