@@ -178,8 +178,9 @@ typedef struct {
 // Takes their count, and then each of them.
 static Parts input_parts(Call *call, size type) {
   size count = number(call);
+  require(call, count > 0 && count < call->count);
   Parts parts = {peek(call)};
-  for (size i = 0; i < max(count, 1); i++) {
+  for (size i = 0; i < count && !call->needs.misfit; i++) {
     const Tensor *t = input_tensor(call, type);
     require(call, positions_of(t) == positions_of(parts.first) && (count == 1 || columns_of(t) == t->channels));
     parts.columns += columns_of(t);
