@@ -8,7 +8,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from mlic_jax.engine import cache, xla
+from mlic_jax.engine import cache, plan, xla
 from mlic_jax.engine.programs import Program
 from mlic_jax.weights.tensors import Model
 
@@ -40,10 +40,9 @@ def codec_programs(model: Model, platform: str) -> Iterator[tuple[str, Program, 
     cells = (8, 8)
 
     def replayed(name: str, *inputs: Any) -> Generator[Any, None, Any]:
-        is_exact = name in ("h_s", "mem")
-        steps, constants = xla.bind(plans, name, model.params, is_exact, platform)
+        steps, constants = xla.bind(plans, name, model.params, platform)
         values = constants | dict(enumerate(inputs))
-        for run, reads, results, program in xla.programs_of(json.dumps(steps), is_exact, cells):
+        for run, reads, results, program in xla.programs_of(json.dumps(steps), name in plan.EXACT, cells):
             first = next(iter(run.values()))
             if first.op == "code":
                 values[results[0]] = values[first.inputs[1]]
@@ -53,7 +52,7 @@ def codec_programs(model: Model, platform: str) -> Iterator[tuple[str, Program, 
         return values[results[0]]
 
     x = np.zeros((1, 128, 128, 3), np.float32)
-    for name in sorted(name for name in plans.networks if name.startswith("g_")):
+    for name in ("g_a", "g_s"):
         x = yield from replayed(name, x, np.ones((1, 1, 1, 1), np.float32))
     z = yield from replayed("h_a", np.zeros((1, *cells, model.config.latent_channels), np.float32))
     hyper = yield from replayed("h_s", np.zeros(z.shape, np.int32))

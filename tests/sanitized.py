@@ -6,6 +6,7 @@ LD_PRELOAD="$(cc -print-file-name=libasan.so) $(cc -print-file-name=libstdc++.so
 
 import runpy
 import sys
+import threading
 from pathlib import Path
 
 import numpy as np
@@ -15,8 +16,18 @@ from mlic_jax.engine.kernels import build
 
 folder, module, *arguments = sys.argv[1:]
 compiler = ["env", "-u", "LD_PRELOAD", "cc", "-g1", "-fsanitize=address,undefined", "-fno-sanitize-recover=all"]
-build.build(Path(folder), build.this_machine(), [*compiler, "-DUNROLLED="])
+guard = ["-include", "sanitizer/asan_interface.h", "-DGUARD=__asan_poison_memory_region"]
+build.build(Path(folder), build.this_machine(), [*compiler, "-DUNROLLED=", *guard])
 kernels._folder = lambda: Path(folder)
 kernels.empty = np.empty  # with no slack for an overrun to hide in
+this_thread = threading.local()
+
+
+def fresh_scratch(size):
+    this_thread.memory = np.empty(max(size, 1024), np.uint8)  # NumPy would reuse a smaller one, guards and all
+    return this_thread.memory.ctypes.data
+
+
+kernels._scratch = fresh_scratch
 sys.argv[1:] = arguments
 runpy.run_module(module, run_name="__main__", alter_sys=True)

@@ -1,5 +1,6 @@
 """A whole latent through MEM++'s integer path, tile by tile."""
 
+import functools
 from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
@@ -56,12 +57,13 @@ class TiledCoder:
         bits: np.ndarray | None = None,
         place: Callable[[boxes.Box], np.ndarray] | None = None,
     ) -> Iterator[tuple[boxes.Box, np.ndarray]]:
-        """Yields each tile's box and its ŷ, row by row. `place` gives the array for a tile that has passed its check."""
+        """Yields each tile's box and its ŷ, row by row. `place` gives the array for a sound tile's ŷ."""
 
         def decode(work: tuple[boxes.Box, Tile]) -> tuple[boxes.Box, np.ndarray]:
             box, tile = work
             tally = None if bits is None else bits[box]
-            return box, self._tile_coder.decode(tile, boxes.extent_of(box), tally, place and (lambda: place(box)))
+            own_place = functools.partial(place, box) if place else None
+            return box, self._tile_coder.decode(tile, boxes.extent_of(box), tally, own_place)
 
         return workload.spread(decode, list(zip(boxes.tiles(*cells), tiles, strict=True)), "decoding", "tile")
 

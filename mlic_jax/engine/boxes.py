@@ -50,6 +50,10 @@ def scaled(box: Box, factor: int) -> Box:
     return rows, columns
 
 
+def whole(extent: Extent) -> Box:
+    return slice(0, extent[0]), slice(0, extent[1])
+
+
 def extent_of(box: Box) -> Extent:
     return box[0].stop - box[0].start, box[1].stop - box[1].start
 

@@ -22,7 +22,7 @@ def shipped(model: Embedded) -> Plans | None:
 
 
 def source_hash() -> np.ndarray:
-    paths = (Path(embedded.__file__).with_name(name) for name in ("transforms.py", "filterbank.py"))
+    paths = (Path(embedded.__file__).parent / name for name in ("transforms.py", "filterbank.py", "../model/layers.py"))
     return np.frombuffer(hashlib.sha256("".join(path.read_text("utf-8") for path in paths).encode()).digest(), np.uint8)
 
 

@@ -36,7 +36,7 @@ def to_fixed(x: ArrayLike) -> np.ndarray:
 
 
 def to_float(fixed: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
-    return np.multiply(fixed, np.float32(1 / ONE), out, dtype=np.float32)
+    return np.multiply(fixed, np.float32(1 / ONE), out=out, dtype=np.float32)
 
 
 def epsilon(width: int) -> int:

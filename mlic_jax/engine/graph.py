@@ -4,7 +4,8 @@
     gate = conv(gelu(mixed))              ─►     [gelu] conv [· 4, logistic, · mixed] ─► product
     product = mixed * logistic(4 * gate)
 
-The steps in brackets are links, which a kernel applies as it reads or writes a tensor. The graph holds no picture size.
+The steps in brackets are links, which a kernel applies as it reads or writes a tensor. Likewise a 1×1 convolution reads
+the parts of a concatenation, which is then never stored. The graph holds no picture size.
 """
 
 import collections

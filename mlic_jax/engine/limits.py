@@ -1,6 +1,6 @@
 """Which steps a plan may hold, and what the back ends assume of each.
 
-h_s or MEM++ is refused as it is traced, if it breaks an assumption. A float transform then has no plan, and runs on XLA.
+h_s or MEM++ is refused as it is traced, if it breaks an assumption. A float transform gets no plan, and runs on XLA.
 """
 
 from collections.abc import Mapping, Sequence

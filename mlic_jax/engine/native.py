@@ -1,7 +1,7 @@
 """The kernels as a back end: from a graph, and a piece of a picture, to a schedule of calls.
 
 Every node gets a view, whose positions are numbered as in the whole input. Slices and halves are views of their inputs,
-and the parts of a concatenation are written straight into it, so few numbers are ever copied.
+and the parts of a concatenation are read where they lie or written straight into it, so few numbers are ever copied.
 """
 
 import functools
@@ -170,4 +170,5 @@ def _shares(node: Node, whole: View) -> list[tuple[Node, View]]:
 def _repeated(numbers: np.ndarray, like: View) -> View:
     """Returns one number, or one for each channel, in the shape of a view."""
     row = np.tile(numbers, like.down.window * like.across.window * like.channels // numbers.size)
-    return View(row, 0, row.size, *(Axis(axis.positions, 0, axis.positions) for axis in like[3:5]), like.half)
+    down, across = (Axis(axis.positions, 0, axis.positions) for axis in (like.down, like.across))
+    return View(row, 0, row.size, down, across, like.half)

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mlic_jax.engine.boxes import TILE, Box, Extent, extent_of, round_up, spans
+from mlic_jax.engine.boxes import TILE, Box, Extent, round_up, spans, whole, within
 
 _CANVASES = [(24, 24), (32, 32), (32, 48), (48, 32), (48, 48), *itertools.product((8, 64, 96, TILE), repeat=2)]
 
@@ -35,17 +35,20 @@ def on_canvas(x: np.ndarray, canvas: Sequence[int], scale: int = 1, fill: float 
     return padded
 
 
-def overlapping(cells: Sequence[int], side: int, reach: int, box: Box | None = None) -> list[Piece]:
+def overlapping(cells: Extent, side: int, reach: int, box: Box | None = None) -> list[Piece]:
     """Returns pieces that cover a box of a picture, or all of it. Their cores' sides are at most `side`."""
-    axes = []
-    for length, span in zip(cells, box or (slice(0, cells[0]), slice(0, cells[1])), strict=True):
-        cores = [slice(span.start + each.start, span.start + each.stop) for each in spans(span.stop - span.start, side)]
-        seen = [slice(max(core.start - reach, 0), min(core.stop + reach, length)) for core in cores]
-        halos = max((core.start > 0) + (core.stop < length) for core in cores)
-        room = round_up(cores[0].stop - span.start, 16 if side % 16 == 0 else 8) + reach * halos
-        axes.append(
-            [(c, s, slice(c.start - s.start, c.stop - s.start), room) for c, s in zip(cores, seen, strict=True)]
-        )
-    pieces = [Piece(*zip(rows, columns, strict=True)) for rows, columns in itertools.product(*axes)]
-    is_whole = extent_of(pieces[0].core) == tuple(cells)
-    return [pieces[0]._replace(canvas=canvas_for(cells))] if is_whole else pieces
+    box = box or whole(cells)
+    if box == whole(cells) and max(cells) <= min(side, TILE):
+        return [Piece(box, box, box, canvas_for(cells))]
+    (down, height), (across, width) = (_cut(box[axis], cells[axis], side, reach) for axis in (0, 1))
+    pairs = (((rows[0], columns[0]), (rows[1], columns[1])) for rows, columns in itertools.product(down, across))
+    return [Piece(core, seen, within(core, seen), (height, width)) for core, seen in pairs]
+
+
+def _cut(span: slice, length: int, side: int, reach: int) -> tuple[list[tuple[slice, slice]], int]:
+    """Along one axis, returns each core with what it sees, and the side of their canvas."""
+    cores = [slice(span.start + each.start, span.start + each.stop) for each in spans(span.stop - span.start, side)]
+    seen = [slice(max(core.start - reach, 0), min(core.stop + reach, length)) for core in cores]
+    halos = max((core.start > 0) + (core.stop < length) for core in cores)
+    canvas = round_up(cores[0].stop - span.start, 16 if side % 16 == 0 else 8) + reach * halos
+    return list(zip(cores, seen, strict=True)), canvas

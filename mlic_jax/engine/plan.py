@@ -32,7 +32,8 @@ MOVES: dict[str, Callable[..., Any]] = {  # what the weights of an exact network
     "reshape": lambda x, *, shape: x.reshape(shape),
     "transpose": lambda x, *, axes: x.transpose(axes),
 }
-FOLDING = ARITHMETIC | MOVES | {"matmul": packing.matmul, "pick_rows": operator.getitem}  # and those of a float one
+# And what those of a float network may.
+FOLDING: Forms = ARITHMETIC | MOVES | {"matmul": packing.matmul, "pick_rows": operator.getitem}
 
 
 class Step(NamedTuple):

@@ -112,5 +112,5 @@ def is_busy(workers: int) -> bool:
 
 
 def offer_to_stand_in(job: Callable[[], None]) -> None:
-    """As `offer`, to one more thread. It uses the core of a thread that waits, which Ctrl-C must be free to interrupt."""
+    """As `offer`, to one more thread. It uses the core of a thread that waits, which Ctrl-C may interrupt."""
     _stand_in().offer(job)

@@ -1,4 +1,4 @@
-"""Which positions of each node a piece of the picture needs. So a piece shrinks from layer to layer, and has no seam."""
+"""Which positions of each node a piece of the picture needs, so that it shrinks from layer to layer and has no seam."""
 
 from collections.abc import Sequence
 
@@ -41,7 +41,7 @@ def spans(nodes: Sequence[Node], axis: int, length: int, wanted: range) -> dict[
 
 
 def reach(nodes: Sequence[Node], before: int, after: int) -> int:
-    """Returns how many cells around its own a cell of the result reads. A cell is so many positions long, in and out."""
+    """Returns the halo that a cell of the result reads, in cells. A cell has `before` positions in and `after` out."""
     cell = 1 << 20  # which is far from both ends
     seen = (spans(nodes, axis, 2 * cell * before, range(cell * after, (cell + 1) * after))[nodes[0]] for axis in (0, 1))
     return max(max(cell - span.start // before, ceil_div(span.stop, before) - cell - 1) for span in seen)
@@ -49,4 +49,4 @@ def reach(nodes: Sequence[Node], before: int, after: int) -> int:
 
 def widest(nodes: Sequence[Node], before: int) -> int:
     """Returns the most numbers that any node holds for one cell."""
-    return max(length**2 * node.channels for node, length in lengths(nodes, before).items())
+    return max(length**2 * node.channels for node, length in lengths(nodes, before).items() if node.is_stored)

@@ -81,9 +81,11 @@ class Runner:
     def synthesise(self, y_hat: ndarray, quality: float, deep: bool = False, box: Box | None = None) -> ndarray:
         """g_s. Returns the pixels of all cells or of a box of them, as uint8, or if `deep` as float32 from 0 to 1."""
         cells = y_hat.shape[0], y_hat.shape[1]
-        box = box or (slice(0, cells[0]), slice(0, cells[1]))
+        box = box or boxes.whole(cells)
         rgb = np.empty((*boxes.extent_of(boxes.scaled(box, CELL)), 3), np.float32 if deep else np.uint8)
-        return self._transform("g_s", y_hat, cells, [box], quality, lambda to, x_hat: np.copyto(to, as_pixels(x_hat, deep)), rgb)
+        return self._transform(
+            "g_s", y_hat, cells, [box], quality, lambda to, x_hat: np.copyto(to, as_pixels(x_hat, deep)), rgb
+        )
 
     def _transform(
         self, name: str, x: ndarray, cells: Extent, parts: list[Box], quality: float, store: Any, out: ndarray
@@ -92,7 +94,7 @@ class Runner:
         before, after = _SCALES[name]
         if (reach := self.reach(name)) is None:
             core = slice(parts[0][0].start, parts[-1][0].stop), slice(parts[0][1].start, parts[-1][1].stop)
-            work = [pieces.Piece(core, (slice(0, cells[0]), slice(0, cells[1])), core, cells)]
+            work = [pieces.Piece(core, boxes.whole(cells), core, cells)]
         else:
             work = [
                 piece
@@ -149,6 +151,6 @@ def _extended(x: ndarray, multiple: int) -> ndarray:
     return np.pad(x, ((0, rows), (0, columns), (0, 0)), "edge") if rows or columns else x
 
 
-def _as_floats(x: ndarray, out: ndarray | None = None) -> ndarray:
+def _as_floats(x: ndarray, out: Any = None) -> ndarray:
     """Takes uint8 pixels to floats from 0 to 1, and leaves other numbers as they are."""
     return np.divide(x, np.float32(255), out, dtype=np.float32) if x.dtype == np.uint8 else np.positive(x, out)

@@ -13,8 +13,8 @@ from mlic_jax.engine.boxes import round_up
 from mlic_jax.engine.kernels.views import Buffer, View
 
 T = TypeVar("T")
-# An arena of up to _LARGE bytes is kept for the next run, which then has no page faults. One of more than _SMALL takes that
-# size at once, so that all the networks of a large picture fit it. Its pages cost nothing until they are used.
+# An arena of up to _LARGE bytes is kept for the next run, which then has no page faults. One of more than _SMALL takes
+# that size at once, so that all the networks of a large picture fit it. Its pages cost nothing until they are used.
 _SMALL, _LARGE = 32 << 20, 192 << 20
 spare_arenas = collections.deque[np.ndarray]()
 
@@ -41,7 +41,9 @@ class Schedule:
             if isinstance(name, dict):
                 self._calls.append((name, arguments))
             else:
-                self._calls.append((kernels.Call.checked(name, self._table[start:stop]), start * self._table.strides[0]))
+                self._calls.append(
+                    (kernels.Call.checked(name, self._table[start:stop]), start * self._table.strides[0])
+                )
 
     def run(self, fill: Callable[[np.ndarray], object], finish: Callable[[np.ndarray], T], code: Any = None) -> T:
         """`fill` writes the input, and `finish` reads the result. Neither they nor `code` may keep their arrays."""

@@ -107,11 +107,10 @@ def test_tiles_leave_no_seam(codec):
 
 
 @pytest.mark.parametrize("which", ["small_codec", "codec"])
-def test_transforms_in_pieces_equal_the_whole(which, request):
+def test_transforms_in_pieces_equal_the_whole(which, request, monkeypatch):
     runner, results = coder_of(request.getfixturevalue(which)).runner, []
     for side in (64, 7):
-        stages = {name: [s._replace(piece=side) for s in each] for name, each in runner.plans.stages.items()}
-        runner.plans = runner.plans._replace(stages=stages)
+        monkeypatch.setattr(runner, "_piece_side", lambda *_, side=side: side)
         y = runner.analyse(photo(16 * 19, 16 * 21), 4)
         results.append((y, runner.synthesise(results[0][0] if results else y, 4, deep=True)))
     jax.tree.map(lambda whole, cut: np.testing.assert_allclose(cut, whole, atol=1e-3), *results)

@@ -21,14 +21,23 @@ from PIL import Image
 
 import mlic_jax
 from mlic_jax import MlicError
-from mlic_jax.engine import forks, kernels, native, pool, threads
+from mlic_jax.engine import forks, kernels, native, pool, schedule, threads
+from mlic_jax.engine.kernels.views import Buffer, View
+from mlic_jax.engine.runner import Runner
 from mlic_jax.images.formats import decoder
 from mlic_jax.weights import tensors
 from tests import golden
 from tests.helpers import photo, run, saved
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*fork", "ignore::pytest.PytestUnraisableExceptionWarning")
-PICTURE = photo(9, 1030)  # two pieces
+PICTURE = photo(9, 1030)
+
+
+@pytest.fixture(scope="module", autouse=True)
+def the_picture_is_two_pieces():
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(Runner, "_piece_side", lambda *_: 64)
+        yield
 
 
 def round_trip(codec):
@@ -65,7 +74,7 @@ def chosen_points(codec, count):
     with at_each_point(files.append):
         round_trip(codec)
     ours = sorted(name for name in set(files) if "mlic_jax" in name or name == threading.__file__)
-    shared = [module.__file__ for module in (pool, threads, forks, kernels)]
+    shared = [module.__file__ for module in (pool, threads, forks, kernels, schedule)]
     draw = random.Random(0)
     for name in draw.choices(ours + 8 * shared, k=count):
         yield name, draw.randrange(files.count(name))
@@ -157,9 +166,10 @@ def test_ctrl_c_at_any_point_leaves_a_codec_as_it_was(count, first_call, alone, 
     assert interrupted >= count // 4
 
 
-def test_a_kernel_keeps_its_memory_when_its_caller_has_gone(monkeypatch):
-    kernel = kernels.library().kernels["float_map"]
-    function, begun, resumed, ended = kernel._function, threading.Event(), threading.Event(), threading.Event()
+@pytest.mark.parametrize("scheduled", [False, True])
+def test_a_kernel_keeps_its_memory_when_its_caller_has_gone(scheduled, monkeypatch):
+    loaded = kernels.library().loaded
+    function, begun, resumed, ended = loaded.run, threading.Event(), threading.Event(), threading.Event()
 
     def held_up(*arguments):
         if threading.current_thread() is threading.main_thread():
@@ -170,15 +180,44 @@ def test_a_kernel_keeps_its_memory_when_its_caller_has_gone(monkeypatch):
         function(*arguments)
         ended.set()
 
-    monkeypatch.setattr(kernel, "_function", held_up)
-    arrays = [np.ones(1 << 16, "f4") for _ in range(2)]
-    references = list(map(weakref.ref, arrays))
+    def watched(array):
+        references.append(weakref.ref(array))
+        return array
+
+    def call():
+        x, out, other = (View.dense(watched(np.ones(1 << 16, "f4")), 64, 64, 16) for _ in range(3))
+        if not scheduled:
+            return kernels.call("map", x, out._replace(links=(("float_add", other),)))
+        del references[:2]
+        x, out = (View.dense(Buffer(1 << 16, np.dtype("f4")), 64, 64, 16) for _ in range(2))
+        calls = [("map", [x, out._replace(links=(("float_add", other),))])]
+        return schedule.Schedule(calls, x, out).run(lambda array: watched(array.base), np.copy)
+
+    references = []
+    monkeypatch.setattr(loaded, "run", held_up)
+    schedule.spare_arenas.clear()
     with contextlib.suppress(KeyboardInterrupt):
-        native.FLOAT["add"](arrays.pop(), arrays.pop())
+        call()
     gc.collect()
-    alive = [each() is not None for each in references]
+    alive, spare = [each() is not None for each in references], len(schedule.spare_arenas)
     resumed.set()
-    assert all(alive) and ended.wait(30)
+    assert alive == [True] * (2 if scheduled else 3) and not spare and ended.wait(30)
+
+
+def test_a_thread_that_waits_for_an_item_lends_its_core(monkeypatch):
+    monkeypatch.setenv("MLIC_THREADS", "2")
+    begun, met = threading.Event(), threading.Barrier(2)
+
+    def item(number):
+        if number == 0:
+            return begun.wait(30)
+        begun.set()
+        while not threads._waiting:
+            time.sleep(0.001)
+        threads.share(lambda first, last: met.wait(30), 2)  # which needs two threads, while the only worker is here
+        return True
+
+    assert list(threads.in_order(item, range(2))) == [True, True]
 
 
 def test_an_interrupted_iterator_says_that_it_has_lost_its_place(codec):

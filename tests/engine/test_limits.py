@@ -10,6 +10,7 @@ import pytest
 import mlic_jax
 from mlic_jax import MlicError
 from mlic_jax.engine import tracing
+from mlic_jax.engine.runner import Runner
 from mlic_jax.model import contexts, layers, transforms
 from mlic_jax.ops import checkerboard, convolution
 from mlic_jax.ops import contexts as attentions
@@ -22,6 +23,7 @@ CONFIG = dataclasses.replace(SMALL, slices=(4,), local_context="none", residual_
 @pytest.mark.slow
 def test_kernels_of_nine_by_nine_are_coded_as_the_model_computes_and_leave_no_seam(monkeypatch):
     monkeypatch.setattr(transforms, "Conv", lambda features, size=9, **options: layers.Conv(features, size, **options))
+    monkeypatch.setattr(Runner, "_piece_side", lambda *_: 24)
     params, image = random_params(CONFIG), photo(16, 1104)
     codec = mlic_jax.Codec(CONFIG, params)
     runner, model = codec._current().coder.runner, mlic_jax.MLIC(CONFIG)
@@ -54,6 +56,7 @@ EDITS = {  # each takes [1, h, w, 4] to the same shape
     "differs from place to place": lambda x: x + np.arange(x.shape[1], dtype="f4")[:, None],
     "weights that depend on the picture": lambda x: steps.layer_norm(x, x, ones(4)),
     "packed half": lambda x: checkerboard.put(steps.differences(checkerboard.take(x, 0))[..., :4], 0, x.shape[2]),
+    "mixes the two halves": lambda x: checkerboard.put(checkerboard.take(x, 0), 1, x.shape[2]),
     "need not divide": lambda x: convolution.from_blocks(convolution.to_blocks(x, 2), 2),
     "not at the resolution of y": lambda x: convolution.to_blocks(attended(convolution.enlarge(x, factor=2)), 2)[
         ..., :4

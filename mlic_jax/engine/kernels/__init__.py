@@ -2,8 +2,8 @@
 
     kernels.call("series_single", which, x, out)
 
-An argument is a whole number, a contiguous array or a `View`. Each kernel declares its own, as call.h explains, and a call
-is checked against that before it runs. ctypes releases the GIL, so a call's items are shared among Python's threads.
+An argument is a whole number, a contiguous array or a `View`. Each kernel declares its own, as call.h explains, and a
+call is checked against that before it runs. ctypes releases the GIL, so Python's threads can share a call's items.
 """
 
 import ctypes
@@ -57,7 +57,7 @@ class Library:
         loaded.run.restype = size
         loaded.operations.restype = ctypes.c_char_p
         self.operations = {name: number for number, name in enumerate(loaded.operations().decode().split())}
-        tables = np.ctypeslib.as_array((ctypes.c_int32 * 1025 * 4).in_dll(loaded, "tables"))
+        tables = np.asarray((ctypes.c_int32 * 1025 * 4).in_dll(loaded, "tables"))
         for row, table in zip(tables, fixed_point.PACKED_TABLES.values(), strict=True):
             row[: len(table)] = table
 

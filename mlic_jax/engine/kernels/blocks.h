@@ -1,5 +1,5 @@
 // Kernels see a tensor as a matrix, with a row for each position and a column for each channel of its window. They work
-// on one block of it at a time, which is packed row by row. Only this file finds addresses, and it stays inside the tensor.
+// on a block of it at a time, which is packed row by row. Only this file finds addresses, and none is out of bounds.
 
 typedef struct {
   size start, count, column, width;
@@ -114,7 +114,7 @@ INLINE void transfer_row(size operation, const Tensor *t, Point first, Block blo
     size y = t->down.start + first.y * t->down.stride + tap / t->across.window;
     int32_t *row = (int32_t *)channels_at(t, y, 0, 0);
     size offset = x * t->across.pitch + channel;
-    size before = -x * c - channel;                                // numbers of the first run that lie before the row
+    size before = -x * c - channel;                               // numbers of the first run that lie before the row
     size until = row ? (t->across.length - x) * c - channel : 0;  // and those that lie before its end
     run = min(longest - (block.column + done) % longest, block.width - done);
     int is_inside = before <= 0 && until - (block.count - 1) * stride * c >= run;

@@ -45,9 +45,8 @@ static Values scratch_values(Call *call, const Tensor *t) {
 
 // Reads some columns of every position into rows of so many vectors, with zeros after them.
 static void read_padded(const Tensor *t, size column, size width, ints *rows, size vectors) {
-  read_block(t, (Block){0, positions_of(t), column, width}, rows);
-  for (size j = positions_of(t) - 1; j >= 0; j--)
-    for (size v = vectors - 1; v >= 0; v--) rows[j * vectors + v] = load((int32_t *)rows + j * width + v * LANES, width - v * LANES);
+  for (size j = 0; j < positions_of(t); j++) rows[(j + 1) * vectors - 1] = splat(0);
+  read_block(t, (Block){0, positions_of(t), column, width, vectors * LANES - width}, rows);
 }
 
 static void read_values(const Tensor *t, Values values) {
@@ -129,9 +128,9 @@ typedef struct {
   size side, heads, d, scale, penalty;
   const int32_t *biases;  // [(2 · side - 1)², heads]
   ints *qkv;              // [cell][3][d][heads]
-  ints *is_anchor, *q_shifts, *k_shifts, *weights;  // [cell]
   ints *v_shifts;         // [d]
   ints *results;          // [cell][heads][d]
+  ints *is_anchor, *q_shifts, *k_shifts, *weights;  // [cell]
 } Windows;
 
 static void attend_in_windows(const Windows *w, size head) {
@@ -149,7 +148,9 @@ static void attend_in_windows(const Windows *w, size head) {
     for (size j = 0; j < cells; j++) {
       ints dot = splat(0);
       for (size t = 0; t < c; t += w->heads) dot += q[i * 3 * c + t] * k[j * 3 * c + t];
-      size offset = (i / w->side - j / w->side + w->side - 1) * (2 * w->side - 1) + i % w->side - j % w->side + w->side - 1;
+      size down = i / w->side - j / w->side + w->side - 1;
+      size across = i % w->side - j % w->side + w->side - 1;
+      size offset = down * (2 * w->side - 1) + across;
       ints bias = w->biases[offset * w->heads + head] + (~(w->is_anchor[i] & w->is_anchor[j]) & (int32_t)w->penalty);
       w->weights[j] = logit(dot, w->q_shifts[i] + w->k_shifts[j], w->scale) + bias;
     }

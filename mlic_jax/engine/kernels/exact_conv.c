@@ -47,7 +47,8 @@ INLINE void multiply_tap(Inputs inputs, size first, size count, Weights w, size 
                          Lines *lines, ints sums[ROWS][2]) {
   size slot = column / PANEL * w.taps + tap;
   const int16_t *rows = inputs.rows + tap * GROUP * inputs.pitch;
-  multiply_pairs((Product){rows, inputs.pitch / 2, first, count, w.packed + slot * PANEL * w.depth, w.depth, lines}, vectors, sums);
+  Product product = {rows, inputs.pitch / 2, first, count, w.packed + slot * PANEL * w.depth, w.depth, lines};
+  multiply_pairs(product, vectors, sums);
   UNROLLED for (int r = 0; r < ROWS; r++) {
     int32_t row_shift = inputs.shifts[tap * GROUP + min(first + r, count - 1)];
     UNROLLED for (int v = 0; v < vectors; v++) {
@@ -59,7 +60,8 @@ INLINE void multiply_tap(Inputs inputs, size first, size count, Weights w, size 
 }
 
 // Adds one tap's products to a block's results, at column k of that block. The first tap starts from the bias.
-INLINE void add_tap(Inputs inputs, Weights w, Block block, size k, size tap, int vectors, Lines *lines, int32_t *results) {
+INLINE void add_tap(Inputs inputs, Weights w, Block block, size k, size tap, int vectors, Lines *lines,
+                    int32_t *results) {
   for (size p = 0; p < block.count; p += ROWS) {
     ints sums[ROWS][2];
     multiply_tap(inputs, p, block.count, w, block.column + k, tap, vectors, lines, sums);
@@ -136,13 +138,17 @@ INLINE void exact_tile_inputs(const Tensor *x, Point corner, const int32_t *zero
 typedef ints ExactTerms[GROUP + 1][2];
 
 // As `float_tile_outputs`, for 2×2 outputs.
-INLINE void exact_tile_outputs(ExactTerms *terms, size p, size v, ints bias, int32_t *results, size width, size n) {
+INLINE void exact_tile_outputs(ExactTerms *terms, Block group, size p, size k, const ints *bias, int32_t *results) {
   ints tile[16];
-  UNROLLED for (int t = 0; t < 16; t++) tile[t] = terms[t][p][v];
+  UNROLLED for (int t = 0; t < 16; t++) tile[t] = terms[t][p][k / LANES % 2];
   UNROLLED for (int i = 0; i < 4; i++) transform_four_products(tile + 4 * i, 1);
   UNROLLED for (int j = 0; j < 2; j++) transform_four_products(tile + j, 4);
-  UNROLLED for (int t = 0; t < 4; t++)
-    store(results + ((t / 2 * GROUP + p) * 2 + t % 2) * width, n, add(tile[t / 2 * 4 + t % 2], bias));
+  UNROLLED for (int i = 0; i < 2; i++) {
+    UNROLLED for (int j = 0; j < 2; j++) {
+      ints total = add(tile[4 * i + j], bias[(group.column + k) / LANES]);
+      store(results + ((i * GROUP + p) * 2 + j) * group.width + k, group.width - k, total);
+    }
+  }
 }
 
 KERNEL(exact_winograd) {
@@ -174,12 +180,13 @@ KERNEL(exact_winograd) {
           for (size p = 0; p < group.count; p += ROWS) {
             ints sums[ROWS][2];
             multiply_tap(inputs, p, group.count, w, group.column + k, tap, 2, &lines, sums);
-            UNROLLED for (int r = 0; r < ROWS; r++) UNROLLED for (int v = 0; v < 2; v++) terms[tap][p + r][v] = sums[r][v];
+            UNROLLED for (int r = 0; r < ROWS; r++)
+              UNROLLED for (int v = 0; v < 2; v++) terms[tap][p + r][v] = sums[r][v];
           }
         }
         for (size p = 0; p < group.count; p++)
-          for (size v = 0, j = k; v < 2 && j < group.width; v++, j += LANES)
-            exact_tile_outputs(terms, p, v, w.bias[(group.column + j) / LANES], results + j, group.width, group.width - j);
+          for (size j = k; j < min(k + PANEL, group.width); j += LANES)
+            exact_tile_outputs(terms, group, p, j, w.bias, results);
       }
       write_tiles(x, out, 2, group, results);
     }

@@ -1,7 +1,7 @@
 // Float convolutions.
 
-// Winograd's F(4×4, 3×3) (Lavin and Gray, 2016) at the points 0, ±A, ±B and ∞, which lose fewer bits than 0, ±1 and ±2.
-// Each transform works in place, on values that are `step` apart.
+// Winograd's F(4×4, 3×3) (Lavin and Gray, 2016) at the points 0, ±A, ±B and ∞, which lose fewer bits than 0, ±1 and
+// ±2. Each transform works in place, on values that are `step` apart.
 #define A (2.f / 3)
 #define B (3.f / 2)
 
@@ -127,17 +127,19 @@ INLINE void float_tile_inputs(const Tensor *x, Point corner, const float *zeros,
 // A spare row for each tap keeps the taps out of each other's cache sets.
 typedef floats FloatTerms[GROUP + 1][2];
 
-// Makes one vector of each of a tile's 4×4 outputs, of which n lanes are wanted. `results` is as in `write_tiles`.
-INLINE void float_tile_outputs(FloatTerms *terms, size p, size v, floats bias, float *results, size width, size n) {
+// Makes the vector at column k of each of the 4×4 outputs of a group's `p`th tile. `results` is as in `write_tiles`.
+INLINE void float_tile_outputs(FloatTerms *terms, Block group, size p, size k, const floats *bias, float *results) {
   floats tile[36];
   UNROLLED for (int j = 0; j < 6; j++) {
-    UNROLLED for (int i = 0; i < 6; i++) tile[6 * i + j] = terms[6 * i + j][p][v];
+    UNROLLED for (int i = 0; i < 6; i++) tile[6 * i + j] = terms[6 * i + j][p][k / LANES % 2];
     transform_products(tile + j, 6);
   }
   UNROLLED for (int i = 0; i < 4; i++) {
     transform_products(tile + 6 * i, 1);
-    UNROLLED for (int j = 0; j < 4; j++)
-      store_floats(results + ((i * GROUP + p) * 4 + j) * width, n, tile[6 * i + j] + bias);
+    UNROLLED for (int j = 0; j < 4; j++) {
+      floats total = tile[6 * i + j] + bias[(group.column + k) / LANES];
+      store_floats(results + ((i * GROUP + p) * 4 + j) * group.width + k, group.width - k, total);
+    }
   }
 }
 
@@ -172,12 +174,13 @@ KERNEL(float_winograd) {
           for (size p = 0; p < group.count; p += ROWS) {
             floats sums[ROWS][2];
             multiply_floats((Product){rows + tap * plane, pitch, p, group.count, panel, c, &lines}, 2, sums);
-            UNROLLED for (int r = 0; r < ROWS; r++) UNROLLED for (int v = 0; v < 2; v++) terms[tap][p + r][v] = sums[r][v];
+            UNROLLED for (int r = 0; r < ROWS; r++)
+              UNROLLED for (int v = 0; v < 2; v++) terms[tap][p + r][v] = sums[r][v];
           }
         }
         for (size p = 0; p < group.count; p++)
-          for (size v = 0, j = k; v < 2 && j < group.width; v++, j += LANES)
-            float_tile_outputs(terms, p, v, bias[(group.column + j) / LANES], results + j, group.width, group.width - j);
+          for (size j = k; j < min(k + PANEL, group.width); j += LANES)
+            float_tile_outputs(terms, group, p, j, bias, results);
       }
       write_tiles(x, out, 4, group, (int32_t *)results);
     }

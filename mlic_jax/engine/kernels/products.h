@@ -35,8 +35,8 @@ INLINE void prefetch(const void *start, size offset, size n) {
   for (size i = 0; i < n; i += 64) __builtin_prefetch((const void *)((uintptr_t)start + offset + i), 0, 2);
 }
 
-// One call of a micro-kernel: ROWS rows of x from `first`, times 1 or 2 vectors of a panel. x has `count` rows, which are
-// `pitch` words apart, and the last stands in for any more.
+// One call of a micro-kernel: ROWS rows of x from `first`, times 1 or 2 vectors of a panel. x has `count` rows, which
+// are `pitch` words apart, and the last stands in for any more.
 typedef struct {
   const void *x;
   size pitch, first, count;
@@ -52,24 +52,28 @@ INLINE void fetch_ahead(Product p, size k) {
 }
 
 INLINE void multiply_pairs(Product p, int vectors, ints sums[ROWS][2]) {
-  UNROLLED for (int r = 0; r < ROWS; r++) UNROLLED for (int v = 0; v < vectors; v++) sums[r][v] = splat(0);
+  const ints *panel = p.panel;
+  UNROLLED for (int r = 0; r < ROWS; r++)
+    UNROLLED for (int v = 0; v < vectors; v++) sums[r][v] = splat(0);
   for (size k = 0; k < p.depth; k++) {
     fetch_ahead(p, k);
     UNROLLED for (int r = 0; r < ROWS; r++) {
       int32_t pair = ((const int32_t *)p.x)[min(p.first + r, p.count - 1) * p.pitch + k];
-      UNROLLED for (int v = 0; v < vectors; v++) sums[r][v] = add_pair(sums[r][v], pair, ((const ints *)p.panel)[2 * k + v]);
+      UNROLLED for (int v = 0; v < vectors; v++) sums[r][v] = add_pair(sums[r][v], pair, panel[2 * k + v]);
     }
   }
   p.lines->fetched += p.depth;
 }
 
 INLINE void multiply_floats(Product p, int vectors, floats sums[ROWS][2]) {
-  UNROLLED for (int r = 0; r < ROWS; r++) UNROLLED for (int v = 0; v < vectors; v++) sums[r][v] = splat_float(0);
+  const floats *panel = p.panel;
+  UNROLLED for (int r = 0; r < ROWS; r++)
+    UNROLLED for (int v = 0; v < vectors; v++) sums[r][v] = splat_float(0);
   for (size k = 0; k < p.depth; k++) {
     fetch_ahead(p, k);
     UNROLLED for (int r = 0; r < ROWS; r++) {
       float value = ((const float *)p.x)[min(p.first + r, p.count - 1) * p.pitch + k];
-      UNROLLED for (int v = 0; v < vectors; v++) sums[r][v] = add_product(sums[r][v], value, ((const floats *)p.panel)[2 * k + v]);
+      UNROLLED for (int v = 0; v < vectors; v++) sums[r][v] = add_product(sums[r][v], value, panel[2 * k + v]);
     }
   }
   p.lines->fetched += p.depth;
