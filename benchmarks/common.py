@@ -29,8 +29,11 @@ def mosaic(image: np.ndarray, height: int, width: int) -> np.ndarray:
     return np.ascontiguousarray(np.pad(image, ((0, rows), (0, columns), (0, 0)), "symmetric")[:height, :width])
 
 
-def report(name: str, value: float, unit: str = "", at_most: float | None = None) -> None:
+def report(
+    name: str, value: float, unit: str = "", at_most: float | None = None, at_least: float | None = None
+) -> None:
     verdict = "" if at_most is None else f"  ({'meets' if value <= at_most else 'MISSES'} at most {at_most:g})"
+    verdict += "" if at_least is None else f"  ({'meets' if value >= at_least else 'MISSES'} at least {at_least:g})"
     print(f"{name:68} {value:9.3f} {unit}{verdict}", flush=True)
 
 

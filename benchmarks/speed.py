@@ -1,8 +1,9 @@
-"""Speed and memory against their targets, beside release 3. Each figure comes from a process of its own.
+"""Speed and memory against their targets, beside release 4. Each figure comes from a process of its own.
 
 python -m benchmarks.speed --kodak FOLDER --checkpoint full.pth.tar [NAME ...]
 
-The release is exported from this repository's history, and runs in this environment.
+The release is installed from this repository's history, and runs on this environment's libraries. Whatever a ratio
+compares is run in turns, and the ratio is of the medians.
 """
 
 import argparse
@@ -15,6 +16,7 @@ import subprocess
 import sys
 import tempfile
 import time
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -24,7 +26,7 @@ from PIL import Image
 
 from benchmarks.common import best_time, mosaic, report
 
-RELEASE = "89639c0"
+RELEASE = "fa1d64c"
 TREE = Path(__file__).parents[1]
 _ROUND_TRIP = """
 import json, sys, time, numpy, mlic_jax, PIL.Image
@@ -62,8 +64,21 @@ def python(*arguments: Any, tree: Path = TREE, cores: int = 2) -> Run:
         return Run(seconds, usage.ru_maxrss * 1024 / 1e9, output.read())
 
 
-def mlic(*arguments: Any, runs: int = 1, **options: Any) -> Run:
-    return min(python("-m", "mlic_jax", *arguments, "-f", **options) for _ in range(runs))
+def mlic(*arguments: Any, **options: Any) -> Run:
+    return python("-m", "mlic_jax", *arguments, "-f", **options)
+
+
+def seconds(*arguments: Any, **options: Any) -> Callable[[], float]:
+    return lambda: mlic(*arguments, **options).seconds
+
+
+def round_trip(model: Any, image: Path, runs: int, **options: Any) -> Callable[[], list[float]]:
+    """The best times of one process to encode and to decode."""
+    return lambda: json.loads(python("-c", _ROUND_TRIP, model, image, runs, **options).output)
+
+
+def in_turns(rounds: int, *measures: Callable[[], Any]) -> np.ndarray:
+    return np.median([[measure() for measure in measures] for _ in range(rounds)], axis=0)
 
 
 def pictures(options: argparse.Namespace, name: str, shapes: Any) -> Path:
@@ -76,15 +91,10 @@ def pictures(options: argparse.Namespace, name: str, shapes: Any) -> Path:
 
 
 def warm(options: argparse.Namespace) -> None:
-    trip = functools.partial(python, "-c", _ROUND_TRIP, "embedded-2", options.image)
-    rounds = [
-        [json.loads(trip(runs, tree=tree, cores=1).output) for tree, runs in ((TREE, 12), (options.old, 3))]
-        for _ in range(2)
-    ]
-    ours, theirs = np.min(rounds, axis=0)
-    both = json.loads(trip(12).output)
-    for step, new, old, shared in zip(("encode", "decode"), ours, theirs, both, strict=True):
-        report(f"warm {step}, one core: {new:.3f} s / the release's {old:.2f} s", new / old, "×", 1 / 4)
+    trip = functools.partial(round_trip, "embedded-2", options.image, 12)
+    times = in_turns(5, trip(cores=1), trip(cores=1, tree=options.old), trip())
+    for step, (new, old, shared) in zip(("encode", "decode"), times.T, strict=True):
+        report(f"warm {step}, one core: the release's {old:.3f} s / {new:.3f} s", old / new, "×", at_least=1.4)
         report(f"warm {step}, two cores", shared, "s")
     image = Image.open(options.image)
     image.save(avif := io.BytesIO(), "AVIF")
@@ -100,21 +110,21 @@ def warm(options: argparse.Namespace) -> None:
 
 
 def start(options: argparse.Namespace) -> None:
-    bare = min(python("-c", "import jax; jax.numpy.zeros(1)") for _ in range(5)).seconds
+    (bare,) = in_turns(5, lambda: python("-c", "import jax; jax.numpy.zeros(1)").seconds)
     report("starting JAX alone", bare, "s")
     file = options.work / "a.mlic"
     mixed = pictures(options, "mixed", np.random.default_rng(0).integers(400, 1001, (30, 2)))
     cases = {
         "compress": (["compress", options.image, "-o", file], 5, 1),
         "decompress": (["decompress", file], 5, 1),
-        "compress, thirty sizes": (["compress", mixed], 2, 10),
-        "decompress, thirty sizes": (["decompress", mixed], 2, 10),
-        "compress, full model": (["compress", options.image, "-o", file, "--model", options.checkpoint], 2, 7),
-        "decompress, full model": (["decompress", file, "--model", options.checkpoint], 2, 7),
+        "compress, thirty sizes": (["compress", mixed], 3, 10),
+        "decompress, thirty sizes": (["decompress", mixed], 3, 10),
+        "compress, full model": (["compress", options.image, "-o", file, "--model", options.checkpoint], 3, 7),
+        "decompress, full model": (["decompress", file, "--model", options.checkpoint], 3, 7),
     }
     for label, (arguments, runs, target) in cases.items():
-        seconds = mlic(*arguments, runs=runs).seconds
-        report(f"{label} ({seconds:.2f} s)", seconds / bare, "JAX starts", target)
+        (taken,) = in_turns(runs, seconds(*arguments))
+        report(f"{label} ({taken:.2f} s)", taken / bare, "JAX starts", target)
 
 
 def large(options: argparse.Namespace) -> None:
@@ -127,33 +137,34 @@ def large(options: argparse.Namespace) -> None:
         "Kodak's folder, decompress": ["decompress", folder],
     }
     for label, arguments in jobs.items():
-        one, two = (mlic(*arguments, runs=2, cores=cores).seconds for cores in (1, 2))
-        report(f"{label}: {two:.1f} s on two cores / {one:.1f} s on one", two / one, "×", 1 / 1.6)
-        if "megapixels" in label:
-            old = mlic(*arguments, tree=options.old).seconds
-            report(f"{label}: {two:.1f} s / the release's {old:.1f} s", two / old, "×", 1 / 5)
+        old, one, two = in_turns(
+            7, seconds(*arguments, tree=options.old), seconds(*arguments, cores=1), seconds(*arguments)
+        )
+        report(f"{label}: {one:.2f} s on one core / {two:.2f} s on two", one / two, "×", at_least=1.7)
+        target = 1.5 if "megapixels" in label else None
+        report(f"{label}: the release's {old:.2f} s / {two:.2f} s", old / two, "×", at_least=target)
 
 
 def memory(options: argparse.Namespace) -> None:
     cases = {
-        "48 megapixels": ((6000, 8000), "embedded-2"),
-        "the full model at 2048²": ((2048, 2048), options.checkpoint),
+        "48 megapixels": ((6000, 8000), "embedded-2", 1.0),
+        "the full model at 2048²": ((2048, 2048), options.checkpoint, 1.2),
     }
-    for label, (shape, model) in cases.items():
+    for label, (shape, model, target) in cases.items():
         folder = pictures(options, label, [shape])
         for command, source in (("compress", "0.png"), ("decompress", "0.mlic")):
             run = mlic(command, folder / source, "--model", model)
-            report(f"{label}, {command} ({run.seconds:.1f} s): peak memory", run.gigabytes, "GB", 1.5)
+            report(f"{label}, {command} ({run.seconds:.1f} s): peak memory", run.gigabytes, "GB", target)
 
 
 def full(options: argparse.Namespace) -> None:
-    floors, times = [], []
-    for _ in range(2):
-        floor = json.loads(subprocess.run(shlex.split(options.floor), capture_output=True, check=True).stdout)
-        floors.append([floor["encode"], floor["decode"]])
-        times.append(json.loads(python("-c", _ROUND_TRIP, options.checkpoint, options.image, 4).output))
-    for step, ours, theirs in zip(("encode", "decode"), np.min(times, axis=0), np.min(floors, axis=0), strict=True):
-        report(f"full model, warm {step}: {ours:.2f} s / PyTorch's floor of {theirs:.2f} s", ours / theirs, "×", 0.7)
+    def floor() -> list[float]:
+        times = json.loads(subprocess.run(shlex.split(options.floor), capture_output=True, check=True).stdout)
+        return [times["encode"], times["decode"]]
+
+    times = in_turns(3, round_trip(options.checkpoint, options.image, 4), floor)
+    for step, (ours, theirs) in zip(("encode", "decode"), times.T, strict=True):
+        report(f"full model, warm {step}: {ours:.2f} s / PyTorch's floor of {theirs:.2f} s", ours / theirs, "×", 0.5)
 
 
 def main() -> None:
@@ -169,10 +180,9 @@ def main() -> None:
     with tempfile.TemporaryDirectory() as work:
         options.image = options.kodak / "kodim07.png"
         options.work = Path(work)
-        (old := options.work / RELEASE).mkdir()
-        options.old = old
-        archive = subprocess.run(["git", "archive", RELEASE, "mlic_jax"], cwd=TREE, capture_output=True, check=True)
-        subprocess.run(["tar", "-x", "-C", old], input=archive.stdout, check=True)
+        options.old = options.work / RELEASE
+        install = ["pip", "install", "--quiet", "--no-deps", "--target", options.old, f"git+{TREE.as_uri()}@{RELEASE}"]
+        subprocess.run([sys.executable, "-m", *install], check=True)
         for name in options.names or benchmarks:
             benchmarks[name](options)
 
