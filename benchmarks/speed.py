@@ -28,6 +28,9 @@ from benchmarks.common import best_time, mosaic, report
 
 RELEASE = "fa1d64c"
 TREE = Path(__file__).parents[1]
+# Seconds before each process. A virtual machine hands free memory back to its host within this time, and is then slow to
+# touch it again. Without the pause, only a process that needs more than the one before it would pay for that.
+_PAUSE = 3
 _ROUND_TRIP = """
 import json, sys, time, numpy, mlic_jax, PIL.Image
 codec, image = mlic_jax.load(sys.argv[1]), numpy.asarray(PIL.Image.open(sys.argv[2]))
@@ -55,6 +58,7 @@ def python(*arguments: Any, tree: Path = TREE, cores: int = 2) -> Run:
         variables |= {"MLIC_CACHE_DIR": cache, "PYTHONPATH": str(tree)}
         allowed = ",".join(map(str, sorted(os.sched_getaffinity(0))[:cores]))
         command = ["taskset", "-c", allowed, sys.executable, "-P", *map(str, arguments)]
+        time.sleep(_PAUSE)
         start = time.perf_counter()
         _, status, usage = os.wait4(subprocess.Popen(command, env=variables, stdout=output).pid, 0)
         seconds = time.perf_counter() - start
@@ -138,7 +142,7 @@ def large(options: argparse.Namespace) -> None:
     }
     for label, arguments in jobs.items():
         old, one, two = in_turns(
-            7, seconds(*arguments, tree=options.old), seconds(*arguments, cores=1), seconds(*arguments)
+            5, seconds(*arguments, tree=options.old), seconds(*arguments, cores=1), seconds(*arguments)
         )
         report(f"{label}: {one:.2f} s on one core / {two:.2f} s on two", one / two, "×", at_least=1.7)
         target = 1.5 if "megapixels" in label else None

@@ -35,6 +35,16 @@ def on_canvas(x: np.ndarray, canvas: Sequence[int], scale: int = 1, fill: float 
     return padded
 
 
+def largest_side(cells: Extent, reach: int, area: int) -> int:
+    """Returns the largest side at which a piece and its halo fit an area, or failing that the width of two halos."""
+
+    def fits(side: int) -> bool:
+        return math.prod(spans(length, side)[0].stop + 2 * reach for length in cells) <= area
+
+    smallest = max(2 * reach, 1)
+    return next(filter(fits, range(max(cells), smallest, -1)), smallest)
+
+
 def overlapping(cells: Extent, side: int, reach: int, box: Box | None = None) -> list[Piece]:
     """Returns pieces that cover a box of a picture, or all of it. Their cores' sides are at most `side`."""
     box = box or whole(cells)

@@ -17,8 +17,8 @@ from mlic_jax.model.config import CELL, HYPER_CELL, ModelConfig, Params, gain_at
 
 Code = Callable[..., None]  # from flat σ and μ, fills flat ŷ, for the pass that its `index` and `half` name
 _SCALES = {"g_a": (CELL, 1), "g_s": (1, CELL)}  # the positions along a cell's side, going in and coming out
-# The most numbers in a piece's widest tensor: with its halo, and if it is a whole picture or tile. An arena holds about
-# two and a half such tensors.
+# The most numbers in the widest tensor of a piece with its halo, and of a picture that is not cut. An arena holds about
+# two and a half such tensors, and each thread that works on a piece has one.
 _PIECE_NUMBERS, _WHOLE_NUMBERS = 15_000_000, 19_000_000
 _XLA_PIECE = 64  # cells along a piece's side on XLA, where a halo does not shrink
 
@@ -96,11 +96,9 @@ class Runner:
             core = slice(parts[0][0].start, parts[-1][0].stop), slice(parts[0][1].start, parts[-1][1].stop)
             work = [pieces.Piece(core, boxes.whole(cells), core, cells)]
         else:
-            work = [
-                piece
-                for part in parts
-                for piece in pieces.overlapping(cells, self._piece_side(name, part, reach), reach, part)
-            ]
+            work = []
+            for part in parts:
+                work += pieces.overlapping(cells, self._piece_side(name, cells, part, reach), reach, part)
 
         def run(piece: pieces.Piece) -> None:
             seen = _extended(x[boxes.scaled(piece.seen, before)], before)
@@ -113,13 +111,13 @@ class Runner:
         list(workload.spread(run, work, "analysing" if name == "g_a" else "synthesising"))
         return out
 
-    def _piece_side(self, name: str, part: Box, reach: int) -> int:
+    def _piece_side(self, name: str, cells: Extent, part: Box, reach: int) -> int:
         if self._compiles():
             return _XLA_PIECE
-        widest, extent = regions.widest(self._graph(name), _SCALES[name][0]), boxes.extent_of(part)
-        if widest * math.prod(extent) <= _WHOLE_NUMBERS:
-            return max(extent)
-        return max(math.isqrt(_PIECE_NUMBERS // widest) - 2 * reach, 2 * reach, 1)
+        widest = regions.widest(self._graph(name), _SCALES[name][0])
+        if widest * math.prod(cells) <= _WHOLE_NUMBERS:
+            return max(cells)
+        return pieces.largest_side(boxes.extent_of(part), reach, _PIECE_NUMBERS // widest)
 
     def unclipped(self, y_hat: ndarray, quality: float) -> ndarray:
         """g_s on a few cells, as it comes."""
