@@ -28,7 +28,7 @@ from benchmarks.common import best_time, mosaic, report
 
 RELEASE = "fa1d64c"
 TREE = Path(__file__).parents[1]
-# Seconds before each process. A virtual machine hands free memory back to its host within this time, and is then slow to
+# Seconds before each process. A virtual machine hands free memory back to its host in this time, and is then slow to
 # touch it again. Without the pause, only a process that needs more than the one before it would pay for that.
 _PAUSE = 3
 _ROUND_TRIP = """

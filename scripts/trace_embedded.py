@@ -1,11 +1,11 @@
-"""Rewrites the embedded models' plans, which ship in the package. Run it after a change to their networks."""
+"""Rewrites the embedded models' shipped plans. Run it after an edit of ops/, model/ or embedded/."""
 
 from mlic_jax.embedded import EMBEDDED_MODELS
-from mlic_jax.engine.cache import source_hash
-from mlic_jax.engine.tracing import trace
+from mlic_jax.engine import cache, tracing
 from mlic_jax.weights.store import read_embedded
 
+hashes = {folder: cache.source_hash(folder) for folder in cache.TRACED_FOLDERS}
 for name, embedded in EMBEDDED_MODELS.items():
-    plans = trace(read_embedded(name).config)
-    plans = plans._replace(constants={**plans.constants, "source": source_hash()})
-    embedded.path.with_suffix(".plan").write_bytes(plans.to_bytes())
+    config = read_embedded(name).config
+    plans = tracing.confirmed(tracing.trace(config), config)
+    embedded.path.with_suffix(".plan").write_bytes(plans._replace(constants={**plans.constants, **hashes}).to_bytes())

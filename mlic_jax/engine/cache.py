@@ -3,42 +3,75 @@
 import dataclasses
 import functools
 import hashlib
+from collections.abc import Hashable, Mapping
 from pathlib import Path
 
 import numpy as np
 
-from mlic_jax import embedded
-from mlic_jax.embedded import Embedded
+from mlic_jax.embedded import EMBEDDED_MODELS, Embedded
 from mlic_jax.engine import forks
 from mlic_jax.engine.plan import Plans
 from mlic_jax.model.config import FAMILIES, ModelConfig
 
+TRACED_FOLDERS = ("ops", "model", "embedded")  # a shipped plan holds a hash of each, as a constant of that name
+
+
+def source_hash(folder: str) -> np.ndarray:
+    text = "".join(path.read_text("utf-8") for path in sorted((Path(__file__).parents[1] / folder).glob("*.py")))
+    return np.frombuffer(hashlib.sha256(text.encode()).digest(), np.uint8)
+
 
 @functools.cache
-def shipped(model: Embedded) -> Plans | None:
-    """Returns None if the embedded transforms have been edited since these plans were traced."""
+def _stored(model: Embedded) -> tuple[Plans, set[str]]:
+    """Returns a model's shipped plans, and the folders that have been edited since they were traced."""
     plans = Plans.from_bytes(model.path.with_suffix(".plan").read_bytes())
-    return plans if np.array_equal(plans.constants["source"], source_hash()) else None
+    return plans, {name for name in TRACED_FOLDERS if not np.array_equal(plans.constants[name], source_hash(name))}
 
 
-def source_hash() -> np.ndarray:
-    paths = (Path(embedded.__file__).parent / name for name in ("transforms.py", "filterbank.py", "../model/layers.py"))
-    return np.frombuffer(hashlib.sha256("".join(path.read_text("utf-8") for path in paths).encode()).digest(), np.uint8)
+def shipped(model: Embedded) -> Plans | None:
+    """Returns None if these plans are out of date."""
+    plans, edited = _stored(model)
+    return None if edited else plans
+
+
+def shapes(config: ModelConfig) -> Mapping[str, tuple[int, ...]]:
+    """Of the weights, by their flat names. For a user's own transforms, those of g_a and g_s are the paper's."""
+    return _first_trace(_plain(config), _version()).shapes
 
 
 def traced(config: ModelConfig) -> Plans:
-    """A user's own transforms get no plan. The other networks are then the paper's."""
-    with forks.importing():
-        from mlic_jax.engine import tracing
+    """Traces a config on first use, and again if the model's code has been patched or reloaded since."""
+    return _confirmed(config, _version())
 
-    is_ours = config.transforms in FAMILIES.built_in
+
+def _version() -> Hashable:
+    with forks.importing():
+        from mlic_jax.engine import tracing, versions  # noqa: F401
+
+    return versions.of_the_model()
+
+
+def _plain(config: ModelConfig) -> ModelConfig:
+    """Configs that differ only in what they were trained for share the first trace, which is the long one."""
+    transforms = config.transforms if config.transforms in FAMILIES.built_in else "residual"
     lambdas = (1.0, 2.0) if config.variable_rate else (1.0,)
-    plain = dataclasses.replace(
-        config, transforms=config.transforms if is_ours else "residual", lambdas=lambdas, metric="mse"
-    )
-    plans = tracing.trace_once(plain)
-    return (
-        plans
-        if is_ours
-        else plans._replace(networks={k: v for k, v in plans.networks.items() if k not in ("g_a", "g_s")})
-    )
+    return dataclasses.replace(config, transforms=transforms, lambdas=lambdas, metric="mse")
+
+
+@functools.partial(forks.cached, size=16)
+def _first_trace(config: ModelConfig, version: Hashable) -> Plans:
+    from mlic_jax.engine import tracing
+
+    return tracing.trace(config)
+
+
+@functools.partial(forks.cached, size=16)
+def _confirmed(config: ModelConfig, version: Hashable) -> Plans:
+    from mlic_jax.engine import tracing
+
+    plans = _first_trace(plain := _plain(config), version)
+    if "ops" in _stored(EMBEDDED_MODELS["embedded-2"])[1]:  # a step may no longer compute what its kernel does
+        return plans.without(("g_a", "g_s", "h_a"))
+    if plain.transforms != config.transforms:
+        plans = plans.without(("g_a", "g_s"))
+    return tracing.confirmed(plans, dataclasses.replace(config, transforms=plain.transforms))

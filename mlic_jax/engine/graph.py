@@ -168,8 +168,9 @@ def build(plans: plan.Plans, network: str, params: Params) -> list[Node]:
     nodes = plan.ancestors(nodes[-1], Node.sources)
     readers = _readers(nodes)
     for node in reversed(nodes[:-1]):
-        is_cheap = node.op == "concatenate" or (_is_pointwise(node, "map") and node.block == len(readers[node]) == 1)
-        node.is_stored = not (is_cheap and all(_can_make(reader, node) for reader in readers[node]))
+        is_links_alone = _is_pointwise(node, "map") and node.block == 1
+        if node.op == "concatenate" or (is_links_alone and len(readers[node]) == 1):
+            node.is_stored = not all(_can_make(reader, node) for reader in readers[node])
     return nodes
 
 
@@ -188,16 +189,20 @@ def _is_pointwise(node: Node, op: str) -> bool:
 def _take_over(node: Node, source: Node) -> None:
     """Lets a node do the work of a source that nothing else reads, if one kernel can do both."""
     if _is_pointwise(node, "map") and source.op not in _WITHOUT_LINKS:
+        # The node becomes its source, with more links or with blocks. Blocks must come before any link.
         if node.block == 1 or (source.block == 1 and not source.links):
             own = {"channels": node.channels, "number": node.number, "block": source.block * node.block}
             vars(node).update(vars(source), **own, links=source.links + node.links)
     elif _is_pointwise(node, "conv") and source.op == "map" and source.block == 1 and not source.links:
-        node.inputs = source.inputs
+        node.inputs = source.inputs  # a 1×1 convolution of folded blocks is one with a window and a stride
         node.window = node.stride = source.window
 
 
 def _can_make(reader: Node, source: Node) -> bool:
-    """Whether a reader can make its source as it goes. Over the parts of a concatenation, links take single numbers."""
+    """Whether a reader can make its source as it goes.
+
+    A 1×1 convolution can. So can a node that one makes, if its links treat all the parts of a concatenation alike.
+    """
     if reader.is_stored:
         return _is_pointwise(reader, "conv") and source not in reader.operands()
     return not reader.operands() and all(np.size(value_of(operand, 1)) == 1 for _, operand in reader.links)

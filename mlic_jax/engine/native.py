@@ -56,7 +56,8 @@ class _Lowering:
     def _place(self, node: Node) -> None:
         """Gives a node its memory, unless a later one has, and offers shares of it to the nodes that it joins."""
         if node not in self._views and node.op == "concatenate" and (first := self._views.get(node.inputs[0])):
-            joined = first._replace(channels=node.channels)  # MEM++ joins ever more of the same slices
+            # If the parts already lie side by side in a later concatenation, as MEM++'s slices do, reuse that memory.
+            joined = first._replace(channels=node.channels)
             if all(self._views.get(part) == share for part, share in _shares(node, joined)):
                 self._views[node] = joined
         if node not in self._views:

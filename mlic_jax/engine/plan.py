@@ -49,6 +49,10 @@ class Plans(NamedTuple):
     shapes: Mapping[str, tuple[int, ...]]  # of the weights, by their flat names
     constants: Mapping[str, np.ndarray]
 
+    def without(self, names: Iterable[str]) -> "Plans":
+        dropped = set(names)
+        return self._replace(networks={name: steps for name, steps in self.networks.items() if name not in dropped})
+
     def to_bytes(self) -> bytes:
         text = json.dumps([self.networks, self.shapes], separators=(",", ":"))
         return safetensors.numpy.save({**self.constants, "plans": np.frombuffer(text.encode(), np.uint8)})

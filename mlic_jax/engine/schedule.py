@@ -16,7 +16,7 @@ T = TypeVar("T")
 # An arena of up to _LARGE bytes is kept for the next run, which then has no page faults. One of more than _SMALL takes
 # that size at once, so that all the networks of a large picture fit it. Its pages cost nothing until they are used.
 _SMALL, _LARGE = 32 << 20, 192 << 20
-spare_arenas = collections.deque[np.ndarray]()
+spare_arenas = collections.deque[np.ndarray](maxlen=2)  # a busy thread takes its arena back at once
 
 
 class Schedule:

@@ -15,7 +15,7 @@ from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 from typing import TypeVar
 
-from mlic_jax.engine import pool
+from mlic_jax.engine import forks, pool
 from mlic_jax.engine.pool import Task
 from mlic_jax.errors import MlicError
 
@@ -24,6 +24,7 @@ R = TypeVar("R")
 # In a worker: for each `in_order` that its work is part of, a lock that is held once that has ended.
 _ENDED: contextvars.ContextVar[tuple[threading.Lock, ...]] = contextvars.ContextVar("ended", default=())
 _waiting: set[Task] = set()  # the items that threads are waiting for, with their cores idle
+forks.in_each_child(_waiting.clear)
 
 
 class Abandoned(BaseException):

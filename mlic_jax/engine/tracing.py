@@ -2,6 +2,9 @@
 
 One trace of `init` gives both the networks and the shapes of their weights. It is flattened into nodes, stopping at
 each `@step`. A network's plan is then the nodes between its inputs and weights, and its result.
+
+A trace sees only the path that Python took. So a float transform keeps its plan only if a second trace, at another
+size, gives the same steps.
 """
 
 import ast
@@ -10,26 +13,29 @@ import dataclasses
 import functools
 import hashlib
 import itertools
+import json
 import operator
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
-from flax.traverse_util import flatten_dict
+from flax.traverse_util import flatten_dict, unflatten_dict
 from jax import Array
 
-from mlic_jax.engine import forks, jaxprs, limits, plan, programs, versions
+from mlic_jax.engine import jaxprs, limits, plan, programs
 from mlic_jax.engine.kernels.views import WHOLE
 from mlic_jax.engine.plan import Plans, Step
 from mlic_jax.errors import MlicError
 from mlic_jax.model.config import CELL, HYPER_CELL, ModelConfig
 from mlic_jax.model.entropy import Prediction, join, rebuild
 from mlic_jax.model.mlic import MLIC
-from mlic_jax.ops.steps import STEPS, step
+from mlic_jax.ops.steps import step
 
 # The cells of the picture that is traced. A float transform is traced on a second, to see that no size is in its plan.
-_CELLS, _OTHER_CELLS = (8, 8), (136, 264)
+# Those sides are prime, so that any padding to a multiple shows.
+_CELLS, _OTHER_CELLS = (8, 8), (1021, 1531)
 
 
 @step
@@ -64,35 +70,39 @@ def _inputs(config: ModelConfig, cells: tuple[int, int]) -> dict[str, list[jax.S
 
     y, gain = like(1, config.latent_channels), jax.ShapeDtypeStruct((1, 1, 1, 1), np.float32)
     z, hyper = like(1 / HYPER_CELL, config.channels), 2 * config.channels + 3 if config.lapped else 2 * y.shape[3]
-    return {"g_a": [like(CELL, 3), gain], "g_s": [y, gain], "h_a": [y], "h_s": [z], "mem": [like(1, hyper)]}
-
-
-def trace_once(config: ModelConfig) -> Plans:
-    """Traces a config on first use, and again if the model's code has been patched or reloaded since."""
-    return _remembered(config, versions.of_the_model())
-
-
-_remembered = forks.cached(lambda config, version: trace(config), 16)
+    floats = {"g_a": [like(CELL, 3), gain], "g_s": [y, gain], "h_a": [like(HYPER_CELL, y.shape[3])]}
+    return floats | {"h_s": [z], "mem": [like(1, hyper)]}
 
 
 def trace(config: ModelConfig) -> Plans:
     def initialised(inputs: dict[str, list[Array]], _: None) -> Any:
         return MLIC(config).init_with_output(jax.random.key(0), inputs, method=_networks)
 
-    def applied(inputs: dict[str, list[Array]], variables: Any) -> Any:
-        return MLIC(config).apply(variables, inputs, method=_networks), variables
-
     constants: dict[str, np.ndarray] = {}
-    inputs = _inputs(config, _CELLS)
-    first, variables = _plans(initialised, inputs, None, constants)
-    inputs = {name: each for name, each in _inputs(config, _OTHER_CELLS).items() if name in first.keys() - plan.EXACT}
-    second, _ = _plans(applied, inputs, variables, {})
-    networks = {name: steps for name, steps in first.items() if name in plan.EXACT or steps == second.get(name)}
+    networks, variables = _plans(initialised, _inputs(config, _CELLS), None, _CELLS[0], constants)
     shapes = {name: each.shape for name, each in sorted(flatten_dict(variables["params"], sep="/").items())}
     return Plans.from_bytes(Plans(networks, shapes, constants).to_bytes())
 
 
-def _plans(function: Callable[..., Any], inputs: Any, variables: Any, constants: dict[str, np.ndarray]) -> Any:
+def confirmed(plans: Plans, config: ModelConfig) -> Plans:
+    """Drops the plan of each float transform that computes something else at another size, or under this config."""
+
+    def applied(inputs: dict[str, list[Array]], variables: Any) -> Any:
+        return MLIC(config).apply(variables, inputs, method=_networks), variables
+
+    def holds(name: str) -> bool:
+        try:
+            again, _ = _plans(applied, {name: inputs[name]}, {"params": params}, _OTHER_CELLS[0], {})
+        except (TypeError, ValueError):  # it takes only some sizes
+            return False
+        return json.dumps(again.get(name)) == json.dumps(plans.networks[name])
+
+    inputs = _inputs(config, _OTHER_CELLS)
+    params = unflatten_dict({name: jax.ShapeDtypeStruct(each, np.float32) for name, each in plans.shapes.items()}, "/")
+    return plans.without(name for name in plans.networks if name not in plan.EXACT and not holds(name))
+
+
+def _plans(function: Callable[..., Any], inputs: Any, variables: Any, side: int, constants: dict) -> Any:
     """Returns the plans of the networks that have one, and the shapes of the variables that `function` also returns."""
     with programs.usual_settings(only_tracing=True):
         jaxpr, results = jax.make_jaxpr(function, return_shape=True)(inputs, variables)
@@ -105,22 +115,25 @@ def _plans(function: Callable[..., Any], inputs: Any, variables: Any, constants:
     plans = {}
     for name in sorted(inputs):
         with contextlib.suppress(*([] if name in plan.EXACT else [MlicError])):
-            plans[name] = _plan(name, starts[0][name], ends[name], constants)
+            plans[name] = _plan(name, starts[0][name], ends[name], side, constants)
     return plans, results[1]
 
 
 def _flattened(jaxpr: jaxprs.Jaxpr, inputs: Sequence[_Node], around: Sequence[jaxprs.Equation] = ()) -> list[_Node]:
     def apply(equation: jaxprs.Equation, inputs: list[_Node]) -> Sequence[_Node]:
         where = equation, *around
-        name, *options = str(equation.params.get("name")).split(":")
-        if name in STEPS and equation.primitive.name in ("jit", "pjit"):
+        if equation.primitive.name in ("jit", "pjit") and equation.params["name"].startswith("step:"):
+            _, name, *options = equation.params["name"].split(":")
             pairs = (option.split("=") for option in options)
             # A width is the picture's own, which a back end knows.
             return [_Node(name, inputs, {key: ast.literal_eval(text) for key, text in pairs if key != "width"}, where)]
         if (body := jaxprs.called(equation)) is not None:
             return _flattened(body, inputs, where)
         if equation.primitive.name in ("convert_element_type", "copy") and equation.outvars[0].aval.dtype == np.float32:
-            return inputs
+            if jnp.issubdtype(equation.invars[0].aval.dtype, jnp.floating):
+                return inputs
+            if inputs[0].op == "constant":
+                return [_Node("constant", (), {"value": (inputs[0].options["value"][0], equation.outvars[0].aval)})]
         return [_Node(op, inputs, options, where) for op, options in _primitive(equation)]
 
     return jaxprs.interpret(jaxpr, inputs, apply, lambda value, aval: _Node("constant", (), {"value": (value, aval)}))
@@ -155,7 +168,7 @@ def _primitive(equation: jaxprs.Equation) -> list[tuple[str, dict[str, Any]]]:
     return [(f"{name} of this kind" if unknown else name, {})] * len(equation.outvars)
 
 
-def _plan(name: str, inputs: Sequence[_Node], output: _Node, constants: dict[str, np.ndarray]) -> list[Step]:
+def _plan(name: str, inputs: Sequence[_Node], output: _Node, side: int, constants: dict[str, np.ndarray]) -> list[Step]:
     """Steps that are alike are made once."""
     steps: list[Step] = []
     numbers: dict[str, int] = {}
@@ -172,7 +185,8 @@ def _plan(name: str, inputs: Sequence[_Node], output: _Node, constants: dict[str
             numbers[repr(step)] = len(steps)
             steps.append(step)
             source = "weights" if node not in inputs else "gain" if facts else "picture"
-            facts.append(_checked(name, node, [facts[each] for each in step.inputs]) if node.where else (source, WHOLE))
+            known = [facts[each] for each in step.inputs]
+            facts.append(_checked(name, node, known, side) if node.where else (source, WHOLE))
         return numbers[repr(step)]
 
     made = [each for each in plan.ancestors(output, operator.attrgetter("inputs")) if each.inputs]
@@ -181,10 +195,10 @@ def _plan(name: str, inputs: Sequence[_Node], output: _Node, constants: dict[str
     return steps
 
 
-def _checked(name: str, node: _Node, facts: Sequence[tuple[str, int]]) -> tuple[str, int]:
+def _checked(name: str, node: _Node, facts: Sequence[tuple[str, int]], side: int) -> tuple[str, int]:
     """Returns a step's source and half, from those of its inputs, or refuses it."""
     operands = [limits.Operand(x.aval.shape, *fact) for x, fact in zip(node.where[0].invars, facts, strict=True)]
-    why = limits.broken_by(node.op, node.options, operands, name, _CELLS[0])
+    why = limits.broken_by(node.op, node.options, operands, name, side)
     if why:
         raise MlicError(
             f"{jaxprs.location(node.where, ours=True)}: {node.op} {why}. Use the steps of `ops/`, or write the model "

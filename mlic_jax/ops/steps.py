@@ -1,6 +1,6 @@
 """`@step`: `jax.jit`, with static keyword arguments that show in the function's name.
 
-In a jaxpr, a step is one equation called, say, `conv:stride=2`. A codec can so read a traced model layer by layer.
+In a jaxpr, a step is one equation called, say, `step:conv:stride=2`. A codec can so read a traced model layer by layer.
 """
 
 import functools
@@ -21,7 +21,8 @@ def step(function: Callable[..., Array]) -> Callable[..., Array]:
         def named(*arrays: Array) -> Array:
             return function(*arrays, **options)
 
-        named.__name__ = ":".join([function.__name__, *(f"{key}={value}" for key, value in sorted(options.items()))])
+        settings = (f"{key}={value}" for key, value in sorted(options.items()))
+        named.__name__ = ":".join(["step", function.__name__, *settings])
         return jax.jit(named)
 
     @functools.wraps(function)

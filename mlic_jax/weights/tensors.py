@@ -108,7 +108,7 @@ def expected_shapes(config: Any) -> Mapping[str, tuple[int, ...]]:
     """By flat name. They come from the model's plans if it has those, so that it is traced only once."""
     if config.derived or config.transforms not in FAMILIES.built_in:
         return shapes_of(config.param_shapes())
-    return cache.traced(config).shapes
+    return cache.shapes(config)
 
 
 def checked_entropy_model(config: Any, params: Params) -> Model:
@@ -118,7 +118,7 @@ def checked_entropy_model(config: Any, params: Params) -> Model:
     if not isinstance(config, ModelConfig):
         raise MlicError(f"the config must be a ModelConfig, not {type(config).__name__}")
     parts = {name: part for name, part in _unwrapped(params).items() if name in ENTROPY_PARTS}
-    shapes = cache.traced(config).shapes
+    shapes = cache.shapes(config)
     tensors = _copied(parts, {})
     check_tensors(tensors, {name: shape for name, shape in shapes.items() if name.split("/")[0] in ENTROPY_PARTS})
     return Model(config, nested(tensors))

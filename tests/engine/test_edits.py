@@ -26,6 +26,7 @@ assert np.abs(codec.decompress(data).astype(int) - pixels).mean() < 0.5 < pixels
 print(json.dumps({name: runner.reach(name) for name in ("g_a", "g_s")} | {"h_a": "h_a" in runner.plans.networks}))
 """
 AFTER = ('        x = self.block(Residual, n, "block5")(x)\n', '        x = self.block(Residual, n, "block2")(x)\n')
+IMPORTS = "import functools, jax, numpy as np\nfrom ..ops.convolution import extend\n"
 ATTENTION = "x + nn.SelfAttention(1, name='more')(x.reshape(len(x), -1, n)).reshape(x.shape)"
 # Each is a layer that g_a and g_s gain at an eighth of the resolution, and then their halos, or None for XLA.
 LAYERS = {
@@ -35,6 +36,14 @@ LAYERS = {
     "attention over the whole picture": (ATTENTION, None, None),
     "a mean over the whole picture": ("x - x.mean((1, 2), keepdims=True)", None, None),
     "a number that depends on the size": ("x * (x.shape[2] / 16) ** 0.1", None, None),
+    "padding to a multiple": (
+        "Conv(n, name='b')(Conv(n, name='a')(extend(x, 16)))[:, : x.shape[1], : x.shape[2]]",
+        None,
+        None,
+    ),
+    "a number from the config": ("x * (30 * self.config.lambdas[-1])", None, None),
+    "another function under a step's name": ("jax.jit(functools.wraps(gelu)(lambda x: x * nn.sigmoid(x)))(x)", 4, 7),
+    "a sum of masks": ("x * sum(jnp.asarray(np.arange(n) < k).astype('f4') for k in (4, 8))", 4, 7),
     "a layer that is coarser than y": ("x + up(up(Conv(n, stride=4, name='more')(x), n, 'a'), n, 'b')", None, None),
 }
 
@@ -53,6 +62,7 @@ def coded_in_a_copy(folder, model, file, edits):
 def test_another_layer_in_g_a_and_g_s(name, tmp_path):
     layer, *halos = LAYERS[name]
     edits = {line: f"{line}        x = {layer}\n" for line in AFTER}
+    edits["from .config import"] = IMPORTS + "from .config import"
     found = coded_in_a_copy(tmp_path, "paper", "model/transforms.py", edits)
     assert [found["g_a"], found["g_s"]] == halos
 
@@ -65,7 +75,13 @@ def test_a_stock_layer_in_h_a(tmp_path):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("gate, has_plan", [("nn.sigmoid(2 * gate)", True), ("nn.hard_sigmoid(4 * gate)", False)])
-def test_an_edit_of_the_embedded_transforms_outdates_their_plan(gate, has_plan, tmp_path):
-    found = coded_in_a_copy(tmp_path, "embedded", "embedded/transforms.py", {"nn.sigmoid(4 * gate)": gate})
-    assert (found["g_s"] is not None) == has_plan
+@pytest.mark.parametrize(
+    "file, old, new, has_plan",
+    [
+        ("embedded/transforms.py", "nn.sigmoid(4 * gate)", "nn.sigmoid(2 * gate)", True),
+        ("embedded/transforms.py", "nn.sigmoid(4 * gate)", "nn.hard_sigmoid(4 * gate)", False),
+        ("ops/lapping.py", "spans = matrix @", "spans = matrix.T @", False),
+    ],
+)
+def test_an_edit_outdates_an_embedded_models_plan(file, old, new, has_plan, tmp_path):
+    assert (coded_in_a_copy(tmp_path, "embedded", file, {old: new})["g_s"] is not None) == has_plan

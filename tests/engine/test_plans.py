@@ -25,7 +25,7 @@ ONE_SLICE = dataclasses.replace(SMALL, slices=(4,), local_context="none", parame
 def test_a_shipped_plan_equals_a_fresh_trace(name):
     """If it does not, run `python -m scripts.trace_embedded`."""
     config, params = read_embedded(name)
-    shipped, fresh = cache.shipped(EMBEDDED_MODELS[name]), tracing.trace(config)
+    shipped, fresh = cache.shipped(EMBEDDED_MODELS[name]), cache.traced(config)
     assert shipped and shipped.shapes == fresh.shapes == shapes_of(params)
     assert shipped.networks.keys() == fresh.networks.keys()
     for network, steps in fresh.networks.items():

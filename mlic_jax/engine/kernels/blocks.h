@@ -1,5 +1,6 @@
 // Kernels see a tensor as a matrix, with a row for each position and a column for each channel of its window. They work
-// on a block of it at a time, which is packed row by row. Only this file finds addresses, and none is out of bounds.
+// on a block of it at a time, which is packed row by row. Only this file finds addresses. It stays within a tensor's
+// lengths, and `View.fields` in views.py has checked that those lie within its memory.
 
 typedef struct {
   size start, count, column, width;

@@ -30,9 +30,9 @@ INLINE ints add_pair(ints sum, int32_t pair, ints weights) {
 
 INLINE floats add_product(floats sum, float x, floats weights) { return multiply_add(splat_float(x), weights, sum); }
 
-// Asks for n bytes that will soon be read or written, which need not exist.
-INLINE void prefetch(const void *start, size offset, size n) {
-  for (size i = 0; i < n; i += 64) __builtin_prefetch((const void *)((uintptr_t)start + offset + i), 0, 2);
+// Asks for a cache line that will soon be read or written, which need not exist.
+INLINE void prefetch(const void *start, size offset) {
+  __builtin_prefetch((const void *)((uintptr_t)start + offset), 0, 2);
 }
 
 // One call of a micro-kernel: ROWS rows of x from `first`, times 1 or 2 vectors of a panel. x has `count` rows, which
@@ -47,8 +47,8 @@ typedef struct {
 
 // Fetches a line from the list, and this product's share of the next panel, which is seldom in a cache.
 INLINE void fetch_ahead(Product p, size k) {
-  prefetch(p.panel, 4 * p.depth * PANEL + (p.first / ROWS * p.depth + k) * (4 * PANEL * ROWS / GROUP + 1), 1);
-  if (k < p.lines->count - p.lines->fetched) prefetch(p.lines->list[p.lines->fetched + k], 0, 1);
+  prefetch(p.panel, 4 * p.depth * PANEL + (p.first / ROWS * p.depth + k) * (4 * PANEL * ROWS / GROUP + 1));
+  if (k < p.lines->count - p.lines->fetched) prefetch(p.lines->list[p.lines->fetched + k], 0);
 }
 
 INLINE void multiply_pairs(Product p, int vectors, ints sums[ROWS][2]) {

@@ -26,7 +26,7 @@ KERNEL(multiply_rounded) {
       }
       for (size k = 0; k < depth; k++) {
         doubles wide = convert(panel[k], doubles);
-        prefetch(panel + k, 2048, 1);
+        prefetch(panel + k, 2048);
         UNROLLED for (int r = 0; r < ROWS; r++) sums[r] = sums[r] + from[r][k] * wide;
       }
       UNROLLED for (int r = 0; r < ROWS; r++)
