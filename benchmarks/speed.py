@@ -2,8 +2,8 @@
 
 python -m benchmarks.speed --kodak FOLDER --checkpoint full.pth.tar [NAME ...]
 
-The release is installed from this repository's history, and runs on this environment's libraries. Whatever a ratio
-compares is run in turns, and the ratio is of the medians.
+The release is installed from this repository's history, and runs on this environment's libraries. The two trees, and
+PyTorch, are run in turns. A ratio is of medians.
 """
 
 import argparse

@@ -45,6 +45,7 @@ def traced(config: ModelConfig) -> Plans:
 
 
 def _version() -> Hashable:
+    """Also imports `tracing` under the guard against forks, before either trace needs it."""
     with forks.importing():
         from mlic_jax.engine import tracing, versions  # noqa: F401
 

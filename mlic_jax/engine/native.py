@@ -121,13 +121,16 @@ class _Lowering:
                 return [read(source)]
             return [self._linked(part, source.links, read) for each in source.inputs for part in parts(each)]
 
-        name, *weights = self._kernels[node]
-        inputs: list[Any] = [part for source in node.inputs for part in parts(source)]
+        inputs = [part for source in node.inputs for part in parts(source)]
         if node.op == "local_attention":
             inputs = [inputs[0]._replace(half=node.half)]
-        elif name.endswith("_conv"):
-            inputs.insert(0, len(inputs))
-        self._calls.append((name, [*inputs, self._linked(written(node), node.links, written), *weights]))
+        self._add_call(node, *inputs, self._linked(written(node), node.links, written))
+
+    def _add_call(self, node: Node, *views: View) -> None:
+        """`views` are the kernel's inputs and its output. A convolution is first told how many parts it reads."""
+        name, *weights = self._kernels[node]
+        count = [len(views) - 1] if name.endswith("_conv") else []
+        self._calls.append((name, [*count, *views, *weights]))
 
     def _numbers(self, constant: Any) -> np.ndarray:
         value = graph.value_of(constant, self._gain)
@@ -154,9 +157,7 @@ class _Lowering:
             return [view.windows(*walks) for view in views]
 
         inner = range(max(edges.start, 1), min(edges.stop, length // EDGE))
-        name, *weights = self._kernels[node]
-        windows = walked(len(inner), EDGE, inner.start * EDGE - EDGE // 2)
-        self._calls.append((name, [1, *windows, *weights] if name == "float_conv" else [*windows, *weights]))
+        self._add_call(node, *walked(len(inner), EDGE, inner.start * EDGE - EDGE // 2))
         self._calls += [("map", walked(EDGE // 2, 1, start)) for start in (0, length - EDGE // 2)]
 
 

@@ -11,7 +11,7 @@ from tests.helpers import ROOT, run
 SCRIPT = """
 import json, sys, jax, numpy as np, mlic_jax
 from mlic_jax.engine.runner import Runner
-from tests.helpers import SMALL, coder_of, forward, latents_of, photo, random_params
+from tests.helpers import SMALL, coder_of, forward, photo, random_params
 
 assert mlic_jax.__file__.startswith(sys.argv[1])
 Runner._piece_side = lambda *_: 5  # so the picture has 2×3 pieces

@@ -2,7 +2,6 @@
 
 import functools
 import itertools
-import json
 
 import numpy as np
 import pytest
@@ -60,10 +59,8 @@ class Network:
         name = "mem" if is_exact else "h_a"
         plans = Plans({name: self.steps}, {}, self.constants)
         schedule = native.scheduler(graph.build(plans, name, {}), is_exact)(extent, None, 1)
-        steps, constants = xla.bind(plans, name, {}, "cpu")
-        ((_, reads, _, program),) = xla.programs_of(json.dumps(steps), is_exact, extent)
-        wanted = program(np.array(extent, np.int32), *((constants | {0: self.x[None]})[each] for each in reads))
-        return schedule.run(functools.partial(np.positive, self.x), np.copy), np.asarray(wanted[0][0])
+        wanted = xla.Network(plans, name, {})(self.x, extent, extent, 1, None)
+        return schedule.run(functools.partial(np.positive, self.x), np.copy), wanted
 
     def check(self):
         got, wanted = self.results()
@@ -184,13 +181,16 @@ def test_float_arithmetic_takes_any_operand_on_either_side(op):
 
 
 @pytest.mark.parametrize("size, stride, inputs", [(1, 1, 5), (1, 2, 70), (3, 1, 3), (3, 1, 35), (3, 2, 17), (5, 1, 6)])
-def test_float_conv_with_links(size, stride, inputs):
-    x, kernel, bias = floats(37, 23, inputs), floats(size, size, inputs, 148) / (size * inputs**0.5), floats(148)
+@pytest.mark.parametrize("outputs", [37, 148])  # with half a panel; with more than a strip
+def test_float_conv_with_links(size, stride, inputs, outputs):
+    x, bias = floats(37, 23, inputs), floats(outputs)
+    kernel = floats(size, size, inputs, outputs) / (size * inputs**0.5)
     assert_same("conv", x, kernel, bias, stride=stride)
     network = Network(x)
     other, result = (network("conv", *network.inputs, kernel * sign, bias, stride=stride) for sign in (-1, 1))
     result = network("mul", network("add", network("tanh", network("mul", result, np.float32(0.5))), other), bias)
-    network("shuffle", result, factor=2)
+    if outputs % 4 == 0:
+        network("shuffle", result, factor=2)
     network.check()
 
 

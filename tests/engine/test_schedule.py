@@ -1,4 +1,4 @@
-"""Arenas and halos: no two live buffers overlap, and a piece sees all that it needs and no more."""
+"""Arenas and halos: no two live buffers overlap, and a piece sees all that it needs."""
 
 import numpy as np
 import pytest
@@ -15,7 +15,7 @@ def test_a_schedule_reuses_memory_and_overwrites_nothing_that_is_still_needed(se
     random = np.random.default_rng(seed)
     arrays, calls = [np.arange(100, dtype="f4")], []
     views = [View.dense(Buffer(100, arrays[0].dtype), 1, 1, 100)]
-    for _ in range(40):  # each is the start of one earlier array, less the start of the last
+    for _ in range(40):  # each is half the start of one earlier array, less the start of the last
         source = random.integers(max(len(arrays) - 6, 0), len(arrays))
         n = min(len(arrays[source]), len(arrays[-1])) - random.integers(2)
         arrays.append(arrays[source][:n] / 2 - arrays[-1][:n])
