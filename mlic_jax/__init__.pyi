@@ -12,15 +12,16 @@ from .forward.calls import quantize as quantize
 from .forward.estimate import estimate as estimate
 from .forward.raster import raster as raster
 from .forward.registry import register_model as register_model
+from .forward.replacements import register_transforms as register_transforms
 from .images.pillow import register_pillow as register_pillow
 from .model.config import ModelConfig as ModelConfig
 from .model.entropy import MEM as MEM
 from .model.mlic import MLIC as MLIC
 from .model.mlic import EntropyModel as EntropyModel
-from .model.plugins import register_transforms as register_transforms
 from .training.adversary import register_discriminator as register_discriminator
 from .training.api import train as train
 from .training.distortions import register_distortion as register_distortion
+from .weights.store import read_weights as read_weights
 from .weights.store import save as save
 from .weights.torch_reader import read_torch as read_torch
 

@@ -9,6 +9,10 @@ class BadFileError(MlicError):
     """Bytes that are not a `.mlic` file which this release and this model can decode."""
 
 
+class ExampleError(MlicError):
+    """An example of a user's dataset that cannot be trained on."""
+
+
 class BucketError(Exception):
     """A bucket has failed for too long. It is no `OSError` or `MlicError`, which would be taken for one bad file."""
 

@@ -48,6 +48,7 @@ def add_commands(commands: Any) -> None:
         "mlic decompress photo.mlic                    writes photo.png",
         "mlic decompress photo.mlic -o photo.tiff      OUT's ending picks the format",
         "mlic decompress small/ -o restored/ --model runs/mine",
+        "mlic decompress photo.mlic --synthesis runs/perceptual",
     )
     for parser in (compressing, decompressing):
         parser.add_argument("inputs", nargs="+", metavar="IN", help="files or folders; - is standard input")
@@ -89,6 +90,9 @@ def add_commands(commands: Any) -> None:
     decompressing.add_argument(
         "--no-texture", action="store_true", help="leave out the noise of a file that was written with --texture"
     )
+    decompressing.add_argument(
+        "--synthesis", metavar="M", help="make the pictures with this model's g_s; its entropy model must be the same"
+    )
 
     parser = common.add_command(commands, "info", info, "mlic info photo.mlic --json")
     parser.add_argument("file", metavar="FILE", help="- is standard input")
@@ -99,7 +103,7 @@ def add_commands(commands: Any) -> None:
 
 
 def _loader(
-    arguments: argparse.Namespace, prepare: Callable[["SourcedCoder"], None] = lambda _: None
+    arguments: argparse.Namespace, source: str | None, prepare: Callable[["SourcedCoder"], None] = lambda _: None
 ) -> Callable[[], "SourcedCoder"]:
     """The model loads when the first sound input needs it, so that a bad one is refused without that wait."""
 
@@ -111,7 +115,7 @@ def _loader(
 
         try:
             setting()
-            prepare(codec := SourcedCoder(read_model(arguments.model), arguments.model, arguments.coder))
+            prepare(codec := SourcedCoder(read_model(source), source, arguments.coder))
         except common.USER_ERRORS as error:
             raise jobs.Fatal(error) from error
         if codec.coder.config.derived:
@@ -126,8 +130,8 @@ def _inputs(arguments: argparse.Namespace, planned: list[jobs.Job]) -> set[str]:
     from mlic_jax.weights.store import FOLDER_MODEL
 
     names = [*(job.source for job in planned), getattr(arguments, "roi", None), *(arguments.plugin or [])]
-    if arguments.model:
-        names += [model := os.path.expanduser(arguments.model), os.path.join(model, FOLDER_MODEL)]
+    for source in filter(None, (arguments.model, getattr(arguments, "synthesis", None))):
+        names += [model := os.path.expanduser(source), os.path.join(model, FOLDER_MODEL)]
     return {os.path.realpath(name) for name in names if name}
 
 
@@ -162,7 +166,7 @@ def compress(arguments: argparse.Namespace) -> int:
         mask = read_picture(read_image_file(arguments.roi), keep_depth=True) if arguments.roi else None
     except MlicError as error:
         raise MlicError(f"--roi {arguments.roi}: {error}") from error
-    codec = _loader(arguments, prepare)
+    codec = _loader(arguments, arguments.model, prepare)
     if preview := arguments.preview:
         taken = _inputs(arguments, planned) | {os.path.realpath(job.target) for job in planned if job.target}
         if len(planned) > 1 or os.path.realpath(preview) in taken:
@@ -216,13 +220,14 @@ def decompress(arguments: argparse.Namespace) -> int:
         return True  # so that the cause is reported
 
     planned = jobs.plan(arguments.inputs, arguments.output, ".png", is_mlic)
-    codec = _loader(arguments)
+    codec = _loader(arguments, arguments.model)
+    synthesis = _loader(arguments, arguments.synthesis) if arguments.synthesis is not None else lambda: None
     dropped = Findings()
 
     def convert(job: jobs.Job) -> Callable[[], str]:
         data, file = _read(job.source)
         kind = export.format_of(job.target)
-        picture = codec().decode(data, texture=not arguments.no_texture)
+        picture = codec().decode(data, not arguments.no_texture, synthesis())
         return functools.partial(finish, job, file, *export.encode(picture, kind))
 
     def finish(job: jobs.Job, file: "File", encoded: bytes, lost: Sequence[Any]) -> str:

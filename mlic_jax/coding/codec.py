@@ -120,13 +120,14 @@ class Codec:
         options = Options(quality, bpp, effort, psnr, tune, _as_mask(roi), texture)
         return self._current().encode(as_picture(image, keep_metadata, keep_depth), options)
 
-    def decompress(self, data: bytes, *, texture: bool = True) -> np.ndarray:
+    def decompress(self, data: bytes, *, texture: bool = True, synthesis: "Codec | None" = None) -> np.ndarray:
         """The image, shaped as it was given: uint8, or if it is deep, uint16 in which white is 65,535.
 
-        `texture=False` leaves out the noise of a file that was written with texture.
+        `texture=False` leaves out the noise of a file that was written with texture. `synthesis` is another codec with
+        the same entropy model, such as one whose g_s was fine-tuned: its g_s then makes the picture.
         Raises `BadFileError`, a `ValueError`, on a bad file.
         """
-        return _decoder(self._current(), texture)(data)
+        return _decoder(self._current(), texture, synthesis)(data)
 
     def compress_many(
         self, images: Iterable[Any], quality: float | None = None, *, return_errors: bool = False, **options: Any
@@ -158,21 +159,28 @@ class Codec:
         return Outcomes(read, functools.partial(current.encode, options=chosen), images, return_errors)
 
     def decompress_many(
-        self, files: Iterable[bytes], *, return_errors: bool = False, texture: bool = True
+        self,
+        files: Iterable[bytes],
+        *,
+        return_errors: bool = False,
+        texture: bool = True,
+        synthesis: "Codec | None" = None,
     ) -> Iterator[Any]:
         """`decompress` for the bytes of each file, in the manner of `compress_many`."""
-        return Outcomes(_own_bytes, _decoder(self._current(), texture), files, return_errors)
+        return Outcomes(_own_bytes, _decoder(self._current(), texture, synthesis), files, return_errors)
 
 
 def _own_bytes(data: Any) -> Any:
     return bytes(data) if isinstance(data, bytearray | memoryview) else data
 
 
-def _decoder(coder: SourcedCoder, texture: bool) -> Callable[[bytes], np.ndarray]:
+def _decoder(coder: SourcedCoder, texture: bool, synthesis: Codec | None) -> Callable[[bytes], np.ndarray]:
     require(isinstance(texture, bool | np.bool_), "texture", "True or False", texture)
+    require(isinstance(synthesis, Codec | None), "synthesis", "a Codec, as from mlic_jax.load", synthesis)
+    other = synthesis._current() if synthesis else None
 
     def pixels(data: bytes) -> np.ndarray:
-        picture = coder.decode(data, texture)
+        picture = coder.decode(data, texture, other)
         return picture.at_depth(8 * picture.pixels.itemsize).pixels
 
     return pixels

@@ -46,8 +46,11 @@ class LatentCodec:
         return model_id(self._model)
 
     @float_mode.standard()
-    def compress(self, y: Any) -> bytes:
-        """y is float [h, w, M], within ±32,000 and of up to 2²² positions. Beside one tile's stream are 25 bytes."""
+    def compress(self, y: Any, *, return_output: bool = False) -> Any:
+        """y is float [h, w, M], within ±32,000 and of up to 2²² positions. Beside one tile's stream are 25 bytes.
+
+        With `return_output`, the result is the bytes and ŷ.
+        """
         y, channels = np.asarray(y), self._model.config.latent_channels
         if y.ndim != 3 or y.shape[2] != channels or "float" not in y.dtype.name:
             hint = "; pass one latent at a time, such as y[0]" if y.ndim == 4 else ""
@@ -55,9 +58,11 @@ class LatentCodec:
         _check_size(y.shape[0], y.shape[1], MlicError)
         with np.errstate(over="ignore"):
             y = y.astype(np.float32, copy=False)
-        tiles = self._tiles.encode(y, self._tiles.side_symbols(y))
+        y_hat = np.empty(y.shape, np.float32) if return_output else None
+        tiles = self._tiles.encode(y, self._tiles.side_symbols(y), y_hat)
         header = _HEADER.pack(_MAGIC, _VERSION, self._id, *y.shape[:2])
-        return container.seal(header + container.join([tile.to_bytes() for tile in tiles]))
+        data = container.seal(header + container.join([tile.to_bytes() for tile in tiles]))
+        return (data, y_hat) if return_output else data
 
     @float_mode.standard()
     def decompress(self, data: bytes) -> np.ndarray:

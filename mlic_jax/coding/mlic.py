@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Iterator, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -18,10 +19,11 @@ from mlic_jax.engine import forks
 from mlic_jax.engine.boxes import Box
 from mlic_jax.engine.runner import Runner
 from mlic_jax.errors import BadFileError
-from mlic_jax.model.config import CELL, DEFAULT_QUALITY
+from mlic_jax.model.config import CELL, DEFAULT_QUALITY, TRANSFORM_SIZES
 from mlic_jax.weights.store import read_embedded
-from mlic_jax.weights.tensors import Model
+from mlic_jax.weights.tensors import Model, flatten
 
+_NOT_OF_THE_STREAM = {"lambdas", "metric", *TRANSFORM_SIZES} - {"light_from"}
 _TILES_AT_ONCE = 4  # the most that a decoder holds all the ŷ of
 _OVERSHOOT = 4  # steps by which plain white and black are coded past the range, so that clipping makes them exact
 
@@ -30,7 +32,7 @@ class MlicCoder(PictureCoder):
     """MLIC++ on its integer path. Its id covers the transforms too."""
 
     def __init__(self, model: Model, coder: str = "lax") -> None:
-        super().__init__(model)
+        super().__init__(model, coder)
         embedded = {known.id: known for known in EMBEDDED_MODELS.values()} if self.config.lapped else {}
         self.runner = Runner(*model, embedded.get(self.model_id) if embedded else None)
         self.latents = TiledCoder(self.runner, model.params["prior"], coder)
@@ -42,6 +44,12 @@ class MlicCoder(PictureCoder):
         if file.model.hex() != self.model_id and {file.model.hex(), self.model_id} <= names.keys():
             return self._embedded(names[file.model.hex()])
         return super().decoder_of(file)
+
+    def entropy_model(self) -> dict[str, Any]:
+        settings = {key: value for key, value in self.config.to_table().items() if key not in _NOT_OF_THE_STREAM}
+        settings |= {"transforms": self.config.lapped, "trellis": bool(self.config.trellis)}
+        weights = flatten({name: self.model.params[name] for name in ("h_s", "mem", "prior")})
+        return {f"model.{key}": value for key, value in settings.items()} | weights
 
     @forks.cached_property
     def _probe(self) -> probe.Summary:

@@ -1,12 +1,15 @@
 """What every model's picture coder has: `mlic.py` has one for MLIC++, and `registered.py` one for a forward pass."""
 
+import dataclasses
+from typing import Any
+
 import numpy as np
 
 from mlic_jax.bitstream import container
 from mlic_jax.coding.targets import Compress
 from mlic_jax.coding.texture import chunk, noise
 from mlic_jax.engine import forks
-from mlic_jax.errors import BadFileError
+from mlic_jax.errors import BadFileError, MlicError
 from mlic_jax.images import fidelity, outliers
 from mlic_jax.images.picture import Picture
 from mlic_jax.weights.tensors import Model, model_id
@@ -15,8 +18,9 @@ from mlic_jax.weights.tensors import Model, model_id
 class PictureCoder:
     """For a model that has been checked."""
 
-    def __init__(self, model: Model) -> None:
+    def __init__(self, model: Model, coder: str = "lax") -> None:
         self.model, self.config = model, model.config
+        self.range_coder = coder
 
     @forks.cached_property
     def model_id(self) -> str:
@@ -38,8 +42,46 @@ class PictureCoder:
         """RGB as uint8, or for a deep file as floats from 0 to 1. A model that can adds each cell's bits to `bits`."""
         raise NotImplementedError
 
-    def decode(self, data: bytes, bits: np.ndarray | None = None, texture: bool = True) -> Picture:
-        decoder = self.decoder_of(file := container.unpack(data))
+    def standing_in_for(self, writer: "PictureCoder") -> "PictureCoder":
+        """Returns this model as a decoder of the writer's files, or refuses if their entropy models differ."""
+        if self.config.derived != writer.config.derived:
+            reason = "one is a registered model, and the other is MLIC++ on its integer path"
+        elif self.config.variable_rate != writer.config.variable_rate:
+            reason = "one serves every rate, and the other has one fixed rate"
+        else:
+            decoder = self._with_lambdas(writer.config.lambdas)
+            ours, theirs = decoder.entropy_model(), writer.entropy_model()
+            names = (
+                n for n in sorted(ours.keys() | theirs.keys()) if not np.array_equal(ours.get(n, ()), theirs.get(n, ()))
+            )
+            if (name := next(names, None)) is None:
+                return decoder
+            reason = f"they differ in {name}. Fine-tune g_s with all else frozen"
+        raise MlicError(
+            f"model {self.model_id} cannot be the synthesis for a file of model {writer.model_id}, "
+            f"since their entropy models are not equal: {reason}"
+        )
+
+    def entropy_model(self) -> dict[str, Any]:
+        """Returns the settings and the weights that decide how a stream is read, by name."""
+        raise NotImplementedError
+
+    def _with_lambdas(self, lambdas: tuple[float, ...]) -> "PictureCoder":
+        """A file's quality stands for a λ of the model that wrote it."""
+        if lambdas == self.config.lambdas:
+            return self
+        config = dataclasses.replace(self.config, lambdas=lambdas)
+        return type(self)(self.model._replace(config=config), self.range_coder)
+
+    def decode(
+        self, data: bytes, bits: np.ndarray | None = None, texture: bool = True, decoder: "PictureCoder | None" = None
+    ) -> Picture:
+        """`decoder` is from `standing_in_for`, if another model's synthesis is to be used."""
+        file = container.unpack(data)
+        if decoder is None:
+            decoder = self.decoder_of(file)
+        else:  # a probe is of the writer's synthesis
+            file = file._replace(chunks={k: v for k, v in file.chunks.items() if not k.startswith("probe")})
         rgb = np.require(decoder.synthesise(file, bits), requirements=["C", "W"])
         if texture and "texture" in file.chunks:
             noise.add(rgb, chunk.unpack(file.chunks["texture"], file.height, file.width))

@@ -51,11 +51,12 @@ class ForwardCoder(PictureCoder):
     config: RegisteredConfig
 
     def __init__(self, model: Model, coder: str = "lax", portable: bool = True) -> None:
-        super().__init__(model)
+        super().__init__(model, coder)
+        self.config.require_pictures()
         forward = self.config.forward
-        self._range_coder = coder
         self._portable = portable
-        self._machines = Machines(forward, model.params, coder, owner=self.config.entry.kind)
+        self._checked = forks.cached(lambda: self.config.adapter.check(self.config.settings))
+        self._machines = Machines(forward, model.params, coder, owner=self.config.adapter.model)
         self._placed = programs.per_device(functools.partial(programs.put, model.params))
         self._estimate = programs.Program(lambda params, x, lmbda: estimate(forward, params, x, given=lmbda))
         self._descent = Descent(forward, self.config.metric, self._placed)
@@ -64,16 +65,34 @@ class ForwardCoder(PictureCoder):
     def _rounded(self) -> "ForwardCoder":
         """Releases before 0.5.0 rounded a model's whole numbers to float32, and their files need them so."""
         params = jax.tree.map(lambda x: np.asarray(x, np.float32), self.model.params)
-        return ForwardCoder(self.model._replace(params=params), self._range_coder)
+        return ForwardCoder(self.model._replace(params=params), self.range_coder)
+
+    @forks.cached_property
+    def _at_one_rate(self) -> PictureCoder:
+        """Releases before 0.5.0 ran a variable-rate `MLICPlusPlus` at quality 4, and wrote fixed-rate files."""
+        return self._with_lambdas(self.config.lambdas[:1])
 
     def decoder_of(self, file: File) -> PictureCoder:
         if file.model.hex() != self.model_id and file.model.hex() == self._rounded.model_id:
             return self._rounded
+        may_be_old = file.quality is None and self.config.variable_rate and self.config.adapter.holds_lambdas
+        if may_be_old and file.model.hex() == self._at_one_rate.model_id:
+            return self._at_one_rate
         return super().decoder_of(file)
 
     def check(self) -> None:
         """Refuses a model that cannot be decoded."""
+        self._checked()
         self._probed(self._portable)
+
+    def entropy_model(self) -> dict[str, Any]:
+        """Its weights are those that lead to a distribution. A change in its code is found by the stream's checksum."""
+        plan = self._probed(self._portable).plan
+        nodes = [plan.graph.nodes[index] for index in plan.exact]
+        read = {value for node in nodes for value in node.inputs} | {v for call in plan.calls for v in call.inputs[1:]}
+        leaves = zip(plan.weights, jax.tree.leaves_with_path(self.model.params), strict=True)
+        weights = {"/".join(key.key for key in path): leaf for value, (path, leaf) in leaves if value in read}
+        return weights | {"`multiple`": self.config.multiple}
 
     def _lambda(self, quality: float | None) -> np.ndarray:
         return np.array([exact_lambda(self.config.lambdas, DEFAULT_QUALITY if quality is None else quality)])
@@ -98,6 +117,7 @@ class ForwardCoder(PictureCoder):
         return list(workload.spread(lambda box: (box, run(rgb[None, *box] / white)), places, label, "tile"))
 
     def compressor(self, empty: File, rgb: np.ndarray) -> Compress:
+        self._checked()
         chunks = {
             "tiling": container.TILING.pack(*self._tiling(rgb)),
             **({} if self._portable else {"device": programs.device().platform.encode()}),

@@ -26,6 +26,7 @@ class SourcedCoder:
         self._range_coder = range_coder
         self.keep = functools.cache(lambda: store.keep(self.source, model))
         self._found = functools.lru_cache(2)(self._find)
+        self._standing_in = functools.lru_cache(2)(self.coder.standing_in_for)
 
     @float_mode.standard()
     def encode(self, picture: Picture, options: Options) -> bytes:
@@ -34,7 +35,8 @@ class SourcedCoder:
         return encode(self.coder, picture, options)
 
     @float_mode.standard()
-    def decode(self, data: bytes, texture: bool = True) -> Picture:
+    def decode(self, data: bytes, texture: bool = True, synthesis: "SourcedCoder | None" = None) -> Picture:
+        """With `synthesis`, that model turns the stream into pixels."""
         file = container.unpack(data)
         try:
             decoder = self.coder.decoder_of(file)
@@ -43,7 +45,7 @@ class SourcedCoder:
                 decoder = self._found(file.model)
             except _NotKept:
                 raise refusal from None
-        return decoder.decode(data, texture=texture)
+        return decoder.decode(data, texture=texture, decoder=synthesis._standing_in(decoder) if synthesis else None)
 
     def _find(self, wanted: bytes) -> PictureCoder:
         if (model := store.find(self.source, wanted)) is None:

@@ -1,11 +1,13 @@
 """Training crops. Example n of a run depends on the seed and n alone, whichever host or thread makes it."""
 
 import dataclasses
+import itertools
 import os
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import grain
+import jax
 import numpy as np
 from PIL import Image
 
@@ -15,6 +17,24 @@ from mlic_jax.images.reading import read_picture
 
 Batch = dict[str, Any]  # `image` uint8 [b, crop, crop, 3]; `number` and `bad_files` int32 [b]
 _ATTEMPTS = 200
+
+
+def shuffled_batches(
+    row: Callable[[int, int], Batch], length: int, seed: int, start: int, batch_size: int, share: slice, threads: int
+) -> Iterator[Batch]:
+    """Endless batches from example `start` on. `row(n, index)` makes example n, from that index of the data."""
+    order: Any = grain.MapDataset.range(length).shuffle(seed).repeat()
+    rows = range(batch_size)[share]
+
+    def at(position: int) -> Batch:
+        number = start + position // len(rows) * batch_size + rows[position % len(rows)]
+        return row(number, int(order[number]))
+
+    threads = threads or min(os.cpu_count() or 1, 64)
+    options = grain.ReadOptions(num_threads=threads, prefetch_buffer_size=max(4 * len(rows), threads))
+    made = iter(grain.MapDataset.range(1 << 40).map(at).to_iter_dataset(options))
+    while True:
+        yield jax.tree.map(lambda *arrays: np.stack(arrays), *itertools.islice(made, len(rows)))
 
 
 @dataclasses.dataclass(frozen=True)
@@ -27,18 +47,9 @@ class Crops:
 
     def batches(self, start: int, batch_size: int, share: slice = slice(None), threads: int = 0) -> Iterator[Batch]:
         """Endless batches from example `start` on. Only the rows in `share` of each are read."""
-        order = grain.MapDataset.range(len(self.source)).shuffle(self.seed).repeat()
-        rows = range(batch_size)[share]
+        return shuffled_batches(self._example, len(self.source), self.seed, start, batch_size, share, threads)
 
-        def example(position: int) -> Batch:
-            number = start + position // len(rows) * batch_size + rows[position % len(rows)]
-            return self._example(number, order[number])
-
-        threads = threads or min(os.cpu_count() or 1, 64)
-        options = grain.ReadOptions(num_threads=threads, prefetch_buffer_size=max(4 * len(rows), threads))
-        return iter(grain.MapDataset.range(1 << 40).map(example).to_iter_dataset(options).batch(len(rows)))
-
-    def _example(self, number: int, index: Any) -> Batch:
+    def _example(self, number: int, index: int) -> Batch:
         random = np.random.default_rng([self.seed, number])
         for attempt in range(_ATTEMPTS):
             try:

@@ -19,19 +19,30 @@ from mlic_jax.forward import calls
 from mlic_jax.model.schema import require
 
 
-def plan_for(forward: calls.Forward, params: Any, shape: tuple[int, ...], check: bool = True) -> Plan:
+def plan_for(
+    forward: calls.Forward, params: Any, shape: tuple[int, ...], check: bool = True, given: Any = calls.NOTHING
+) -> Plan:
     """For one example of that shape. With `check`, it refuses leaks and operations with no reproducible form."""
-    plan = trace(forward, params, (1, *shape))
+    plan = trace(forward, params, (1, *shape), given)
     if check:
         plan.refuse_leaks()
         plan.refuse_obstacles()
     return plan
 
 
-def check_decodable(forward: calls.Forward, params: Any, shape: tuple[int, ...]) -> None:
-    """Refuses a pass that trains on what a decoder does not have. `shape` is one example's; `params` may be shapes."""
-    batch = examples.telling_batch(plan_for(forward, params, shape))
-    if node := examples.first_mixing(trace(forward, params, (batch, *shape)), batch):
+def check_decodable(forward: calls.Forward, params: Any, shape: tuple[int, ...], *, given: Any = calls.NOTHING) -> None:
+    """Refuses a pass that trains on what a decoder does not have.
+
+    `shape` and the arrays in `given` are one example's, with no batch axis. They and `params` may be only shapes.
+    """
+
+    def batched(count: int) -> Any:
+        if given is calls.NOTHING:
+            return given
+        return jax.tree.map(lambda leaf: jax.ShapeDtypeStruct((count, *leaf.shape), leaf.dtype), given)
+
+    batch = examples.telling_batch(plan_for(forward, params, shape, given=batched(1)))
+    if node := examples.first_mixing(trace(forward, params, (batch, *shape), batched(batch)), batch):
         raise MlicError(
             f"{node.location}: examples see each other here, in {node.equation.primitive.name}, and a file holds only "
             "one, so files would not cost what training says. Treat each example of the batch alone"
@@ -100,11 +111,13 @@ class DerivedCodec:
                     digest.update(np.asarray(x.imag, "<f8").tobytes() if imaginary and x.dtype.kind == "c" else b"")
         return digest.hexdigest()[:12]
 
-    def compress(self, x: Any, *, given: Any = calls.NOTHING) -> bytes:
+    def compress(self, x: Any, *, given: Any = calls.NOTHING, return_output: bool = False) -> Any:
         """x is one float array of up to 2²⁶ values, with no batch axis. The header is 25 bytes and x's shape.
 
         `given` is any pytree that the decoder will have too. `forward` gets it as it is, with no axis added.
+        With `return_output`, the result is the bytes and what `decompress` will give, with no second entropy pass.
         """
+        require(isinstance(return_output, bool | np.bool_), "return_output", "True or False", return_output)
         x = np.asarray(x)
         if not jnp.issubdtype(x.dtype, jnp.floating):
             raise MlicError(f"expected a float array, not {x.dtype}; convert it as you did for training")
@@ -113,12 +126,16 @@ class DerivedCodec:
             x = x.astype(np.float32)
         known = Given(given)
         machine = self._machines.at(x.shape, known, self._portable)
-        tile = machine.encode(x[None], known.arrays)
+        if return_output:
+            tile, output = machine.encode_with_output(x[None], known.arrays)
+        else:
+            tile = machine.encode(x[None], known.arrays)
         stored = probe.pack(machine.probe().summary, machine.narrow)
         model = bytes.fromhex(self.model_id)
-        return signal.pack(
+        data = signal.pack(
             signal.Signal(model, x.shape, tile, stored, known.checksum(), self._exact_check(machine), self._portable)
         )
+        return (data, _unbatched(output)) if return_output else data
 
     def decompress(self, data: bytes, *, given: Any = calls.NOTHING) -> Any:
         """What `forward` returns, less its batch axis. Raises `BadFileError` on bytes that it cannot decode rightly."""
@@ -148,7 +165,11 @@ class DerivedCodec:
             raise BadFileError(probe.DIFFERS)
         if file.exact and self._exact_check(machine) not in (b"", file.exact):
             raise BadFileError(f"with exact_output the last bits count, and {probe.DIFFERS}")
-        return jax.tree.map(lambda x: x[0, ...] if x.shape[:1] == (1,) else x, output)
+        return _unbatched(output)
 
     def _exact_check(self, machine: Machine) -> bytes:
         return (machine.probe().checksum & 0xFFFF).to_bytes(2) if self._exact_output else b""
+
+
+def _unbatched(output: Any) -> Any:
+    return jax.tree.map(lambda x: x[0, ...] if x.shape[:1] == (1,) else x, output)

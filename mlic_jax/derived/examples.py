@@ -30,7 +30,7 @@ def first_mixing(plan: Plan, batch: int) -> Node | None:
     """For a plan of that many examples. An output with no batch axis, such as a mean loss, may come from all."""
     outputs = [value for value in plan.outputs if _factors(plan.graph, value, batch)]
     wanted = plan.analysis | plan.exact | plan.ancestors(outputs) | {plan.makers[c.outputs[0]] for c in plan.calls}
-    return _search(plan.graph, (plan.graph.nodes[index] for index in sorted(wanted)), {plan.x}, batch)
+    return _search(plan.graph, (plan.graph.nodes[index] for index in sorted(wanted)), {plan.x, *plan.given}, batch)
 
 
 def _factors(graph: Graph, value: int, batch: int) -> int:
@@ -40,7 +40,8 @@ def _factors(graph: Graph, value: int, batch: int) -> int:
 
 def _search(graph: Graph, nodes: Iterable[Node], of_x: set[int], batch: int) -> Node | None:
     for node in nodes:
-        if of_x.isdisjoint(node.inputs):
+        is_empty = all(0 in getattr(graph.shapes[value], "shape", ()) for value in node.outputs)  # as in `jnp.pad`
+        if is_empty or of_x.isdisjoint(node.inputs):
             continue
         if _mixes(graph, node, of_x, batch):
             return node

@@ -32,7 +32,7 @@ _ELSEWHERE = (
     "Decode it with the same model, kind of device and installation, or write it again as a portable file"
 )
 Values = dict[int, Any]
-Role = Literal["encoder", "decoder", "probe"]
+Role = Literal["encoder", "decoder", "both", "probe"]  # "both" encodes, and goes on to the decoder's output
 
 
 class _Unsound(MlicError):
@@ -114,6 +114,16 @@ class Machine:
 
     def encode(self, x: ndarray, given: Sequence[Any] = (), choose: Callable[[ndarray], ndarray] = np.asarray) -> Tile:
         """`choose` gets the value of each call in turn, and says what to code in its place."""
+        return self._encode("encoder", x, given, choose)[0]
+
+    def encode_with_output(self, x: ndarray, given: Sequence[Any] = ()) -> tuple[Tile, Any]:
+        """Also returns what `decode` will."""
+        tile, values = self._encode("both", x, given, np.asarray)
+        return tile, self._result(values)
+
+    def _encode(
+        self, role: Role, x: ndarray, given: Sequence[Any], choose: Callable[[ndarray], ndarray]
+    ) -> tuple[Tile, Values]:
         writer = decisions.Writer(self._coder)
 
         def write(coded: Coded, values: Values) -> ndarray:
@@ -126,9 +136,9 @@ class Machine:
             writer.write(numbers := offsets.astype(np.int32), coded.tail)
             return numbers
 
-        check = self._code("encoder", {self.plan.x: x}, given, write)[1]
+        values, check = self._code(role, {self.plan.x: x}, given, write)
         rest = b"" if self._portable else (check >> 16).to_bytes(2)
-        return Tile(check & 0xFFFF, rest + writer.finish())
+        return Tile(check & 0xFFFF, rest + writer.finish()), values
 
     def decode(
         self, tile: Tile, given: Sequence[Any] = (), watch: Callable[[Coded, ndarray], None] | None = None
@@ -147,7 +157,7 @@ class Machine:
             values = self._code("decoder", {}, given, read, int.from_bytes(tile.stream[:rest]) << 16 | tile.check)[0]
         except _Unsound:  # the encoder met none, so the decoder has lost its way
             raise BadFileError(_CHANGED if self._portable else _ELSEWHERE) from None
-        return jax.tree.unflatten(jax.tree.structure(self.plan.result), self._outputs(values))
+        return self._result(values)
 
     def decode_unprobed(
         self, tile: Tile, given: Sequence[Any] = (), watch: Callable[[Coded, ndarray], None] | None = None
@@ -196,6 +206,9 @@ class Machine:
         """Of a Categorical, and 0 for any other distribution."""
         return self.plan.graph.shapes[node.inputs[3]].shape[-1] if node.equation.params["law"] == (Categorical,) else 0
 
+    def _result(self, values: Values) -> Any:
+        return jax.tree.unflatten(jax.tree.structure(self.plan.result), self._outputs(values))
+
     def _outputs(self, values: Values) -> list[ndarray]:
         outputs = [np.array(values[value]) for value in self.plan.outputs]
         with float_mode.standard(), np.errstate(all="ignore"):
@@ -209,7 +222,10 @@ class Machine:
 
     def _make_side(self, role: Role, compiling: bool) -> _Side:
         plan, stages = self.plan, self._stages
-        steps = stages.synthesis(compiling) if role == "probe" else stages.coding(role == "encoder", compiling)
+        if role == "probe":
+            steps = stages.synthesis(compiling)
+        else:
+            steps = stages.coding(role != "decoder", role != "encoder", compiling)
         needed = set() if role == "encoder" else set(plan.outputs)
         spent = []
         for step in reversed(steps):
@@ -262,7 +278,7 @@ class Machine:
             nonlocal check
             known = {value: values[value] for value in call.inputs}
             if not self._portable:
-                known |= self._fetched(known, [*call.on_host, *call.node.inputs[: role == "encoder"]])
+                known |= self._fetched(known, [*call.on_host, *call.node.inputs[: role != "decoder"]])
                 for value in call.on_host:
                     if value not in side.start:
                         check = zlib.crc32(np.ascontiguousarray(known[value], "<f4").data, check)

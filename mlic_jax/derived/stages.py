@@ -61,8 +61,11 @@ class Stages:
             for value in self._nodes[index].inputs:
                 self._readers[value].add(index)
 
-    def coding(self, encoding: bool, compiling: bool) -> list[Step]:
-        """The encoder's steps, or the decoder's. With `compiling`, products are worth a program."""
+    def coding(self, encoding: bool, with_output: bool, compiling: bool) -> list[Step]:
+        """The encoder's steps, or the decoder's, up to the last call or on to the output.
+
+        With `compiling`, products are worth a program.
+        """
         plan = self._plan
         steps: list[Step] = []
         seen = set(self.early)
@@ -75,7 +78,7 @@ class Stages:
             if encoding:
                 steps += self._placed(fresh - plan.exact, compiling)
             steps.append(self._call(node, cdf, encoding))
-        if encoding:
+        if not with_output:
             return steps
         return steps + self._output(plan.synthesis - (seen & plan.exact), compiling)
 

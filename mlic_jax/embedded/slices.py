@@ -3,6 +3,7 @@
 Φh is the 2N + 3 channels of `LappedHyperSynthesis`, of which the last three are a guess at the mean colours.
 """
 
+import dataclasses
 from collections.abc import Sequence
 from typing import ClassVar, NamedTuple
 
@@ -13,8 +14,8 @@ from jax import Array
 
 from ..model.config import ModelConfig
 from ..model.densities import LOWEST_SCALE
-from ..model.entropy import Prediction, Slice, join, packed
-from ..model.layers import Conv, Stack, starting_at
+from ..model.entropy import EntropyParameters, Prediction, Slice, join, packed
+from ..model.layers import Conv, starting_at
 from ..ops import checkerboard
 from ..ops.checkerboard import ANCHORS, NONANCHORS
 from ..ops.layers import bounded_exp, differences, gelu, log_magnitude, signed_log
@@ -37,9 +38,10 @@ class LappedSlice(Slice):
         self.trend_nonanchor = Trend(self.config, self.index)
         self.slices_summary = Summary(self.config)
         self.anchors_summary = Summary(self.config)
-        widths = (self.config.parameter_widths[-1], 2 * self.config.slices[self.index])
-        self.light_anchor = Stack(widths, 1, 0)
-        self.light_nonanchor = Stack(widths, 1, 0)
+        light = dataclasses.replace(self.config, parameter_widths=self.config.parameter_widths[-1:])
+        features = 2 * self.config.slices[self.index]
+        self.light_anchor = self.swap("parameters", EntropyParameters(light, features, self.parameter_gain))
+        self.light_nonanchor = self.swap("parameters", EntropyParameters(light, features, self.parameter_gain))
 
     @property
     def light(self) -> bool:
@@ -48,7 +50,8 @@ class LappedSlice(Slice):
 
     def predict_anchors(self, hyper: Array, done: Sequence[Known]) -> tuple[list[Array], Prediction]:
         views = [known.view for known in done]
-        shared = [*([self.slices_summary(join(*views))] if self.light else self.from_slices(views)), hyper[..., :-3]]
+        contexts = [self.slices_summary(join(*views))] if self.light else self.from_slices(hyper, views)
+        shared = [*contexts, hyper[..., :-3]]
         colour = done[0].value if done else hyper[..., -3:]
         network = self.light_anchor if self.light else self.parameters_anchor
         return shared, self.trend_anchor(network, packed(shared, ANCHORS), colour, ANCHORS)
@@ -62,7 +65,7 @@ class LappedSlice(Slice):
             contexts = packed([self.anchors_summary(anchors.view)], NONANCHORS)
         else:
             network = self.parameters_nonanchor
-            contexts = self.from_anchors(anchors.view, [k.view for k in done])
+            contexts = self.from_anchors(hyper, anchors.view, [k.view for k in done])
         contexts += packed(shared, NONANCHORS)
         colour = done[0].value if done else checkerboard.put(rounded, ANCHORS, hyper.shape[2], hyper[..., -3:])
         return anchors, self.trend_nonanchor(network, contexts, colour, NONANCHORS)
@@ -100,7 +103,7 @@ class Trend(nn.Module):
     index: int
 
     @nn.compact
-    def __call__(self, network: Stack, contexts: Sequence[Array], colour: Array, half: int) -> Prediction:
+    def __call__(self, network: nn.Module, contexts: Sequence[Array], colour: Array, half: int) -> Prediction:
         slopes = checkerboard.take(differences(colour), half)
         outputs = network(join(*contexts, signed_log(slopes), log_magnitude(slopes))).astype(jnp.float32)
         log_scale, mean = jnp.split(outputs, 2, axis=-1)

@@ -10,12 +10,16 @@ import jax
 import numpy as np
 from jax.experimental import multihost_utils
 
-from mlic_jax.errors import BucketError, MlicError
+from mlic_jax.errors import BucketError, ExampleError, MlicError
 from mlic_jax.storage.files import write_bytes
 
 
 class _SharedError(BucketError):
     """One that every process knows of."""
+
+
+class _SharedExampleError(ExampleError):
+    """Likewise."""
 
 
 def gather(value: Any) -> list[Any]:
@@ -25,17 +29,17 @@ def gather(value: Any) -> list[Any]:
 
 @contextlib.contextmanager
 def failing_together() -> Iterator[None]:
-    """All processes leave together. If one loses a bucket, the others fail with it at their next `gather`."""
+    """All processes leave together. If one loses a bucket or meets a bad example, all fail at their next `gather`."""
     try:
         yield
-    except _SharedError:
+    except (_SharedError, _SharedExampleError):
         raise
-    except BucketError as error:
-        _exchange(None, str(error))
+    except (BucketError, ExampleError) as error:
+        _exchange(None, (isinstance(error, ExampleError), str(error)))
     gather(None)
 
 
-def _exchange(value: Any, failure: str | None) -> list[Any]:
+def _exchange(value: Any, failure: tuple[bool, str] | None) -> list[Any]:
     pairs = [(value, failure)]
     if jax.process_count() > 1:
         data = json.dumps(pairs[0]).encode()
@@ -43,7 +47,8 @@ def _exchange(value: Any, failure: str | None) -> list[Any]:
         rows = multihost_utils.process_allgather(np.frombuffer(data.ljust(size), np.uint8))
         pairs = [json.loads(row.tobytes()) for row in rows]
     if failures := [failure for _, failure in pairs if failure]:
-        raise _SharedError(failures[0])
+        is_example, message = failures[0]
+        raise (_SharedExampleError if is_example else _SharedError)(message)
     return [value for value, _ in pairs]
 
 

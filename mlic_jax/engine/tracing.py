@@ -69,9 +69,8 @@ def _inputs(config: ModelConfig, cells: tuple[int, int]) -> dict[str, list[jax.S
         return jax.ShapeDtypeStruct((1, int(cells[0] * scale), int(cells[1] * scale), channels), np.float32)
 
     y, gain = like(1, config.latent_channels), jax.ShapeDtypeStruct((1, 1, 1, 1), np.float32)
-    z, hyper = like(1 / HYPER_CELL, config.channels), 2 * config.channels + 3 if config.lapped else 2 * y.shape[3]
     floats = {"g_a": [like(CELL, 3), gain], "g_s": [y, gain], "h_a": [like(HYPER_CELL, y.shape[3])]}
-    return floats | {"h_s": [z], "mem": [like(1, hyper)]}
+    return floats | {"h_s": [like(1 / HYPER_CELL, config.channels)], "mem": [like(1, config.hyper_channels)]}
 
 
 def trace(config: ModelConfig) -> Plans:
@@ -201,9 +200,9 @@ def _checked(name: str, node: _Node, facts: Sequence[tuple[str, int]], side: int
     why = limits.broken_by(node.op, node.options, operands, name, side)
     if why:
         raise MlicError(
-            f"{jaxprs.location(node.where, ours=True)}: {node.op} {why}. Use the steps of `ops/`, or write the model "
-            "as a forward pass, where any arithmetic is coded exactly: mlic_jax.register_model(name, YourModel), "
-            "as in docs/forward-pass.md"
+            f"{jaxprs.location(node.where, ours=True)}: {node.op} {why}. Use the steps of `ops/`, or make this edit "
+            "in a copy of `model/`, which runs as a forward pass, where any arithmetic is coded exactly: "
+            "mlic_jax.register_model(name, yours.model.MLIC), as in docs/changing-the-model.md"
         )
     source, half = min(facts, key=lambda fact: ("picture", "gain", "weights").index(fact[0]))
     if node.op in ("take_half", "local_attention"):

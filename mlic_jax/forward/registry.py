@@ -1,11 +1,11 @@
-"""Picture models that are one forward pass: their names, and the configs that pick and size them."""
+"""Models that are one forward pass: their names, and the configs that pick and size them."""
 
 import dataclasses
 import difflib
 import functools
-import inspect
-from collections.abc import Mapping, Sequence
-from typing import Any, ClassVar, Literal, NamedTuple, get_origin
+import sys
+from collections.abc import Mapping
+from typing import Any, ClassVar, Literal, NamedTuple
 
 import flax.errors
 import flax.linen as nn
@@ -16,11 +16,16 @@ from jax import Array
 
 from mlic_jax.engine.boxes import LARGEST_TILE, round_up
 from mlic_jax.errors import MlicError, first_line
+from mlic_jax.forward import lifted
+from mlic_jax.forward.adapters import Adapter, PartsAdapter
 from mlic_jax.forward.calls import quantize
+from mlic_jax.forward.example import Example
+from mlic_jax.forward.fields import frozen, is_table
+from mlic_jax.forward.parts import MLICPlusPlus
 from mlic_jax.forward.variables import COLLECTIONS, as_weights
 from mlic_jax.model import schema
 from mlic_jax.model.config import DEFAULT_QUALITY, TRAINED_QUALITIES, Params
-from mlic_jax.model.mlic import MLIC
+from mlic_jax.model.family import Family
 from mlic_jax.model.registry import Registry
 from mlic_jax.ops.convolution import extend
 
@@ -31,11 +36,11 @@ _BUILT_IN = {  # the module that registers each, which is imported on first use
     "elic2022": "mlic_jax.baselines.elic2022",
     **dict.fromkeys(("hpcm-base", "hpcm-large"), "mlic_jax.baselines.hpcm2025"),
 }
-_OWN_KEYS = ("name", "parent", "lambdas", "metric")
+_TRAINED_ON = "trained on"  # a key of the stored table, which no field can have
 
 
 class _Entry(NamedTuple):
-    kind: type[nn.Module]
+    adapter: Adapter
     multiple: int
     tile: int
 
@@ -43,8 +48,8 @@ class _Entry(NamedTuple):
 MODELS: Registry[_Entry] = Registry("model", "register_model", _BUILT_IN)
 
 
-def register_model(name: str, model: type[nn.Module], *, multiple: int = 64, tile: int = 2048) -> None:
-    """Lets a config pick your own picture model with `model.name = name`, and set its fields beside that.
+def register_model(name: str, model: type, *, multiple: int | None = None, tile: int = 2048) -> None:
+    """Lets a config pick your own model with `model.name = name`, and set its fields beside that.
 
         mlic_jax.register_model("mine", Mine, multiple=64)
         mlic_jax.train("mlicpp_mse_3", "photos/", "runs/mine", settings={"model.name": "mine", "model.width": 96})
@@ -52,61 +57,35 @@ def register_model(name: str, model: type[nn.Module], *, multiple: int = 64, til
 
     Args:
         name: stored with the weights, which then load only once it is registered.
-        model: a Linen module. `__call__(x, code)` takes x [b, h, w, 3] in [0, 1] to x̂. It is also passed `lmbda`
-            (λ, [b]) and `train` if it has arguments of those names.
-        multiple: what the sides of x must divide by. Pictures are extended to that by repeating their edge.
+        model: a Linen class, or an NNX class that is built as `model(**settings, rngs=rngs)`. `__call__(x, code)`
+            takes x, such as pictures [b, h, w, 3] in [0, 1], to x̂. It is also passed `lmbda` (λ, [b]), `train` and
+            `given` if it has arguments of those names. Or it is the `MLIC` of your own copy of `model/`.
+        multiple: what the sides of a picture must divide by. Pictures are extended to that by repeating their edge.
+            It is 64 by default, and 16 for a copy of `model/`.
         tile: the longest side that is coded at once, which bounds the memory. Larger pictures are cut into tiles.
     """
-    if not (isinstance(model, type) and issubclass(model, nn.Module)):
-        raise MlicError(f"register_model takes a subclass of flax.linen.Module, not {model!r}")
-    if clashes := {"lambdas", "metric"} & {field.name for field in dataclasses.fields(model)}:
-        raise MlicError(f"{model.__name__} has a field {min(clashes)!r}, which a config uses for training; rename it")
+    adapter = _adapter_for(model)
+    if clashes := {"name", "lambdas", "metric"} & adapter.fields().keys():
+        raise MlicError(f"{model.__name__} has a field {min(clashes)!r}, which a config uses for itself; rename it")
+    multiple = adapter.multiple if multiple is None else multiple
     schema.require(type(multiple) is int and 1 <= multiple <= 512, "multiple", "from 1 to 512", multiple)
     fits = type(tile) is int and max(128, multiple) <= tile <= LARGEST_TILE
     schema.require(fits, "tile", f"from {max(128, multiple)} to {LARGEST_TILE}", tile)
-    MODELS.add(name, _Entry(model, multiple, tile - tile % multiple), model.__module__)
+    MODELS.add(name, _Entry(adapter, multiple, tile - tile % multiple), model.__module__)
 
 
-def _takes(kind: type[nn.Module], argument: str) -> bool:
-    return argument in inspect.signature(kind.__call__).parameters
+def _adapter_for(model: Any) -> Adapter:
+    nnx = sys.modules.get("flax.nnx")  # which is slow to import, and has been if the class is one of its
+    if isinstance(model, type) and nnx and issubclass(model, nnx.Module):
+        from mlic_jax.forward.nnx_models import NnxAdapter
 
-
-def _is_plain(value: Any) -> bool:
-    return (
-        all(map(_is_plain, value)) if isinstance(value, list | tuple) else isinstance(value, int | float | str | None)
-    )
-
-
-def _frozen(value: Any) -> Any:
-    return tuple(map(_frozen, value)) if isinstance(value, list | tuple) else value
-
-
-def _is_table(value: Any) -> bool:
-    return dataclasses.is_dataclass(value) and not isinstance(value, type | nn.Module)
-
-
-def _defaults(kind: type[nn.Module]) -> dict[str, Any]:
-    fields = (field for field in dataclasses.fields(kind) if field.name not in _OWN_KEYS and field.init)
-    return {f.name: f.default if f.default_factory is dataclasses.MISSING else f.default_factory() for f in fields}
-
-
-def _settable(kind: type[nn.Module]) -> dict[str, Any]:
-    """The fields that a file can hold, with their defaults. Others, such as functions and dtypes, keep theirs."""
-    return {k: v for k, v in _defaults(kind).items() if v is dataclasses.MISSING or _is_plain(v) or _is_table(v)}
-
-
-def _converted(kind: type[nn.Module], key: str, value: Any) -> Any:
-    default, hint = _settable(kind)[key], next(field.type for field in dataclasses.fields(kind) if field.name == key)
-    if _is_table(default):
-        changes = dataclasses.asdict(value) if _is_table(value) else value
-        schema.require(isinstance(changes, Mapping), f"model.{key}", "a table", value)
-        return schema.build(type(default), dataclasses.asdict(default) | dict(changes), f"model.{key}.")
-    hint = {each.__name__: each for each in (bool, int, float, str)}.get(hint, hint) if isinstance(hint, str) else hint
-    if hint in (bool, int, float, str) or get_origin(hint) is Literal:
-        return None if value is default is None else schema.convert(hint, value, f"model.{key}")
-    schema.require(_is_plain(value), f"model.{key}", "a number, text or a list of those", value)
-    schema.require(isinstance(value, list | tuple) or not isinstance(default, tuple), f"model.{key}", "a list", value)
-    return _frozen(value)
+        return NnxAdapter(model)
+    if not (isinstance(model, type) and issubclass(model, nn.Module)):
+        raise MlicError(f"register_model takes a subclass of flax.linen.Module or flax.nnx.Module, not {model!r}")
+    if lifted.is_lifted(model):
+        return lifted.LiftedAdapter(model)
+    caller = next((base for base in model.__mro__ if "__call__" in vars(base)), None)
+    return PartsAdapter(model) if caller is MLICPlusPlus else Adapter(model)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -117,10 +96,11 @@ class RegisteredConfig:
     fields: tuple[tuple[str, Any], ...]
     lambdas: tuple[float, ...]
     metric: str
+    trained_on: str = ""  # describes its examples, if it is not a model of pictures
+    example: Example | None = None  # while it trains on a dataset. This is not stored
 
     derived: ClassVar[bool] = True
     lapped: ClassVar[bool] = False
-    family: ClassVar[None] = None
 
     @classmethod
     def from_table(cls, table: Mapping[str, Any]) -> "RegisteredConfig":
@@ -128,35 +108,61 @@ class RegisteredConfig:
         lambdas = schema.convert(tuple[float, ...], table.get("lambdas", [0.025]), "model.lambdas")
         rising = len(lambdas) == 1 or (len(lambdas) == 2 and lambdas[0] < lambdas[1])
         schema.require(rising and lambdas[0] > 0, "model.lambdas", "one positive λ, or a lower and a higher", lambdas)
-        kind = MODELS[name].kind
-        rule = f"one positive λ, since {kind.__name__}.__call__ takes no `lmbda`"
-        schema.require(len(lambdas) == 1 or _takes(kind, "lmbda"), "model.lambdas", rule, lambdas)
+        adapter = MODELS[name].adapter
+        rule = f"one positive λ, since {adapter.model.__name__}.__call__ takes no `lmbda`"
+        schema.require(len(lambdas) == 1 or adapter.takes("lmbda"), "model.lambdas", rule, lambdas)
         metric = schema.convert(Literal["mse", "ms-ssim"], table.get("metric", "mse"), "model.metric")
-        fields = _settable(kind)
-        for key in sorted(table.keys() - {*fields, "name", "lambdas", "metric"}):
+        trained_on = schema.convert(str, table.get(_TRAINED_ON, ""), f"model.{_TRAINED_ON}")
+        fields = {key: field for key, field in adapter.fields().items() if field.settable}
+        for key in sorted(table.keys() - {*fields, "name", "lambdas", "metric", _TRAINED_ON}):
             close = "".join(f"; did you mean 'model.{each}'?" for each in difflib.get_close_matches(key, fields, n=1))
             raise MlicError(f"unknown key 'model.{key}': {name!r} takes {', '.join(fields) or 'no settings'}{close}")
-        fields = {key: _converted(kind, key, table[key]) if key in table else _frozen(v) for key, v in fields.items()}
-        if missing := [key for key, value in fields.items() if value is dataclasses.MISSING]:
-            raise MlicError(f"model.{missing[0]} must be set: {kind.__name__} has no default for it")
-        return cls(name, tuple(fields.items()), lambdas, metric)
+        values = {
+            key: field.converted(f"model.{key}", table[key]) if key in table else frozen(field.default)
+            for key, field in fields.items()
+        }
+        if missing := [key for key, value in values.items() if value is dataclasses.MISSING]:
+            raise MlicError(f"model.{missing[0]} must be set: {adapter.model.__name__} has no default for it")
+        return cls(name, tuple(values.items()), lambdas, metric, trained_on)
 
     @classmethod
     def of(cls, model: Any) -> "RegisteredConfig":
-        if not isinstance(model, nn.Module) or isinstance(model, MLIC):
-            raise MlicError(f"the config must be a ModelConfig or a registered model, not {type(model).__name__}")
-        name = next((name for name, entry in reversed(MODELS.entries.items()) if entry.kind is type(model)), None)
-        if name is None:
-            raise MlicError(f"{type(model).__name__} is not registered; call mlic_jax.register_model first")
-        settable = _settable(type(model))
-        for key, default in _defaults(type(model)).items():
-            if key not in settable and getattr(model, key) != default:
-                raise MlicError(f"the field {key!r} cannot be stored, so it must keep its default")
-        return cls.from_table({"name": name} | {key: getattr(model, key) for key in settable})
+        """Returns the config of an instance of a registered class."""
+        for name, entry in reversed(MODELS.entries.items()):
+            if entry.adapter.made(model):
+                table = {"name": name} | entry.adapter.settings_of(model)
+                if entry.adapter.holds_lambdas:
+                    table |= {"lambdas": model.config.lambdas, "metric": model.config.metric}
+                return cls.from_table(table)
+        if any(base.__module__.startswith("flax.") for base in type(model).__mro__) and callable(model):
+            raise MlicError(
+                f"{type(model).__name__} is not registered; pass a ModelConfig, or call mlic_jax.register_model first"
+            )
+        raise MlicError(f"the config must be a ModelConfig or a registered model, not {type(model).__name__}")
 
     def to_table(self) -> dict[str, Any]:
-        fields = {key: dataclasses.asdict(value) if _is_table(value) else value for key, value in self.fields}
+        fields = {key: dataclasses.asdict(value) if is_table(value) else value for key, value in self.fields}
+        fields |= {_TRAINED_ON: self.trained_on} if self.trained_on else {}
         return {"name": self.name, "lambdas": self.lambdas, "metric": self.metric} | fields
+
+    def for_examples(self, example: Example) -> "RegisteredConfig":
+        """Returns the config to train on such examples. It is still for pictures if the same weights take those."""
+        config = dataclasses.replace(self, example=example, trained_on="")
+        if example.is_picture:
+            shapes = config.param_shapes()
+            try:
+                if shapes == dataclasses.replace(config, example=None).param_shapes():
+                    return config
+            except Exception:  # a model for one size fails in any way at another
+                pass
+        return dataclasses.replace(config, trained_on=example.describe())
+
+    def require_pictures(self) -> None:
+        if self.trained_on:
+            raise MlicError(
+                f"the model {self.name!r} is not for pictures: it was trained on {self.trained_on}. "
+                "Read it with mlic_jax.read_weights, and code with mlic_jax.DerivedCodec"
+            )
 
     def identity(self, unread: bool = False) -> dict[str, Any]:
         """Not its fields, which its author may add to."""
@@ -166,7 +172,9 @@ class RegisteredConfig:
         return ", ".join([self.name, *(f"{key} = {value}" for key, value in self.fields if key != "config")])
 
     def param_shapes(self) -> Params:
-        return jax.eval_shape(_as_stored, _variable_shapes(self, tuple(self.entry)))
+        if self.example is None:
+            self.require_pictures()
+        return jax.eval_shape(_as_stored, _variable_shapes(self, self.entry))
 
     def initial_params(self, key: Array) -> Params:
         return jax.jit(self.init)(key)
@@ -176,8 +184,24 @@ class RegisteredConfig:
         return MODELS[self.name]
 
     @property
+    def adapter(self) -> Adapter:
+        return self.entry.adapter
+
+    @property
+    def settings(self) -> dict[str, Any]:
+        """What the class is built with. Two λ take the place of those in a config of MLIC++."""
+        settings = dict(self.fields)
+        if self.adapter.holds_lambdas and self.variable_rate:
+            settings["config"] = dataclasses.replace(settings["config"], lambdas=self.lambdas)
+        return settings
+
+    @property
     def module(self) -> nn.Module:
-        return self.entry.kind(**dict(self.fields))
+        return self.adapter.module(self.settings)
+
+    @property
+    def family(self) -> Family | None:
+        return self.adapter.family(self.settings)
 
     @property
     def multiple(self) -> int:
@@ -200,48 +224,67 @@ class RegisteredConfig:
         """The weights as `module.apply` takes them."""
         variables = {"params": {name: part for name, part in params.items() if name != COLLECTIONS}}
         for name, collection in params.get(COLLECTIONS, {}).items():
-            like = flatten_dict(_variable_shapes(self, tuple(self.entry))[name])  # all floats are stored as float32
-            variables[name] = unflatten_dict({k: v.astype(like[k].dtype) for k, v in flatten_dict(collection).items()})
+            variables[name] = collection
+            if self.example or not self.trained_on:  # all floats are stored as float32, and a trace has their types
+                like = flatten_dict(_variable_shapes(self, self.entry)[name])
+                typed = {path: value.astype(like[path].dtype) for path, value in flatten_dict(collection).items()}
+                variables[name] = unflatten_dict(typed)
         return variables
 
-    def forward(self, params: Params, x: Array, code: Any, lmbda: Any = None) -> Array:
+    def forward(self, params: Params, x: Array, code: Any, lmbda: Any = None, given: Any = None) -> Array:
         """On pictures of any size, as the codec runs it. `lmbda` [b] is by default that of quality 4."""
-        return self._apply(params, x, code, lmbda, None)[0]
+        return self._forward(params, x, code, lmbda, given, None, sowing=False)[0]
 
     def forward_in_training(
-        self, params: Params, x: Array, code: Any, lmbda: Any, key: Array | None
+        self, params: Params, x: Array, code: Any, lmbda: Any, key: Array | None, given: Any = None
     ) -> tuple[Array, dict[str, Any]]:
         """x̂, and the collections that the pass sowed or changed. With a key, `train` is true and they may change."""
-        changing = [] if key is None else list(params.get(COLLECTIONS, {}))
-        return self._apply(params, x, code, lmbda, key, ["losses", "metrics", *changing])
+        return self._forward(params, x, code, lmbda, given, key, sowing=True)
+
+    def own_pass(self, params: Params, x: Array, key: Array | None, given: Any, **arguments: Any) -> tuple[Any, Any]:
+        """Likewise, for a model with rates of its own: it is passed `arguments`, and its whole output is returned."""
+        arguments |= self._arguments(len(x), None, key is not None, given)
+        arguments.pop("lmbda", None)
+        return self._apply(params, key, True, x, **arguments)
+
+    def _forward(
+        self, params: Params, x: Array, code: Any, lmbda: Any, given: Any, key: Array | None, sowing: bool
+    ) -> tuple[Array, dict[str, Any]]:
+        whole = x if self.example else extend(x, self.multiple)
+        arguments = self._arguments(len(x), lmbda, key is not None, given)
+        x_hat, changed = self._apply(params, key, sowing, whole, code, **arguments)
+        if (shape := getattr(x_hat, "shape", type(x_hat).__name__)) != whole.shape:
+            raise MlicError(
+                f"the model {self.name!r} turned {whole.shape} into {shape}; it must return x̂ at that shape"
+            )
+        return (x_hat if self.example else x_hat[:, : x.shape[1], : x.shape[2]]).astype(jnp.float32), changed
 
     def _apply(
-        self, params: Params, x: Array, code: Any, lmbda: Any, key: Array | None, mutable: Sequence[str] = ()
-    ) -> tuple[Array, dict[str, Any]]:
-        whole = extend(x, self.multiple)
-        arguments = self._arguments(len(x), lmbda, train=key is not None)
+        self, params: Params, key: Array | None, sowing: bool, /, *inputs: Any, **arguments: Any
+    ) -> tuple[Any, dict[str, Any]]:
+        mutable = ["losses", "metrics"] if sowing else []
+        mutable += [] if key is None else params.get(COLLECTIONS, {})
         rngs = None if key is None else random_streams(key)
         try:
-            x_hat, changed = self.module.apply(
-                self.variables(params), whole, code, **arguments, rngs=rngs, mutable=list(mutable)
+            result, changed = self.module.apply(
+                self.variables(params), *inputs, **arguments, rngs=rngs, mutable=mutable
             )
         except (flax.errors.InvalidRngError, flax.errors.ModifyScopeVariableError) as error:
             raise MlicError(
                 f"the model {self.name!r} draws random numbers or changes a collection outside training. Give its "
                 f"__call__ a `train` argument, and let dropout and batch statistics follow that: {first_line(error)}"
             ) from None
-        if (shape := getattr(x_hat, "shape", type(x_hat).__name__)) != whole.shape:
-            raise MlicError(
-                f"the model {self.name!r} turned {whole.shape} into {shape}; it must return x̂ at that shape"
-            )
-        return x_hat[:, : x.shape[1], : x.shape[2]].astype(jnp.float32), dict(changed)
+        return result, dict(changed)
 
-    def _arguments(self, batch: int, lmbda: Any, train: bool) -> dict[str, Any]:
+    def _arguments(self, batch: int, lmbda: Any, train: bool, given: Any) -> dict[str, Any]:
         """Those that the model asks for, after x and `code`."""
-        arguments: dict[str, Any] = {"train": train} if _takes(self.entry.kind, "train") else {}
-        if _takes(self.entry.kind, "lmbda"):
+        adapter = self.adapter
+        arguments: dict[str, Any] = {"train": train} if adapter.takes("train") else {}
+        if adapter.takes("lmbda") and (self.variable_rate or not adapter.holds_lambdas):
             lmbda = self.lambda_at(DEFAULT_QUALITY) if lmbda is None else lmbda
             arguments["lmbda"] = jnp.broadcast_to(jnp.asarray(lmbda, jnp.float32), (batch,))
+        if given is not None or adapter.needs("given"):
+            arguments["given"] = given
         return arguments
 
     def init(self, key: Array) -> Params:
@@ -250,10 +293,22 @@ class RegisteredConfig:
     def _initial_variables(self, key: Array) -> dict[str, Any]:
         """Those of the codec's pass, and any that only training makes."""
         side = round_up(64, self.multiple)
-        x = jnp.zeros((1, side, side, 3), jnp.float32)
+        example = self.example or Example((side, side, 3))
+        x, given = jax.tree.map(lambda like: jnp.zeros(like.shape, like.dtype), example.batch(1))
         flat: dict[Any, Any] = {}
-        for train in (True, False) if _takes(self.entry.kind, "train") else (False,):
-            flat |= flatten_dict(self.module.init(random_streams(key), x, quantize, **self._arguments(1, None, train)))
+        try:
+            for train in (True, False) if self.adapter.takes("train") else (False,):
+                arguments = self._arguments(1, None, train, given)
+                flat |= flatten_dict(self.module.init(random_streams(key), x, quantize, **arguments))
+        except MlicError:
+            raise
+        except (TypeError, AttributeError, ValueError, IndexError) as error:
+            nothing = ", and nothing `given`" if given is None and self.adapter.needs("given") else ""
+            if not (nothing or self.example):
+                raise
+            raise MlicError(
+                f"the model {self.name!r} fails on {example.describe()}{nothing}: {first_line(error)}"
+            ) from error
         return unflatten_dict(flat)
 
 
@@ -278,6 +333,6 @@ def _as_stored(variables: dict[str, Any]) -> Params:
 
 
 @functools.lru_cache(maxsize=16)
-def _variable_shapes(config: RegisteredConfig, entry: tuple) -> dict[str, Any]:
+def _variable_shapes(config: RegisteredConfig, entry: _Entry) -> dict[str, Any]:
     """The entry is part of the key, as a name may be registered again."""
     return jax.eval_shape(lambda: config._initial_variables(jax.random.key(0)))

@@ -115,6 +115,11 @@ class ModelConfig:
         return sum(self.slices)
 
     @property
+    def hyper_channels(self) -> int:
+        """The width of Φh."""
+        return 2 * self.channels + 3 if self.lapped else 2 * self.latent_channels
+
+    @property
     def variable_rate(self) -> bool:
         return len(self.lambdas) == 2
 

@@ -1,7 +1,5 @@
 """The channel, local, intra-slice and inter-slice contexts of MEM++."""
 
-from typing import Any
-
 import flax.linen as nn
 from jax import Array
 
@@ -10,14 +8,19 @@ from ..ops.checkerboard import ANCHORS, NONANCHORS
 from ..ops.contexts import inter_attention, intra_attention, local_attention
 from ..ops.layers import gelu
 from .config import ModelConfig
-from .layers import Conv, Depthwise, LayerNorm, Stack
+from .layers import Conv, Depthwise, LayerNorm, Stack, stack
 
 HEADS = 2  # of the local and intra-slice contexts
 
 
-def channel_context(config: ModelConfig, **options: Any) -> nn.Module:
+class ChannelContext(nn.Module):
     """Φch: convolutions over the finished slices."""
-    return Stack((*config.channel_widths, 4 * config.context_width), **options)
+
+    config: ModelConfig
+
+    @nn.compact
+    def __call__(self, finished: Array) -> Array:
+        return stack(finished, (*self.config.channel_widths, 4 * self.config.context_width))
 
 
 class LocalContext(nn.Module):

@@ -3,6 +3,8 @@
 Training, encoding and decoding all run `rebuild`. They differ only in the `Quantize` that they pass.
 """
 
+import functools
+import inspect
 from collections.abc import Callable, Sequence
 from typing import Any, ClassVar, NamedTuple, Protocol
 
@@ -14,9 +16,11 @@ from ..ops import checkerboard
 from ..ops.checkerboard import ANCHORS, NONANCHORS
 from ..ops.layers import half_tanh
 from .config import ModelConfig
-from .contexts import InterContext, IntraContext, LocalContext, StackedContext, channel_context
-from .layers import Conv, Stack
+from .contexts import ChannelContext, InterContext, IntraContext, LocalContext, StackedContext
+from .layers import Conv, stack
+from .priors import conditional_cdf
 from .quantizers import quantizer_of
+from .sending import send
 
 
 class Prediction(NamedTuple):
@@ -73,11 +77,48 @@ def unpack(passes: Sequence[Array], width: int) -> Array:
     return checkerboard.put(join(*passes[1::2]), NONANCHORS, width, anchors)
 
 
+class EntropyParameters(nn.Module):
+    """g_ep: from one pass's contexts to σ and then μ, at each position alone."""
+
+    config: ModelConfig
+    features: int
+    gain: float = 1  # on the initial values of the last layer
+
+    @nn.compact
+    def __call__(self, contexts: Array) -> Array:
+        return stack(contexts, (*self.config.parameter_widths, self.features), 1, self.gain)
+
+
+class ResidualPrediction(nn.Module):
+    """From all that is known of ŷ to a guess at the slice's rounding error, which ½ tanh then bounds."""
+
+    config: ModelConfig
+    features: int
+
+    @nn.compact
+    def __call__(self, known: Array) -> Array:
+        if self.config.layout == 2024:
+            return stack(known, (*self.config.residual_widths, self.features))
+        inputs = known.shape[-1]
+        return stack(known, [inputs - (inputs - self.features) * quarter // 4 for quarter in (1, 2, 3, 4)])
+
+
+def ask(context: nn.Module, hyper: Array, *slices: Array | None, **options: Any) -> Array | None:
+    """Calls a context. In the first slice some of its inputs are None, and then only one that takes Φh can answer."""
+    if "hyper" in inspect.signature(type(context).__call__).parameters:
+        return context(*slices, hyper=hyper, **options)
+    return None if any(each is None for each in slices) else context(*slices, **options)
+
+
 class Slice(nn.Module):
-    """The networks of one slice, cut at the two points where they wait for symbols."""
+    """The networks of one slice, cut at the two points where they wait for symbols.
+
+    `swap` is shown each of the paper's networks with the name of its kind, and returns the one to use.
+    """
 
     config: ModelConfig
     index: int
+    swap: Callable[[str, nn.Module], Any] = lambda kind, network: network
 
     parameter_gain: ClassVar[float] = 1  # on the initial values of the layers that give σ and μ
     inter_heads: ClassVar[int | None] = None  # by default, one for each slice that is read
@@ -86,20 +127,20 @@ class Slice(nn.Module):
         # A module that is never called has no parameters.
         config = self.config
         width = config.slices[self.index]
-        self.channel = channel_context(config)
-        self.inter = InterContext(config, self.inter_heads)
-        self.intra = IntraContext(config)
-        self.local = LocalContext(config)
+        self.channel = self.swap("channel", ChannelContext(config))
+        self.inter = self.swap("inter", InterContext(config, self.inter_heads))
+        self.intra = self.swap("intra", IntraContext(config))
+        self.local = self.swap("local", LocalContext(config))
         self.local_conv = Conv(2 * config.context_width, config.window)
         self.local_stack = StackedContext(config)
-        self.parameters_anchor = Stack((*config.parameter_widths, 2 * width), 1, self.parameter_gain)
-        self.parameters_nonanchor = Stack((*config.parameter_widths, 2 * width), 1, self.parameter_gain)
-        self.lrp_anchor = Stack(self._lrp_widths())
-        self.lrp_nonanchor = Stack(self._lrp_widths())
+        self.parameters_anchor = self.swap("parameters", EntropyParameters(config, 2 * width, self.parameter_gain))
+        self.parameters_nonanchor = self.swap("parameters", EntropyParameters(config, 2 * width, self.parameter_gain))
+        self.lrp_anchor = self.swap("residual", ResidualPrediction(config, width))
+        self.lrp_nonanchor = self.swap("residual", ResidualPrediction(config, width))
 
     def predict_anchors(self, hyper: Array, done: Sequence[Any]) -> tuple[list[Array], Prediction]:
         """Also returns the contexts that both passes share: Φinter, Φch and Φh."""
-        shared = [*self.from_slices(done), hyper]
+        shared = [*self.from_slices(hyper, done), hyper]
         return shared, _split(self.parameters_anchor(join(*packed(shared, ANCHORS))))
 
     def predict_nonanchors(
@@ -108,7 +149,7 @@ class Slice(nn.Module):
         """Also returns the slice's anchors."""
         anchors = checkerboard.put(rounded, ANCHORS, hyper.shape[2])
         anchors = self._corrected(anchors, ANCHORS, self.lrp_anchor, hyper, done)
-        contexts = [*self.from_anchors(anchors, done), *packed(shared, NONANCHORS)]
+        contexts = [*self.from_anchors(hyper, anchors, done), *packed(shared, NONANCHORS)]
         return anchors, _split(self.parameters_nonanchor(join(*contexts)))
 
     def finish(
@@ -120,45 +161,39 @@ class Slice(nn.Module):
         return whole, whole
 
     @nn.nowrap
-    def from_slices(self, done: Sequence[Array]) -> list[Array]:
+    def from_slices(self, hyper: Array, done: Sequence[Array]) -> list[Array]:
         """Φinter and Φch, at every position."""
+        finished, previous = (join(*done), done[-1]) if done else (None, None)
         contexts = []
-        if done and self.config.inter_context != "none":
-            contexts.append(self.inter(join(*done) if self.config.inter_context == "all" else done[-1]))
-        if done and self.config.channel_context:
-            contexts.append(self.channel(join(*done)))
-        return contexts
+        if self.config.inter_context != "none":
+            contexts.append(ask(self.inter, hyper, finished if self.config.inter_context == "all" else previous))
+        if self.config.channel_context:
+            contexts.append(ask(self.channel, hyper, finished))
+        return [context for context in contexts if context is not None]
 
     @nn.nowrap
-    def from_anchors(self, anchors: Array, done: Sequence[Array]) -> list[Array]:
+    def from_anchors(self, hyper: Array, anchors: Array, done: Sequence[Array]) -> list[Array]:
         """Φlc and Φintra, packed for the non-anchors."""
         local = self.config.local_context
         contexts = []
         if local in ("attention", "both"):
-            contexts.append(self.local(anchors))
+            contexts.append(ask(self.local, hyper, anchors))
         if local in ("convolution", "both"):
             contexts.append(checkerboard.take(self.local_conv(anchors), NONANCHORS))
         if local == "stacked":
             contexts.append(checkerboard.take(self.local_stack(anchors), NONANCHORS))
-        if done and self.config.intra_context:
-            contexts.append(checkerboard.take(self.intra(done[-1], anchors), NONANCHORS))
-        return contexts
+        if self.config.intra_context:
+            intra = ask(self.intra, hyper, done[-1] if done else None, anchors)
+            contexts.append(None if intra is None else checkerboard.take(intra, NONANCHORS))
+        return [context for context in contexts if context is not None]
 
     @nn.nowrap
-    def _corrected(self, value: Array, half: int, lrp: Stack, hyper: Array, done: Sequence[Array]) -> Array:
+    def _corrected(self, value: Array, half: int, lrp: nn.Module, hyper: Array, done: Sequence[Array]) -> Array:
         """Adds the latent residual prediction on one half."""
         if not self.config.residual_prediction:
             return value
         known = join(hyper[..., -self.config.latent_channels :], *done, value)
         return value + checkerboard.keep(half_tanh(lrp(known)), half)
-
-    @nn.nowrap
-    def _lrp_widths(self) -> tuple[int, ...]:
-        width = self.config.slices[self.index]
-        if self.config.layout == 2024:
-            return (*self.config.residual_widths, width)
-        inputs = self.config.latent_channels + self.config.channels_of(self.index).stop
-        return tuple(inputs - (inputs - width) * quarter // 4 for quarter in (1, 2, 3, 4))
 
 
 def _split(outputs: Array) -> Prediction:
@@ -193,7 +228,9 @@ class MEM(nn.Module):
             offsets = checkerboard.take(y[..., self.config.channels_of(index)], half) - prediction.mean
             if rounding:
                 return rounding(offsets) + prediction.mean
-            return quantizer(offsets, prediction.scale, checkerboard.take(inside, half)) + prediction.mean
+            where = checkerboard.take(inside, half)  # an odd width gains a column
+            cdf = functools.partial(conditional_cdf, scale=prediction.scale, distribution=self.config.distribution)
+            return send(quantizer(offsets, prediction.scale, where), offsets, cdf, "y", where) + prediction.mean
 
         slices, predictions = rebuild(self.slices, hyper, quantize)
         scales, means = (unpack(passes, y.shape[2]) for passes in zip(*predictions, strict=True))

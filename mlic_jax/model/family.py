@@ -8,6 +8,7 @@ import flax.linen as nn
 import numpy as np
 
 from .config import ModelConfig, Params
+from .priors import find_medians
 from .transforms import Transform
 
 
@@ -37,6 +38,7 @@ class Family:
     # For the optimiser, with a weight's path. A group is one of those in `training.step.optimizer`.
     group_of: Callable[[tuple[str, ...]], str | None] = lambda path: None
     project: Callable[[Params], Params] = lambda params: params  # back onto its constraints, after a step
+    medians: Callable[[Params], Any] = find_medians  # of z, from the prior's weights, after a step
     turning: Callable[[Any], Any] | None = None  # wraps the optimiser of its "rotations"
 
     def transform(self, name: str, config: ModelConfig, remat: bool = False) -> Transform:

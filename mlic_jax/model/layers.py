@@ -70,10 +70,15 @@ class Stack(nn.Module):
 
     @nn.compact
     def __call__(self, x: Array) -> Array:
-        for i, width in enumerate(self.widths):
-            gain = self.last_gain if i == len(self.widths) - 1 else 1
-            x = Conv(width, self.size, gain=gain, name=f"conv{i}")(gelu(x) if i else x)
-        return x
+        return stack(x, self.widths, self.size, self.last_gain)
+
+
+def stack(x: Array, widths: Sequence[int], size: int = 3, last_gain: float = 1) -> Array:
+    """Applies convolutions with GELU between them. Call it from a compact module."""
+    for i, width in enumerate(widths):
+        gain = last_gain if i == len(widths) - 1 else 1
+        x = Conv(width, size, gain=gain, name=f"conv{i}")(gelu(x) if i else x)
+    return x
 
 
 def up(x: Array, features: int, name: str) -> Array:

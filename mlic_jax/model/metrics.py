@@ -16,7 +16,7 @@ MS_SSIM_MIN_SIDE = 161  # the window must fit after four halvings
 
 
 def mse(a: Array, b: Array) -> Array:
-    return jnp.mean(jnp.square(a - b), axis=(1, 2, 3))
+    return jnp.mean(jnp.square(a - b), axis=tuple(range(1, jnp.ndim(a))))
 
 
 def psnr(a: Array, b: Array) -> Array:

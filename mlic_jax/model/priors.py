@@ -14,6 +14,7 @@ from ..ops.gradients import floor, round_through
 from .config import ModelConfig, Params
 from .densities import LOGISTIC_SLOPE, LOWEST_SCALE, PRIOR_WIDTHS, cumulative_logits
 from .layers import starting_at, uniform
+from .sending import send
 
 
 def bits_of(mass: Array) -> Array:
@@ -21,15 +22,21 @@ def bits_of(mass: Array) -> Array:
     return -jnp.log2(floor(mass, 1e-9))
 
 
+def _cdf(x: Array, distribution: str) -> Array:
+    """The CDF at a scale of 1. It must be symmetric about 0."""
+    return jax.nn.sigmoid(LOGISTIC_SLOPE * x) if distribution == "logistic" else jax.lax.erfc(-x * 0.5**0.5) / 2
+
+
+def conditional_cdf(offset: Array, scale: Array, distribution: str = "normal") -> Array:
+    """The probability that y - μ is at most `offset`, under a "normal" or "logistic" distribution of that scale."""
+    return _cdf(offset / floor(jnp.asarray(scale), LOWEST_SCALE), distribution)
+
+
 def conditional_bits(offset: Array, scale: Array, distribution: str = "normal") -> Array:
-    """-log₂ of the mass within ½ of `offset` = y - μ, under a "normal" or "logistic" distribution of that scale."""
+    """-log₂ of the mass within ½ of `offset` = y - μ, under the distribution of `conditional_cdf`."""
     distance = jnp.abs(offset)  # so both ends are in the lower tail, where float32 is fine
     scale = floor(jnp.asarray(scale), LOWEST_SCALE)
-
-    def cdf(x: Array) -> Array:
-        return jax.nn.sigmoid(LOGISTIC_SLOPE * x) if distribution == "logistic" else jax.lax.erfc(-x * 0.5**0.5) / 2
-
-    return bits_of(cdf((0.5 - distance) / scale) - cdf((-0.5 - distance) / scale))
+    return bits_of(_cdf((0.5 - distance) / scale, distribution) - _cdf((-0.5 - distance) / scale, distribution))
 
 
 def prior_logits(params: Params, z: Any, softplus: Callable = jax.nn.softplus, tanh: Callable = jnp.tanh) -> Any:
@@ -76,6 +83,12 @@ class FactorizedPrior(nn.Module):
     @nn.compact
     def __call__(self, z: Array, noise: Array | None = None) -> tuple[Array, Array]:
         params = prior_weights(self, self.config.family.prior_spread(z.shape[-1]))
-        z_hat = round_through(z - params["medians"]) + params["medians"]
+        medians = params["medians"]
+
+        def cdf(offset: Array) -> Array:
+            return jax.nn.sigmoid(prior_logits(params, offset + medians))
+
+        offsets = z - medians
+        z_hat = send(round_through(offsets), offsets, cdf, "z") + medians
         v = z_hat if noise is None else z + noise
         return z_hat, bits_of(mass_between(*prior_logits(params, jnp.stack([v - 0.5, v + 0.5]))))

@@ -12,7 +12,8 @@ from .layers import GDN, Conv, starting_at, up
 class Transform(nn.Module):
     """g_a or g_s, which is called with x or ŷ and a gain [b, 1, 1, 1].
 
-    The gain is 1 at quality 4 and for fixed-rate models, and grows with the rate.
+    The gain is 1 at quality 4 and for fixed-rate models, and grows with the rate. The paper's transforms can be called
+    without it, and then leave y unscaled.
     """
 
     config: ModelConfig
@@ -60,7 +61,7 @@ class ChannelGains(nn.Module):
 
 class Analysis(Transform):
     @nn.compact
-    def __call__(self, x: Array, gain: Array) -> Array:
+    def __call__(self, x: Array, gain: Array | None = None) -> Array:
         n, m = self.config.channels, self.config.latent_channels
         x = self.block(Down, n, "block0")(x)
         x = self.block(Residual, n, "block1")(x)
@@ -69,16 +70,16 @@ class Analysis(Transform):
         x = self.block(Down, n, "block4")(x)
         x = self.block(Residual, n, "block5")(x)
         y = Conv(m, stride=2, name="block6")(x)
-        if self.config.variable_rate:
+        if self.config.variable_rate and gain is not None:
             y = y * ChannelGains(name="gains")(gain, m)
         return y.astype(jnp.float32)
 
 
 class Synthesis(Transform):
     @nn.compact
-    def __call__(self, y_hat: Array, gain: Array) -> Array:
+    def __call__(self, y_hat: Array, gain: Array | None = None) -> Array:
         n, m = self.config.channels, self.config.latent_channels
-        if self.config.variable_rate:
+        if self.config.variable_rate and gain is not None:
             y_hat = y_hat / ChannelGains(name="gains")(gain, m)
         x = self.block(Residual, m if self.config.layout == 2024 else n, "block0")(y_hat)
         x = self.block(Rise, n, "block1")(x)

@@ -90,8 +90,8 @@ class Adversary:
         require(0 <= self.start < 2**31, "adversary.start", "0 or more, and below 2³¹", self.start)
         require(self.learning_rate > 0, "adversary.learning_rate", "positive", self.learning_rate)
 
-    def initial(self, key: Array, side: int) -> Discriminator:
-        x = jnp.zeros((1, side, side, 3), jnp.float32)
+    def initial(self, key: Array, shape: tuple[int, ...]) -> Discriminator:
+        x = jnp.zeros((1, *shape), jnp.float32)
         variables = DISCRIMINATORS[self.name]().init(random_streams(key), x, **self._arguments())
         if "params" not in variables:
             raise MlicError(f"the discriminator {self.name!r} has no weights to learn")

@@ -1,4 +1,4 @@
-"""From a set of images to batches that are split among every device on every host."""
+"""From a set of images, or a dataset, to batches that are split among every device on every host."""
 
 import collections
 import contextlib
@@ -13,12 +13,14 @@ import numpy as np
 from jax.sharding import NamedSharding
 
 from mlic_jax import progress
+from mlic_jax.data.datasets import Dataset
 from mlic_jax.data.held_out import Without
 from mlic_jax.data.pipeline import Batch, Crops
 from mlic_jax.data.sources import Source, Subset, open_source
 from mlic_jax.data.survey import survey
 from mlic_jax.engine.boxes import ceil_div
-from mlic_jax.errors import BucketError, MlicError
+from mlic_jax.errors import BucketError, ExampleError, MlicError
+from mlic_jax.forward.example import Example
 from mlic_jax.training.settings import TrainConfig
 
 _VALIDATION_CROPS = 32
@@ -28,13 +30,25 @@ _HASHED_NAMES = 4096
 _HASHED_IMAGES = 32
 
 
-class Pictures(NamedTuple):
-    training: Source
-    validation: Source  # without a validation set, the training pictures
+class Data(NamedTuple):
+    training: Source | Dataset
+    validation: Source | Dataset  # without a validation set, the training data
     record: dict[str, Any]  # for data.json
 
 
-def open_pictures(config: TrainConfig, name: str, data_dir: str | Path | None, excluded: Source | None) -> Pictures:
+def of_datasets(training: Dataset, validation: Dataset | None) -> Data:
+    """The validation examples may differ from the others in their size alone."""
+
+    def form(example: Example) -> Any:
+        return len(example.shape), example.shape[1:][-1:], example.given_structure
+
+    if validation and form(validation.example) != form(training.example):
+        raise MlicError(f"validation has {validation.example.describe()}, and data has {training.example.describe()}")
+    record = {"name": "a dataset", "images": len(training), "fingerprint": training.fingerprint(), "left_out": []}
+    return Data(training, validation or training, record)
+
+
+def open_pictures(config: TrainConfig, name: str, data_dir: str | Path | None, excluded: Source | None) -> Data:
     """No picture of the validation set, or of `excluded`, is trained on."""
     alone = jax.process_count() == 1
     whole = open_source(name, ("train",), data_dir, may_prepare=alone)
@@ -52,7 +66,7 @@ def open_pictures(config: TrainConfig, name: str, data_dir: str | Path | None, e
         progress.say(f"{name}: {counts} are left out, as they are for validation or testing", error=True)
     _check(config, name, training)
     record = {"name": name, "images": len(whole), "fingerprint": fingerprint(whole), "left_out": left_out}
-    return Pictures(training, held[-1] if config.validation else training, record)
+    return Data(training, held[-1] if config.validation else training, record)
 
 
 def _sample(source: Source, count: int) -> list[int]:
@@ -91,8 +105,14 @@ def globally(batch: Batch, split: NamedSharding) -> Batch:
     return jax.tree.map(lambda rows: jax.make_array_from_process_local_data(split, rows), batch)
 
 
-def training_batches(config: TrainConfig, source: Source, step: int, position: int) -> Iterator[Batch]:
+def training_batches(config: TrainConfig, source: Source | Dataset, step: int, position: int) -> Iterator[Batch]:
     """This process's share of each, after `step` steps and `position` examples."""
+    if isinstance(source, Dataset):
+        return source.batches(config.seed, position, config.batch_size, _share(config.batch_size), config.threads)
+    return _training_crops(config, source, step, position)
+
+
+def _training_crops(config: TrainConfig, source: Source, step: int, position: int) -> Iterator[Batch]:
     while True:
         crops = Crops(source, config.crop_at(step), config.seed, config.jpeg_short_side, config.flips)
         for batch in crops.batches(position, config.batch_size, _share(config.batch_size), config.threads):
@@ -104,27 +124,30 @@ def training_batches(config: TrainConfig, source: Source, step: int, position: i
 
 
 class Reserve:
-    """Holds `count` batches. If their bucket is lost, the rest carry the run to a step where every host can stop."""
+    """Holds `count` batches. If the next cannot be read, they carry the run to a step where every host can stop."""
 
     def __init__(self, batches: Iterator[Batch], count: int) -> None:
         self._batches = batches
         self._held = collections.deque(itertools.islice(batches, count))
         self.first = self._held[0]
-        self.lost: BucketError | None = None
+        self.lost: BucketError | ExampleError | None = None
 
     def __iter__(self) -> Iterator[Batch]:
         while self._held:
             yield self._held.popleft()
             try:
                 self._held.extend(itertools.islice(self._batches, 0 if self.lost else 1))
-            except BucketError as error:
+            except (BucketError, ExampleError) as error:
                 self.lost = error
 
 
-def validation_batches(config: TrainConfig, source: Source, split: NamedSharding) -> list[Batch]:
-    """Fixed crops. Without a validation set, `source` is the training data, and one batch will do."""
+def validation_batches(config: TrainConfig, source: Source | Dataset, split: NamedSharding) -> list[Batch]:
+    """Fixed crops or examples. Without a validation set, `source` is the training data, and one batch will do."""
     rows = config.batch_size // config.accumulate
-    batches = Crops(source, config.crop, 0, config.jpeg_short_side).batches(0, rows, _share(rows), config.threads)
+    if isinstance(source, Dataset):
+        batches = source.batches(0, 0, rows, _share(rows), config.threads)
+    else:
+        batches = Crops(source, config.crop, 0, config.jpeg_short_side).batches(0, rows, _share(rows), config.threads)
     return [
         globally(next(batches), split) for _ in range(ceil_div(_VALIDATION_CROPS, rows) if config.validation else 1)
     ]

@@ -1,17 +1,22 @@
 """Reads a run's settings from a recipe or a TOML file, and the changes to them."""
 
 import codecs
+import dataclasses
 import os
 import tomllib
 from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
+from mlic_jax import progress
+from mlic_jax.engine.boxes import round_up
 from mlic_jax.errors import MlicError
+from mlic_jax.forward.example import Example
 from mlic_jax.model import schema
 from mlic_jax.model.config import TRANSFORM_SIZES
 from mlic_jax.training.adversary import Adversary
 from mlic_jax.training.settings import TrainConfig, takes_a_factor
+from mlic_jax.weights import configs
 from mlic_jax.weights.tensors import flatten
 
 # A wheel carries configs/ inside the package. A checkout has it at the top.
@@ -46,9 +51,12 @@ def _idle_keys(config: TrainConfig) -> Iterator[tuple[str, str, str]]:
 
 
 def read_config(
-    name: str | os.PathLike[str], overrides: Sequence[str] = (), settings: Mapping[str, Any] | None = None
+    name: str | os.PathLike[str],
+    overrides: Sequence[str] = (),
+    settings: Mapping[str, Any] | None = None,
+    example: Example | None = None,
 ) -> TrainConfig:
-    """From a TOML file, or a recipe's name.
+    """From a TOML file, or a recipe's name. `example` is that of the dataset, if the run trains on one.
 
     `overrides` are `key=value`, where a value is TOML or bare text. `settings` hold values as they are. A key of
     either may be dotted. A key that can have no effect is refused, unless a later setting has switched it off.
@@ -67,7 +75,11 @@ def read_config(
         places |= dict.fromkeys(_dotted(value), len(files))
     if takes_a_factor(table.get("optimizer")) and places.get("learning_rate", 0) < places["optimizer"]:
         table.pop("learning_rate", None)  # it was meant for the optimiser that this one replaces
-    config = TrainConfig.from_table(table)
+    if example:
+        changed = [key for key, place in places.items() if place == len(files)]
+        config = _for_a_dataset(table, changed, example)
+    else:
+        config = TrainConfig.from_table(table)
     if config.adversary.weight and config.adversary.start >= config.steps:
         raise MlicError(
             f"the adversary would have no effect, since the run's {config.steps} steps end before adversary.start = "
@@ -77,6 +89,31 @@ def read_config(
         if key in places and places[key] >= places.get(cause, 0):
             raise MlicError(f"{key} would have no effect, since {reason}; remove it")
     return config
+
+
+def _for_a_dataset(table: dict[str, Any], changed: Sequence[str], example: Example) -> TrainConfig:
+    """Examples are taken whole. So a recipe's keys for crops are dropped, and the caller's are refused."""
+    uncropped = {"late_crop": 0, "late_crop_step": 0, "flips": False, "jpeg_short_side": []}
+    for key in (key for key in changed if key in ("crop", *uncropped) and table[key]):
+        if key != "crop" or example.shape[:2] != (table[key], table[key]):
+            raise MlicError(f"{key} would have no effect, since a dataset's examples are taken whole; remove it")
+    model: Any = configs.from_table(table.get("model", {}))
+    config = TrainConfig.from_table(table | uncropped | {"crop": round_up(TrainConfig.crop, model.multiple)})
+    if not (model.derived or example.is_picture):
+        raise MlicError(
+            f"MLIC++ takes pictures [height, width, 3], and this dataset has {example.describe()}. "
+            "Register a model for those, and pick it with model.name"
+        )
+    needs_maps = {"ms-ssim": any(name == "ms-ssim" for name, _, _ in config.terms())}
+    needs_maps["the patch discriminator"] = bool(config.adversary.weight) and config.adversary.name == "patch"
+    for name in (name for name, needed in needs_maps.items() if needed and len(example.shape) != 3):
+        raise MlicError(f"{name} takes arrays [height, width, channels], and this dataset has {example.describe()}")
+    if example.given_leaves and not model.adapter.takes("given"):
+        progress.say(
+            f"mlic: warning: `given` is not used, as the model {model.name!r} has no such argument", error=True
+        )
+        example = Example(example.shape)
+    return dataclasses.replace(config, example=example, model=model.for_examples(example) if model.derived else model)
 
 
 def _parse(override: str) -> tuple[str, Any]:

@@ -18,12 +18,12 @@ from mlic_jax.data.pipeline import Batch
 from mlic_jax.data.sources import Source
 from mlic_jax.engine import hosts
 from mlic_jax.engine.programs import usual_settings
-from mlic_jax.errors import BucketError, MlicError
+from mlic_jax.errors import MlicError
 from mlic_jax.model.config import Params
 from mlic_jax.training import distortions, optimizers, parts, process, resuming
-from mlic_jax.training.batches import Reserve, globally, open_pictures, training_batches, validation_batches
+from mlic_jax.training.batches import Data, Reserve, globally, open_pictures, training_batches, validation_batches
 from mlic_jax.training.folder import Folder
-from mlic_jax.training.loss import Scores, outcome
+from mlic_jax.training.loss import Scores, inputs_of, outcome
 from mlic_jax.training.mesh import every_device, place, sharded_step, shardings, state_shapes
 from mlic_jax.training.reports import AHEAD, Reports, Validation, say
 from mlic_jax.training.settings import TrainConfig
@@ -42,7 +42,11 @@ def starting_state(config: TrainConfig, folder: Folder) -> State:
 
 
 def train(
-    config: TrainConfig, data: str, workdir: str, data_dir: str | Path | None = None, excluded: Source | None = None
+    config: TrainConfig,
+    data: str | Data,
+    workdir: str,
+    data_dir: str | Path | None = None,
+    excluded: Source | None = None,
 ) -> bool:
     """Starts or resumes a run. Returns whether it reached `config.steps`, as opposed to being told to stop.
 
@@ -62,18 +66,18 @@ def train(
         code = resuming.code_record(config, vgg)
         say(f"training on {hosts.describe()}")
         whole, split = shardings(devices)
-        pictures = open_pictures(config, data, data_dir, excluded)
-        validate = _validator(config, validation_batches(config, pictures.validation, split), whole)
+        data = open_pictures(config, data, data_dir, excluded) if isinstance(data, str) else data
+        validate = _validator(config, validation_batches(config, data.validation, split), whole)
         with (
             contextlib.closing(Folder(workdir, config)) as folder,
             process.caching_in(process.cache_place(config)),
         ):
             if folder.saved_step is not None:
                 resuming.check_code(folder.path, code)
-                if change := resuming.check_data(folder.path, pictures.record, folder.saved_step == config.steps):
+                if change := resuming.check_data(folder.path, data.record, folder.saved_step == config.steps):
                     say(f"mlic: warning: {change}")
             init = resuming.init_record(folder.path, config, folder.saved_step)
-            folder.records |= {"data": pictures.record, "code": code} | ({"init": init} if config.init else {})
+            folder.records |= {"data": data.record, "code": code} | ({"init": init} if config.init else {})
             state = starting_state(config, folder)
             start = int(state.step)
             if start:
@@ -82,7 +86,7 @@ def train(
                 say(f"the run is already at step {start}")
                 return True
             say(f"{'resuming' if start else 'starting'} at step {start}; compiling")
-            batches = training_batches(config, pictures.training, start, int(state.examples))
+            batches = training_batches(config, data.training, start, int(state.examples))
             state = place(state._replace(vgg=vgg), whole)
             return run_steps(config, folder, state, sharded_step(config, devices), batches, split, validate)
 
@@ -126,7 +130,7 @@ def run_steps(
                 break
         reports.finish()
     if lost := reports.lost or (None if last else reserve.lost):
-        raise BucketError(f"{lost}. The run has stopped, and the same command resumes from its last checkpoint")
+        raise type(lost)(f"{lost}. The run has stopped, and the same command resumes from its last checkpoint")
     return last
 
 
@@ -136,11 +140,13 @@ def _validator(config: TrainConfig, batches: Sequence[Batch], whole: NamedShardi
     in_float32 = dataclasses.replace(config, dtype="float32")
 
     @functools.partial(jax.jit, out_shardings=whole)
-    def score(params: Params, vgg: Any, batch: Batch) -> tuple[Scores, Array]:
-        x = batch["image"].astype(jnp.float32) / 255
+    def score(params: Params, vgg: Any, batch: Batch) -> tuple[Scores, Array | None]:
+        x, given = inputs_of(config, batch)
         with jax.default_matmul_precision("highest"):
-            _, scores, x_hat, _ = outcome(in_float32, stacks.unstack(params), x, None, vgg)
-        pairs = jnp.concatenate([x[:4], x_hat[:4].clip(0, 1)], axis=1)
+            _, scores, x_hat, _ = outcome(in_float32, stacks.unstack(params), x, None, vgg, given)
+        if x.ndim != 4 or x.shape[3] not in (1, 3):
+            return scores, None
+        pairs = jnp.concatenate([x[:4], x_hat[:4]], axis=1).clip(0, 1)
         return scores, jnp.round(jnp.concatenate(list(pairs), axis=1) * 255).astype(jnp.uint8)
 
     return lambda state: [score(state.average, state.vgg, batch) for batch in batches]

@@ -3,6 +3,8 @@
 import contextlib
 import functools
 import itertools
+import math
+from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import jax
@@ -52,10 +54,20 @@ def rate_distortion(
     return loss, (scores, x_hat)
 
 
-def outcome(config: TrainConfig, params: Params, x: Array, keys: Array | None, vgg: Any = None) -> Outcome:
+def inputs_of(config: TrainConfig, batch: Mapping[str, Any]) -> tuple[Array, Any]:
+    """Returns x in floats, and what is given. Crops come as bytes, and a dataset's examples have been scaled."""
+    if config.example is None:
+        return batch["image"].astype(jnp.float32) / 255, None
+    return batch["image"], batch["given"] if config.example.given_leaves else None
+
+
+def outcome(
+    config: TrainConfig, params: Params, x: Array, keys: Array | None, vgg: Any = None, given: Any = None
+) -> Outcome:
     quality = draw_qualities(config, keys)
-    x_hat, bits, variables = forward(config, params, x, quality, keys)
-    rates = {name: each.reshape(len(x), -1).sum(1) / (x.shape[1] * x.shape[2]) for name, each in bits.items()}
+    x_hat, bits, variables = forward(config, params, x, quality, keys, given)
+    positions = math.prod(x.shape[1:-1] or x.shape[1:])  # the last axis holds the channels, unless it is the only one
+    rates = {name: each.reshape(len(x), -1).sum(1) / positions for name, each in bits.items()}
     bpp = sum(rates.values(), jnp.zeros(len(x)))
     errors = distortion_terms(config, x, x_hat, vgg)
     distortion = sum(weight * errors[name] for name, weight, _ in config.terms())
@@ -101,16 +113,21 @@ def _sown(collection: Params, join: Any) -> Scores:
     return {name: join([jnp.mean(x, dtype=jnp.float32) for x in jax.tree.leaves(each)]) for name, each in flat.items()}
 
 
-def forward(config: TrainConfig, params: Params, x: Array, quality: Any, keys: Array | None) -> Pass:
+def forward(config: TrainConfig, params: Params, x: Array, quality: Any, keys: Array | None, given: Any = None) -> Pass:
     model: Any = config.model
     params = {**_cast_kernels(parts.learned(params), config.dtype), **parts.collections(params)}
+    if model.derived and model.adapter.has_own_rates:
+        key = None if keys is None else jax.random.fold_in(keys[0], 2**30)
+        output, variables = model.own_pass(params, x, key, given, quality=quality, noise_keys=keys)
+        names = [name for name in dir(output) if name.endswith("_bits")]
+        return Pass(output.x_hat, {name.removesuffix("_bits"): getattr(output, name) for name in names}, variables)
     if model.derived:
         lmbda = None if quality is None else model.lambda_at(quality)
         # `estimate` folds the numbers from 0 up into the keys for its noise, and `draw_qualities` has had 2 already.
         if quality is not None and keys is not None:
             keys = jax.vmap(lambda key: jax.random.fold_in(key, 0))(keys)
         key = None if keys is None else jax.random.fold_in(keys[0], 2**30)
-        run = functools.partial(model.forward_in_training, lmbda=lmbda, key=key)
+        run = functools.partial(model.forward_in_training, lmbda=lmbda, key=key, given=given)
         # Stock layers widen a bfloat16 kernel again, so their products are narrowed instead.
         with jax.default_matmul_precision("bfloat16") if config.dtype == "bfloat16" else contextlib.nullcontext():
             (x_hat, variables), bits = estimate(run, params, x, keys, detail=True)

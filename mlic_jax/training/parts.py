@@ -13,11 +13,11 @@ from mlic_jax import progress
 from mlic_jax.derived import codec as derived
 from mlic_jax.errors import MlicError
 from mlic_jax.forward.calls import quantize
+from mlic_jax.forward.parts import MLICPlusPlus, matching_inputs
 from mlic_jax.forward.variables import COLLECTIONS
 from mlic_jax.model import paper
 from mlic_jax.model.config import Params
 from mlic_jax.model.family import Family
-from mlic_jax.model.priors import find_medians
 from mlic_jax.training.settings import TrainConfig
 from mlic_jax.weights import dtypes, store, tensors
 from mlic_jax.weights.configs import Config
@@ -40,23 +40,33 @@ def collections(params: Params) -> Params:
 
 def settled(model: Config, params: Params) -> Params:
     """After a step: back within the model's constraints, and with the medians of z that go with its prior."""
-    if model.family is None:
+    if (rules := model.family) is None:
         return params
-    params = model.family.project(params)
-    return {**params, "prior": {**params["prior"], "medians": find_medians(params["prior"])}}
+    params = rules.project(params)
+    if "medians" not in params.get("prior", {}):  # an edited copy of the model may have another prior
+        return params
+    return {**params, "prior": {**params["prior"], "medians": rules.medians(params["prior"])}}
 
 
 def check_decodable(config: TrainConfig) -> None:
     """A model with a leak scores wonderfully, so it must be found before the first step."""
     model: Any = config.model
-    if config.decodable and model.derived:
-        shapes = model.param_shapes()
-        x = jax.ShapeDtypeStruct((1, config.crop, config.crop, 3), np.float32)
-        jax.eval_shape(model.forward, shapes, x, quantize)  # if this fails, the model cannot be trained either
-        try:
-            derived.check_decodable(model.forward, shapes, x.shape[1:])
-        except MlicError as error:
-            raise MlicError(f"{error}. To train it all the same, set decodable = false") from None
+    if not (config.decodable and model.derived):
+        return
+
+    def forward(params: Params, x: Any, code: Any, given: Any) -> Any:
+        return model.forward(params, x, code, given=given)
+
+    shapes = model.param_shapes()  # if this fails, the model cannot be trained either
+    example = config.example_at(0)
+    if not model.adapter.has_own_rates:
+        x, given = example.batch(1)
+        jax.eval_shape(forward, shapes, x, quantize, given)  # and likewise
+    try:
+        model.adapter.check(model.settings)
+        derived.check_decodable(forward, shapes, example.shape, given=example.given)
+    except MlicError as error:
+        raise MlicError(f"{error}. To train it all the same, set decodable = false") from None
 
 
 def group_of(model: Config, path: tuple[str, ...], ndim: int) -> str:
@@ -110,7 +120,7 @@ def hold(config: TrainConfig, moved: Params, still: Params) -> Params:
 def starting_params(config: TrainConfig) -> Params:
     """What `init` has that fits this model, and random weights for the rest."""
     wanted = tensors.flatten(config.model.param_shapes())
-    taken = {}
+    taken, widened = {}, {}
     if config.init:
         source = source_of(config)
         taken = _fitting(source, config.model)
@@ -120,12 +130,17 @@ def starting_params(config: TrainConfig) -> Params:
             )
         if config.model.derived or source.config.derived:
             _check_numbering(config.init, tensors.flatten(source.params), wanted)
+        widened = _widened(source, config.model)
         if jax.process_index() == 0:
-            afresh = _summary(wanted.keys() - taken, wanted)
+            afresh = _summary(wanted.keys() - {*taken, *widened}, wanted)
             rest = f"; {afresh} did not fit, and start afresh" if afresh else ""
-            progress.say(f"init {config.init}: took {_summary(set(taken), wanted)}{rest}", error=True)
+            progress.say(f"init {config.init}: took {_summary({*taken, *widened}, wanted)}{rest}", error=True)
     if taken.keys() != wanted.keys():
-        taken = tensors.flatten(jax.device_get(config.model.initial_params(jax.random.key(config.seed)))) | taken
+        fresh = tensors.flatten(jax.device_get(config.model.initial_params(jax.random.key(config.seed))))
+        for name, (inputs, kernel) in widened.items():
+            fresh[name] = np.array(fresh[name])
+            fresh[name][:, :, inputs] = kernel
+        taken = fresh | taken
     return unflatten_dict({name: dtypes.converted(name, taken[name], wanted[name].dtype) for name in taken}, sep="/")
 
 
@@ -156,7 +171,7 @@ def _numbered(names: Collection[str]) -> dict[str, set[int]]:
     """Such as {"encoder/Conv": {0, 1}}. MEM++'s slices are numbered by their place in y, so they do not count."""
     numbers = defaultdict(set)
     for name in names:
-        for match in re.finditer(r"_(\d+)/", name):
+        for match in re.finditer(r"[_/](\d+)/", name):
             stem = name[: match.start()]
             if not stem.endswith(("mem/slices", "/")) and stem:
                 numbers[stem].add(int(match[1]))
@@ -175,6 +190,20 @@ def _fitting(source: tensors.Model, model: Config) -> dict[str, Any]:
         return tensors.flatten(_fitting_parts(source, model))
     shapes = tensors.shapes_of(model.param_shapes())
     return {name: value for name, value in tensors.flatten(source.params).items() if shapes.get(name) == value.shape}
+
+
+def _widened(source: tensors.Model, model: Any) -> dict[str, tuple[np.ndarray, np.ndarray]]:
+    """Returns each kernel that a new context has given more inputs: where its old inputs now are, and the kernel."""
+    if not (model.derived and isinstance(module := model.module, MLICPlusPlus)):
+        return {}
+    shapes = tensors.shapes_of(model.param_shapes())
+    found = {}
+    for name, kernel in tensors.flatten(source.params).items():
+        if len(shape := shapes.get(name, ())) == 4 and shape != kernel.shape:
+            inputs = matching_inputs(module, name, shape[2])
+            if inputs is not None and kernel.shape == (*shape[:2], len(inputs), shape[3]):
+                found[name] = inputs, kernel
+    return found
 
 
 def _fitting_parts(source: tensors.Model, model: Any) -> dict[str, Params]:

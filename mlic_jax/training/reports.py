@@ -22,7 +22,7 @@ from mlic_jax.training.stacks import Stacks
 from mlic_jax.training.step import State
 
 AHEAD = 2  # steps that are on the devices' queue before the host reads a result
-Validation = Sequence[tuple[Scores, Array]]  # for each batch, its scores and a picture
+Validation = Sequence[tuple[Scores, Array | None]]  # for each batch, its scores, and a picture if it has one
 
 
 class _Terminal:

@@ -10,7 +10,6 @@ import json
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from mlic_jax import __version__
@@ -108,21 +107,19 @@ def code_record(config: TrainConfig, vgg: Any) -> Record:
     config = dataclasses.replace(config, remat=False)
     weights = config.model.param_shapes()
     keys = jax.eval_shape(lambda: jax.random.split(jax.random.key(0), 2))
-    crops = [
-        jax.ShapeDtypeStruct((2, side, side, 3), jnp.float32) for side in (config.crop_at(0), config.crop_at(2**31))
-    ]
+    crops, givens = zip(*(config.example_at(step).batch(2) for step in (0, 2**31)), strict=True)
 
-    def model(params: Any, x: Any, keys: Any) -> Any:
+    def model(params: Any, x: Any, keys: Any, given: Any) -> Any:
         start = config.model.initial_params(keys[0]) if config.model.derived else None
-        return start, loss.forward(config, params, x, loss.draw_qualities(config, keys), keys)
+        return start, loss.forward(config, params, x, loss.draw_qualities(config, keys), keys, given)
 
     def distortion(x: Any, x_hat: Any, vgg: Any) -> Any:
         return loss.distortion_terms(config, x, x_hat, vgg)
 
     def discriminator(x: Any, x_hat: Any, keys: Any) -> Any:
-        return config.adversary.losses(config.adversary.initial(keys[0], config.crop), x, x_hat, keys[1])
+        return config.adversary.losses(config.adversary.initial(keys[0], config.first_shape), x, x_hat, keys[1])
 
-    hashes = {"model": fingerprint.of(model, weights, crops[0], keys)}
+    hashes = {"model": fingerprint.of(model, weights, crops[0], keys, givens[0])}
     for x in reversed(crops):  # a later crop must suit them too
         hashes["distortion"] = fingerprint.of(distortion, x, x, vgg)
         if config.adversary.weight:

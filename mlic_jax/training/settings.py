@@ -8,6 +8,8 @@ from typing import Any, Literal
 
 import optax
 
+from mlic_jax.errors import MlicError
+from mlic_jax.forward.example import Example
 from mlic_jax.model import schema
 from mlic_jax.model.config import HIGHEST_QUALITY, LOWEST_QUALITY, TRAINED_QUALITIES, ModelConfig
 from mlic_jax.model.metrics import MS_SSIM_MIN_SIDE
@@ -65,6 +67,8 @@ class TrainConfig:
     deterministic: bool = False
     qualities: tuple[float, ...] = tuple(map(float, TRAINED_QUALITIES))
 
+    example: Example | None = None  # of the dataset, if it trains on one in place of crops. This is no key
+
     def __post_init__(self) -> None:
         def check(key: str, holds: object, rule: str) -> None:
             schema.require(holds, key, rule, getattr(self, key))
@@ -92,12 +96,15 @@ class TrainConfig:
         check("qualities", within and list(levels) == sorted(levels), "two or more rising qualities from 0 to 10")
         check("batch_size", self.batch_size % self.accumulate == 0, f"divisible by accumulate ({self.accumulate})")
         if self.model.derived:
-            check("remat", not self.remat, "false for a registered model, which says for itself where to use nn.remat")
+            rule = "false for a registered model: use nn.remat in it, or model.remat for a copy of model/"
+            check("remat", not self.remat, rule)
             check("fit_scales_to", self.fit_scales_to == "noise", '"noise" for a registered model')
 
     @classmethod
     def from_table(cls, table: Any) -> "TrainConfig":
         schema.require(isinstance(table, Mapping), "the config", "a table", table)
+        if "example" in table:
+            raise MlicError("unknown key 'example'")
         ready = {key: value for key, value in table.items() if key in _CONVERTERS}
         rest = {key: value for key, value in table.items() if key not in ("model", *ready)}
         if takes_a_factor(table.get("optimizer")):
@@ -106,7 +113,8 @@ class TrainConfig:
 
     def to_table(self) -> dict[str, Any]:
         """For JSON. A function or an optimiser object leaves only a name."""
-        return {field.name: getattr(self, field.name) for field in dataclasses.fields(self)} | {
+        keys = (field.name for field in dataclasses.fields(self) if field.name != "example")
+        return {key: getattr(self, key) for key in keys} | {
             "model": self.model.to_table(),
             "optimizer": self.optimizer if isinstance(self.optimizer, str) else "an object",
             "optimizer_options": dict(self.optimizer_options),
@@ -125,6 +133,15 @@ class TrainConfig:
 
     def _name(self) -> str:
         return distortions.name_of(self.distortion) if callable(self.distortion) else str(self.distortion)
+
+    @property
+    def first_shape(self) -> tuple[int, ...]:
+        """The shape of x that a discriminator's weights are made for."""
+        return self.example.shape if self.example else (self.crop, self.crop, 3)
+
+    def example_at(self, step: int) -> Example:
+        """What the model is trained on after `step` finished steps."""
+        return self.example or Example((self.crop_at(step), self.crop_at(step), 3))
 
     def crop_at(self, step: int) -> int:
         """The crop size after `step` finished steps."""

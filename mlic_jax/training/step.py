@@ -12,7 +12,7 @@ from jax import Array
 from mlic_jax.model.config import Params
 from mlic_jax.training import adversary, parts
 from mlic_jax.training.adversary import Discriminator
-from mlic_jax.training.loss import Scores, outcome
+from mlic_jax.training.loss import Scores, inputs_of, outcome
 from mlic_jax.training.optimizers import evaluation_weights, learning_rate, optimizer, rate_factor
 from mlic_jax.training.settings import TrainConfig
 from mlic_jax.training.stacks import Stacks
@@ -48,7 +48,7 @@ def initial_state(config: TrainConfig, params: Params, stacked: bool = False) ->
     step, examples, skipped, in_a_row, bad_files = (jnp.zeros((), jnp.int32) for _ in range(5))
     state = State(params, average, moments, jnp.zeros((), jnp.float32), step, examples, skipped, in_a_row, bad_files)
     if config.adversary.weight:
-        return state._replace(discriminator=config.adversary.initial(jax.random.key(config.seed), config.crop))
+        return state._replace(discriminator=config.adversary.initial(jax.random.key(config.seed), config.first_shape))
     return state
 
 
@@ -104,12 +104,19 @@ def _is_float(x: Array) -> bool:
 
 
 def _loss(
-    config: TrainConfig, state: State, stacks: Stacks | None, weights: _Pair, collections: _Pair, x: Array, keys: Array
+    config: TrainConfig,
+    state: State,
+    stacks: Stacks | None,
+    weights: _Pair,
+    collections: _Pair,
+    batch: Batch,
+    keys: Array,
 ) -> tuple[Array, tuple[Scores, _Pair]]:
     """The sum of the model's loss and the discriminator's, neither of which has a gradient for the other's weights."""
     params = parts.hold(config, weights.model, jax.lax.stop_gradient(weights.model))
     params = {**(stacks.unstack(params) if stacks else params), **collections.model}
-    loss, scores, x_hat, changed = outcome(config, params, x, keys, state.vgg)
+    x, given = inputs_of(config, batch)
+    loss, scores, x_hat, changed = outcome(config, params, x, keys, state.vgg, given)
     if state.discriminator is None:
         return loss, (scores, _Pair(changed, None))
     rival = state.discriminator._replace(params=weights.discriminator, collections=collections.discriminator)
@@ -126,9 +133,8 @@ def _gradients(
 
     def of_part(collections: _Pair, part: Batch) -> tuple[_Pair, Scores, _Pair]:
         keys = jax.vmap(lambda number: jax.random.fold_in(jax.random.key(config.seed), number))(part["number"])
-        x = part["image"].astype(jnp.float32) / 255
         with jax.default_matmul_precision(config.precision):
-            gradients, (scores, changed) = jax.grad(loss, has_aux=True)(weights, collections, x, keys)
+            gradients, (scores, changed) = jax.grad(loss, has_aux=True)(weights, collections, part, keys)
         return gradients, scores, optax.tree.cast_like(changed, collections)
 
     def add(so_far: tuple[Any, Any, _Pair], part: Batch) -> tuple[tuple[Any, Any, _Pair], None]:

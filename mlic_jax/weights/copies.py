@@ -17,7 +17,7 @@ def as_ours(theirs: Any) -> ModelConfig:
     package = type(theirs).__module__.rpartition(".")[0]
     advice = (
         "The codec would run the stock networks on its weights. "
-        "Write the model as a forward pass, and pass it to mlic_jax.register_model (docs/forward-pass.md)"
+        f'Call mlic_jax.register_model("mine", {package}.MLIC), and pass {package}.MLIC(config) in place of the config'
     )
     try:
         ours = schema.build(ModelConfig, theirs.to_table(), "model.")

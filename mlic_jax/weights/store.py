@@ -17,7 +17,7 @@ from mlic_jax.model.config import Params
 from mlic_jax.storage import hub
 from mlic_jax.storage.files import as_path, is_remote, mode_for, write_atomically, write_bytes
 from mlic_jax.weights import configs, safetensors_reader, torch_import, zoo
-from mlic_jax.weights.tensors import Model, checked_model, flatten, model_id, narrowed, nested
+from mlic_jax.weights.tensors import Model, check_tensors, checked_model, flatten, model_id, narrowed, nested, shapes_of
 
 DEFAULT = "embedded-2"
 FOLDER_MODEL = "model.safetensors"  # within a training folder
@@ -80,6 +80,9 @@ def _read(path: Any, check: bool = True) -> Model:
     if header.get("version") != _VERSION:
         raise MlicError(f"these weights are in version {header.get('version')!r} of the format; upgrade mlic-jax")
     config = configs.from_table(header.get("config"))
+    if getattr(config, "trained_on", ""):  # its shapes follow from its examples, so Flax checks them when it is run
+        check_tensors(tensors, shapes_of(tensors))
+        return Model(config, nested(narrowed(tensors, "float32")))
     if check:
         return checked_model(config, nested(tensors))
     return Model(config, nested({name: tensor.astype(np.float32) for name, tensor in tensors.items()}))
@@ -129,6 +132,24 @@ def read_model(source: str | Path | None = None) -> Model:
     if entry := zoo.find(source):
         return model._replace(config=dataclasses.replace(model.config, lambdas=(entry.lmbda,), metric=entry.metric))
     return model
+
+
+def read_weights(source: str | Path) -> tuple[Any, dict[str, Any]]:
+    """Returns a trained model as a Linen module and its variables, for a `DerivedCodec` or a loop of your own.
+
+        module, variables = mlic_jax.read_weights("runs/video")
+        coder = mlic_jax.DerivedCodec(module.apply, variables)
+
+    `source` is anything that `load` takes. Of a training folder, these are the EMA weights at the last checkpoint.
+    MLIC++ itself comes back as an `MLIC`. For an NNX class, `module.to_nnx(variables)` gives the NNX object.
+    """
+    import jax  # which the embedded models' codec need not wait for
+
+    from mlic_jax.model.mlic import MLIC
+
+    config, params = read_model(source)
+    params = jax.tree.map(np.array, params)  # the stored arrays are read-only
+    return (config.module, config.variables(params)) if config.derived else (MLIC(config), {"params": params})
 
 
 def _training_folder(source: str | Path | None) -> Any:

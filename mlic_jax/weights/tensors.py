@@ -127,6 +127,10 @@ def checked_entropy_model(config: Any, params: Params) -> Model:
 def _unwrapped(params: Any) -> Params:
     if not isinstance(params, Mapping):
         raise MlicError(f"params must be a nested dictionary of arrays, not {type(params).__name__}")
+    if type(params).__module__.startswith("flax.nnx"):
+        from mlic_jax.forward.nnx_models import variables_of
+
+        return as_weights(variables_of(params))
     return as_weights({**params, "params": _unwrapped(params["params"])}) if "params" in params else params
 
 

@@ -1,3 +1,5 @@
+import functools
+
 """Training is refused a pass whose examples see each other."""
 
 import flax.linen as nn
@@ -31,6 +33,7 @@ APART = {
     "map": lambda z: lax.map(lambda one: one - one.mean(), z),
     "a Python loop": lambda z: jnp.stack([one - one.mean() for one in z]),
     "indexes of its own": lambda z: z[jnp.arange(len(z))[:, None], z[..., 0].argsort(1)],
+    "padding on one side": lambda z: jnp.pad(z, ((0, 0), (0, 2), (0, 0)), "edge")[:, 2:],
     "a sort": lambda z: jnp.take_along_axis(z, z.argsort(1), 1) + z[:, ::-1],
 }
 
@@ -71,3 +74,13 @@ def test_whole_models_are_told_apart():
     for model, complaint in ((Gated(leak=True), "a leak"), (Normalised(), "see each other")):
         with pytest.raises(MlicError, match=complaint):
             check(model, (32, 32, 3))
+
+
+def test_mixing_of_what_is_given_is_refused_too():
+    def forward(context, params, x, code, given):
+        return code(x, d.Normal(context(given["last"]), 1))
+
+    given = {"last": np.zeros((4, 7), "f4")}
+    check_decodable(functools.partial(forward, jnp.sin), None, (4, 7), given=given)
+    with pytest.raises(MlicError, match="see each other"):
+        check_decodable(functools.partial(forward, MIXING["a mean"]), None, (4, 7), given=given)

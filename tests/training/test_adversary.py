@@ -30,7 +30,7 @@ def test_each_side_descends_on_its_own_loss_alone():
     x = np.full((1, 1, 1, 1), 0.8, "f4")
 
     def total(slope, x_hat):
-        state = adversary.initial(jax.random.key(0), 1)._replace(params={"slope": slope})
+        state = adversary.initial(jax.random.key(0), (1, 1, 3))._replace(params={"slope": slope})
         return sum(adversary.losses(state, x, x_hat, jax.random.key(0))[:2])
 
     loss, (of_slope, of_x_hat) = jax.jit(jax.value_and_grad(total, (0, 1)))(2.0, x / 2)

@@ -31,6 +31,6 @@ def test_an_unedited_copy_is_accepted_whatever_its_comments_say(tmp_path):
 )
 def test_an_edited_copy_is_refused_with_the_way_to_register_it(edits, tmp_path):
     theirs, params = copy_of_the_model(tmp_path, edits).ModelConfig(**CONFIG.changes()), random_params(CONFIG)
-    with pytest.raises(MlicError, match=r"copy of the model.*register_model"):
+    with pytest.raises(MlicError, match=r"copy of the model.*register_model.*model.MLIC"):
         mlic_jax.save(tmp_path / "m.safetensors", theirs, params)
     assert not (tmp_path / "m.safetensors").exists()

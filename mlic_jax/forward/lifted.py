@@ -1,0 +1,135 @@
+"""A user's copy of `model/`, edited in any way, as a registered model.
+
+It trains on its own forward pass and its own bits. For files, each call of the copy's `send` becomes a call of `code`,
+under the copy's own CDF. So no network, loop or distribution of this package stands in for one of the copy's.
+"""
+
+import contextlib
+import dataclasses
+import functools
+import inspect
+import sys
+import typing
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+import flax.linen as nn
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from mlic_jax.errors import MlicError
+from mlic_jax.forward import calls, parts
+from mlic_jax.forward.adapters import Adapter
+from mlic_jax.forward.fields import Field, errors_of_a_copy
+from mlic_jax.model.config import CELL, TRAINED_QUALITIES
+from mlic_jax.model.family import Family
+
+
+def is_lifted(model: type) -> bool:
+    """Whether a Linen class is called as `MLIC` is, and so cannot be passed `code`."""
+    parameters = inspect.signature(model.__call__).parameters
+    named = [each for each in parameters.values() if each.kind is each.POSITIONAL_OR_KEYWORD]
+    return "code" not in parameters and ("noise_keys" in parameters or (len(named) < 3 and bool(_package_of(model))))
+
+
+def _package_of(model: type) -> str:
+    """Returns the name of the `model/` that a class or one of its bases is from, or else ""."""
+    packages = (base.__module__.rpartition(".")[0] for base in model.__mro__)
+    return next((name for name in packages if hasattr(sys.modules.get(f"{name}.sending"), "sender")), "")
+
+
+class _Centred(NamedTuple):
+    cdf: Callable[[Array], Array]
+    mean: float = 0.0
+
+
+def _send_through(code: Any, symbols: Array, unrounded: Array, cdf: Any, name: str, where: Any) -> Array:
+    """`code` rounds the value to the copy's symbols. Noise in training, and effort, start from the unrounded one."""
+    value = symbols + jax.lax.stop_gradient(unrounded - symbols).clip(-0.49, 0.49)
+    return code(value, _Centred(cdf), where=where, name=name)
+
+
+def _quality_at(lambdas: tuple[float, ...], lmbda: Array) -> Array:
+    """The inverse of `lambda_at`."""
+    if len(lambdas) == 1:
+        raise MlicError(parts.ONE_RATE)
+    first, last = TRAINED_QUALITIES
+    return first + (last - first) * jnp.log(lmbda / lambdas[0]) / np.log(lambdas[1] / lambdas[0])
+
+
+class LiftedAdapter(Adapter):
+    multiple = CELL
+    holds_lambdas = True
+    has_own_rates = True
+
+    def __init__(self, model: Any) -> None:
+        super().__init__(model)
+        self._package = _package_of(model)
+        if not self._package:
+            raise MlicError(
+                f"{model.__name__} is from a copy of model/ that has no sending.py, so nothing says what its files "
+                "would hold. Copy that file too, and call `send` where today's entropy.py and priors.py do"
+            )
+        sender = sys.modules[f"{self._package}.sending"].sender
+
+        class Forward(model):
+            """The copy's model. Called with `code`, it is a forward pass, and returns only x̂."""
+
+            def __call__(self, x: Array, code: Any = None, lmbda: Any = None, **options: Any) -> Any:
+                with errors_of_a_copy():
+                    if code is None:
+                        return super().__call__(x, **options)
+                    if getattr(self.config, "trellis", 0) and not self.is_initializing():
+                        raise MlicError(parts.ONLY_ROUNDS)
+                    if lmbda is not None:
+                        options["quality"] = _quality_at(self.config.lambdas, lmbda)
+                    with calls.setting(sender, functools.partial(_send_through, code)):
+                        return super().__call__(x, **options).x_hat
+
+        Forward.__name__ = Forward.__qualname__ = model.__name__
+        self._forward = Forward
+
+    def fields(self) -> dict[str, Field]:
+        fields = super().fields()
+        if fields["config"].default is dataclasses.MISSING:
+            kind = fields["config"].hint
+            kind = typing.get_type_hints(self.model)["config"] if isinstance(kind, str) else kind
+            fields["config"] = Field(kind(), kind)
+        return fields
+
+    def takes(self, argument: str) -> bool:
+        return argument == "lmbda" or super().takes(argument)
+
+    def module(self, settings: Mapping[str, Any]) -> nn.Module:
+        return self._forward(**settings)
+
+    def made(self, instance: Any) -> bool:
+        return type(instance) in (self.model, self._forward)
+
+    def family(self, settings: Mapping[str, Any]) -> Family | None:
+        return getattr(settings["config"], "family", None)
+
+    def check(self, settings: Mapping[str, Any]) -> None:
+        """Tries the copy's quantiser on a few numbers, if it still has one of that form."""
+        config = settings["config"]
+        if getattr(config, "trellis", 0):
+            raise MlicError(parts.ONLY_ROUNDS)
+        offsets = np.linspace(-2.9, 2.9, 16, dtype=np.float32).reshape(1, 4, 4, 1)
+        scales = np.full_like(offsets, 1.5)
+        with contextlib.suppress(KeyError, AttributeError, TypeError):
+            quantizer = sys.modules[f"{self._package}.quantizers"].quantizer_of(config)
+            symbols = np.asarray(quantizer(offsets, scales, scales > 0))
+            if np.abs(symbols - np.rint(symbols)).max() > 1e-3:
+                raise MlicError(
+                    f"the quantiser of {self._package} gives fractions, and a file holds whole numbers. "
+                    "Divide y - μ by the step before `send`, and multiply after it"
+                )
+            cdf = sys.modules[f"{self._package}.priors"].conditional_cdf
+            mass = cdf(symbols + 0.5, scales, config.distribution) - cdf(symbols - 0.5, scales, config.distribution)
+            if not np.allclose(quantizer.bits(symbols, symbols, scales, None), -np.log2(mass), rtol=0.005):
+                raise MlicError(
+                    f"in {self._package}, the bits that training pays are not those of `conditional_cdf`, which files "
+                    "are coded under. Make the same change in both"
+                )

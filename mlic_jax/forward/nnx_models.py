@@ -1,0 +1,166 @@
+"""An NNX class as a registered model.
+
+`FromNnx` is a Linen module that holds the class's state as Linen's variables, so all that takes a Linen model takes it.
+A `Param` is under "params", a `BatchStat` under "batch_stats", and any other array under "state". Random streams are
+not stored: each training step seeds them anew.
+"""
+
+import dataclasses
+import inspect
+from collections.abc import Mapping
+from typing import Any
+
+import flax.linen as nn
+import jax
+import jax.numpy as jnp
+from flax import nnx
+from flax.traverse_util import flatten_dict, unflatten_dict
+from jax import Array
+
+from mlic_jax.errors import MlicError
+from mlic_jax.forward.adapters import Adapter
+from mlic_jax.forward.fields import Field
+from mlic_jax.forward.replacements import takes
+
+_STORED = {"params": nnx.Param, "batch_stats": nnx.BatchStat, "state": nnx.Not((nnx.RngState, nnx.Intermediate))}
+
+
+def _name(path: tuple[Any, ...]) -> tuple[str, ...]:
+    """Returns a leaf's path in an `nnx.State`, without the attribute in which a variable holds its value."""
+    return tuple(
+        jax.tree_util.keystr((key,), simple=True)
+        for key in path
+        if not (isinstance(key, jax.tree_util.GetAttrKey) and key.name.endswith("value"))
+    )
+
+
+def variables_of(state: Any) -> dict[str, Any]:
+    """Returns an `nnx.State` as Linen's variables."""
+    variables = {}
+    for collection, part in zip(_STORED, nnx.split_state(state, *_STORED.values(), ...), strict=False):
+        if leaves := {_name(path): leaf for path, leaf in jax.tree.leaves_with_path(part)}:
+            variables[collection] = unflatten_dict(leaves)
+    return variables
+
+
+def _filled(like: Any, collection: Mapping[str, Any]) -> Any:
+    """Returns part of an `nnx.State`, with the arrays of one of Linen's collections in it."""
+    arrays = flatten_dict(collection)
+
+    def fill(path: tuple[Any, ...], wanted: Any) -> Array:
+        if (name := _name(path)) not in arrays:
+            raise MlicError(f"missing tensor {'/'.join(name)!r}")
+        if jnp.shape(arrays[name]) != jnp.shape(wanted):
+            raise MlicError(f"tensor {'/'.join(name)!r} has shape {jnp.shape(arrays[name])}, not {jnp.shape(wanted)}")
+        return jnp.asarray(arrays[name])
+
+    return jax.tree_util.tree_map_with_path(fill, like)
+
+
+def _seeded(like: Any, key: Array) -> Any:
+    """Returns the random streams of an `nnx.State`, each with a key of its own and a count of zero."""
+    leaves, structure = jax.tree.flatten(like)
+
+    def fresh(number: int, leaf: Any) -> Array:
+        if jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key):
+            return jax.random.split(jax.random.fold_in(key, number), leaf.shape)
+        return jnp.zeros(leaf.shape, leaf.dtype)
+
+    return jax.tree.unflatten(structure, [fresh(*each) for each in enumerate(leaves)])
+
+
+class FromNnx(nn.Module):
+    """An NNX class with its settings, called as a Linen module. `to_nnx` gives the NNX object itself."""
+
+    kind: Any
+    settings: tuple[tuple[str, Any], ...]
+
+    @nn.compact
+    def __call__(self, x: Array, code: Any, *arguments: Any, train: bool = False, **options: Any) -> Any:
+        if self.is_initializing():
+            model = self._build(self.make_rng("params"))
+            self._store(model)
+        else:
+            model = self.to_nnx(self.variables, self.make_rng("dropout") if train else None)
+        if train:
+            model.train()
+        else:
+            model.eval()
+        result = model(x, code, *arguments, **options, **({"train": train} if takes(self.kind, "train") else {}))
+        if train and not self.is_initializing():
+            self._store(model)
+        return result
+
+    @nn.nowrap
+    def to_nnx(self, variables: Mapping[str, Any], key: Array | None = None) -> Any:
+        """Returns the NNX model with these variables, in evaluation mode. `key` seeds its random streams."""
+        like = nnx.eval_shape(lambda: self._build(jax.random.key(0)))
+        pieces: Any = nnx.split(like, *_STORED.values(), ...)
+        structure, *stored, streams = pieces
+        stored = [_filled(part, variables.get(name, {})) for name, part in zip(_STORED, stored, strict=True)]
+        model = nnx.merge(structure, *stored, _seeded(streams, jax.random.key(0) if key is None else key))
+        model.eval()
+        return model
+
+    @nn.nowrap
+    def _build(self, key: Array) -> Any:
+        return self.kind(**dict(self.settings), rngs=nnx.Rngs(key))
+
+    @nn.nowrap
+    def _store(self, model: Any) -> None:
+        for collection, tree in variables_of(nnx.state(model)).items():
+            for name, part in tree.items() if self.is_mutable_collection(collection) else ():
+                self.put_variable(collection, name, part)
+
+
+class NnxAdapter(Adapter):
+    def __init__(self, model: Any) -> None:
+        super().__init__(model)
+        if "rngs" not in inspect.signature(model.__init__).parameters:
+            raise MlicError(f"an NNX model is built as {model.__name__}(**settings, rngs=rngs), so give it `rngs`")
+
+    def fields(self) -> dict[str, Field]:
+        _, *parameters = inspect.signature(self.model.__init__).parameters.values()
+        return {
+            each.name: Field(dataclasses.MISSING if each.default is each.empty else each.default, each.annotation)
+            for each in parameters
+            if each.name != "rngs" and each.kind not in (each.VAR_POSITIONAL, each.VAR_KEYWORD)
+        }
+
+    def takes(self, argument: str) -> bool:
+        return argument == "train" or super().takes(argument)
+
+    def module(self, settings: Mapping[str, Any]) -> nn.Module:
+        return FromNnx(self.model, tuple(settings.items()))
+
+    def made(self, instance: Any) -> bool:
+        return super().made(instance) or (isinstance(instance, FromNnx) and instance.kind is self.model)
+
+    def settings_of(self, instance: Any) -> dict[str, Any]:
+        """An NNX object does not remember its arguments. They are read from the attributes of the same names."""
+        if isinstance(instance, FromNnx):
+            return dict(instance.settings)
+        settable = [key for key, field in self.fields().items() if field.settable]
+        settings = {key: value for key, value in vars(instance).items() if key in settable}
+        settings = {key: value for key, value in settings.items() if Field(value, None).settable}
+        forgotten = [key for key in settable if key not in settings]
+        buildable = all(self.fields()[key].default is not dataclasses.MISSING for key in forgotten)
+        rebuilt = nnx.eval_shape(lambda: self.model(**settings, rngs=nnx.Rngs(0))) if buildable else None
+        if rebuilt is None or _plain_values(rebuilt) != _plain_values(instance):
+            name = next(iter(forgotten), "setting")
+            raise MlicError(
+                f"this {self.model.__name__} is not what its attributes would build, so its settings cannot be stored. "
+                f"Keep each in an attribute of the same name, as in `self.{name} = {name}`"
+            )
+        return settings
+
+
+def _plain_values(model: Any) -> dict[Any, Any]:
+    """Returns the numbers and text that a model and its layers hold, but for those that `train()` sets."""
+    return {
+        (*path, name): value
+        for path, layer in nnx.iter_graph(model)
+        if isinstance(layer, nnx.Module)
+        for name, value in vars(layer).items()
+        if isinstance(value, int | float | str) and name not in ("deterministic", "use_running_average")
+    }
