@@ -69,7 +69,8 @@ class Stacks:
         for path, leaf in jax.tree.leaves_with_path(state):
             names = self.names(path)
             named |= {names: leaf} if isinstance(names, str) else dict(zip(names, leaf, strict=True))
-        return {name: leaf for name, leaf in named.items() if leaf.size}  # Orbax takes no empty array
+        # Orbax takes no empty array, and no NumPy scalar, which is what a row of stacked scalars is.
+        return {name: leaf[...] for name, leaf in named.items() if leaf.size}
 
     def from_checkpoint(self, named: dict[str, Any], like: Any) -> Any:
         def leaf(path: tuple[Any, ...], like: Any) -> np.ndarray:

@@ -1,6 +1,6 @@
-import functools
-
 """Training is refused a pass whose examples see each other."""
+
+import functools
 
 import flax.linen as nn
 import jax

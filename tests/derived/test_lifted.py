@@ -21,7 +21,7 @@ X = IMAGE[None] / np.float32(255)
 ONE_SLICE = dataclasses.replace(SMALL, slices=(4,), local_context="none")
 EDITS = {
     "the networks": {
-        "model/contexts.py": ("return t + DepthRB(config, name=\"mlp\")(t)", "return t * nn.sigmoid(DepthRB(config, name=\"mlp\")(t))"),
+        "model/contexts.py": ("return t + DepthRB(", "return nn.sigmoid(t) * DepthRB("),
         "model/transforms.py": ("x = up(x, 3, \"block7\")", "x = nn.sigmoid(up(x, 3, \"block7\"))"),
         "ops/layers.py": ("0.5 * jnp.tanh(x)", "0.25 * jnp.sin(x)"),
     },
@@ -57,7 +57,7 @@ def test_files_follow_the_copys_own_forward_pass(name, tmp_path):
     codec = mlic_jax.load(tmp_path / "m.safetensors")
 
     out = jax.jit(model.apply)({"params": params}, X, quality=5.0)
-    size = (out.y_bits.sum() + out.z_bits.sum()) / 8
+    size = float(out.y_bits.sum() + out.z_bits.sum()) / 8
     data = codec.compress(IMAGE, 5)
     assert len(data) - 48 == pytest.approx(size, rel=0.005, abs=3)
     np.testing.assert_allclose(codec.decompress(data), 255 * out.x_hat[0].clip(0, 1), atol=0.6)

@@ -91,5 +91,5 @@ def test_it_trains_resumes_and_goes_through_every_command(tmp_path, monkeypatch)
         assert main([*line.split(), *plugin]) == 0
     x_hat, bits = mlic_jax.estimate(module.apply, variables, jnp.asarray(photo(64, 64)[None] / 255))
     size = json.loads((tmp_path / "scores.json").read_text())["results"]["bytes"][0]
-    assert size - 46 == pytest.approx(bits[0] / 8, rel=0.005, abs=3)
+    assert size - 46 == pytest.approx(float(bits[0]) / 8, rel=0.005, abs=3)
     np.testing.assert_allclose(Image.open("b.png"), 255 * x_hat[0].clip(0, 1), atol=0.6)

@@ -191,11 +191,12 @@ def test_a_variable_rate_config_serves_every_rate_and_reads_its_files_of_one_rat
 @pytest.mark.slow
 def test_with_every_network_replaced_a_file_costs_its_estimate():
     kind = registered("all", **{place: gated(papers) for place, (papers, _) in PLACES.items()})
-    params = flatten(drawn(kind().init, X, quantize)["params"]) | flatten(random_params(SMALL))
+    gates = drawn(kind().init, X, quantize, gain=0.1)["params"]  # near 1, so that σ stays wide enough for y
+    params = flatten(gates) | flatten(random_params(SMALL))
     codec = mlic_jax.Codec(kind(), nested(params))
     x_hat, bits = jax.jit(lambda p: mlic_jax.estimate(kind().apply, {"params": p}, X))(codec.params)
     data = codec.compress(photo(48, 80))
-    assert len(data) - 46 == pytest.approx(bits[0] / 8, rel=0.005, abs=3)
+    assert len(data) - 46 == pytest.approx(float(bits[0]) / 8, rel=0.005, abs=3)
     np.testing.assert_allclose(codec.decompress(data), 255 * x_hat[0].clip(0, 1), atol=0.6)
 
 
@@ -215,7 +216,7 @@ def test_a_part_that_names_train_has_batch_statistics_and_dropout(tmp_path):
     mlic_jax.train("mlicpp", [photo(16, 16), photo(32, 16)[16:]], tmp_path / "run", settings=settings)
     _, variables = mlic_jax.read_weights(tmp_path / "run")
     statistics = variables["batch_stats"]["mem"]["slices_0"]
-    assert statistics["parameters_anchor"]["BatchNorm_0"]["mean"].any() and logged(tmp_path)[0]["skipped"] == 0
+    assert statistics["parameters_nonanchor"]["BatchNorm_0"]["mean"].any() and logged(tmp_path)[0]["skipped"] == 0
     codec = mlic_jax.load(tmp_path / "run")
     assert codec.decompress(codec.compress(photo(20, 30))).shape == (20, 30, 3)
     assert same(codec.config.variables(codec.params), variables)

@@ -81,7 +81,7 @@ def test_a_run_with_given_resumes_exactly_and_its_weights_code_at_their_estimate
     data, output = mlic_jax.DerivedCodec(module.apply, variables).compress(
         example["x"], given=given, return_output=True
     )
-    assert len(data) - 34 == pytest.approx(bits[0] / 8, rel=0.005) and np.allclose(output, x_hat[0], atol=1e-5)
+    assert len(data) - 34 == pytest.approx(float(bits[0]) / 8, rel=0.005) and np.allclose(output, x_hat[0], atol=1e-5)
 
     with pytest.raises(MlicError, match=r"trained on.*\(3, 4, 6, 5\).*\(3, 4, 7, 5\)"):
         train(tmp_path, frames(shape=(3, 4, 7, 5)), steps=7)
@@ -156,7 +156,8 @@ def test_what_cannot_work_is_refused_before_anything_is_written(tmp_path):
         r"ms-ssim takes arrays \[height": {"data": plain, "distortion": "ms-ssim"},
         "both be datasets": {"data": plain, "validation": tmp_path},
         r"validation has arrays of shape \(4, 3\)": {"data": plain, "validation": [np.zeros((4, 3))]},
-        r"turned \(1, 4, 2\) into \(1, 4, 3\)": {"data": plain, "model.name": "plain"},
+        r"turned \(1, 4, 4, 2\) into \(1, 4, 4, 3\)": {"data": [np.zeros((4, 4, 2))], "model.name": "plain"},
+        r"fails on arrays of shape \(4, 2\)": {"data": plain, "model.name": "plain"},
         "unknown key 'example'": {"data": plain, "example": 1},
     }
     for complaint, arguments in cases.items():
