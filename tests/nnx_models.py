@@ -26,7 +26,7 @@ class Small(nnx.Module):
     def __call__(self, x, code, train=False):
         if train:
             self.calls[...] += 1
-        prior = d.Factorized(self.width).bind(nnx.to_pure_dict(nnx.state(self, nnx.Param))["prior"])
+        prior = d.Factorized(self.width).bind(self.prior.get_value())
         return self.synthesis(code(4 * self.analysis(x), prior) / 4) + 0.5
 
 

@@ -15,7 +15,7 @@ from mlic_jax.coding.efforts import EFFORTS
 from mlic_jax.coding.picture import PictureCoder, distortion
 from mlic_jax.coding.registered_descent import Descent
 from mlic_jax.coding.targets import Compress
-from mlic_jax.derived import probe
+from mlic_jax.derived import audit, probe
 from mlic_jax.derived.bit_map import BitMap
 from mlic_jax.derived.machine import Machine
 from mlic_jax.derived.machines import Given, Machines
@@ -55,7 +55,7 @@ class ForwardCoder(PictureCoder):
         self.config.require_pictures()
         forward = self.config.forward
         self._portable = portable
-        self._checked = forks.cached(lambda: self.config.adapter.check(self.config.settings))
+        self._checked = forks.cached(lambda: audit.check(self.config, rates=False))
         self._machines = Machines(forward, model.params, coder, owner=self.config.adapter.model)
         self._placed = programs.per_device(functools.partial(programs.put, model.params))
         self._estimate = programs.Program(lambda params, x, lmbda: estimate(forward, params, x, given=lmbda))
@@ -69,7 +69,10 @@ class ForwardCoder(PictureCoder):
 
     @forks.cached_property
     def _at_one_rate(self) -> PictureCoder:
-        """Releases before 0.5.0 ran a variable-rate `MLICPlusPlus` at quality 4, and wrote fixed-rate files."""
+        """Releases before 0.5.0 ran a variable-rate `MLICPlusPlus` at quality 4, and wrote fixed-rate files.
+
+        One λ leaves the module's own config as it is, so the same weights fit.
+        """
         return self._with_lambdas(self.config.lambdas[:1])
 
     def decoder_of(self, file: File) -> PictureCoder:

@@ -9,7 +9,7 @@ from mlic_jax.coding.encoder import coder_for, encode
 from mlic_jax.coding.options import Options
 from mlic_jax.coding.picture import PictureCoder
 from mlic_jax.engine import float_mode
-from mlic_jax.errors import BadFileError
+from mlic_jax.errors import BadFileError, MlicError
 from mlic_jax.images.picture import Picture
 from mlic_jax.weights import store
 from mlic_jax.weights.tensors import Model
@@ -45,7 +45,17 @@ class SourcedCoder:
                 decoder = self._found(file.model)
             except _NotKept:
                 raise refusal from None
-        return decoder.decode(data, texture=texture, decoder=synthesis._standing_in(decoder) if synthesis else None)
+        if synthesis is None:
+            return decoder.decode(data, texture=texture)
+        other = synthesis._standing_in(decoder)
+        try:
+            return decoder.decode(data, texture=texture, decoder=other)
+        except BadFileError:
+            decoder.decode(data, texture=False)  # which raises if the file itself is at fault
+            raise MlicError(
+                f"model {other.model_id} cannot be the synthesis for this file, since the entropy models are not "
+                "equal: their weights are, but they differ in their code or their settings"
+            ) from None
 
     def _find(self, wanted: bytes) -> PictureCoder:
         if (model := store.find(self.source, wanted)) is None:

@@ -93,8 +93,6 @@ def _converted(example: Any) -> tuple[np.ndarray, Any]:
         raise MlicError(f"x is {np.asarray(parts['x']).dtype}, and must be uint8 or float; scale it to floats yourself")
     if x.size == 0 or x.ndim == 0:
         raise MlicError(f"x has the shape {x.shape}, and needs an axis and a value")
-    if np.isinf(x).any():
-        raise MlicError("x holds infinite values")
     return x, jax.tree.map(lambda leaf: _array(leaf, "`given`"), parts.get("given"))
 
 
@@ -106,8 +104,8 @@ def _array(value: Any, name: str) -> np.ndarray:
     if jnp.issubdtype(array.dtype, jnp.floating):
         with np.errstate(over="ignore"):
             array = array.astype(np.float32)
-        if np.isnan(array).any():
-            raise MlicError(f"{name} holds NaN")
+        if not np.isfinite(array).all():
+            raise MlicError(f"{name} holds NaN or infinite values")
         return array
     if array.dtype.kind not in "biu":
         raise MlicError(f"{name} holds {array.dtype}, and not real numbers")

@@ -14,14 +14,6 @@ from mlic_jax.errors import BucketError, ExampleError, MlicError
 from mlic_jax.storage.files import write_bytes
 
 
-class _SharedError(BucketError):
-    """One that every process knows of."""
-
-
-class _SharedExampleError(ExampleError):
-    """Likewise."""
-
-
 def gather(value: Any) -> list[Any]:
     """Every process's value, which must suit JSON. All of them must call this at the same point."""
     return _exchange(value, None)
@@ -32,9 +24,9 @@ def failing_together() -> Iterator[None]:
     """All processes leave together. If one loses a bucket or meets a bad example, all fail at their next `gather`."""
     try:
         yield
-    except (_SharedError, _SharedExampleError):
-        raise
     except (BucketError, ExampleError) as error:
+        if hasattr(error, "known_to_all"):
+            raise
         _exchange(None, (isinstance(error, ExampleError), str(error)))
     gather(None)
 
@@ -48,7 +40,9 @@ def _exchange(value: Any, failure: tuple[bool, str] | None) -> list[Any]:
         pairs = [json.loads(row.tobytes()) for row in rows]
     if failures := [failure for _, failure in pairs if failure]:
         is_example, message = failures[0]
-        raise (_SharedExampleError if is_example else _SharedError)(message)
+        error: Any = (ExampleError if is_example else BucketError)(message)
+        error.known_to_all = True
+        raise error
     return [value for value, _ in pairs]
 
 

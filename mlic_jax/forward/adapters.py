@@ -61,8 +61,8 @@ class Adapter:
         """Returns the optimiser's rules for the model's weights, if it has rules of its own."""
         return None
 
-    def check(self, settings: Mapping[str, Any]) -> None:
-        """Refuses a model whose files would differ from its training in a way that a trace cannot show."""
+    def check_rebuilt(self, instance: Any, module: nn.Module, x: Any, arguments: Mapping[str, Any]) -> None:
+        """Refuses an instance that computes something else than the module that its settings make."""
 
 
 class PartsAdapter(Adapter):

@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterator
 from contextvars import ContextVar
 from typing import Any, NamedTuple
 
+import flax.linen as nn
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -86,6 +87,17 @@ layout: ContextVar[Layout | None] = ContextVar("layout", default=None)
 reading = ContextVar("reading", default=False)  # whether the pass is traced to decode a file
 
 
+class Occasion(NamedTuple):
+    """How a registered model is being run. `MLICPlusPlus` reads it, since a subclass may stand between the two."""
+
+    train: bool = False
+    one_rate: bool = False
+
+
+occasion = ContextVar("occasion", default=Occasion())  # noqa: B039
+TRAINED_AS = "_trained_as"  # the attribute in which a module from `read_weights` keeps its config
+
+
 @contextlib.contextmanager
 def setting(variable: ContextVar[Any], value: Any) -> Iterator[None]:
     token = variable.set(value)
@@ -96,10 +108,26 @@ def setting(variable: ContextVar[Any], value: Any) -> Iterator[None]:
 
 
 def run(forward: Forward, params: Any, x: Array, code: Code, given: Any = NOTHING) -> Any:
-    """Calls a forward pass. One that has no fourth argument may be given None."""
-    extra = () if given is NOTHING or (given is None and not _takes_four(forward)) else (given,)
+    """Calls a forward pass. One that has no fourth argument may be given None.
+
+    If it is the `apply` of a module that has an argument called `given`, that is the one to get it, as in training.
+    """
+    module = getattr(forward, "__self__", None) if getattr(forward, "__name__", "") == "apply" else None
+    if getattr(getattr(module, TRAINED_AS, None), "trained_on", ""):  # its dataset's bytes were scaled
+        given = jax.tree.map(lambda x: x / np.float32(255) if getattr(x, "dtype", None) == np.uint8 else x, given)
     with setting(running, code):
-        return forward(params, x, code, *extra)
+        if given is NOTHING or (given is None and not _takes_four(forward)):
+            return forward(params, x, code)
+        return forward(params, x, code, given=given) if _names_given(module) else forward(params, x, code, given)
+
+
+def _names_given(module: Any) -> bool:
+    methods = (vars(kind)["__call__"] for kind in type(module).__mro__ if "__call__" in vars(kind))
+    for method in methods if isinstance(module, nn.Module) else ():
+        parameters = inspect.signature(method).parameters
+        if "given" in parameters or not any(each.kind is each.VAR_KEYWORD for each in parameters.values()):
+            return "given" in parameters
+    return False
 
 
 def _takes_four(forward: Forward) -> bool:

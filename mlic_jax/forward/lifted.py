@@ -4,7 +4,6 @@ It trains on its own forward pass and its own bits. For files, each call of the 
 under the copy's own CDF. So no network, loop or distribution of this package stands in for one of the copy's.
 """
 
-import contextlib
 import dataclasses
 import functools
 import inspect
@@ -51,6 +50,17 @@ def _send_through(code: Any, symbols: Array, unrounded: Array, cdf: Any, name: s
     return code(value, _Centred(cdf), where=where, name=name)
 
 
+def bits_of(output: Any) -> dict[str, Array]:
+    """Returns the fields of a copy's output that are named `NAME_bits`, by NAME."""
+    fields = output._asdict() if isinstance(output, tuple) and hasattr(output, "_asdict") else vars(output)
+    return {name.removesuffix("_bits"): bits for name, bits in fields.items() if name.endswith("_bits")}
+
+
+def refuse_trellis(config: Any) -> None:
+    if getattr(config, "trellis", 0):
+        raise MlicError(parts.ONLY_ROUNDS)
+
+
 def _quality_at(lambdas: tuple[float, ...], lmbda: Array) -> Array:
     """The inverse of `lambda_at`."""
     if len(lambdas) == 1:
@@ -66,13 +76,12 @@ class LiftedAdapter(Adapter):
 
     def __init__(self, model: Any) -> None:
         super().__init__(model)
-        self._package = _package_of(model)
-        if not self._package:
+        if not (package := _package_of(model)):
             raise MlicError(
                 f"{model.__name__} is from a copy of model/ that has no sending.py, so nothing says what its files "
                 "would hold. Copy that file too, and call `send` where today's entropy.py and priors.py do"
             )
-        sender = sys.modules[f"{self._package}.sending"].sender
+        self.sender = sender = sys.modules[f"{package}.sending"].sender
 
         class Forward(model):
             """The copy's model. Called with `code`, it is a forward pass, and returns only x̂."""
@@ -81,8 +90,8 @@ class LiftedAdapter(Adapter):
                 with errors_of_a_copy():
                     if code is None:
                         return super().__call__(x, **options)
-                    if getattr(self.config, "trellis", 0) and not self.is_initializing():
-                        raise MlicError(parts.ONLY_ROUNDS)
+                    if not self.is_initializing():
+                        refuse_trellis(self.config)
                     if lmbda is not None:
                         options["quality"] = _quality_at(self.config.lambdas, lmbda)
                     with calls.setting(sender, functools.partial(_send_through, code)):
@@ -110,26 +119,3 @@ class LiftedAdapter(Adapter):
 
     def family(self, settings: Mapping[str, Any]) -> Family | None:
         return getattr(settings["config"], "family", None)
-
-    def check(self, settings: Mapping[str, Any]) -> None:
-        """Tries the copy's quantiser on a few numbers, if it still has one of that form."""
-        config = settings["config"]
-        if getattr(config, "trellis", 0):
-            raise MlicError(parts.ONLY_ROUNDS)
-        offsets = np.linspace(-2.9, 2.9, 16, dtype=np.float32).reshape(1, 4, 4, 1)
-        scales = np.full_like(offsets, 1.5)
-        with contextlib.suppress(KeyError, AttributeError, TypeError):
-            quantizer = sys.modules[f"{self._package}.quantizers"].quantizer_of(config)
-            symbols = np.asarray(quantizer(offsets, scales, scales > 0))
-            if np.abs(symbols - np.rint(symbols)).max() > 1e-3:
-                raise MlicError(
-                    f"the quantiser of {self._package} gives fractions, and a file holds whole numbers. "
-                    "Divide y - μ by the step before `send`, and multiply after it"
-                )
-            cdf = sys.modules[f"{self._package}.priors"].conditional_cdf
-            mass = cdf(symbols + 0.5, scales, config.distribution) - cdf(symbols - 0.5, scales, config.distribution)
-            if not np.allclose(quantizer.bits(symbols, symbols, scales, None), -np.log2(mass), rtol=0.005):
-                raise MlicError(
-                    f"in {self._package}, the bits that training pays are not those of `conditional_cdf`, which files "
-                    "are coded under. Make the same change in both"
-                )

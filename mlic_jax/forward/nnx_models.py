@@ -1,10 +1,11 @@
 """An NNX class as a registered model.
 
 `FromNnx` is a Linen module that holds the class's state as Linen's variables, so all that takes a Linen model takes it.
-A `Param` is under "params", a `BatchStat` under "batch_stats", and any other array under "state". Random streams are
-not stored: each training step seeds them anew.
+A `Param` is under "params", a `BatchStat` under "batch_stats", and any other variable or JAX array under "state".
+A NumPy array is a constant of the class. Random streams are not stored: each training step seeds them anew.
 """
 
+import contextlib
 import dataclasses
 import inspect
 from collections.abc import Mapping
@@ -13,16 +14,28 @@ from typing import Any
 import flax.linen as nn
 import jax
 import jax.numpy as jnp
+import numpy as np
 from flax import nnx
 from flax.traverse_util import flatten_dict, unflatten_dict
 from jax import Array
 
+from mlic_jax.engine import fingerprint
 from mlic_jax.errors import MlicError
 from mlic_jax.forward.adapters import Adapter
+from mlic_jax.forward.estimate import estimate
 from mlic_jax.forward.fields import Field
 from mlic_jax.forward.replacements import takes
 
-_STORED = {"params": nnx.Param, "batch_stats": nnx.BatchStat, "state": nnx.Not((nnx.RngState, nnx.Intermediate))}
+
+def _is_constant(path: Any, leaf: Any) -> bool:
+    return isinstance(leaf, np.ndarray)
+
+
+_STORED: dict[str, Any] = {
+    "params": nnx.Param,
+    "batch_stats": nnx.BatchStat,
+    "state": nnx.Not((nnx.RngState, nnx.Intermediate, _is_constant)),
+}
 
 
 def _name(path: tuple[Any, ...]) -> tuple[str, ...]:
@@ -77,6 +90,9 @@ class FromNnx(nn.Module):
 
     @nn.compact
     def __call__(self, x: Array, code: Any, *arguments: Any, train: bool = False, **options: Any) -> Any:
+        if len(arguments) == 1 and takes(self.kind, "given"):  # as `DerivedCodec` passes it
+            options["given"] = arguments[0]
+            arguments = ()
         if self.is_initializing():
             model = self._build(self.make_rng("params"))
             self._store(model)
@@ -94,17 +110,28 @@ class FromNnx(nn.Module):
     @nn.nowrap
     def to_nnx(self, variables: Mapping[str, Any], key: Array | None = None) -> Any:
         """Returns the NNX model with these variables, in evaluation mode. `key` seeds its random streams."""
-        like = nnx.eval_shape(lambda: self._build(jax.random.key(0)))
-        pieces: Any = nnx.split(like, *_STORED.values(), ...)
-        structure, *stored, streams = pieces
+        fixed = []
+
+        def state() -> list[Any]:
+            pieces: Any = nnx.split(self._build(jax.random.key(0)), _is_constant, *_STORED.values(), ...)
+            fixed.extend(pieces[:2])  # the structure and the constants, which are not to become shapes
+            return pieces[2:]
+
+        *stored, streams = jax.eval_shape(state)
         stored = [_filled(part, variables.get(name, {})) for name, part in zip(_STORED, stored, strict=True)]
-        model = nnx.merge(structure, *stored, _seeded(streams, jax.random.key(0) if key is None else key))
+        model = nnx.merge(*fixed, *stored, _seeded(streams, jax.random.key(0) if key is None else key))
         model.eval()
         return model
 
     @nn.nowrap
     def _build(self, key: Array) -> Any:
-        return self.kind(**dict(self.settings), rngs=nnx.Rngs(key))
+        model = self.kind(**dict(self.settings), rngs=nnx.Rngs(key))
+        # NNX counts an array attribute as state, but not one that is being traced, as all are here.
+        for _, layer in list(nnx.iter_graph(model)) if hasattr(nnx, "data") else ():
+            for name, value in list(vars(layer).items()) if isinstance(layer, nnx.Module) else ():
+                if isinstance(value, jax.core.Tracer):
+                    setattr(layer, name, nnx.data(value))
+        return model
 
     @nn.nowrap
     def _store(self, model: Any) -> None:
@@ -140,27 +167,37 @@ class NnxAdapter(Adapter):
         """An NNX object does not remember its arguments. They are read from the attributes of the same names."""
         if isinstance(instance, FromNnx):
             return dict(instance.settings)
-        settable = [key for key, field in self.fields().items() if field.settable]
-        settings = {key: value for key, value in vars(instance).items() if key in settable}
-        settings = {key: value for key, value in settings.items() if Field(value, None).settable}
-        forgotten = [key for key in settable if key not in settings]
-        buildable = all(self.fields()[key].default is not dataclasses.MISSING for key in forgotten)
-        rebuilt = nnx.eval_shape(lambda: self.model(**settings, rngs=nnx.Rngs(0))) if buildable else None
-        if rebuilt is None or _plain_values(rebuilt) != _plain_values(instance):
-            name = next(iter(forgotten), "setting")
-            raise MlicError(
-                f"this {self.model.__name__} is not what its attributes would build, so its settings cannot be stored. "
-                f"Keep each in an attribute of the same name, as in `self.{name} = {name}`"
-            )
+        fields = self.fields()
+        kept = {key: value for key, value in vars(instance).items() if key in fields and fields[key].settable}
+        settings = {key: value for key, value in kept.items() if Field(value, None).settable}
+        if any(field.default is dataclasses.MISSING for key, field in fields.items() if key not in settings):
+            raise self._not_rebuilt(settings)
         return settings
 
+    def check_rebuilt(self, instance: Any, module: nn.Module, x: Any, arguments: Mapping[str, Any]) -> None:
+        if isinstance(instance, FromNnx):
+            return
+        pieces: Any = nnx.split(instance, _is_constant, *_STORED.values(), ...)
+        options = {name: value for name, value in arguments.items() if takes(self.model, name)}
 
-def _plain_values(model: Any) -> dict[Any, Any]:
-    """Returns the numbers and text that a model and its layers hold, but for those that `train()` sets."""
-    return {
-        (*path, name): value
-        for path, layer in nnx.iter_graph(model)
-        if isinstance(layer, nnx.Module)
-        for name, value in vars(layer).items()
-        if isinstance(value, int | float | str) and name not in ("deterministic", "use_running_average")
-    }
+        def own(_: Any, x: Array, code: Any) -> Any:
+            model = nnx.merge(*jax.tree.map(lambda leaf: leaf, pieces[:-1]), _seeded(pieces[-1], jax.random.key(0)))
+            model.eval()
+            return model(x, code, **options)
+
+        def rebuilt(_: Any, x: Array, code: Any) -> Any:
+            return module.apply(variables_of(nnx.state(instance)), x, code, **arguments)
+
+        wanted = fingerprint.of(lambda x: estimate(own, None, x), x)
+        with contextlib.suppress(MlicError):  # its weights have other shapes
+            if fingerprint.of(lambda x: estimate(rebuilt, None, x), x) == wanted:
+                return
+        raise self._not_rebuilt(self.settings_of(instance))
+
+    def _not_rebuilt(self, settings: Mapping[str, Any]) -> MlicError:
+        lost = ", ".join(key for key in self.fields() if key not in settings) or "its arguments"
+        return MlicError(
+            f"this {self.model.__name__} is not what its attributes would build, so it cannot be stored. "
+            f"Look at {lost}: keep each number, text or list in an attribute of the same name, and leave any other "
+            "argument at its default"
+        )

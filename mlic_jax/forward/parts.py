@@ -32,7 +32,7 @@ __all__ = [
     "ResidualPrediction", "Slices", "Synthesis", "put", "take",
 ]  # fmt: skip
 Context = Callable[..., nn.Module]
-ONE_RATE = "this model has one fixed rate, so it takes no lmbda; for every rate, give its config two lambdas"
+ONE_RATE = "this model has one fixed rate, so it takes no lmbda; for every rate, set config.lambdas to two λ"
 ONLY_ROUNDS = (
     "this config has a trellis, and a registered model can only round, so it would not be that model. Start from "
     "one that rounds, such as embedded-1; or set trellis = 0, and train the weights to rounding"
@@ -150,13 +150,15 @@ class MLICPlusPlus(nn.Module):
         self.h_a, self.h_s = family.h_a(config), family.h_s(config)
         self.prior, self.mem = d.Factorized(config.channels), Slices(config, self.context, own)
 
-    def __call__(self, x: Array, code: Any, lmbda: Any = None, train: bool = False) -> Array:
+    def __call__(self, x: Array, code: Any, lmbda: Any = None, train: bool | None = None) -> Array:
         """Takes x [b, h, w, 3] to x̂. If the config has two `lambdas`, λ [b] picks the rate; quality 4 by default."""
+        occasion = calls.occasion.get()
+        train = occasion.train if train is None else train
 
         def run(network: nn.Module, *inputs: Any) -> Array:
             return network(*inputs, **if_taken(network, train=train))
 
-        gain = _gain(self.config, lmbda)
+        gain = _gain(self.config, None if occasion.one_rate else lmbda)
         y = run(self.g_a, jnp.asarray(x), gain)
         z_hat = code(run(self.h_a, extend(y, HYPER_CELL)), self.prior)
         hyper = run(self.h_s, z_hat)[:, : y.shape[1], : y.shape[2]]
@@ -183,6 +185,12 @@ def _check_replacements(model: MLICPlusPlus) -> None:
             raise MlicError(
                 f"{kind.__name__}.{field.name} is no field without its type; write `{field.name}: type = …`"
             )
+    subclasses = kind.__mro__[: kind.__mro__.index(MLICPlusPlus)]
+    if not any({"setup", "__call__"} & vars(each).keys() for each in subclasses):  # so nothing reads another field
+        for field in dataclasses.fields(kind):
+            is_network = isinstance(field.default, type) and issubclass(field.default, nn.Module)
+            if is_network and field.name not in ("context", *_PAPERS):
+                raise MlicError(f"{kind.__name__}.{field.name} replaces nothing. The networks are {', '.join(_PAPERS)}")
     switches = {place: f"{place}_context" for place in ("channel", "local", "intra", "inter")}
     for place, key in (switches | {"residual": "residual_prediction"}).items():
         if place in replaced(model) and getattr(config, key) in (False, "none"):

@@ -4,19 +4,20 @@ import dataclasses
 import difflib
 import functools
 import sys
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from typing import Any, ClassVar, Literal, NamedTuple
 
 import flax.errors
 import flax.linen as nn
 import jax
 import jax.numpy as jnp
+import numpy as np
 from flax.traverse_util import flatten_dict, unflatten_dict
 from jax import Array
 
 from mlic_jax.engine.boxes import LARGEST_TILE, round_up
 from mlic_jax.errors import MlicError, first_line
-from mlic_jax.forward import lifted
+from mlic_jax.forward import calls, lifted
 from mlic_jax.forward.adapters import Adapter, PartsAdapter
 from mlic_jax.forward.calls import quantize
 from mlic_jax.forward.example import Example
@@ -128,15 +129,21 @@ class RegisteredConfig:
     @classmethod
     def of(cls, model: Any) -> "RegisteredConfig":
         """Returns the config of an instance of a registered class."""
+        if remembered := getattr(model, calls.TRAINED_AS, None):
+            return remembered
         for name, entry in reversed(MODELS.entries.items()):
             if entry.adapter.made(model):
                 table = {"name": name} | entry.adapter.settings_of(model)
                 if entry.adapter.holds_lambdas:
                     table |= {"lambdas": model.config.lambdas, "metric": model.config.metric}
-                return cls.from_table(table)
+                config = cls.from_table(table)
+                x = Example((round_up(64, config.multiple),) * 2 + (3,)).batch(1)[0]
+                entry.adapter.check_rebuilt(model, config.module, x, config._arguments(1, None, False, None))
+                return config
         if any(base.__module__.startswith("flax.") for base in type(model).__mro__) and callable(model):
             raise MlicError(
-                f"{type(model).__name__} is not registered; pass a ModelConfig, or call mlic_jax.register_model first"
+                f"the class {type(model).__module__}.{type(model).__name__} is not registered; "
+                "call mlic_jax.register_model first, or for MLIC++ itself pass its ModelConfig"
             )
         raise MlicError(f"the config must be a ModelConfig or a registered model, not {type(model).__name__}")
 
@@ -231,6 +238,19 @@ class RegisteredConfig:
                 variables[name] = unflatten_dict(typed)
         return variables
 
+    def remembering_module(self) -> nn.Module:
+        """Returns the module for a user. It keeps this config, so `save` stores it again as it was trained."""
+        object.__setattr__(module := self.module, calls.TRAINED_AS, self)
+        return module
+
+    def new_gains(self, names: Collection[str]) -> dict[str, np.ndarray]:
+        """Returns the gains, at their starting values, that two λ add to the weights of a fixed-rate MLIC++."""
+        if not (self.adapter.holds_lambdas and self.variable_rate) or dict(self.fields)["config"].variable_rate:
+            return {}
+        shapes = flatten_dict(self.param_shapes(), sep="/")
+        gains = {name: np.ones(shapes[name].shape, np.float32) for name in shapes if name.endswith("/gains/exponent")}
+        return gains if gains.keys().isdisjoint(names) else {}
+
     def forward(self, params: Params, x: Array, code: Any, lmbda: Any = None, given: Any = None) -> Array:
         """On pictures of any size, as the codec runs it. `lmbda` [b] is by default that of quality 4."""
         return self._forward(params, x, code, lmbda, given, None, sowing=False)[0]
@@ -254,8 +274,9 @@ class RegisteredConfig:
         arguments = self._arguments(len(x), lmbda, key is not None, given)
         x_hat, changed = self._apply(params, key, sowing, whole, code, **arguments)
         if (shape := getattr(x_hat, "shape", type(x_hat).__name__)) != whole.shape:
+            hint = ". A dataset's examples are not extended to its `multiple`" if self.example else ""
             raise MlicError(
-                f"the model {self.name!r} turned {whole.shape} into {shape}; it must return x̂ at that shape"
+                f"the model {self.name!r} turned {whole.shape} into {shape}; it must return x̂ at that shape{hint}"
             )
         return (x_hat if self.example else x_hat[:, : x.shape[1], : x.shape[2]]).astype(jnp.float32), changed
 
@@ -266,9 +287,9 @@ class RegisteredConfig:
         mutable += [] if key is None else params.get(COLLECTIONS, {})
         rngs = None if key is None else random_streams(key)
         try:
-            result, changed = self.module.apply(
-                self.variables(params), *inputs, **arguments, rngs=rngs, mutable=mutable
-            )
+            with calls.setting(calls.occasion, calls.Occasion(key is not None, not self.variable_rate)):
+                variables = self.variables(params)
+                result, changed = self.module.apply(variables, *inputs, **arguments, rngs=rngs, mutable=mutable)
         except (flax.errors.InvalidRngError, flax.errors.ModifyScopeVariableError) as error:
             raise MlicError(
                 f"the model {self.name!r} draws random numbers or changes a collection outside training. Give its "
@@ -299,7 +320,8 @@ class RegisteredConfig:
         try:
             for train in (True, False) if self.adapter.takes("train") else (False,):
                 arguments = self._arguments(1, None, train, given)
-                flat |= flatten_dict(self.module.init(random_streams(key), x, quantize, **arguments))
+                with calls.setting(calls.occasion, calls.Occasion(train, not self.variable_rate)):
+                    flat |= flatten_dict(self.module.init(random_streams(key), x, quantize, **arguments))
         except MlicError:
             raise
         except (TypeError, AttributeError, ValueError, IndexError) as error:

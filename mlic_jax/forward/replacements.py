@@ -49,8 +49,8 @@ class _Wrapper(nn.Module):
             raise MlicError(f"{self.label} is built as {self.built_as}: {error}") from error
         if not isinstance(network, nn.Module):
             raise MlicError(f"{self.label} must be a Linen class, and it made a {type(network).__name__}")
-        self.network = network
-        nn.share_scope(self, self.network)  # so that its weights stand directly under the paper's name
+        self.users_network = network
+        nn.share_scope(self, self.users_network)  # so that its weights stand directly under the paper's name
 
     @property
     def label(self) -> str:
@@ -77,8 +77,8 @@ class _Transform(_Wrapper):
 
     @nn.nowrap
     def run(self, x: Array, train: bool, *wanted: int) -> Array:
-        options = {} if self.stateless else if_taken(self.network, train=train)
-        result = self.checked(x, self.network(x, **options), *wanted)
+        options = {} if self.stateless else if_taken(self.users_network, train=train)
+        result = self.checked(x, self.users_network(x, **options), *wanted)
         if self.stateless and (others := self.variables.keys() - {"params", "intermediates"}):
             raise MlicError(f"{self.label} holds {min(others)!r}; transforms may hold only params")
         return result
@@ -128,9 +128,9 @@ class _Context(_InSlice):
         return self.kind(self.config, **dict(self.options))
 
     def __call__(self, *slices: Array | None, hyper: Array) -> Array | None:
-        result = ask(self.network, hyper, *slices, **if_taken(self.network, train=self.train))
+        result = ask(self.users_network, hyper, *slices, **if_taken(self.users_network, train=self.train))
         known = [each for each in slices if each is not None]
-        if result is None and (len(known) < len(slices) or takes(type(self.network), "hyper")):
+        if result is None and (len(known) < len(slices) or takes(type(self.users_network), "hyper")):
             return None
         height, width = hyper.shape[1:3]
         channels = (4 if self.place == "channel" else 2) * self.config.context_width
@@ -153,7 +153,7 @@ class _Head(_InSlice):
 
     def __call__(self, x: Array) -> Array:
         return self.checked(
-            x, self.network(x, **if_taken(self.network, train=self.train)), *x.shape[1:3], self.features
+            x, self.users_network(x, **if_taken(self.users_network, train=self.train)), *x.shape[1:3], self.features
         )
 
 

@@ -81,7 +81,7 @@ def train(
         if run.distortion:
             raise MlicError("the config names a distortion, and a function is passed too; drop one")
         run = dataclasses.replace(run, distortion=distortion)
-    source = training if isinstance(training, str) else of_datasets(training, held_out)
+    source = training if isinstance(training, str) else of_datasets(run, training, held_out)
     if not loop.train(run, source, os.fspath(workdir)):
         say("stopped and saved; the same call resumes")
         raise SystemExit(STOPPED)

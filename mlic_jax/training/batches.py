@@ -19,8 +19,9 @@ from mlic_jax.data.pipeline import Batch, Crops
 from mlic_jax.data.sources import Source, Subset, open_source
 from mlic_jax.data.survey import survey
 from mlic_jax.engine.boxes import ceil_div
-from mlic_jax.errors import BucketError, ExampleError, MlicError
+from mlic_jax.errors import BucketError, ExampleError, MlicError, first_line
 from mlic_jax.forward.example import Example
+from mlic_jax.training.loss import outcome
 from mlic_jax.training.settings import TrainConfig
 
 _VALIDATION_CROPS = 32
@@ -36,16 +37,26 @@ class Data(NamedTuple):
     record: dict[str, Any]  # for data.json
 
 
-def of_datasets(training: Dataset, validation: Dataset | None) -> Data:
-    """The validation examples may differ from the others in their size alone."""
-
-    def form(example: Example) -> Any:
-        return len(example.shape), example.shape[1:][-1:], example.given_structure
-
-    if validation and form(validation.example) != form(training.example):
-        raise MlicError(f"validation has {validation.example.describe()}, and data has {training.example.describe()}")
+def of_datasets(config: TrainConfig, training: Dataset, validation: Dataset | None) -> Data:
+    if validation and validation.example != training.example:
+        _check_fits(config, validation.example)
     record = {"name": "a dataset", "images": len(training), "fingerprint": training.fingerprint(), "left_out": []}
-    return Data(training, validation or training, record)
+    return Data(training, validation or training, record | {"examples": training.example.describe()})
+
+
+def _check_fits(config: TrainConfig, example: Example) -> None:
+    """Validation examples may have another size, if the same weights take it."""
+    assert config.example is not None
+    x, given = example.batch(1)
+    given = given if config.example.given_leaves else None
+    shapes = config.model.param_shapes()
+    try:
+        jax.eval_shape(lambda params, x, given: outcome(config, params, x, None, None, given).loss, shapes, x, given)
+    except Exception as error:  # a user's code raises any kind
+        raise MlicError(
+            f"validation has {example.describe()}, and data has {config.example.describe()}. "
+            f"The model cannot score the first: {first_line(error)}"
+        ) from error
 
 
 def open_pictures(config: TrainConfig, name: str, data_dir: str | Path | None, excluded: Source | None) -> Data:

@@ -94,8 +94,9 @@ def read_config(
 def _for_a_dataset(table: dict[str, Any], changed: Sequence[str], example: Example) -> TrainConfig:
     """Examples are taken whole. So a recipe's keys for crops are dropped, and the caller's are refused."""
     uncropped = {"late_crop": 0, "late_crop_step": 0, "flips": False, "jpeg_short_side": []}
-    for key in (key for key in changed if key in ("crop", *uncropped) and table[key]):
-        if key != "crop" or example.shape[:2] != (table[key], table[key]):
+    for key in changed:
+        says_their_size = key == "crop" and example.shape[:2] == (table[key], table[key])
+        if key in ("crop", *uncropped) and table[key] and not says_their_size:
             raise MlicError(f"{key} would have no effect, since a dataset's examples are taken whole; remove it")
     model: Any = configs.from_table(table.get("model", {}))
     config = TrainConfig.from_table(table | uncropped | {"crop": round_up(TrainConfig.crop, model.multiple)})
@@ -104,10 +105,12 @@ def _for_a_dataset(table: dict[str, Any], changed: Sequence[str], example: Examp
             f"MLIC++ takes pictures [height, width, 3], and this dataset has {example.describe()}. "
             "Register a model for those, and pick it with model.name"
         )
-    needs_maps = {"ms-ssim": any(name == "ms-ssim" for name, _, _ in config.terms())}
-    needs_maps["the patch discriminator"] = bool(config.adversary.weight) and config.adversary.name == "patch"
-    for name in (name for name, needed in needs_maps.items() if needed and len(example.shape) != 3):
-        raise MlicError(f"{name} takes arrays [height, width, channels], and this dataset has {example.describe()}")
+    if len(example.shape) != 3:
+        wanted = f"takes arrays [height, width, channels], and this dataset has {example.describe()}"
+        if any(name == "ms-ssim" for name, _, _ in config.terms()):
+            raise MlicError(f"ms-ssim {wanted}")
+        if config.adversary.weight and config.adversary.name == "patch":
+            raise MlicError(f"the patch discriminator {wanted}")
     if example.given_leaves and not model.adapter.takes("given"):
         progress.say(
             f"mlic: warning: `given` is not used, as the model {model.name!r} has no such argument", error=True

@@ -73,6 +73,7 @@ def train(
             process.caching_in(process.cache_place(config)),
         ):
             if folder.saved_step is not None:
+                resuming.check_examples(folder.path, data.record)
                 resuming.check_code(folder.path, code)
                 if change := resuming.check_data(folder.path, data.record, folder.saved_step == config.steps):
                     say(f"mlic: warning: {change}")

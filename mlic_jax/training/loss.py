@@ -13,6 +13,7 @@ from flax.traverse_util import flatten_dict
 from jax import Array
 from jax.lax import stop_gradient
 
+from mlic_jax.forward import lifted
 from mlic_jax.forward.estimate import estimate
 from mlic_jax.forward.replay import UNNAMED
 from mlic_jax.forward.variables import as_weights
@@ -119,8 +120,7 @@ def forward(config: TrainConfig, params: Params, x: Array, quality: Any, keys: A
     if model.derived and model.adapter.has_own_rates:
         key = None if keys is None else jax.random.fold_in(keys[0], 2**30)
         output, variables = model.own_pass(params, x, key, given, quality=quality, noise_keys=keys)
-        names = [name for name in dir(output) if name.endswith("_bits")]
-        return Pass(output.x_hat, {name.removesuffix("_bits"): getattr(output, name) for name in names}, variables)
+        return Pass(output.x_hat, lifted.bits_of(output), variables)
     if model.derived:
         lmbda = None if quality is None else model.lambda_at(quality)
         # `estimate` folds the numbers from 0 up into the keys for its noise, and `draw_qualities` has had 2 already.

@@ -10,6 +10,7 @@ import numpy as np
 from flax.traverse_util import unflatten_dict
 
 from mlic_jax import progress
+from mlic_jax.derived import audit
 from mlic_jax.derived import codec as derived
 from mlic_jax.errors import MlicError
 from mlic_jax.forward.calls import quantize
@@ -63,7 +64,7 @@ def check_decodable(config: TrainConfig) -> None:
         x, given = example.batch(1)
         jax.eval_shape(forward, shapes, x, quantize, given)  # and likewise
     try:
-        model.adapter.check(model.settings)
+        audit.check(model, rates=True)
         derived.check_decodable(forward, shapes, example.shape, given=example.given)
     except MlicError as error:
         raise MlicError(f"{error}. To train it all the same, set decodable = false") from None

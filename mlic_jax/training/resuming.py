@@ -74,19 +74,27 @@ def _read(path: Any) -> Record:
         ) from error
 
 
+def check_examples(folder: Any, now: Record) -> None:
+    """The code is traced at the examples' shapes, so it could not be compared at others."""
+    then = _read(folder / "data.json")
+    before, after = (record.get("examples", "crops of pictures") for record in (then, now))
+    if then and before != after:
+        raise MlicError(f"{folder} holds a run on {before}, and these are {after}. {_AFRESH}")
+
+
 def check_data(folder: Any, now: Record, finished: bool) -> str | None:
     """A run may go on with other pictures. Returns a line that says so."""
     then = _read(folder / "data.json")
     if "fingerprint" not in then:
         return None
     if (then["images"], then["fingerprint"]) != (now["images"], now["fingerprint"]):
-        change = f"the run had {then['images']} images from {then['name']!r}"
+        change = f"the run had {_counted(then)}"
         if finished:
             raise MlicError(
-                f"{folder} holds a finished run on other data: {change}, and there are now {now['images']} from "
-                f"{now['name']!r}. Raise steps to go on with those, or use a new --workdir"
+                f"{folder} holds a finished run on other data: {change}, and there are now {_counted(now)}. "
+                "Raise steps to go on with those, or use a new --workdir"
             )
-        return f"the data changed: {change}, and goes on with {now['images']} from {now['name']!r}"
+        return f"the data changed: {change}, and goes on with {_counted(now)}"
     if "left_out" not in then:  # the third format left out none
         return "the steps so far were also trained on the pictures that are now left out" if now["left_out"] else None
     if seen := sorted(set(now["left_out"]) - set(then["left_out"])):
@@ -97,6 +105,10 @@ def check_data(folder: Any, now: Record, finished: bool) -> str | None:
     if finished and set(then["left_out"]) - set(now["left_out"]):
         raise MlicError(f"{folder} holds a finished run that left out pictures that are now trained on. {_AFRESH}")
     return None
+
+
+def _counted(data: Record) -> str:
+    return f"{data['images']} examples" if "examples" in data else f"{data['images']} images from {data['name']!r}"
 
 
 def code_record(config: TrainConfig, vgg: Any) -> Record:

@@ -17,7 +17,7 @@ from mlic_jax.model.config import Params
 from mlic_jax.storage import hub
 from mlic_jax.storage.files import as_path, is_remote, mode_for, write_atomically, write_bytes
 from mlic_jax.weights import configs, safetensors_reader, torch_import, zoo
-from mlic_jax.weights.tensors import Model, check_tensors, checked_model, flatten, model_id, narrowed, nested, shapes_of
+from mlic_jax.weights.tensors import Model, checked_model, flatten, model_id, narrowed, nested
 
 DEFAULT = "embedded-2"
 FOLDER_MODEL = "model.safetensors"  # within a training folder
@@ -80,9 +80,6 @@ def _read(path: Any, check: bool = True) -> Model:
     if header.get("version") != _VERSION:
         raise MlicError(f"these weights are in version {header.get('version')!r} of the format; upgrade mlic-jax")
     config = configs.from_table(header.get("config"))
-    if getattr(config, "trained_on", ""):  # its shapes follow from its examples, so Flax checks them when it is run
-        check_tensors(tensors, shapes_of(tensors))
-        return Model(config, nested(narrowed(tensors, "float32")))
     if check:
         return checked_model(config, nested(tensors))
     return Model(config, nested({name: tensor.astype(np.float32) for name, tensor in tensors.items()}))
@@ -149,7 +146,9 @@ def read_weights(source: str | Path) -> tuple[Any, dict[str, Any]]:
 
     config, params = read_model(source)
     params = jax.tree.map(np.array, params)  # the stored arrays are read-only
-    return (config.module, config.variables(params)) if config.derived else (MLIC(config), {"params": params})
+    if config.derived:
+        return config.remembering_module(), config.variables(params)
+    return MLIC(config), {"params": params}
 
 
 def _training_folder(source: str | Path | None) -> Any:

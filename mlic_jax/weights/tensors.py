@@ -98,7 +98,12 @@ def checked_model(config: Any, params: Params) -> Model:
             "these are an EntropyModel's weights, with no g_a or g_s. LatentCodec takes them, "
             "and flax.serialization stores them"
         )
+    if config.derived and config.trained_on:  # its shapes follow from its examples, so Flax checks them when it runs
+        tensors = _copied(params, {name: np.asarray(value) for name, value in flatten(params).items()})
+        check_tensors(tensors, shapes_of(tensors))
+        return Model(config, nested(tensors))
     tensors = _copied(params, flatten(config.param_shapes()) if config.derived else {})
+    tensors |= config.new_gains(tensors) if config.derived else {}
     if not (config.lapped and model_id(Model(config, tensors)).hex() in (each.id for each in EMBEDDED_MODELS.values())):
         check_tensors(tensors, expected_shapes(config))
     return Model(config, nested(tensors))

@@ -10,6 +10,7 @@ from PIL import Image
 import mlic_jax
 from mlic_jax import MlicError
 from mlic_jax.cli import main
+from mlic_jax.forward.parts import MLICPlusPlus
 from tests import own_networks  # noqa: F401
 from tests.derived.models import Gated, drawn
 from tests.helpers import SMALL, latents_of, photo, random_params
@@ -84,3 +85,12 @@ def test_the_command_takes_it(codec, tmp_path, monkeypatch, capsys):
     assert "not equal" in capsys.readouterr().err
     assert main(["decompress", "a.mlic", "--synthesis", "tuned.safetensors"]) == 0
     np.testing.assert_array_equal(Image.open("a.png"), codec.decompress(data, synthesis=tuned))
+
+
+@pytest.mark.slow
+def test_equal_weights_under_other_settings_are_refused(small_codec):
+    mlic_jax.register_model("as parts", MLICPlusPlus, multiple=16)
+    configs = SMALL, dataclasses.replace(SMALL, distribution="logistic")
+    writer, other = (mlic_jax.Codec(MLICPlusPlus(config), small_codec.params) for config in configs)
+    with pytest.raises(MlicError, match=r"not equal.*settings"):
+        writer.decompress(writer.compress(photo(32, 32)), synthesis=other)

@@ -1,5 +1,6 @@
 """An edited copy of `model/`, as a registered model."""
 
+import contextlib
 import dataclasses
 import json
 
@@ -12,6 +13,8 @@ from PIL import Image
 import mlic_jax
 from mlic_jax import MlicError
 from mlic_jax.cli import main
+from mlic_jax.training.config import read_config
+from mlic_jax.training.parts import check_decodable
 from tests.derived.models import drawn
 from tests.helpers import SMALL, copy_of_the_model, photo, random_params, run, saved
 from tests.training.models import logged
@@ -117,22 +120,39 @@ def test_the_commands_take_a_copy_that_has_gained_a_setting(tmp_path, monkeypatc
 
 
 @pytest.mark.parametrize(
-    "edits, complaint",
+    "edits, complaint, in_files_too",
     [
-        ({"model/quantizers.py": ("round_through(offsets)", "round_through(2 * offsets) / 2")}, "gives fractions"),
-        ({"model/priors.py": ("distance = jnp.abs(offset)", "distance = offset**2")}, "same change in both"),
-        ({"model/mlic.py": ("self.g_s(coded.y_hat", "self.g_s(coded.y")}, "a leak"),
+        ({"model/quantizers.py": ("round_through(offsets)", "round_through(2 * offsets) / 2")}, "fractions", True),
+        ({"model/entropy.py": ("send(quantizer(offsets,", "send(0.25 * quantizer(4 * offsets,")}, "fractions", True),
+        ({"model/mlic.py": ("self.g_s(coded.y_hat", "self.g_s(coded.y")}, "a leak", True),
+        ({"model/priors.py": ("distance = jnp.abs(offset)", "distance = offset**2")}, "`y_bits`.*in both", False),
+        ({"model/mlic.py": ("y_hat - means, scales", "y_hat - means, 2 * scales")}, "`y_bits`.*in both", False),
+        ({"model/priors.py": ('cdf, "z")', 'cdf, "w")')}, "sends as 'w' and the field `w_bits`", False),
     ],
 )
-def test_a_copy_whose_files_would_differ_from_its_training_is_refused(edits, complaint, tmp_path):
+def test_a_copy_whose_files_would_differ_from_its_training_is_refused(edits, complaint, in_files_too, tmp_path):
     copy = copy_of_the_model(tmp_path, edits)
     mlic_jax.register_model("lifted", copy.MLIC)
-    settings = {"model.name": "lifted", "model.config": ONE_SLICE.changes()}
+    settings = {"model.name": "lifted", "model.config": ONE_SLICE.changes(), "steps": 1}
     with pytest.raises(MlicError, match=complaint):
         mlic_jax.train("mlicpp", [photo(16, 16)], tmp_path / "run", settings=settings)
     assert not (tmp_path / "run").exists()
-    with pytest.raises(MlicError, match=complaint):
+    with pytest.raises(MlicError, match=complaint) if in_files_too else contextlib.nullcontext():
         mlic_jax.Codec(copy.MLIC(config_of(copy, ONE_SLICE)), random_params(ONE_SLICE)).compress(IMAGE)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("name", [*EDITS, "a dead zone", "a total", "lapped"])
+def test_a_sound_copy_passes_that_check(name, tmp_path, first):
+    more = {
+        "a dead zone": {"model/quantizers.py": ("round_through(offsets)", "round_through(0.6 * offsets)")},
+        "a total": {
+            "model/mlic.py": ("\n\ndef uniform_noise", "    total_bits = property(len)\n\n\ndef uniform_noise")
+        },
+    }
+    mlic_jax.register_model("lifted", copy_of_the_model(tmp_path, (EDITS | more).get(name, {})).MLIC)
+    config = first.config if name == "lapped" else SMALL
+    check_decodable(read_config("mlicpp", settings={"model.name": "lifted", "model.config": config.changes()}))
 
 
 def test_a_trellis_and_a_copy_that_sends_nothing_are_refused(tmp_path):

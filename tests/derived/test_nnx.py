@@ -11,6 +11,7 @@ from PIL import Image
 
 import mlic_jax
 from mlic_jax import MlicError
+from mlic_jax import distributions as d
 from mlic_jax.cli import main
 from mlic_jax.training.config import read_config
 from mlic_jax.weights.tensors import same
@@ -53,9 +54,47 @@ def test_an_object_from_a_loop_of_your_own_is_saved_with_its_settings(tmp_path):
     np.testing.assert_allclose(codec.decompress(codec.compress(photo(16, 24))), 255 * x_hat[0].clip(0, 1), atol=0.6)
     module, variables = mlic_jax.read_weights(tmp_path / "m.safetensors")
     assert mlic_jax.Codec(module, variables).model_id == codec.model_id
-    forgetful = Small(rate=0.3, rngs=nnx.Rngs(0))
-    with pytest.raises(MlicError, match=r"self\.rate = rate"):
-        mlic_jax.save(tmp_path / "n.safetensors", forgetful, nnx.state(forgetful))
+
+
+class Varied(nnx.Module):
+    def __init__(self, act=jnp.sin, gains=(5, 2), *, rngs):
+        self.act, self.kept_otherwise = act, gains
+        self.projection = jax.random.normal(rngs.params(), (3, 3))
+        self.ends = np.array([1])
+        self.linear = nnx.Linear(3, 3, rngs=rngs)
+
+    def __call__(self, x, code, lmbda=None, given=None):
+        y = jnp.concatenate(jnp.split(x @ self.projection, self.ends, axis=-1)[::-1], axis=-1)
+        y_hat = code(self.kept_otherwise[0] * self.act(y), d.Normal(0 if given is None else given, 3))
+        return self.linear(y_hat / self.kept_otherwise[1])
+
+
+mlic_jax.register_model("varied", Varied, multiple=1)
+
+
+def test_a_jax_array_is_stored_and_a_numpy_array_is_a_constant():
+    model = Varied(rngs=nnx.Rngs(7))
+    codec = mlic_jax.Codec(model, nnx.state(model))
+    assert codec.config.variables(codec.params)["state"].keys() == {"projection"}
+    x_hat = model(X, mlic_jax.quantize)
+    np.testing.assert_allclose(codec.decompress(codec.compress(photo(16, 24))), 255 * x_hat[0].clip(0, 1), atol=0.6)
+
+
+@pytest.mark.parametrize("arguments", [{"act": jnp.tanh}, {"gains": (5, 3)}])
+def test_an_object_that_its_settings_would_not_rebuild_is_refused(arguments):
+    model = Varied(**arguments, rngs=nnx.Rngs(0))
+    with pytest.raises(MlicError, match="Look at act, gains"):
+        mlic_jax.Codec(model, nnx.state(model))
+
+
+def test_it_trains_with_given_and_is_given_it_again(tmp_path):
+    data = [{"x": X[0], "given": np.full(X.shape[1:], 2.0)}]
+    mlic_jax.train("mlicpp", data, tmp_path, settings={"model.name": "varied", "steps": 1, "batch_size": 1})
+    module, variables = mlic_jax.read_weights(tmp_path)
+    given = np.full(X.shape, 2, "f4")
+    bits = mlic_jax.estimate(module.apply, variables, X, given=given)[1]
+    assert bits == mlic_jax.estimate(lambda model, x, code: model(x, code, given=given), module.to_nnx(variables), X)[1]
+    assert bits != mlic_jax.estimate(module.apply, variables, X)[1]
 
 
 def test_a_class_that_cannot_be_built_is_refused():

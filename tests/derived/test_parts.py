@@ -113,7 +113,11 @@ def test_a_replacement_that_cannot_run_is_refused():
     class Untyped(parts.MLICPlusPlus):
         intra = FromHyper
 
+    class Misspelt(parts.MLICPlusPlus):
+        local_context: type = FromHyper
+
     cases = {
+        "local_context replaces nothing": Misspelt(SMALL),
         "`intra: type": Untyped(SMALL),
         r"`parameters`: FromHyper is built as kind\(config, features\)": parts.MLICPlusPlus(
             SMALL, parameters=FromHyper
@@ -220,3 +224,44 @@ def test_a_part_that_names_train_has_batch_statistics_and_dropout(tmp_path):
     codec = mlic_jax.load(tmp_path / "run")
     assert codec.decompress(codec.compress(photo(20, 30))).shape == (20, 30, 3)
     assert same(codec.config.variables(codec.params), variables)
+
+
+def test_a_subclass_may_wrap_the_call_and_a_part_may_name_its_layers_freely():
+    seen = []
+
+    class Head(nn.Module):
+        config: mlic_jax.ModelConfig
+        features: int
+
+        def setup(self):
+            self.network = nn.Dense(self.features)
+
+        def __call__(self, x, train):
+            seen.append(train)
+            return self.network(x)
+
+    class Wrapped(parts.MLICPlusPlus):
+        config: mlic_jax.ModelConfig = dataclasses.replace(SMALL, slices=(4,), local_context="none")
+        parameters: type = Head
+
+        def __call__(self, x, code, lmbda):
+            return super().__call__(x, code, lmbda)
+
+    mlic_jax.register_model("wrapped", Wrapped, multiple=16)
+    config = read_config("mlicpp", ["model.name=wrapped"]).model
+    weights = config.param_shapes()
+    for key in (None, jax.random.key(0)):
+        seen.clear()
+        jax.eval_shape(config.forward_in_training, weights, X, quantize, None, key)
+        assert seen == [key is not None] * 2
+
+
+def test_two_lambdas_give_fixed_rate_weights_their_gains(tmp_path):
+    mlic_jax.save(
+        path := tmp_path / "m.safetensors", registered("gaining")(), random_params(SMALL), lambdas=(0.002, 0.05)
+    )
+    module, variables = mlic_jax.read_weights(path)
+    assert module.config == VARIABLE and (variables["params"]["g_s"]["gains"]["exponent"] == 1).all()
+    del variables["params"]["g_s"]["gains"]
+    with pytest.raises(MlicError, match="missing tensor 'g_s/gains"):
+        mlic_jax.save(path, module, variables)

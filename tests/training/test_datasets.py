@@ -88,6 +88,15 @@ def test_a_run_with_given_resumes_exactly_and_its_weights_code_at_their_estimate
     train(tmp_path, frames(11), steps=7)
     assert "the data changed" in capsys.readouterr().err
 
+    last = np.random.default_rng(0).integers(0, 256, (1, *example["x"].shape), "u1")
+    bytes_given, floats_given = (given | {"last": each} for each in (last, last / np.float32(255)))
+    costs = [
+        mlic_jax.estimate(module.apply, variables, example["x"][None], given=g)[1] for g in (bytes_given, floats_given)
+    ]
+    np.testing.assert_allclose(*costs, rtol=1e-4)
+    mlic_jax.save(tmp_path / "again.safetensors", module, variables)
+    assert same(mlic_jax.read_weights(tmp_path / "again.safetensors")[1], variables)
+
     (tmp_path / "a.png").write_bytes(saved(photo(16, 16)))
     for line in (
         f"compress {tmp_path}/a.png",
@@ -106,6 +115,8 @@ def test_a_run_with_given_resumes_exactly_and_its_weights_code_at_their_estimate
 def test_a_model_that_is_trained_on_a_dataset_of_pictures_is_for_pictures(tmp_path):
     mlic_jax.train("mlicpp", [photo(8, 8), photo(16, 8)[8:]], tmp_path, settings=PLAIN)
     codec = mlic_jax.load(tmp_path)
+    with pytest.raises(MlicError, match=r"a run on arrays of shape \(8, 8, 3\), and these are .*\(12, 8, 3\)"):
+        mlic_jax.train("mlicpp", [photo(12, 8)], tmp_path, settings=PLAIN | {"crop": 0, "steps": 3})
     assert codec.decompress(codec.compress(photo(9, 13))).shape == (9, 13, 3)
 
 
