@@ -111,14 +111,19 @@ def run(forward: Forward, params: Any, x: Array, code: Code, given: Any = NOTHIN
     """Calls a forward pass. One that has no fourth argument may be given None.
 
     If it is the `apply` of a module that has an argument called `given`, that is the one to get it, as in training.
+    A module from `read_weights` is also passed any `train` and `lmbda` that it needs, as its codec would pass them.
     """
     module = getattr(forward, "__self__", None) if getattr(forward, "__name__", "") == "apply" else None
-    if getattr(getattr(module, TRAINED_AS, None), "trained_on", ""):  # its dataset's bytes were scaled
+    config = getattr(module, TRAINED_AS, None)
+    needed = config.needed_arguments(len(x)) if config else {}
+    if config and config.trained_on:  # its dataset's bytes were scaled
         given = jax.tree.map(lambda x: x / np.float32(255) if getattr(x, "dtype", None) == np.uint8 else x, given)
     with setting(running, code):
         if given is NOTHING or (given is None and not _takes_four(forward)):
-            return forward(params, x, code)
-        return forward(params, x, code, given=given) if _names_given(module) else forward(params, x, code, given)
+            return forward(params, x, code, **needed)
+        if _names_given(module) or (config and config.adapter.takes("given")):
+            return forward(params, x, code, **needed | {"given": given})
+        return forward(params, x, code, given)
 
 
 def _names_given(module: Any) -> bool:

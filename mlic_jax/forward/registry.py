@@ -243,6 +243,11 @@ class RegisteredConfig:
         object.__setattr__(module := self.module, calls.TRAINED_AS, self)
         return module
 
+    def needed_arguments(self, batch: int) -> dict[str, Any]:
+        """Returns the arguments for which the model has no default, as they are outside training and at quality 4."""
+        arguments = self._arguments(batch, None, False, None)
+        return {name: value for name, value in arguments.items() if self.adapter.needs(name)}
+
     def new_gains(self, names: Collection[str]) -> dict[str, np.ndarray]:
         """Returns the gains, at their starting values, that two λ add to the weights of a fixed-rate MLIC++."""
         if not (self.adapter.holds_lambdas and self.variable_rate) or dict(self.fields)["config"].variable_rate:

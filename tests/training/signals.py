@@ -15,7 +15,8 @@ SETTINGS = {"model.name": "signal", "steps": 6, "batch_size": 4, "log_every": 1,
 
 class Signal(nn.Module):
     @nn.compact
-    def __call__(self, x, code, train=False, given=None):
+    def __call__(self, x, code, lmbda, train, given=None):
+        assert lmbda.shape == x.shape[:1] and isinstance(train, bool)
         self.sow("metrics", "mean", x)
         guess = 0 if given is None else given["last"] * jnp.expand_dims(given["sign"], range(1, x.ndim))
         scale = self.param("scale", nn.initializers.ones, x.shape[-1:])
