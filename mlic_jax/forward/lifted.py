@@ -29,8 +29,12 @@ from mlic_jax.model.family import Family
 def is_lifted(model: type) -> bool:
     """Whether a Linen class is called as `MLIC` is, and so cannot be passed `code`."""
     parameters = inspect.signature(model.__call__).parameters
-    named = [each for each in parameters.values() if each.kind is each.POSITIONAL_OR_KEYWORD]
-    return "code" not in parameters and ("noise_keys" in parameters or (len(named) < 3 and bool(_package_of(model))))
+    if "code" in parameters:
+        return False
+    takes_only_x = sum(each.kind is each.POSITIONAL_OR_KEYWORD for each in parameters.values()) < 3
+    if _package_of(model):
+        return takes_only_x or "noise_keys" in parameters
+    return takes_only_x and "noise_keys" in parameters  # a copy from before sending.py, which is then refused
 
 
 def _package_of(model: type) -> str:

@@ -168,3 +168,13 @@ def test_a_trellis_and_a_copy_that_sends_nothing_are_refused(tmp_path):
         mlic_jax.train(
             "mlicpp", [IMAGE], tmp_path / "run", settings={"model.name": "lifted", "model.config": config.changes()}
         )
+
+
+def test_a_forward_pass_may_name_its_arguments_as_mlic_does():
+    class Similar(nn.Module):
+        def __call__(self, x, coder, noise_keys=None):
+            return coder(x, mlic_jax.distributions.Normal(0, 1))
+
+    mlic_jax.register_model("similar", Similar, multiple=1)
+    codec = mlic_jax.Codec(Similar(), {})
+    np.testing.assert_array_equal(codec.decompress(codec.compress(IMAGE)), 255 * (IMAGE > 127))
