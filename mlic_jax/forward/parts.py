@@ -183,7 +183,7 @@ def _check_replacements(model: MLICPlusPlus) -> None:
     for field in dataclasses.fields(kind):
         if field.name in _PAPERS and getattr(kind, field.name, field.default) is not field.default:
             raise MlicError(
-                f"{kind.__name__}.{field.name} is no field without its type; write `{field.name}: type = …`"
+                f"{kind.__name__}.{field.name} needs a type annotation to be a field; write `{field.name}: type = …`"
             )
     subclasses = kind.__mro__[: kind.__mro__.index(MLICPlusPlus)]
     if not any({"setup", "__call__"} & vars(each).keys() for each in subclasses):  # so nothing reads another field

@@ -119,6 +119,7 @@ def test_the_commands_take_a_copy_that_has_gained_a_setting(tmp_path, monkeypatc
     assert main([*line.split(), "--set", "model.config.window=4"]) == 1  # the copy's own error, with no traceback
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "edits, complaint, in_files_too",
     [

@@ -87,6 +87,7 @@ def test_an_object_that_its_settings_would_not_rebuild_is_refused(arguments):
         mlic_jax.Codec(model, nnx.state(model))
 
 
+@pytest.mark.slow
 def test_it_trains_with_given_and_is_given_it_again(tmp_path):
     data = [{"x": X[0], "given": np.full(X.shape[1:], 2.0)}]
     mlic_jax.train("mlicpp", data, tmp_path, settings={"model.name": "varied", "steps": 1, "batch_size": 1})

@@ -67,6 +67,7 @@ def test_example_n_depends_on_the_seed_and_n_alone():
     assert len(np.unique(next(endless.batches(0, 0, 8, slice(None), 1))["image"])) == 16
 
 
+@pytest.mark.slow
 def test_a_run_with_given_resumes_exactly_and_its_weights_code_at_their_estimate(tmp_path, capsys):
     unbroken = train(tmp_path, frames(), "whole", accumulate=2)
     train(tmp_path, frames(), steps=3, accumulate=2)
@@ -112,6 +113,7 @@ def test_a_run_with_given_resumes_exactly_and_its_weights_code_at_their_estimate
     assert same(*(mlic_jax.read_weights(tmp_path / name)[1] for name in ("run", "m.safetensors")))
 
 
+@pytest.mark.slow
 def test_a_model_that_is_trained_on_a_dataset_of_pictures_is_for_pictures(tmp_path):
     mlic_jax.train("mlicpp", [photo(8, 8), photo(16, 8)[8:]], tmp_path, settings=PLAIN)
     codec = mlic_jax.load(tmp_path)
@@ -148,6 +150,7 @@ def test_a_bad_example_is_named_by_its_index(bad, complaint):
         next(Dataset(Examples(), "data").batches(0, 0, 8, slice(None), 2))
 
 
+@pytest.mark.slow
 def test_a_bad_example_stops_the_run_with_its_steps_saved(tmp_path):
     unbroken = train(tmp_path, data := frames(200), "whole", steps=20)
     index = next(i for i in drawn_at(200, 80)[60:] if i % 7)  # the fingerprint reads every seventh
