@@ -1,6 +1,5 @@
 """The bits that a forward pass would spend, as a pure and differentiable function."""
 
-import functools
 from typing import Any
 
 import jax
@@ -11,6 +10,7 @@ from mlic_jax.distributions import Categorical, Distribution, mass
 from mlic_jax.engine import jaxprs
 from mlic_jax.errors import MlicError
 from mlic_jax.forward import calls, replay
+from mlic_jax.model.mlic import uniform_noise
 from mlic_jax.model.priors import bits_of
 from mlic_jax.ops import sharding
 
@@ -90,9 +90,9 @@ def estimate(
     keys = None if key is None else _one_each(key, len(x))
 
     def with_noise(equation: jaxprs.Equation, inputs: list[Array], account: replay.Account) -> Array:
-        shape = replay.by_example(inputs[0], len(x), equation).shape[1:]
-        draw = functools.partial(jax.random.uniform, shape=shape, dtype=jnp.float32, minval=-0.5, maxval=0.5)
-        noise = jax.vmap(lambda key: draw(jax.random.fold_in(key, account.blanks)))(keys)
+        assert keys is not None
+        like = replay.by_example(inputs[0], len(x), equation).astype(jnp.float32)
+        noise = uniform_noise(keys, like, account.blanks)
         return inputs[0] + noise.reshape(inputs[0].shape)
 
     result, account = replay.run(lambda x: calls.run(forward, params, x, code, given), x, with_noise, detail)

@@ -5,6 +5,7 @@ x ─► g_a ─► y ───────────────────�
 """
 
 import functools
+import math
 from typing import Any, NamedTuple
 
 import flax.linen as nn
@@ -47,13 +48,14 @@ class Output(NamedTuple):
     scales: Array
 
 
-def uniform_noise(keys: Array, like: Array, stream: int) -> Array:
+def uniform_noise(keys: Array, like: Array, stream: int | Array) -> Array:
     """In ±½. Each image has its own key, so its noise does not depend on how the batch is split."""
 
     def draw(key: Array) -> Array:
-        return jax.random.uniform(jax.random.fold_in(key, stream), like.shape[1:], like.dtype, -0.5, 0.5)
+        # Drawn flat, since XLA on a CPU takes many minutes to compile a draw of some small shapes, such as [8, 8, 12].
+        return jax.random.uniform(jax.random.fold_in(key, stream), (math.prod(like.shape[1:]),), like.dtype, -0.5, 0.5)
 
-    return jax.vmap(draw)(keys)
+    return jax.vmap(draw)(keys).reshape(len(keys), *like.shape[1:])
 
 
 class _Hyperprior(nn.Module):

@@ -9,7 +9,7 @@ from scipy import stats
 
 from mlic_jax import MEM, MLIC, MlicError, ModelConfig
 from mlic_jax.model.layers import GDN, LayerNorm
-from mlic_jax.model.mlic import initial_params
+from mlic_jax.model.mlic import initial_params, uniform_noise
 from mlic_jax.model.priors import FactorizedPrior, conditional_bits, find_medians, prior_logits
 from mlic_jax.ops import checkerboard
 from mlic_jax.weights.tensors import flatten
@@ -107,3 +107,11 @@ def test_weights_are_never_invented_and_a_map_is_no_quality(small_codec, codec):
     for quality in (np.full((6, 6), 4.0), np.full((1, 6, 6, 1), 4.0), [3, 4]):
         with pytest.raises(MlicError, match="one for each of the 1 images"):
             jax.eval_shape(functools.partial(MLIC(codec.config).apply, {"params": codec.params}, x, quality=quality))
+
+
+def test_noise_is_drawn_flat_and_is_what_jax_draws_in_that_shape():
+    keys, like = jax.random.split(jax.random.key(0), 2), np.zeros((2, 8, 8, 12), np.float32)
+    noise = jax.jit(lambda keys: uniform_noise(keys, like, 1))
+    expected = jax.random.uniform(jax.random.fold_in(keys[1], 1), (8, 8, 12), minval=-0.5, maxval=0.5)
+    np.testing.assert_array_equal(noise(keys)[1], expected)
+    assert "8x12xui32" not in noise.lower(keys).as_text()  # random bits of that shape stall XLA's CPU compiler
