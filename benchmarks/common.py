@@ -10,10 +10,10 @@ import jax
 import numpy as np
 
 from mlic_jax.check import subjects
-from mlic_jax.derived.machines import Given, Machines
-from mlic_jax.engine import cache, plan, xla
-from mlic_jax.engine.programs import Program
+from mlic_jax.derived.traces import Given, Machines
+from mlic_jax.engine import plan, plan_cache, xla
 from mlic_jax.model.config import ModelConfig
+from mlic_jax.runtime.programs import Program
 from mlic_jax.weights.tensors import Model
 
 
@@ -43,7 +43,7 @@ def report(
 
 def codec_programs(model: Model, platform: str) -> Iterator[tuple[str, Program, list[Any]]]:
     """Each program of a round trip on 128×128 pixels, with its network's name and its arguments on that platform."""
-    plans = cache.traced(model.config)
+    plans = plan_cache.traced(model.config)
     cells = (8, 8)
 
     def replayed(name: str, *inputs: Any) -> Generator[Any, None, Any]:

@@ -23,14 +23,14 @@ import jax.numpy as jnp
 import numpy as np
 
 from benchmarks.common import best_time, report
-from mlic_jax.engine.programs import usual_settings
 from mlic_jax.evaluation.complexity import module_costs
 from mlic_jax.model.mlic import initial_params
+from mlic_jax.runtime.programs import usual_settings
 from mlic_jax.training import loop as training
 from mlic_jax.training import mesh
 from mlic_jax.training.batches import Reserve, globally
-from mlic_jax.training.config import TrainConfig, read_config
 from mlic_jax.training.folder import Folder
+from mlic_jax.training.recipes import TrainConfig, read_config
 from mlic_jax.training.step import Hyperparameters, State, initial_state, train_step
 
 

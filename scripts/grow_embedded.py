@@ -12,7 +12,7 @@ import numpy as np
 
 import mlic_jax
 from mlic_jax.model.mlic import initial_params
-from mlic_jax.training.config import read_config
+from mlic_jax.training.recipes import read_config
 from mlic_jax.weights.tensors import flatten, nested
 
 

@@ -18,9 +18,9 @@ import numpy as np
 import mlic_jax
 from mlic_jax.bitstream import container
 from mlic_jax.bitstream.coders import range_coder
-from mlic_jax.coding import steps
+from mlic_jax.coding import step_sizes
 from mlic_jax.coding.texture import chunk, noise
-from mlic_jax.derived import decisions, signal
+from mlic_jax.derived import binarization, file_format
 from mlic_jax.errors import MlicError
 from mlic_jax.images import colour, metadata, outliers, tags
 from mlic_jax.images.depth import Depth
@@ -59,7 +59,7 @@ def try_container(rng):
         assert container.unpack_alpha(file).shape == (file.height, file.width)
     if file.depth:
         assert file.depth.from_unit(np.ones(1, np.float32)) < 2**file.bits
-    if uneven := steps.read(_LAPPED, file):
+    if uneven := step_sizes.read(_LAPPED, file):
         assert 2**-8 <= uneven.sizes().min() <= uneven.sizes().max() <= 2**8
     metadata.shape_of(file.tags)
     colour.describe(file.tags), colour.as_profile(file.tags, file.grey), metadata.dpi_of(file.tags)
@@ -67,25 +67,25 @@ def try_container(rng):
 
 def try_signal(rng):
     fields = b"probe.", rng.choice([b"", b"four"]), rng.choice([b"", b"22"]), rng.random() < 0.5
-    file = signal.Signal(b"abcdef", (3, 70_000, 200), container.Tile(7, b"stream"), *fields)
-    body = mutate(signal.pack(file)[:-4], rng)
-    assert 0 < np.prod(signal.unpack(container.seal(body)).shape) <= signal.MAX_VALUES
+    file = file_format.Signal(b"abcdef", (3, 70_000, 200), container.Tile(7, b"stream"), *fields)
+    body = mutate(file_format.pack(file)[:-4], rng)
+    assert 0 < np.prod(file_format.unpack(container.seal(body)).shape) <= file_format.MAX_VALUES
 
 
 def try_stream(rng):
     """Any bytes decode to numbers within range, and any numbers come back, under any tails: even impossible ones."""
-    coder, seed = range_coder("lax", decisions.tables()), rng.randrange(2**32)
+    coder, seed = range_coder("lax", binarization.tables()), rng.randrange(2**32)
     draw, count = np.random.default_rng(seed), rng.randrange(6)
     scales, numbers = 10 ** draw.uniform(-2, 6, count), draw.integers(-(2**30) + 1, 2**30, count) >> rng.randrange(31)
 
     def tail(at, edges):
         return (np.exp(-abs(edges) / scales[at]) / 2 + (seed % 3 == 0) * np.cos(edges)).astype("f4")
 
-    writer = decisions.Writer(coder)
+    writer = binarization.Writer(coder)
     writer.write(numbers, tail)
-    assert (decisions.Reader(coder, stream := writer.finish()).read(count, tail) == numbers).all()
-    damaged = decisions.Reader(coder, mutate(stream, rng)).read(count, tail)
-    assert (abs(damaged) <= decisions.LARGEST).all()
+    assert (binarization.Reader(coder, stream := writer.finish()).read(count, tail) == numbers).all()
+    damaged = binarization.Reader(coder, mutate(stream, rng)).read(count, tail)
+    assert (abs(damaged) <= binarization.LARGEST).all()
     if (damaged != numbers).any():
         raise MlicError("as the check on the coded values would")
 

@@ -20,7 +20,7 @@ GUIDE = (ROOT / "docs/changing-the-model.md").read_text(encoding="utf-8")
 USE = """
 if "Mine" in globals() or "yours" in globals():
     import jax
-    from mlic_jax.training.config import read_config
+    from mlic_jax.training.recipes import read_config
     from tests.helpers import SMALL_WIDTHS, photo
     fields = {} if "d" in globals() else {"model.config": SMALL_WIDTHS}
     config = read_config("mlicpp", settings={"model.name": "mine"} | fields).model

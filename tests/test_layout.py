@@ -27,9 +27,8 @@ def test_there_is_no_import_circle():
 
 
 def test_imports_point_one_way():
-    order = """errors ops model distributions embedded progress storage perceptual engine forward layers baselines
-        images data
-        bitstream weights derived coding training evaluation check cli"""
+    order = """errors ops model metrics distributions embedded progress storage perceptual runtime engine forward
+        layers baselines images data bitstream weights derived coding training evaluation check cli"""
     rank = {name: place for place, name in enumerate(order.split())}
     for name, path in MODULES.items():
         if name.count(".") > 1 and name != "mlic_jax.images.pillow":  # that one stands on top of the codec

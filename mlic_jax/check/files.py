@@ -18,9 +18,9 @@ from mlic_jax.check import subjects
 from mlic_jax.coding.codec import Codec
 from mlic_jax.coding.mlic import MlicCoder
 from mlic_jax.derived.codec import DerivedCodec
-from mlic_jax.engine import programs
 from mlic_jax.errors import BadFileError
 from mlic_jax.model.config import DEFAULT_QUALITY
+from mlic_jax.runtime import programs
 
 _DECIBELS = 0.1  # between two encoders of a derived codec
 _LATENTS = 1e-4  # between two analysis transforms, as a share of y's length

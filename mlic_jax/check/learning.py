@@ -10,11 +10,11 @@ import numpy as np
 import optax
 
 from mlic_jax.check import subjects
-from mlic_jax.engine import programs
 from mlic_jax.model.config import Params
+from mlic_jax.runtime import programs
 from mlic_jax.training import mesh
-from mlic_jax.training.config import TrainConfig
 from mlic_jax.training.loss import rate_distortion
+from mlic_jax.training.recipes import TrainConfig
 from mlic_jax.training.stacks import Stacks
 from mlic_jax.training.step import Hyperparameters
 from mlic_jax.weights.tensors import flatten

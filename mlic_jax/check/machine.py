@@ -11,7 +11,7 @@ from typing import Any
 import jax
 
 from mlic_jax import __version__
-from mlic_jax.engine import programs
+from mlic_jax.runtime import programs
 
 _PACKAGES = ("jax", "jaxlib", "jax-cuda12-plugin", "jax-cuda13-plugin", "libtpu", "flax", "optax", "numpy")
 _VARIABLES = ("JAX_PLATFORMS", "XLA_FLAGS", "LIBTPU_INIT_ARGS", "CUDA_VISIBLE_DEVICES", "NVIDIA_TF32_OVERRIDE")

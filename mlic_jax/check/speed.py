@@ -14,7 +14,7 @@ from mlic_jax.coding.codec import Codec
 from mlic_jax.engine.boxes import round_up
 from mlic_jax.errors import MlicError
 from mlic_jax.training import fitting, hardware, mesh
-from mlic_jax.training.config import TrainConfig
+from mlic_jax.training.recipes import TrainConfig
 from mlic_jax.training.step import Hyperparameters
 
 _CPU_CROP = 128

@@ -11,10 +11,10 @@ from typing import Any, NamedTuple
 import jax
 
 from mlic_jax.check import files, learning, machine, speed
-from mlic_jax.engine import hosts, programs
 from mlic_jax.errors import first_line
+from mlic_jax.runtime import hosts, programs
 from mlic_jax.training import mesh, process
-from mlic_jax.training.config import RECIPES, read_config
+from mlic_jax.training.recipes import RECIPES, read_config
 
 _REPORT = "report it, with the output of `mlic check --json`"
 _CODING = f"code with MLIC_COMPILE=never, which uses the kernels, and {_REPORT}"

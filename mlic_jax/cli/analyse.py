@@ -73,7 +73,7 @@ def complexity(arguments: argparse.Namespace) -> None:
     jax.config.update("jax_platforms", "cpu")  # an accelerator serves one process, and those that profile need it
     from mlic_jax.evaluation.attention_maps import with_global_context
     from mlic_jax.evaluation.complexity import count_costs, scaling
-    from mlic_jax.training.config import read_config
+    from mlic_jax.training.recipes import read_config
     from mlic_jax.weights.store import read_model
 
     config = read_config(arguments.config).model if arguments.config else read_model(arguments.model).config

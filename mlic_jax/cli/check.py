@@ -47,7 +47,7 @@ def _attempt(arguments: argparse.Namespace) -> tuple[bool, dict[str, Any]]:
 
 def _report(timing: bool, say: Say) -> dict[str, Any]:
     from mlic_jax.check import machine, suite
-    from mlic_jax.engine import hosts
+    from mlic_jax.runtime import hosts
 
     say(f"checking {hosts.describe()}")
     warnings, outcomes = suite.from_every_host(machine.warnings({d.platform for d in machine.kinds()})), []

@@ -13,9 +13,9 @@ from typing import TYPE_CHECKING, Any
 
 from mlic_jax import progress
 from mlic_jax.cli import common, jobs, limits
-from mlic_jax.engine import forks
 from mlic_jax.errors import MlicError
 from mlic_jax.images.findings import Findings
+from mlic_jax.runtime import forks
 from mlic_jax.storage.files import write_atomically
 
 if TYPE_CHECKING:
@@ -110,7 +110,7 @@ def _loader(
     @forks.cached
     def loaded() -> "SourcedCoder":
         from mlic_jax.coding.source import SourcedCoder
-        from mlic_jax.engine.backend import setting
+        from mlic_jax.runtime.backend import setting
         from mlic_jax.weights.store import read_model
 
         try:

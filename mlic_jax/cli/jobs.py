@@ -10,9 +10,9 @@ from typing import NamedTuple
 
 from mlic_jax import progress
 from mlic_jax.cli.common import USER_ERRORS, UsageError, about, describe
-from mlic_jax.engine import workload
 from mlic_jax.errors import MlicError
 from mlic_jax.images.findings import Findings
+from mlic_jax.runtime import workload
 from mlic_jax.storage.files import check_writable, is_remote, mode_for, walk, write_atomically
 
 

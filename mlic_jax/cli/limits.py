@@ -5,7 +5,7 @@ import contextlib
 import os
 from collections.abc import Iterator
 
-from mlic_jax.engine import threads
+from mlic_jax.runtime import threads
 
 
 def _count(text: str) -> int:

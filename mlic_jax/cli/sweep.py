@@ -48,7 +48,7 @@ def sweep(arguments: argparse.Namespace) -> int:
     if any(each.partition("=")[0].strip() == "model.lambdas" for each in arguments.set):
         raise common.UsageError("a sweep takes its λ from --lambdas, not from --set model.lambdas")
     handler = signal.signal(signal.SIGTERM, signal.SIG_DFL)  # as in `mlic train`
-    from mlic_jax.training.config import read_config
+    from mlic_jax.training.recipes import read_config
 
     workdir = as_path(arguments.workdir)
     runs = {

@@ -47,7 +47,7 @@ def train(arguments: argparse.Namespace) -> int:
     # Until the first step there is nothing to save, and a handler in Python would wait for the compiler.
     signal.signal(signal.SIGTERM, signal.SIG_DFL)
     from mlic_jax.training import hardware
-    from mlic_jax.training.config import read_config
+    from mlic_jax.training.recipes import read_config
 
     absent = hardware.absent(arguments.on) if arguments.on else None
     config = read_config(arguments.config, arguments.set)

@@ -6,7 +6,7 @@ import gc
 import platform
 import sys
 
-from mlic_jax.engine import backend
+from mlic_jax.runtime import backend
 
 _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3  # from malloc.h
 

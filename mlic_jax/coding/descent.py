@@ -23,21 +23,22 @@ import numpy as np
 from jax import Array
 from jax.lax import stop_gradient
 
-from mlic_jax import progress
+from mlic_jax import metrics, progress
 from mlic_jax.coding.efforts import Schedule
-from mlic_jax.coding.steps import Steps
+from mlic_jax.coding.step_sizes import Steps
 from mlic_jax.coding.tile import LARGEST_LATENT
-from mlic_jax.engine import boxes, pieces, plan, programs, versions, xla
+from mlic_jax.engine import boxes, code_version, pieces, plan, xla
 from mlic_jax.engine.boxes import Box
 from mlic_jax.engine.fixed_point import to_fixed, to_float
 from mlic_jax.engine.plan import Bound, Forms, Step
 from mlic_jax.engine.runner import Runner
-from mlic_jax.model import metrics, trellis
+from mlic_jax.model import trellis
 from mlic_jax.model.config import CELL, ModelConfig, Params, gain_at
 from mlic_jax.model.entropy import unpack
 from mlic_jax.model.family import Family
 from mlic_jax.model.priors import conditional_bits
 from mlic_jax.ops import checkerboard
+from mlic_jax.runtime import programs
 from mlic_jax.weights.tensors import Model
 
 _HALO = 4  # cells around a piece that are optimised with it and then dropped
@@ -194,7 +195,7 @@ def descend(
     has_plan = "g_s" in runner.plans.networks
     bound = {name: plan.bind(runner.plans, name, model.params) for name in ("mem", "g_s")[: 1 + has_plan]}
     program = _program(
-        config, family, json.dumps({name: each.steps for name, each in bound.items()}), versions.of_the_model()
+        config, family, json.dumps({name: each.steps for name, each in bound.items()}), code_version.of_the_model()
     )
     weights: Any = {name: each.constants for name, each in bound.items()}
     weights["shared"] = {name: model.params[name] for name in family.shared}

@@ -8,17 +8,17 @@ import numpy as np
 
 from mlic_jax.bitstream import container
 from mlic_jax.bitstream.container import File
-from mlic_jax.coding import steps, targets
+from mlic_jax.coding import step_sizes, targets
 from mlic_jax.coding.mlic import MlicCoder
 from mlic_jax.coding.options import Options
 from mlic_jax.coding.picture import PictureCoder, distortion
 from mlic_jax.coding.texture import analysis, chunk
-from mlic_jax.engine import forks
 from mlic_jax.errors import MlicError
 from mlic_jax.images import fidelity, outliers
 from mlic_jax.images.limits import MAX_TAG_BYTES
 from mlic_jax.images.picture import Picture
 from mlic_jax.model.config import DEFAULT_QUALITY
+from mlic_jax.runtime import forks
 from mlic_jax.weights.tensors import Model
 
 
@@ -41,7 +41,7 @@ def encode(coder: PictureCoder, picture: Picture, options: Options = Options()) 
     (height, width), effort = picture.pixels.shape[:2], int(options.effort)
     if effort and coder.config.metric == "ms-ssim" and min(height, width) < fidelity.MS_SSIM_MIN_SIDE:
         raise MlicError(f"with an MS-SSIM model, effort needs sides of at least {fidelity.MS_SSIM_MIN_SIDE} pixels")
-    uneven = steps.chunks(picture, options.tune, options.roi)
+    uneven = step_sizes.chunks(picture, options.tune, options.roi)
     rgb, chunks = _seen_by_networks(picture)
     alpha = b"" if picture.alpha is None else container.pack_alpha(picture.alpha)
     model = bytes.fromhex(coder.model_id)

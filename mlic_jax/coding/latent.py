@@ -10,10 +10,11 @@ from mlic_jax.bitstream import container
 from mlic_jax.bitstream.container import Tile
 from mlic_jax.coding.tiled import TiledCoder
 from mlic_jax.embedded import EMBEDDED_MODELS
-from mlic_jax.engine import boxes, float_mode, forks
+from mlic_jax.engine import boxes
 from mlic_jax.engine.runner import Runner
 from mlic_jax.errors import BadFileError, MlicError
 from mlic_jax.model.config import ModelConfig, Params
+from mlic_jax.runtime import float_mode, forks
 from mlic_jax.weights.store import read_embedded
 from mlic_jax.weights.tensors import checked_entropy_model, model_id
 

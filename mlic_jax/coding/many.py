@@ -9,8 +9,8 @@ from typing import Any
 
 from PIL import Image
 
-from mlic_jax.engine import workload
 from mlic_jax.errors import MlicError
+from mlic_jax.runtime import workload
 
 
 class Outcomes(Iterator[Any]):

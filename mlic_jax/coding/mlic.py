@@ -8,18 +8,18 @@ import numpy as np
 
 from mlic_jax.bitstream import container
 from mlic_jax.bitstream.container import QUALITY_STEPS, File
-from mlic_jax.coding import steps
+from mlic_jax.coding import step_sizes
 from mlic_jax.coding.efforts import nearby, schedule_of
 from mlic_jax.coding.picture import PictureCoder, distortion, out_of_255
 from mlic_jax.coding.targets import Compress
 from mlic_jax.coding.tiled import TiledCoder
 from mlic_jax.derived import probe
 from mlic_jax.embedded import EMBEDDED_MODELS
-from mlic_jax.engine import forks
 from mlic_jax.engine.boxes import Box
 from mlic_jax.engine.runner import Runner
 from mlic_jax.errors import BadFileError
 from mlic_jax.model.config import CELL, DEFAULT_QUALITY, TRANSFORM_SIZES
+from mlic_jax.runtime import forks
 from mlic_jax.weights.store import read_embedded
 from mlic_jax.weights.tensors import Model, flatten
 
@@ -70,7 +70,7 @@ class MlicCoder(PictureCoder):
 
     def rgb(self, file: File, y_hat: np.ndarray) -> np.ndarray:
         """It may change ŷ in place."""
-        if uneven := steps.read(self.config, file):
+        if uneven := step_sizes.read(self.config, file):
             y_hat = uneven.apply(y_hat, 1)
         return self._pixels(file, y_hat)[: file.height, : file.width]
 
@@ -83,7 +83,7 @@ class MlicCoder(PictureCoder):
         if len(file.tiles) <= _TILES_AT_ONCE or (reach := self.runner.reach("g_s")) is None:
             return self.rgb(file, self.decode_latents(file, bits))
         self._check(file)
-        uneven = steps.read(self.config, file)
+        uneven = step_sizes.read(self.config, file)
         height, width = file.cells
         bands, done = [], 0  # the pixels so far, and their rows of cells
         y_hat, top = np.empty((0, width, self.config.latent_channels), np.float32), 0  # ŷ from that row on
@@ -125,7 +125,7 @@ def _best(
     """
     quality = round(float(quality) * QUALITY_STEPS) / QUALITY_STEPS
     empty = empty._replace(quality=quality if coder.config.variable_rate else None)
-    if uneven := steps.read(coder.config, empty):
+    if uneven := step_sizes.read(coder.config, empty):
         efforts = efforts[-1:]
 
     def analysed(tile: Box | None = None) -> np.ndarray:

@@ -6,7 +6,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mlic_jax.coding import steps
+from mlic_jax.coding import step_sizes
 from mlic_jax.coding.efforts import EFFORTS
 from mlic_jax.errors import MlicError
 from mlic_jax.images.picture import Picture
@@ -53,4 +53,4 @@ class Options(NamedTuple):
             what = "roi" if roi else "tune"
             raise MlicError(f"{what} is for the embedded models and others with lapped transforms; this one takes none")
         if roi:
-            steps.brightness(roi)  # which refuses a mask that marks nothing
+            step_sizes.brightness(roi)  # which refuses a mask that marks nothing

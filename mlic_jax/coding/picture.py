@@ -8,10 +8,10 @@ import numpy as np
 from mlic_jax.bitstream import container
 from mlic_jax.coding.targets import Compress
 from mlic_jax.coding.texture import chunk, noise
-from mlic_jax.engine import forks
 from mlic_jax.errors import BadFileError, MlicError
 from mlic_jax.images import fidelity, outliers
 from mlic_jax.images.picture import Picture
+from mlic_jax.runtime import forks
 from mlic_jax.weights.tensors import Model, model_id
 
 

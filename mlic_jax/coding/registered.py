@@ -17,9 +17,9 @@ from mlic_jax.coding.registered_descent import Descent
 from mlic_jax.coding.targets import Compress
 from mlic_jax.derived import audit, probe
 from mlic_jax.derived.bit_map import BitMap
-from mlic_jax.derived.machine import Machine
-from mlic_jax.derived.machines import Given, Machines
-from mlic_jax.engine import boxes, forks, programs, workload
+from mlic_jax.derived.executor import Machine
+from mlic_jax.derived.traces import Given, Machines
+from mlic_jax.engine import boxes
 from mlic_jax.engine.boxes import OVERLAP, Box
 from mlic_jax.engine.pixels import as_pixels
 from mlic_jax.errors import BadFileError, MlicError
@@ -28,6 +28,7 @@ from mlic_jax.forward.estimate import estimate
 from mlic_jax.forward.registry import RegisteredConfig
 from mlic_jax.images.fidelity import MS_SSIM_MIN_SIDE
 from mlic_jax.model.config import CELL, DEFAULT_QUALITY, TRAINED_QUALITIES
+from mlic_jax.runtime import forks, programs, workload
 from mlic_jax.weights.tensors import Model
 
 _FADE = (np.arange(OVERLAP, dtype=np.float32)[:, None, None] + 0.5) / OVERLAP

@@ -14,15 +14,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from mlic_jax import progress
+from mlic_jax import metrics, progress
 from mlic_jax.coding.descent import soft_round
 from mlic_jax.coding.efforts import Schedule
 from mlic_jax.distributions import Categorical, Distribution, mass
-from mlic_jax.engine import jaxprs, programs
 from mlic_jax.errors import MlicError, first_line
 from mlic_jax.forward import calls, replay
-from mlic_jax.model import metrics
 from mlic_jax.model.priors import bits_of
+from mlic_jax.runtime import jaxprs, programs
 
 
 class _Relaxing(calls.Code):

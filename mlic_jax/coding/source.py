@@ -8,9 +8,9 @@ from mlic_jax.bitstream import container
 from mlic_jax.coding.encoder import coder_for, encode
 from mlic_jax.coding.options import Options
 from mlic_jax.coding.picture import PictureCoder
-from mlic_jax.engine import float_mode
 from mlic_jax.errors import BadFileError, MlicError
 from mlic_jax.images.picture import Picture
+from mlic_jax.runtime import float_mode
 from mlic_jax.weights import store
 from mlic_jax.weights.tensors import Model
 

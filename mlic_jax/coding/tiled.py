@@ -7,10 +7,11 @@ import numpy as np
 
 from mlic_jax.bitstream.container import Tile
 from mlic_jax.coding.tile import LARGEST_LATENT, TileCoder
-from mlic_jax.engine import boxes, forks, workload
+from mlic_jax.engine import boxes
 from mlic_jax.engine.runner import Runner
 from mlic_jax.errors import MlicError
 from mlic_jax.model.config import Params
+from mlic_jax.runtime import forks, workload
 
 
 class TiledCoder:

@@ -5,8 +5,8 @@ import hashlib
 from collections.abc import Iterable, Sequence
 
 from mlic_jax.data.sources import Folder, Source, Subset
-from mlic_jax.engine import threads
 from mlic_jax.errors import MlicError
+from mlic_jax.runtime import threads
 
 _COMPARED = 2048  # the most files that are read before the start. Any others are compared when they are drawn
 _READERS = 16  # threads, which mostly wait for the disk or the bucket

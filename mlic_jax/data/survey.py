@@ -5,11 +5,11 @@ from typing import NamedTuple
 
 from mlic_jax import progress
 from mlic_jax.data.sources import Source
-from mlic_jax.engine import threads
 from mlic_jax.errors import MlicError
 from mlic_jax.images.findings import Findings
 from mlic_jax.images.losses import ALPHA, Harm, Loss
 from mlic_jax.images.reading import read_picture
+from mlic_jax.runtime import threads
 
 
 class Survey(NamedTuple):

@@ -6,7 +6,7 @@ import math
 import numpy as np
 from numpy import ndarray
 
-from mlic_jax.derived.machine import Coded
+from mlic_jax.derived.executor import Coded
 from mlic_jax.forward.raster import wavefront
 
 

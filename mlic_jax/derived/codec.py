@@ -9,14 +9,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from mlic_jax.derived import examples, probe, signal
-from mlic_jax.derived.machine import Machine
-from mlic_jax.derived.machines import Given, Machines, is_array, is_key, trace
+from mlic_jax.derived import batch_mixing, file_format, probe
+from mlic_jax.derived.executor import Machine
 from mlic_jax.derived.plan import Plan
-from mlic_jax.engine import float_mode, forks
+from mlic_jax.derived.traces import Given, Machines, is_array, is_key, trace
 from mlic_jax.errors import BadFileError, MlicError, first_line
 from mlic_jax.forward import calls
 from mlic_jax.model.schema import require
+from mlic_jax.runtime import float_mode, forks
 
 
 def plan_for(
@@ -41,8 +41,8 @@ def check_decodable(forward: calls.Forward, params: Any, shape: tuple[int, ...],
             return given
         return jax.tree.map(lambda leaf: jax.ShapeDtypeStruct((count, *leaf.shape), leaf.dtype), given)
 
-    batch = examples.telling_batch(plan_for(forward, params, shape, given=batched(1)))
-    if node := examples.first_mixing(trace(forward, params, (batch, *shape), batched(batch)), batch):
+    batch = batch_mixing.telling_batch(plan_for(forward, params, shape, given=batched(1)))
+    if node := batch_mixing.first_mixing(trace(forward, params, (batch, *shape), batched(batch)), batch):
         raise MlicError(
             f"{node.location}: examples see each other here, in {node.equation.primitive.name}, and a file holds only "
             "one, so files would not cost what training says. Treat each example of the batch alone"
@@ -121,7 +121,7 @@ class DerivedCodec:
         x = np.asarray(x)
         if not jnp.issubdtype(x.dtype, jnp.floating):
             raise MlicError(f"expected a float array, not {x.dtype}; convert it as you did for training")
-        signal.check_shape(x.shape, MlicError)
+        file_format.check_shape(x.shape, MlicError)
         with np.errstate(over="ignore"):
             x = x.astype(np.float32)
         known = Given(given)
@@ -132,14 +132,16 @@ class DerivedCodec:
             tile = machine.encode(x[None], known.arrays)
         stored = probe.pack(machine.probe().summary, machine.narrow)
         model = bytes.fromhex(self.model_id)
-        data = signal.pack(
-            signal.Signal(model, x.shape, tile, stored, known.checksum(), self._exact_check(machine), self._portable)
+        data = file_format.pack(
+            file_format.Signal(
+                model, x.shape, tile, stored, known.checksum(), self._exact_check(machine), self._portable
+            )
         )
         return (data, _unbatched(output)) if return_output else data
 
     def decompress(self, data: bytes, *, given: Any = calls.NOTHING) -> Any:
         """What `forward` returns, less its batch axis. Raises `BadFileError` on bytes that it cannot decode rightly."""
-        file = signal.unpack(data)
+        file = file_format.unpack(data)
         known = Given(given)
         if file.model.hex() != self.model_id and file.model.hex() != self._hash(imaginary=False):
             raise BadFileError(f"these bytes need the weights {file.model.hex()}, and these are {self.model_id}")

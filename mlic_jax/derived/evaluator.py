@@ -15,8 +15,8 @@ import numpy as np
 from numpy import ndarray
 
 from mlic_jax.derived import elementary, indexing, sums
-from mlic_jax.engine import jaxprs
-from mlic_jax.engine.jaxprs import Equation, Jaxpr
+from mlic_jax.runtime import jaxprs
+from mlic_jax.runtime.jaxprs import Equation, Jaxpr
 
 Rule = Callable[..., Any]  # from a primitive's inputs and its parameters
 _FLOAT = np.dtype(np.float32)

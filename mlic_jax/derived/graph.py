@@ -13,10 +13,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from mlic_jax.derived.laws import CODE, PROBE
-from mlic_jax.engine import jaxprs
-from mlic_jax.engine.jaxprs import Equation, Jaxpr
+from mlic_jax.derived.tails import CODE, PROBE
 from mlic_jax.errors import MlicError
+from mlic_jax.runtime import jaxprs
+from mlic_jax.runtime.jaxprs import Equation, Jaxpr
 
 Nesting = tuple[Equation, ...]  # the calls around an equation, from the innermost out
 

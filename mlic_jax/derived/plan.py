@@ -15,10 +15,10 @@ from typing import Any
 
 import jax
 
-from mlic_jax.derived import evaluator, laws
+from mlic_jax.derived import evaluator, tails
 from mlic_jax.derived.graph import Graph, Node
-from mlic_jax.engine import jaxprs, programs
 from mlic_jax.errors import MlicError
+from mlic_jax.runtime import jaxprs, programs
 
 
 class Plan:
@@ -35,7 +35,7 @@ class Plan:
             jaxpr, self.result = jax.make_jaxpr(forward, return_shape=True)(weights, x, given)
             self.outputs = graph.add(jaxpr, [*self.weights, self.x, *self.given])
         self.makers = {value: index for index, node in enumerate(graph.nodes) for value in node.outputs}
-        self.calls = [node for node in graph.nodes if node.equation.primitive is laws.CODE]
+        self.calls = [node for node in graph.nodes if node.equation.primitive is tails.CODE]
 
         self.analysis = self.ancestors(call.inputs[0] for call in self.calls)
         self.synthesis = self.ancestors(self.outputs)
@@ -45,7 +45,7 @@ class Plan:
 
         self.fixed = {*self.weights, *graph.constants}  # the values that are the same for every x
         for node in graph.nodes:
-            if self.fixed.issuperset(node.inputs) and node.equation.primitive not in (laws.CODE, laws.PROBE):
+            if self.fixed.issuperset(node.inputs) and node.equation.primitive not in (tails.CODE, tails.PROBE):
                 self.fixed.update(node.outputs)
         self._obstacles: dict[int, list[jaxprs.Equation]] = {}
 
@@ -57,7 +57,7 @@ class Plan:
             index = self.makers.get(waiting.pop())
             if index is None or index in found or index in known:
                 continue
-            if (node := self.graph.nodes[index]).equation.primitive is not laws.CODE:
+            if (node := self.graph.nodes[index]).equation.primitive is not tails.CODE:
                 found.add(index)
                 waiting += node.inputs
         return found
@@ -65,7 +65,7 @@ class Plan:
     def obstacle(self, node: Node) -> list[jaxprs.Equation]:
         """What keeps the evaluator from running a node, if anything."""
         if (key := id(node.equation)) not in self._obstacles:
-            self._obstacles[key] = [] if node.equation.primitive is laws.PROBE else evaluator.obstacle(node.equation)
+            self._obstacles[key] = [] if node.equation.primitive is tails.PROBE else evaluator.obstacle(node.equation)
         return self._obstacles[key]
 
     def refuse_leaks(self) -> None:

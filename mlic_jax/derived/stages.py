@@ -15,10 +15,10 @@ import functools
 from collections.abc import Hashable, Iterable, Sequence
 from typing import Any, NamedTuple
 
-from mlic_jax.derived import laws
+from mlic_jax.derived import tails
 from mlic_jax.derived.graph import Node
 from mlic_jax.derived.plan import Plan
-from mlic_jax.engine import jaxprs, programs
+from mlic_jax.runtime import jaxprs, programs
 
 
 class Compiled(NamedTuple):
@@ -96,13 +96,13 @@ class Stages:
         found, values = set(), set[int]()
         for index in sorted(group):
             node = self._nodes[index]
-            if node.equation.primitive is laws.PROBE or not values.isdisjoint(node.inputs):
+            if node.equation.primitive is tails.PROBE or not values.isdisjoint(node.inputs):
                 found.add(index)
                 values.update(node.outputs)
         return found
 
     def _call(self, node: Node, cdf: set[int], encoding: bool) -> Call:
-        steps = self._evaluated_if_possible({i for i in cdf if self._nodes[i].equation.primitive is not laws.PROBE})
+        steps = self._evaluated_if_possible({i for i in cdf if self._nodes[i].equation.primitive is not tails.PROBE})
         made = {value for index in cdf for value in self._nodes[index].outputs}
         on_host = [*node.inputs[1:], *(value for step in steps if isinstance(step, Node) for value in step.inputs)]
         inputs = {*node.inputs[0 if encoding else 1 :], *(value for step in steps for value in step.inputs)}

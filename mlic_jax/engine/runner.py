@@ -9,11 +9,12 @@ import numpy as np
 from numpy import ndarray
 
 from mlic_jax.embedded import Embedded
-from mlic_jax.engine import backend, boxes, cache, forks, graph, native, pieces, regions, workload
+from mlic_jax.engine import boxes, graph, native, pieces, plan_cache, regions
 from mlic_jax.engine.boxes import Box, Extent
 from mlic_jax.engine.pixels import as_pixels
 from mlic_jax.engine.plan import EXACT
 from mlic_jax.model.config import CELL, HYPER_CELL, ModelConfig, Params, gain_at
+from mlic_jax.runtime import backend, forks, workload
 
 Code = Callable[..., None]  # from flat σ and μ, fills flat ŷ, for the pass that its `index` and `half` name
 _SCALES = {"g_a": (CELL, 1), "g_s": (1, CELL)}  # the positions along a cell's side, going in and coming out
@@ -28,7 +29,7 @@ class Runner:
 
     def __init__(self, config: ModelConfig, params: Params, embedded: Embedded | None = None) -> None:
         self.config = config
-        self.plans = (embedded and cache.shipped(embedded)) or cache.traced(config)
+        self.plans = (embedded and plan_cache.shipped(embedded)) or plan_cache.traced(config)
         self._params = params
         self._embedded = embedded
         self._graph = forks.cached(lambda name: graph.build(self.plans, name, params))

@@ -8,9 +8,10 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from mlic_jax.engine import kernels, threads
+from mlic_jax.engine import kernels
 from mlic_jax.engine.boxes import round_up
 from mlic_jax.engine.kernels.views import Buffer, View
+from mlic_jax.runtime import threads
 
 T = TypeVar("T")
 # An arena of up to _LARGE bytes is kept for the next run, which then has no page faults. One of more than _SMALL takes

@@ -24,7 +24,7 @@ import numpy as np
 from flax.traverse_util import flatten_dict, unflatten_dict
 from jax import Array
 
-from mlic_jax.engine import jaxprs, limits, plan, programs
+from mlic_jax.engine import limits, plan
 from mlic_jax.engine.kernels.views import WHOLE
 from mlic_jax.engine.plan import Plans, Step
 from mlic_jax.errors import MlicError
@@ -32,6 +32,7 @@ from mlic_jax.model.config import CELL, HYPER_CELL, ModelConfig
 from mlic_jax.model.entropy import Prediction, join, rebuild
 from mlic_jax.model.mlic import MLIC
 from mlic_jax.ops.steps import step
+from mlic_jax.runtime import jaxprs, programs
 
 # The cells of the picture that is traced. A float transform is traced on a second, to see that no size is in its plan.
 # Those sides are prime, so that any padding to a multiple shows.

@@ -15,12 +15,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from mlic_jax.engine import exact, fixed_point, forks, jaxprs, pieces, plan, products, programs
+from mlic_jax.engine import exact, fixed_point, pieces, plan, products
 from mlic_jax.engine.boxes import Extent
 from mlic_jax.engine.plan import Bound, Forms, Plans, Step
 from mlic_jax.model.config import ModelConfig, Params
 from mlic_jax.ops import checkerboard, contexts, lapping, layers
 from mlic_jax.ops.steps import STEPS
+from mlic_jax.runtime import forks, jaxprs, programs
 
 _REMAT = 8  # steps, which is about one block of the paper's g_s
 _FLOAT: dict[str, Callable[..., Any]] = {

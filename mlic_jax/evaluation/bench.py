@@ -8,7 +8,6 @@ from pathlib import Path
 
 from mlic_jax import progress
 from mlic_jax.data.benchmark_sets import local_folder, open_dataset
-from mlic_jax.engine import workload
 from mlic_jax.errors import MlicError
 from mlic_jax.evaluation import classical, registry, results, scores, sharing, whole_set
 from mlic_jax.evaluation.curves import Curve
@@ -16,6 +15,7 @@ from mlic_jax.evaluation.gallery import Gallery
 from mlic_jax.evaluation.scores import Outcome, Row, Scored, Trial
 from mlic_jax.evaluation.vtm import Vtm
 from mlic_jax.images.picture import Picture
+from mlic_jax.runtime import workload
 from mlic_jax.storage.files import walk
 
 _USUAL_ANCHORS = {

@@ -16,18 +16,18 @@ import jax.numpy as jnp
 import numpy as np
 
 from mlic_jax import progress
-from mlic_jax.derived import laws
+from mlic_jax.derived import tails
 from mlic_jax.derived.codec import plan_for
 from mlic_jax.distributions import Normal
 from mlic_jax.embedded.filterbank import FilterBank
-from mlic_jax.engine import jaxprs
 from mlic_jax.engine.boxes import ceil_div
-from mlic_jax.engine.programs import memory_of
 from mlic_jax.forward import calls
 from mlic_jax.forward.registry import RegisteredConfig
 from mlic_jax.model import contexts, layers
 from mlic_jax.model.config import CELL, FAMILIES, ModelConfig
 from mlic_jax.model.mlic import MLIC, param_shapes
+from mlic_jax.runtime import jaxprs
+from mlic_jax.runtime.programs import memory_of
 from mlic_jax.weights import configs
 from mlic_jax.weights.tensors import flatten
 
@@ -128,7 +128,7 @@ def _own_macs(config: ModelConfig, height: int, width: int) -> Iterator[int]:
         yield sum(map(jaxprs.macs, jaxprs.equations(traced)))
 
 
-class _AllAtOnce(laws.Marking):
+class _AllAtOnce(tails.Marking):
     """Marks what is coded. A raster-order context is counted once for each position, without a codec's idle lanes."""
 
     def stand_in(self, value: jax.Array) -> jax.Array:

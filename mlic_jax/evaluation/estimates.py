@@ -8,13 +8,13 @@ import jax
 import numpy as np
 
 from mlic_jax.coding.registered import ForwardCoder
-from mlic_jax.engine import programs
 from mlic_jax.engine.pixels import as_pixels
 from mlic_jax.errors import MlicError
 from mlic_jax.evaluation.scores import Outcome, Trial
 from mlic_jax.images.picture import Picture
 from mlic_jax.model.config import Params
 from mlic_jax.model.mlic import MLIC
+from mlic_jax.runtime import programs
 from mlic_jax.weights.tensors import Model
 
 

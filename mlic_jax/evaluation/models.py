@@ -11,7 +11,6 @@ from mlic_jax import progress
 from mlic_jax.coding.encoder import coder_for, encode
 from mlic_jax.coding.options import Options
 from mlic_jax.coding.picture import PictureCoder
-from mlic_jax.engine import backend, programs, threads
 from mlic_jax.errors import MlicError
 from mlic_jax.evaluation import estimates, results, scores, sharing
 from mlic_jax.evaluation.bench import Bench
@@ -19,6 +18,7 @@ from mlic_jax.evaluation.gallery import Gallery
 from mlic_jax.evaluation.report import Point, Report, compare
 from mlic_jax.images.picture import Picture
 from mlic_jax.model.config import TRAINED_QUALITIES
+from mlic_jax.runtime import backend, programs, threads
 from mlic_jax.weights.store import EMBEDDED_MODELS, read_model
 from mlic_jax.weights.tensors import Model, model_id
 

@@ -9,10 +9,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mlic_jax.engine import forks
 from mlic_jax.errors import MlicError, first_line
 from mlic_jax.model.registry import Registry
 from mlic_jax.model.schema import require
+from mlic_jax.runtime import forks
 
 Function = Callable[[Any, Any], Any]
 PERCEPTUAL = ("lpips", "dists", "wasserstein")
@@ -99,8 +99,8 @@ def _ssimulacra2(original: np.ndarray, decoded: np.ndarray) -> float | None:
 def _perceptual(name: str, original: np.ndarray, decoded: np.ndarray) -> float | None:
     import jax
 
-    from mlic_jax.engine.programs import usual_settings
     from mlic_jax.perceptual import distances
+    from mlic_jax.runtime.programs import usual_settings
 
     if min(original.shape[:2]) < (distances.WASSERSTEIN_MIN_SIDE if name == "wasserstein" else distances.MIN_SIDE):
         return None

@@ -6,8 +6,8 @@ from typing import Any
 
 import jax
 
-from mlic_jax.engine import hosts
 from mlic_jax.errors import MlicError
+from mlic_jax.runtime import hosts
 
 
 def count() -> int:

@@ -17,11 +17,11 @@ from pathlib import Path
 
 import numpy as np
 
-from mlic_jax.engine import threads, workload
 from mlic_jax.errors import MlicError
 from mlic_jax.evaluation.classical import Sweep
 from mlic_jax.evaluation.scores import Outcome
 from mlic_jax.images.picture import Picture
+from mlic_jax.runtime import threads, workload
 from mlic_jax.storage.files import cache_folder, check_writable, write_atomically
 
 _QPS = (47, 42, 37, 32, 27, 22)

@@ -15,9 +15,9 @@ from jax.extend.core import Primitive
 from jax.interpreters import ad, batching
 
 from mlic_jax.distributions import SYMMETRIC, Categorical, Distribution, Factorized
-from mlic_jax.engine import jaxprs
 from mlic_jax.errors import MlicError
 from mlic_jax.ops.gradients import round_through
+from mlic_jax.runtime import jaxprs
 
 Forward = Callable[..., Any]  # of params, x, code, and perhaps what is given
 NOTHING: Any = ...  # is given

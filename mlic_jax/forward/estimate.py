@@ -7,12 +7,12 @@ import jax.numpy as jnp
 from jax import Array
 
 from mlic_jax.distributions import Categorical, Distribution, mass
-from mlic_jax.engine import jaxprs
 from mlic_jax.errors import MlicError
 from mlic_jax.forward import calls, replay
 from mlic_jax.model.mlic import uniform_noise
 from mlic_jax.model.priors import bits_of
 from mlic_jax.ops import sharding
+from mlic_jax.runtime import jaxprs
 
 
 class _Rounding(calls.Code):

@@ -19,12 +19,12 @@ from flax import nnx
 from flax.traverse_util import flatten_dict, unflatten_dict
 from jax import Array
 
-from mlic_jax.engine import fingerprint
 from mlic_jax.errors import MlicError
 from mlic_jax.forward.adapters import Adapter
 from mlic_jax.forward.estimate import estimate
 from mlic_jax.forward.fields import Field
 from mlic_jax.forward.replacements import takes
+from mlic_jax.runtime import fingerprint
 
 
 def _is_constant(path: Any, leaf: Any) -> bool:

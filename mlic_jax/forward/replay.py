@@ -12,9 +12,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from mlic_jax.engine import jaxprs
 from mlic_jax.errors import MlicError
 from mlic_jax.forward import calls
+from mlic_jax.runtime import jaxprs
 
 BLANK = calls.marker("mlic_blank")  # an array like its first input, which the replay fills in
 TALLY = calls.marker("mlic_tally")  # its first input. The second is bits to be counted, under a label

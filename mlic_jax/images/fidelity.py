@@ -1,4 +1,4 @@
-"""How far one picture is from another, in NumPy. `model/metrics.py` has the same in JAX, for training."""
+"""How far one picture is from another, in NumPy. `metrics.py` has the same in JAX, for training."""
 
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view

@@ -12,8 +12,8 @@ from mlic_jax.errors import MlicError
 from mlic_jax.model.schema import require
 from mlic_jax.training import loop
 from mlic_jax.training.batches import of_datasets
-from mlic_jax.training.config import read_config
 from mlic_jax.training.distortions import Distortion
+from mlic_jax.training.recipes import read_config
 from mlic_jax.training.reports import say
 from mlic_jax.training.settings import OPTIMIZER_KEYS, is_optimizer
 

@@ -7,9 +7,8 @@ from typing import Any
 
 from jax import Array
 
-from mlic_jax import perceptual
+from mlic_jax import metrics, perceptual
 from mlic_jax.errors import MlicError
-from mlic_jax.model import metrics
 from mlic_jax.model.registry import Registry
 from mlic_jax.model.schema import require
 

@@ -7,7 +7,7 @@ from typing import Any
 
 from mlic_jax import progress
 from mlic_jax.data.sources import Source
-from mlic_jax.engine.programs import usual_settings
+from mlic_jax.runtime.programs import usual_settings
 from mlic_jax.training import fitting, hardware, loop, parts, process, resuming
 from mlic_jax.training.batches import crops_of, open_pictures, open_validation, validation_example
 from mlic_jax.training.settings import TrainConfig

@@ -14,10 +14,10 @@ from typing import Any, NamedTuple
 import jax
 import numpy as np
 
-from mlic_jax.engine.jaxprs import shape_of
-from mlic_jax.engine.programs import memory_of
 from mlic_jax.errors import is_out_of_memory
 from mlic_jax.forward.example import Example
+from mlic_jax.runtime.jaxprs import shape_of
+from mlic_jax.runtime.programs import memory_of
 from mlic_jax.training import mesh
 from mlic_jax.training.hardware import Hardware
 from mlic_jax.training.settings import TrainConfig

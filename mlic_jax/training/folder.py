@@ -27,9 +27,9 @@ import numpy as np
 import orbax.checkpoint as ocp
 from orbax.checkpoint import checkpoint_managers as policies
 
-from mlic_jax.engine import hosts
 from mlic_jax.errors import BucketError, MlicError, first_line
 from mlic_jax.model.config import Params
+from mlic_jax.runtime import hosts
 from mlic_jax.storage.files import as_path, is_remote, write_atomically, write_bytes
 from mlic_jax.storage.locks import Lock
 from mlic_jax.training import resuming

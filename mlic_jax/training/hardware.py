@@ -15,8 +15,8 @@ import jax
 import psutil
 from jax.experimental import topologies
 
-from mlic_jax.engine import hosts, threads
 from mlic_jax.errors import MlicError, first_line
+from mlic_jax.runtime import hosts, threads
 from mlic_jax.training import mesh
 
 _CARDS_IN_A_HOST = 8

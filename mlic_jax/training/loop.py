@@ -13,9 +13,9 @@ from jax.sharding import NamedSharding
 from mlic_jax import perceptual
 from mlic_jax.data.pipeline import Batch
 from mlic_jax.data.sources import Source
-from mlic_jax.engine import hosts
-from mlic_jax.engine.programs import host, usual_settings
 from mlic_jax.errors import MlicError, first_line, is_out_of_memory
+from mlic_jax.runtime import hosts
+from mlic_jax.runtime.programs import host, usual_settings
 from mlic_jax.training import distortions, fitting, hardware, mesh, optimizers, parts, process, resuming
 from mlic_jax.training.batches import (
     Data,

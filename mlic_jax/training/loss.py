@@ -13,11 +13,12 @@ from flax.traverse_util import flatten_dict
 from jax import Array
 from jax.lax import stop_gradient
 
+from mlic_jax import metrics
 from mlic_jax.forward import lifted
 from mlic_jax.forward.estimate import estimate
 from mlic_jax.forward.replay import UNNAMED
 from mlic_jax.forward.variables import as_weights
-from mlic_jax.model import metrics, mlic
+from mlic_jax.model import mlic
 from mlic_jax.model.config import DEFAULT_QUALITY, Params
 from mlic_jax.model.priors import conditional_bits
 from mlic_jax.training import distortions, parts

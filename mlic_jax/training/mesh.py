@@ -10,8 +10,8 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
-from mlic_jax.engine.programs import DETERMINISTIC
 from mlic_jax.model.config import Params
+from mlic_jax.runtime.programs import DETERMINISTIC
 from mlic_jax.training.loss import Scores, inputs_of, outcome
 from mlic_jax.training.settings import TrainConfig
 from mlic_jax.training.stacks import Stacks

@@ -10,7 +10,7 @@ import jax
 from jax.experimental.compilation_cache import compilation_cache
 
 from mlic_jax import progress
-from mlic_jax.engine import hosts
+from mlic_jax.runtime import hosts
 from mlic_jax.storage.files import as_path, cache_folder, is_remote
 from mlic_jax.training.settings import TrainConfig
 

@@ -13,8 +13,8 @@ import jax
 import numpy as np
 
 from mlic_jax import __version__
-from mlic_jax.engine import fingerprint
 from mlic_jax.errors import MlicError, first_line
+from mlic_jax.runtime import fingerprint
 from mlic_jax.training import loss, optimizers, parts
 from mlic_jax.training.settings import TrainConfig
 from mlic_jax.weights import tensors

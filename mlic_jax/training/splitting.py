@@ -9,9 +9,9 @@ from typing import Any
 import jax
 from flax.traverse_util import flatten_dict
 
-from mlic_jax.derived import examples
-from mlic_jax.derived.machines import trace
+from mlic_jax.derived import batch_mixing
 from mlic_jax.derived.plan import Plan
+from mlic_jax.derived.traces import trace
 from mlic_jax.training import loss, mesh, parts
 from mlic_jax.training.settings import TrainConfig
 
@@ -27,9 +27,9 @@ def reason_not_to_split(config: TrainConfig, vgg: Any) -> str | None:
         return "the model's batch statistics, or other state, would be those of each part"
 
     weights = (config.model.param_shapes(), state.discriminator and state.discriminator.params, vgg)
-    batch = examples.telling_batch(_traced_losses(config, weights, 1))
+    batch = batch_mixing.telling_batch(_traced_losses(config, weights, 1))
     plan = _traced_losses(config, weights, batch)
-    if node := examples.first_mixing(plan, batch):
+    if node := batch_mixing.first_mixing(plan, batch):
         return f"the examples of a batch see each other at {node.location}"
     for (path, shape), value in zip(jax.tree.leaves_with_path(plan.result), plan.outputs, strict=True):
         if shape.size % batch and value not in plan.fixed:

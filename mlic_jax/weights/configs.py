@@ -4,9 +4,9 @@ import numbers
 from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any, Protocol
 
-from mlic_jax.engine import forks
 from mlic_jax.model import schema
 from mlic_jax.model.config import ModelConfig, Params
+from mlic_jax.runtime import forks
 
 if TYPE_CHECKING:
     from mlic_jax.model.family import Family

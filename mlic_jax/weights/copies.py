@@ -6,10 +6,10 @@ from typing import Any
 import jax
 import numpy as np
 
-from mlic_jax.engine import fingerprint, programs
 from mlic_jax.errors import MlicError
 from mlic_jax.model import mlic, schema
 from mlic_jax.model.config import ModelConfig
+from mlic_jax.runtime import fingerprint, programs
 
 
 def as_ours(theirs: Any) -> ModelConfig:

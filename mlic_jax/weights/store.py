@@ -11,9 +11,9 @@ import numpy as np
 import safetensors.numpy
 
 from mlic_jax.embedded import EMBEDDED_MODELS
-from mlic_jax.engine import float_mode
 from mlic_jax.errors import BadFileError, BucketError, MlicError, first_line
 from mlic_jax.model.config import Params
+from mlic_jax.runtime import float_mode
 from mlic_jax.storage import hub
 from mlic_jax.storage.files import as_path, is_remote, mode_for, write_atomically, write_bytes
 from mlic_jax.weights import configs, safetensors_reader, torch_import, zoo

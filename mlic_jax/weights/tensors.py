@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mlic_jax.embedded import EMBEDDED_MODELS
-from mlic_jax.engine import cache
+from mlic_jax.engine import plan_cache
 from mlic_jax.errors import MlicError
 from mlic_jax.forward.variables import as_weights
 from mlic_jax.model.config import ENTROPY_PARTS, FAMILIES, ModelConfig, Params
@@ -113,7 +113,7 @@ def expected_shapes(config: Any) -> Mapping[str, tuple[int, ...]]:
     """By flat name. They come from the model's plans if it has those, so that it is traced only once."""
     if config.derived or config.transforms not in FAMILIES.built_in:
         return shapes_of(config.param_shapes())
-    return cache.shapes(config)
+    return plan_cache.shapes(config)
 
 
 def checked_entropy_model(config: Any, params: Params) -> Model:
@@ -123,7 +123,7 @@ def checked_entropy_model(config: Any, params: Params) -> Model:
     if not isinstance(config, ModelConfig):
         raise MlicError(f"the config must be a ModelConfig, not {type(config).__name__}")
     parts = {name: part for name, part in _unwrapped(params).items() if name in ENTROPY_PARTS}
-    shapes = cache.shapes(config)
+    shapes = plan_cache.shapes(config)
     tensors = _copied(parts, {})
     check_tensors(tensors, {name: shape for name, shape in shapes.items() if name.split("/")[0] in ENTROPY_PARTS})
     return Model(config, nested(tensors))

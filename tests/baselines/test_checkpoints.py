@@ -11,7 +11,7 @@ import mlic_jax
 from mlic_jax import MlicError
 from mlic_jax.cli import main
 from mlic_jax.training import parts
-from mlic_jax.training.config import read_config
+from mlic_jax.training.recipes import read_config
 from mlic_jax.weights import store, zoo
 from mlic_jax.weights.tensors import model_id, same
 from mlic_jax.weights.torch_import import convert

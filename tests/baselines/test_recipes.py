@@ -11,8 +11,8 @@ from mlic_jax import MlicError
 from mlic_jax.bitstream import container
 from mlic_jax.coding.registered import ForwardCoder
 from mlic_jax.evaluation.scores import psnr
-from mlic_jax.training.config import read_config
 from mlic_jax.training.mesh import state_shapes
+from mlic_jax.training.recipes import read_config
 from mlic_jax.training.stacks import Stacks
 from mlic_jax.training.step import train_step
 from mlic_jax.weights import store

@@ -12,9 +12,10 @@ import pytest
 
 from mlic_jax import cli
 from mlic_jax.check import files, learning, machine, speed, subjects, suite
-from mlic_jax.engine import products, programs, xla
+from mlic_jax.engine import products, xla
+from mlic_jax.runtime import programs
 from mlic_jax.training import fitting, mesh, step
-from mlic_jax.training.config import TrainConfig
+from mlic_jax.training.recipes import TrainConfig
 from tests import golden
 from tests.check import known
 from tests.helpers import ROOT, cluster_of_two, command, environment, run

@@ -14,7 +14,7 @@ from jax import lax
 from mlic_jax import BadFileError, DerivedCodec, MlicError, estimate, quantize
 from mlic_jax import distributions as d
 from mlic_jax.bitstream import container
-from mlic_jax.derived import signal
+from mlic_jax.derived import file_format
 from tests.derived import models
 from tests.derived.models import Gated, Raster, drawn, random_graph
 from tests.derived.test_distributions import Cauchy
@@ -329,7 +329,7 @@ def test_damage_other_weights_and_other_code_are_refused():
             coder.decompress(bad)
     for shape, complaint in (((6, 9), "refuses"), ((2**20, 2**20), "from 1 to")):
         with pytest.raises(BadFileError, match=complaint):
-            coder.decompress(signal.pack(signal.unpack(data)._replace(shape=shape)))
+            coder.decompress(file_format.pack(file_format.unpack(data)._replace(shape=shape)))
     with pytest.raises(BadFileError, match=f"need the weights {coder.model_id}"):
         DerivedCodec(forward, W.T).decompress(data)
     with pytest.raises(BadFileError, match="formula in JAX or Flax"):

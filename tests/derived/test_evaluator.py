@@ -12,7 +12,7 @@ from jax import lax
 from scipy import special, stats
 
 from mlic_jax.derived import elementary, evaluator, sums
-from mlic_jax.engine import jaxprs
+from mlic_jax.runtime import jaxprs
 
 X = np.random.default_rng(0).normal(size=(2, 6, 7, 4)).astype("f4")
 PLACES = np.array([[3, 0, 3], [-1, 9, 2]])

@@ -13,8 +13,8 @@ from PIL import Image
 import mlic_jax
 from mlic_jax import MlicError
 from mlic_jax.cli import main
-from mlic_jax.training.config import read_config
 from mlic_jax.training.parts import check_decodable
+from mlic_jax.training.recipes import read_config
 from tests.derived.models import drawn
 from tests.helpers import SMALL, copy_of_the_model, photo, random_params, run, saved
 from tests.training.models import logged

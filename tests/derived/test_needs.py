@@ -11,8 +11,8 @@ import pytest
 from mlic_jax import BadFileError, DerivedCodec, MlicError, ModelConfig, estimate, quantize
 from mlic_jax import distributions as d
 from mlic_jax.derived import evaluator, probe
-from mlic_jax.engine import float_mode
 from mlic_jax.forward.parts import Slices
+from mlic_jax.runtime import float_mode
 from tests.helpers import FLUSH_TO_ZERO, float_register, needs_x86
 
 FRAMES = np.cumsum(np.random.default_rng(0).normal(0, [[[20]], [[3]], [[3]]], (3, 6, 8)), 0).astype("f4")

@@ -13,7 +13,7 @@ import mlic_jax
 from mlic_jax import MlicError
 from mlic_jax import distributions as d
 from mlic_jax.cli import main
-from mlic_jax.training.config import read_config
+from mlic_jax.training.recipes import read_config
 from mlic_jax.weights.tensors import same
 from tests.helpers import ROOT, photo, run, with_devices
 from tests.nnx_models import Small

@@ -13,8 +13,8 @@ from mlic_jax import BadFileError, DerivedCodec, estimate, quantize
 from mlic_jax import distributions as d
 from mlic_jax.bitstream import container
 from mlic_jax.coding.encoder import coder_for, encode
-from mlic_jax.derived import evaluator, signal
-from mlic_jax.derived.machines import Given, Machines
+from mlic_jax.derived import evaluator, file_format
+from mlic_jax.derived.traces import Given, Machines
 from mlic_jax.images.picture import Picture
 from mlic_jax.weights.configs import as_config
 from mlic_jax.weights.tensors import Model
@@ -45,7 +45,7 @@ def assert_codes_as_estimated(forward, params, x):
     data = coder.compress(x)
     wanted, bits = jax.jit(lambda x: estimate(forward, params, x))(x[None])
     assert len(data) - 27 - x.ndim == pytest.approx(float(bits[0]) / 8, rel=0.005, abs=3)
-    assert not signal.unpack(data).portable
+    assert not file_format.unpack(data).portable
     jax.tree.map(lambda a, b: np.testing.assert_allclose(a, b[0], atol=1e-4), coder.decompress(data), wanted)
     return coder, data
 

@@ -11,8 +11,8 @@ import pytest
 import mlic_jax
 from mlic_jax import MlicError, quantize
 from mlic_jax.forward import parts
-from mlic_jax.training.config import read_config
 from mlic_jax.training.parts import starting_params
+from mlic_jax.training.recipes import read_config
 from mlic_jax.weights.tensors import flatten, nested, same, shapes_of
 from tests.derived.models import drawn
 from tests.helpers import SMALL, forward, photo, random_params

@@ -10,7 +10,7 @@ import mlic_jax
 from mlic_jax import BadFileError, MlicError
 from mlic_jax import distributions as d
 from mlic_jax.bitstream import container
-from mlic_jax.derived.machines import Given
+from mlic_jax.derived.traces import Given
 from tests.helpers import photo
 
 LAMBDAS = 0.002, 0.05

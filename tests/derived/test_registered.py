@@ -19,7 +19,7 @@ from mlic_jax.engine import boxes
 from mlic_jax.evaluation.scores import psnr
 from mlic_jax.forward.parts import MLICPlusPlus
 from mlic_jax.training import parts
-from mlic_jax.training.config import TrainConfig, read_config
+from mlic_jax.training.recipes import TrainConfig, read_config
 from tests.derived.models import Gated, drawn
 from tests.helpers import ROOT, SMALL, forward, photo, run, saved, with_devices
 

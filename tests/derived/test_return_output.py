@@ -5,7 +5,6 @@ import pytest
 
 import mlic_jax
 from mlic_jax import distributions as d
-from mlic_jax.derived import decisions
 
 
 def forward(w, x, code, given):
@@ -23,7 +22,7 @@ def test_the_encoder_gives_the_decoders_output_and_reads_no_stream(options, mode
     x, given, w = (random.normal(size=shape).astype("f4") for shape in ((6, 8), (1, 6, 8), (8, 8)))
     coder = mlic_jax.DerivedCodec(forward, w, **options)
     with monkeypatch.context() as patch:
-        patch.delattr(decisions, "Reader")
+        patch.delattr(binarization, "Reader")
         data, output = coder.compress(x, given=given, return_output=True)
     assert data == coder.compress(x, given=given)
     jax.tree.map(np.testing.assert_array_equal, output, coder.decompress(data, given=given))

@@ -16,7 +16,8 @@ from PIL import Image
 
 import mlic_jax
 from mlic_jax import MlicError
-from mlic_jax.engine import backend, kernels, xla
+from mlic_jax.engine import kernels, xla
+from mlic_jax.runtime import backend
 from tests import golden
 from tests.golden import derived
 from tests.helpers import SMALL, latents_of, photo, random_params, run

@@ -21,10 +21,11 @@ from PIL import Image
 
 import mlic_jax
 from mlic_jax import MlicError
-from mlic_jax.engine import forks, kernels, native, pool, schedule, threads
+from mlic_jax.engine import kernels, native, schedule
 from mlic_jax.engine.kernels.views import Buffer, View
 from mlic_jax.engine.runner import Runner
 from mlic_jax.images.formats import decoder
+from mlic_jax.runtime import forks, pool, threads
 from mlic_jax.weights import tensors
 from tests import golden
 from tests.helpers import photo, run, saved

@@ -10,7 +10,7 @@ import mlic_jax
 from benchmarks.common import codec_programs
 from mlic_jax import MlicError
 from mlic_jax.embedded import EMBEDDED_MODELS
-from mlic_jax.engine import cache, tracing
+from mlic_jax.engine import plan_cache, tracing
 from mlic_jax.engine.plan import Step
 from mlic_jax.model import contexts, transforms
 from mlic_jax.ops import layers
@@ -25,7 +25,7 @@ ONE_SLICE = dataclasses.replace(SMALL, slices=(4,), local_context="none", parame
 def test_a_shipped_plan_equals_a_fresh_trace(name):
     """If it does not, run `python -m scripts.trace_embedded`."""
     config, params = read_embedded(name)
-    shipped, fresh = cache.shipped(EMBEDDED_MODELS[name]), cache.traced(config)
+    shipped, fresh = plan_cache.shipped(EMBEDDED_MODELS[name]), plan_cache.traced(config)
     assert shipped and shipped.shapes == fresh.shapes == shapes_of(params)
     assert shipped.networks.keys() == fresh.networks.keys()
     for network, steps in fresh.networks.items():
@@ -68,7 +68,7 @@ def test_a_codec_runs_the_model_as_it_now_is_and_leaves_no_plan_for_later_proces
         return codec.decompress(codec.compress(image)).astype(int)
 
     stock = decoded()
-    assert cache.traced(ONE_SLICE) is cache.traced(ONE_SLICE)
+    assert plan_cache.traced(ONE_SLICE) is plan_cache.traced(ONE_SLICE)
     with monkeypatch.context() as patch:
         patch.setattr(transforms, "gelu", layers.signed_log)
         x_hat = jax.jit(mlic_jax.MLIC(ONE_SLICE).apply)({"params": params}, image[None] / np.float32(255)).x_hat

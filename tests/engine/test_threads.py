@@ -15,7 +15,7 @@ from PIL import Image, ImageSequence
 import mlic_jax
 from mlic_jax import BadFileError, MlicError
 from mlic_jax.cli import main
-from mlic_jax.engine import programs, threads, workload
+from mlic_jax.runtime import programs, threads, workload
 from tests.helpers import SMALL, coder_of, command, environment, photo, random_params, run, saved, with_devices
 
 

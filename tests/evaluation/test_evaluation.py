@@ -16,7 +16,7 @@ from mlic_jax.evaluation.attention_maps import attention_maps, attention_row
 from mlic_jax.evaluation.complexity import count_costs, module_costs
 from mlic_jax.forward.parts import MLICPlusPlus
 from mlic_jax.ops import attention, checkerboard
-from mlic_jax.training.config import read_config
+from mlic_jax.training.recipes import read_config
 from mlic_jax.weights import store
 from mlic_jax.weights.configs import as_config
 from tests.helpers import SMALL, cluster_of_two, command, environment, photo, random_params, saved, with_devices

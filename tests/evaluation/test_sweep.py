@@ -112,7 +112,7 @@ def test_hosts_meet_before_any_long_work(words, monkeypatch):
         raise MlicError("met")
 
     monkeypatch.setattr("mlic_jax.evaluation.sharing.count", lambda: 2)
-    monkeypatch.setattr("mlic_jax.engine.hosts.gather", meet)
+    monkeypatch.setattr("mlic_jax.runtime.hosts.gather", meet)
     monkeypatch.setattr("mlic_jax.evaluation.bench.Bench", None)
     assert main(words) == 1
 

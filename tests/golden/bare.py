@@ -17,7 +17,7 @@ from PIL import Image
 from mlic_jax.bitstream import container
 from mlic_jax.coding.encoder import coder_for, encode
 from mlic_jax.coding.options import Options
-from mlic_jax.engine import cache, kernels
+from mlic_jax.engine import kernels, plan_cache
 from mlic_jax.engine.plan import Plans
 from mlic_jax.images.picture import Picture
 from mlic_jax.weights.store import read_model
@@ -27,8 +27,8 @@ MODELS = {"embedded": "embedded-1", "embedded-2": "embedded-2", "small": HERE / 
 PLAN = Path(sys.argv[1])
 
 if not PLAN.exists():
-    PLAN.write_bytes(cache.traced(read_model(MODELS["small"]).config).to_bytes())
-cache.traced = lambda config: Plans.from_bytes(PLAN.read_bytes())
+    PLAN.write_bytes(plan_cache.traced(read_model(MODELS["small"]).config).to_bytes())
+plan_cache.traced = lambda config: Plans.from_bytes(PLAN.read_bytes())
 
 for path in kernels.paths():
     kernels.library = functools.cache(functools.partial(kernels.Library, path))

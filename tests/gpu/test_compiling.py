@@ -9,10 +9,10 @@ import pytest
 
 from benchmarks.common import codec_programs, on_device_programs, two_slices
 from mlic_jax.check import subjects
-from mlic_jax.engine.programs import Program
 from mlic_jax.forward.example import Example
+from mlic_jax.runtime.programs import Program
 from mlic_jax.training import fitting, hardware, process
-from mlic_jax.training.config import read_config
+from mlic_jax.training.recipes import read_config
 from tests.helpers import SMALL_SETTINGS, run
 from tests.perceptual.narrow import narrow_weights
 

@@ -14,8 +14,8 @@ from mlic_jax.evaluation.scores import psnr
 from mlic_jax.model import mlic
 from mlic_jax.model.contexts import LocalContext
 from mlic_jax.ops import checkerboard
-from mlic_jax.training.config import TrainConfig
 from mlic_jax.training.loss import rate_distortion
+from mlic_jax.training.recipes import TrainConfig
 from mlic_jax.weights.tensors import flatten
 from mlic_jax.weights.torch_import import convert
 from mlic_jax.weights.torch_names import torch_name

@@ -13,7 +13,7 @@ from mlic_jax.errors import BucketError
 from mlic_jax.storage.files import cache_folder
 from mlic_jax.training import mesh, process
 from mlic_jax.training.batches import Reserve
-from mlic_jax.training.config import TrainConfig, read_config
+from mlic_jax.training.recipes import TrainConfig, read_config
 from tests import bucket
 from tests.helpers import SMALL, cluster_of_two, command, environment, run
 

@@ -6,10 +6,10 @@ import pytest
 
 import mlic_jax
 from mlic_jax import MlicError
-from mlic_jax.engine import jaxprs
-from mlic_jax.training.config import TrainConfig, read_config
+from mlic_jax.runtime import jaxprs
 from mlic_jax.training.loss import rate_distortion
 from mlic_jax.training.optimizers import learning_rate
+from mlic_jax.training.recipes import TrainConfig, read_config
 from mlic_jax.training.step import initial_state, train_step
 from mlic_jax.weights.tensors import flatten
 from tests import oracle

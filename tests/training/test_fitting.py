@@ -15,7 +15,7 @@ from mlic_jax import cli
 from mlic_jax import distributions as d
 from mlic_jax.errors import MlicError
 from mlic_jax.training import dry_run, fitting, hardware, loop, mesh
-from mlic_jax.training.config import read_config
+from mlic_jax.training.recipes import read_config
 from mlic_jax.training.splitting import reason_not_to_split
 from mlic_jax.training.starvation import Alarm, IdleClock
 from mlic_jax.training.step import Hyperparameters
@@ -140,7 +140,7 @@ def test_a_containers_memory_is_the_limit_on_a_cpu(tmp_path, monkeypatch):
     (tmp_path / "inner").mkdir()
     (tmp_path / "inner/memory.max").write_text("max\n")
     (tmp_path / "memory.max").write_text("1000000\n")
-    monkeypatch.setattr("mlic_jax.engine.threads.control_groups", lambda: [("", tmp_path / "inner"), ("", tmp_path)])
+    monkeypatch.setattr("mlic_jax.runtime.threads.control_groups", lambda: [("", tmp_path / "inner"), ("", tmp_path)])
     assert hardware.present().memory == 1e6
 
 

@@ -10,8 +10,8 @@ import pytest
 
 import mlic_jax
 from mlic_jax import MlicError
-from mlic_jax.training.config import read_config
 from mlic_jax.training.folder import Folder
+from mlic_jax.training.recipes import read_config
 from tests import golden
 
 

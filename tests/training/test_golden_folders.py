@@ -12,8 +12,8 @@ from PIL import Image
 
 import mlic_jax
 from mlic_jax.training import loop, resuming
-from mlic_jax.training.config import read_config
 from mlic_jax.training.folder import Folder
+from mlic_jax.training.recipes import read_config
 from mlic_jax.training.stacks import Stacks
 from tests import golden
 from tests.golden import derived, training  # noqa: F401  (they register models)

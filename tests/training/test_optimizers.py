@@ -8,9 +8,9 @@ import pytest
 import mlic_jax
 from mlic_jax import MlicError
 from mlic_jax.training import optimizers
-from mlic_jax.training.config import read_config
 from mlic_jax.training.loss import rate_distortion
 from mlic_jax.training.mesh import state_shapes
+from mlic_jax.training.recipes import read_config
 from mlic_jax.training.stacks import Stacks
 from mlic_jax.training.step import initial_state, train_step
 from tests.helpers import photo

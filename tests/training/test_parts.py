@@ -9,8 +9,8 @@ import mlic_jax
 from mlic_jax import MlicError
 from mlic_jax import distributions as d
 from mlic_jax.training import parts
-from mlic_jax.training.config import TrainConfig, read_config
 from mlic_jax.training.mesh import state_shapes
+from mlic_jax.training.recipes import TrainConfig, read_config
 from mlic_jax.training.stacks import Stacks
 from mlic_jax.training.step import initial_state, train_step
 from mlic_jax.weights.configs import as_config

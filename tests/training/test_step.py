@@ -7,8 +7,8 @@ import numpy as np
 import optax
 import pytest
 
-from mlic_jax.training.config import TrainConfig, read_config
 from mlic_jax.training.mesh import sharded_step, with_signals
+from mlic_jax.training.recipes import TrainConfig, read_config
 from mlic_jax.training.stacks import Stacks
 from mlic_jax.training.step import Hyperparameters, initial_state, train_step
 from tests.helpers import ROOT, SMALL, photo, random_params, run, with_devices

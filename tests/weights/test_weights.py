@@ -127,7 +127,7 @@ def test_other_files_are_refused_with_the_cause(small_codec, tmp_path):
 
 @pytest.mark.parametrize("name, recipe, limit", [("embedded-1", "tiny", 8e6), ("embedded-2", "embedded_2", 10e6)])
 def test_an_embedded_model_is_sound_small_and_matches_its_config(name, recipe, limit):
-    from mlic_jax.training.config import read_config
+    from mlic_jax.training.recipes import read_config
 
     path, known_id = store.EMBEDDED_MODELS[name]
     assert store.read_model(path).config == read_config(ROOT / f"configs/{recipe}.toml").model

@@ -19,10 +19,11 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mlic_jax.engine import fixed_point, forks, threads
+from mlic_jax.engine import fixed_point
 from mlic_jax.engine.kernels import build
 from mlic_jax.engine.kernels.views import Buffer, View
 from mlic_jax.errors import MlicError, first_line
+from mlic_jax.runtime import forks, threads
 from mlic_jax.storage.files import cache_folder
 
 _WORTH_SHARING = 150_000  # nanoseconds of work, which is about what it takes to wake a thread and hear from it

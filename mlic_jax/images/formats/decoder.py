@@ -10,11 +10,11 @@ from typing import Any
 import numpy as np
 from PIL import Image, ImageFile
 
-from mlic_jax.engine import forks
 from mlic_jax.errors import MlicError, first_line
 from mlic_jax.images import losses, metadata
 from mlic_jax.images.limits import check_size
 from mlic_jax.images.stored import Stored
+from mlic_jax.runtime import forks
 
 
 class UnreadableError(MlicError):

@@ -10,9 +10,9 @@ import math
 from collections.abc import Iterable
 
 from mlic_jax.derived.graph import Graph, Node
-from mlic_jax.derived.laws import CODE
 from mlic_jax.derived.plan import Plan
-from mlic_jax.engine import jaxprs
+from mlic_jax.derived.tails import CODE
+from mlic_jax.runtime import jaxprs
 
 _TAKING = {"slice", "dynamic_slice", "split", "unstack"}  # one example at a time, as a Python loop does
 _JOINING = {"concatenate", "stack", "dynamic_update_slice", "scatter"}

@@ -9,9 +9,9 @@ from pathlib import Path
 import numpy as np
 
 from mlic_jax.embedded import EMBEDDED_MODELS, Embedded
-from mlic_jax.engine import forks
 from mlic_jax.engine.plan import Plans
 from mlic_jax.model.config import FAMILIES, ModelConfig
+from mlic_jax.runtime import forks
 
 TRACED_FOLDERS = ("ops", "model", "embedded")  # a shipped plan holds a hash of each, as a constant of that name
 
@@ -47,9 +47,9 @@ def traced(config: ModelConfig) -> Plans:
 def _version() -> Hashable:
     """Also imports `tracing` under the guard against forks, before either trace needs it."""
     with forks.importing():
-        from mlic_jax.engine import tracing, versions  # noqa: F401
+        from mlic_jax.engine import code_version  # noqa: F401
 
-    return versions.of_the_model()
+    return code_version.of_the_model()
 
 
 def _plain(config: ModelConfig) -> ModelConfig:

@@ -4,9 +4,9 @@ import importlib.util
 import os
 import sys
 
-from mlic_jax.engine import forks
 from mlic_jax.errors import MlicError
 from mlic_jax.model.schema import require
+from mlic_jax.runtime import forks
 
 owns_process = False  # the command line sets it, which lets the codec turn on JAX's compilation cache
 _forked_from_jax = False

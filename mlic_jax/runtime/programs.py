@@ -12,7 +12,7 @@ import jax.experimental
 from jax.experimental.compilation_cache import compilation_cache
 
 from mlic_jax import progress
-from mlic_jax.engine import backend, forks, threads, workload
+from mlic_jax.runtime import backend, forks, threads, workload
 from mlic_jax.storage.files import cache_folder
 
 T = TypeVar("T")

@@ -15,9 +15,9 @@ from collections.abc import Callable, Iterable, Iterator
 from pathlib import Path
 from typing import TypeVar
 
-from mlic_jax.engine import forks, pool
-from mlic_jax.engine.pool import Task
 from mlic_jax.errors import MlicError
+from mlic_jax.runtime import forks, pool
+from mlic_jax.runtime.pool import Task
 
 T = TypeVar("T")
 R = TypeVar("R")

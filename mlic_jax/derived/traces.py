@@ -11,12 +11,12 @@ import jax.numpy as jnp
 import numpy as np
 
 from mlic_jax.bitstream.coders import range_coder
-from mlic_jax.derived import closure, decisions, laws
-from mlic_jax.derived.machine import Machine, Weights
+from mlic_jax.derived import binarization, closure, tails
+from mlic_jax.derived.executor import Machine, Weights
 from mlic_jax.derived.plan import Plan
-from mlic_jax.engine import float_mode, forks, jaxprs
 from mlic_jax.errors import MlicError
 from mlic_jax.forward import calls
+from mlic_jax.runtime import float_mode, forks, jaxprs
 
 _KEPT = 8  # traces
 # JAX keeps traces too, of `jit` and of the bodies of loops. Under a new value of this it uses none of them.
@@ -60,7 +60,7 @@ def trace(
     known, given_with = _arrays_of(given)
 
     def of_arrays(weights: Sequence[Any], x: jax.Array, known: Sequence[Any]) -> Any:
-        return calls.run(forward, params_with(weights), x, laws.marking, given_with(known))
+        return calls.run(forward, params_with(weights), x, tails.marking, given_with(known))
 
     return Plan(of_arrays, weights, jax.ShapeDtypeStruct(shape, np.float32), known, exact_output)
 
@@ -115,7 +115,7 @@ class Machines:
         self.forward = forward
         self._exact_output = exact_output
         self._weights = Weights(list(filter(is_array, leaves)))
-        self._coder = range_coder(coder, decisions.tables())
+        self._coder = range_coder(coder, binarization.tables())
         self._roots = [forward, owner, *(leaf for leaf in leaves if not is_array(leaf))]
         self._snapshot = closure.Snapshot()
         self._generation = 0

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import threadpoolctl
 
-from mlic_jax.engine import forks, threads
+from mlic_jax.runtime import forks, threads
 
 
 @functools.cache

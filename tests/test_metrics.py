@@ -2,9 +2,8 @@ import jax
 import numpy as np
 import pytest
 
-from mlic_jax import MlicError
+from mlic_jax import MlicError, metrics
 from mlic_jax.images import fidelity
-from mlic_jax.model import metrics
 from tests.helpers import photo
 
 

@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from mlic_jax.engine import jaxprs
+from mlic_jax.runtime import jaxprs
 
 
 def of(function: Callable[..., Any], *arguments: Any) -> str:

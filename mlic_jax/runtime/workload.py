@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterable, Iterator, Sized
 from typing import TypeVar
 
 from mlic_jax import progress
-from mlic_jax.engine import threads
+from mlic_jax.runtime import threads
 
 T = TypeVar("T")
 R = TypeVar("R")

@@ -16,7 +16,7 @@ from numpy import ndarray
 
 from mlic_jax import distributions as d
 from mlic_jax.derived import elementary, sums
-from mlic_jax.derived.decisions import Tail
+from mlic_jax.derived.binarization import Tail
 from mlic_jax.forward import calls
 from mlic_jax.model.priors import prior_logits
 

@@ -15,7 +15,7 @@ import threading
 from collections.abc import Callable
 from typing import Generic, TypeVar
 
-from mlic_jax.engine import float_mode, forks
+from mlic_jax.runtime import float_mode, forks
 
 T = TypeVar("T")
 

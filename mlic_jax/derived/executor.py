@@ -12,14 +12,14 @@ from numpy import ndarray
 
 from mlic_jax.bitstream.coders import RangeCoder
 from mlic_jax.bitstream.container import Tile
-from mlic_jax.derived import decisions, evaluator, laws, probe, sums
+from mlic_jax.derived import binarization, evaluator, probe, sums, tails
 from mlic_jax.derived.graph import Node
 from mlic_jax.derived.plan import Plan
 from mlic_jax.derived.stages import Call, Compiled, Stages, Step
 from mlic_jax.distributions import Categorical
-from mlic_jax.engine import backend, blas, float_mode, forks, jaxprs, programs, threads
 from mlic_jax.errors import BadFileError, MlicError
 from mlic_jax.forward.calls import setting
+from mlic_jax.runtime import backend, blas, float_mode, forks, jaxprs, programs, threads
 
 _WORTH_COMPILING = 4e9  # multiply-accumulates of the transforms. Fewer are done in NumPy before XLA has started
 _FAR = np.float32(2**30)
@@ -46,7 +46,7 @@ class Coded(NamedTuple):
     shape: tuple[int, ...]
     chosen: ndarray  # the flat indexes within `where`
     means: ndarray  # of those
-    tail: decisions.Tail
+    tail: binarization.Tail
 
 
 class Probe(NamedTuple):
@@ -124,12 +124,12 @@ class Machine:
     def _encode(
         self, role: Role, x: ndarray, given: Sequence[Any], choose: Callable[[ndarray], ndarray]
     ) -> tuple[Tile, Values]:
-        writer = decisions.Writer(self._coder)
+        writer = binarization.Writer(self._coder)
 
         def write(coded: Coded, values: Values) -> ndarray:
             node = coded.node
             offsets = np.rint(choose(np.asarray(values[node.inputs[0]])).take(coded.chosen) - coded.means)
-            if not (np.abs(offsets) < decisions.LARGEST).all():
+            if not (np.abs(offsets) < binarization.LARGEST).all():
                 raise MlicError(f"{node.location}: this value holds NaN, or lies 2³⁰ or more from its mean")
             if (count := self._choices(node)) and not ((offsets >= 0) & (offsets < count)).all():
                 raise MlicError(f"{node.location}: this Categorical has only the indexes 0 to {count - 1}")
@@ -145,7 +145,7 @@ class Machine:
     ) -> Any:
         """What the forward pass returns, in NumPy. `watch` gets each call with its numbers."""
         rest = 0 if self._portable else 2
-        reader = decisions.Reader(self._coder, tile.stream[rest:])
+        reader = binarization.Reader(self._coder, tile.stream[rest:])
 
         def read(coded: Coded, values: Values) -> ndarray:
             numbers = reader.read(len(coded.chosen), coded.tail)
@@ -326,12 +326,12 @@ class Machine:
             return x
 
         if law := node.equation.params["law"]:
-            tail = laws.built_in(law, chosen, means.shape, [values[value] for value in others])
+            tail = tails.built_in(law, chosen, means.shape, [values[value] for value in others])
         elif ((cdf(means - _FAR) > 0.5) | (cdf(means + _FAR) < 0.5)).take(chosen).any():
             checked(cdf(means + 0.5).take(chosen))  # the likelier cause
             raise _Unsound(
                 f"{node.location}: this `cdf` does not rise from 0 to 1; is it a density, or a scale negative?"
             )
         else:
-            tail = laws.from_cdf(cdf, chosen, means)
+            tail = tails.from_cdf(cdf, chosen, means)
         return Coded(node, means.shape, chosen, checked(means.take(chosen)), lambda at, edges: checked(tail(at, edges)))

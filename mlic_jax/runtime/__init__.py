@@ -1,0 +1,1 @@
+"""What the codecs and the trainer need of the machine and of JAX: threads, forks, hosts, programs and jaxprs."""
