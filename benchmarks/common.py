@@ -47,11 +47,11 @@ def codec_programs(model: Model, platform: str) -> Iterator[tuple[str, Program, 
     cells = (8, 8)
 
     def replayed(name: str, *inputs: Any) -> Generator[Any, None, Any]:
-        steps, constants = xla.bind(plans, name, model.params, platform)
+        ops, constants = xla.bind(plans, name, model.params, platform)
         values = constants | dict(enumerate(inputs))
-        for run, reads, results, program in xla.programs_of(json.dumps(steps), name in plan.EXACT, cells):
+        for run, reads, results, program in xla.programs_of(json.dumps(ops), name in plan.EXACT, cells):
             first = next(iter(run.values()))
-            if first.op == "code":
+            if first.name == "code":
                 values[results[0]] = values[first.inputs[1]]
                 continue
             yield name, program, (arguments := [np.array(cells, np.int32), *(values[each] for each in reads)])

@@ -30,7 +30,7 @@ from mlic_jax.coding.tile import LARGEST_LATENT
 from mlic_jax.engine import boxes, code_version, pieces, plan, xla
 from mlic_jax.engine.boxes import Box
 from mlic_jax.engine.fixed_point import to_fixed, to_float
-from mlic_jax.engine.plan import Bound, Forms, Step
+from mlic_jax.engine.plan import Bound, Forms, Op
 from mlic_jax.engine.runner import Runner
 from mlic_jax.model import trellis
 from mlic_jax.model.config import CELL, ModelConfig, Params, gain_at
@@ -79,7 +79,7 @@ def _in_trellis(
 
 def _gradient(
     config: ModelConfig,
-    networks: Mapping[str, dict[int, Step]],
+    networks: Mapping[str, dict[int, Op]],
     weights: Params,
     hyper: Array,
     pixels: Array,
@@ -131,8 +131,8 @@ def _synthesised(config: ModelConfig, networks: Any, weights: Params, forms: For
 
 @functools.lru_cache(maxsize=8)
 def _program(config: ModelConfig, family: Family, text: str, version: Hashable) -> programs.Program:
-    """The family and the code's version are in the key, as either may change. `text` is the networks' steps as JSON."""
-    networks = {name: plan.steps_from_json(steps) for name, steps in json.loads(text).items()}
+    """The family and the code's version are in the key, as either may change. `text` is the networks' ops as JSON."""
+    networks = {name: plan.ops_from_json(steps) for name, steps in json.loads(text).items()}
     function = functools.partial(_gradient, config, networks)
     return programs.Program(function, lambda weights, hyper, *rest: (hyper.shape, rest[-1] is None))
 
@@ -195,7 +195,7 @@ def descend(
     has_plan = "g_s" in runner.plans.networks
     bound = {name: plan.bind(runner.plans, name, model.params) for name in ("mem", "g_s")[: 1 + has_plan]}
     program = _program(
-        config, family, json.dumps({name: each.steps for name, each in bound.items()}), code_version.of_the_model()
+        config, family, json.dumps({name: each.ops for name, each in bound.items()}), code_version.of_the_model()
     )
     weights: Any = {name: each.constants for name, each in bound.items()}
     weights["shared"] = {name: model.params[name] for name in family.shared}

@@ -44,8 +44,8 @@ def epsilon(width: int) -> int:
     return round(math.sqrt(width * 1e-5) * ONE)
 
 
-def for_step(op: str, place: int, constant: np.ndarray) -> Any:
-    """What a step takes in that place, for any constant but a convolution's kernel."""
+def for_op(op: str, place: int, constant: np.ndarray) -> Any:
+    """What an op takes in that place, for any constant but a convolution's kernel."""
     if op in ("depthwise", "layer_norm") and place == 1:
         return channel_weights(constant)
     if op == "local_attention":  # its position table is added without saturation

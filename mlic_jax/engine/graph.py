@@ -1,10 +1,10 @@
-"""A bound plan as a graph of few kinds of node, in which elementwise steps have joined their neighbours.
+"""A bound plan as a graph of few kinds of node, in which elementwise ops have joined their neighbours.
 
     mixed = conv(x)                              conv ─► mixed
     gate = conv(gelu(mixed))              ─►     [gelu] conv [· 4, logistic, · mixed] ─► product
     product = mixed * logistic(4 * gate)
 
-The steps in brackets are links, which a kernel applies as it reads or writes a tensor. Likewise a 1×1 convolution reads
+The ops in brackets are links, which a kernel applies as it reads or writes a tensor. Likewise a 1×1 convolution reads
 the parts of a concatenation, which is then never stored. The graph holds no picture size.
 """
 
@@ -23,8 +23,8 @@ from mlic_jax.engine.kernels.views import WHOLE
 from mlic_jax.model.config import Params
 
 Link = tuple[str, Any]  # an operation and its operand: a node, an array, a function of the gain, or None
-VIEWS = ("slice", "take_half")  # these are another way to walk their input
-JOINS = ("concatenate", "put_half")  # and these only hold their inputs
+VIEWS = ("slice", "take")  # these are another way to walk their input
+JOINS = ("concatenate", "put")  # and these only hold their inputs
 _WITHOUT_LINKS = ("input", "filter_edges", "code", *VIEWS, *JOINS)
 _REVERSED = {"sub": "reversed_sub", "div": "reversed_div"}
 
@@ -68,27 +68,27 @@ def _concatenate(*parts: Node, axis: int = 3) -> Node:
     return Node("concatenate", list(parts), sum(part.channels for part in parts))
 
 
-def _unfold_blocks(x: Node, *, size: int) -> Node:
+def _from_blocks(x: Node, *, size: int) -> Node:
     return Node("map", [x], x.channels // size**2, block=size)
 
 
-def _shuffle(x: Node, *, factor: int) -> Node:
-    """It is `unfold_blocks` of the channels in another order, which a convolution gives for nothing."""
+def _pixel_shuffle(x: Node, *, factor: int) -> Node:
+    """It is `from_blocks` of the channels in another order, which a convolution gives for nothing."""
     order = np.arange(x.channels).reshape(-1, factor**2).T.ravel()
     if x.op == "conv":
-        return _unfold_blocks(dataclasses.replace(x, options=x.options | {"order": order}), size=factor)
-    return _unfold_blocks(_concatenate(*(_slice(x, start=i, stop=i + 1) for i in order.tolist())), size=factor)
+        return _from_blocks(dataclasses.replace(x, options=x.options | {"order": order}), size=factor)
+    return _from_blocks(_concatenate(*(_slice(x, start=i, stop=i + 1) for i in order.tolist())), size=factor)
 
 
-def _take_half(x: Node, *, half: int) -> Node:
-    return Node("take_half", [x], x.channels, half=half)
+def _take(x: Node, *, half: int) -> Node:
+    return Node("take", [x], x.channels, half=half)
 
 
-def _put_half(packed: Node, rest: Any = 0, *, half: int) -> Node:
+def _put(packed: Node, rest: Any = 0, *, half: int) -> Node:
     packed, rest = _broadcast(packed, rest)
     if isinstance(rest, Node):
-        return Node("put_half", [packed, _take_half(rest, half=1 - half)], packed.channels, half=WHOLE)
-    return Node("put_half", [packed], packed.channels, {"rest": rest}, half=WHOLE)
+        return Node("put", [packed, _take(rest, half=1 - half)], packed.channels, half=WHOLE)
+    return Node("put", [packed], packed.channels, {"rest": rest}, half=WHOLE)
 
 
 def _attention(q: Node, k: Node, v: Node, *, heads: int, scale: float) -> Node:
@@ -103,8 +103,8 @@ def _attention(q: Node, k: Node, v: Node, *, heads: int, scale: float) -> Node:
 
 
 def _intra_attention(q: Node, k: Node, v: Node, **options: Any) -> Node:
-    halves = _take_half(q, half=1 - ANCHORS), _take_half(k, half=ANCHORS), _take_half(v, half=ANCHORS)
-    return _put_half(_attention(*halves, **options), half=1 - ANCHORS)
+    halves = _take(q, half=1 - ANCHORS), _take(k, half=ANCHORS), _take(v, half=ANCHORS)
+    return _put(_attention(*halves, **options), half=1 - ANCHORS)
 
 
 def _local_attention(qkv: Node, table: np.ndarray, *, size: int, half: int) -> Node:
@@ -133,7 +133,7 @@ def _elementwise(op: str, first: Any, second: Any = None) -> Any:
     return Node("map", [first], first.channels, links=[(op, second)])
 
 
-_FORMS: dict[str, Callable[..., Any]] = {  # every other step is elementwise
+_FORMS: dict[str, Callable[..., Any]] = {  # every other op is elementwise
     "conv": _conv,
     "matmul": lambda x, matrix: _conv(x, matrix[None, None], np.zeros(matrix.shape[1])),
     "depthwise": lambda x, taps, bias: Node("depthwise", [x], x.channels, {"taps": taps, "bias": bias}, len(taps)),
@@ -142,13 +142,13 @@ _FORMS: dict[str, Callable[..., Any]] = {  # every other step is elementwise
     "filter_edges": lambda x, matrix, axis: Node("filter_edges", [x], x.channels, {"matrix": matrix, "axis": axis - 1}),
     "slice": _slice,
     "concatenate": _concatenate,
-    "fold_blocks": lambda x, size: Node("map", [x], x.channels * size**2, window=size, stride=size),
-    "unfold_blocks": _unfold_blocks,
-    "shuffle": _shuffle,
-    "enlarge": lambda x, factor: _unfold_blocks(_concatenate(*[x] * factor**2), size=factor),
-    "take_half": _take_half,
-    "put_half": _put_half,
-    "keep_half": lambda x, half: _put_half(_take_half(x, half=half), half=half),
+    "to_blocks": lambda x, size: Node("map", [x], x.channels * size**2, window=size, stride=size),
+    "from_blocks": _from_blocks,
+    "pixel_shuffle": _pixel_shuffle,
+    "enlarge": lambda x, factor: _from_blocks(_concatenate(*[x] * factor**2), size=factor),
+    "take": _take,
+    "put": _put,
+    "keep": lambda x, half: _put(_take(x, half=half), half=half),
     "local_attention": _local_attention,
     "intra_attention": _intra_attention,
     "inter_attention": _attention,
@@ -159,7 +159,7 @@ _FORMS: dict[str, Callable[..., Any]] = {  # every other step is elementwise
 def build(plans: plan.Plans, network: str, params: Params) -> list[Node]:
     """Returns a network's nodes in order. The first is its input, and the last holds its result."""
     bound, x = plan.bind(plans, network, params), Node("input", [], **plans.networks[network][0].options, half=WHOLE)
-    forms = {step.op: functools.partial(_elementwise, step.op) for step in bound.steps.values()} | _FORMS
+    forms = {op.name: functools.partial(_elementwise, op.name) for op in bound.ops.values()} | _FORMS
     nodes = plan.ancestors(_concatenate(plan.run(bound, forms, x, np.float32)), Node.sources)
     readers = _readers(nodes)
     for node in nodes[1:]:

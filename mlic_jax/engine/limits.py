@@ -1,4 +1,4 @@
-"""Which steps a plan may hold, and what the back ends assume of each.
+"""Which ops a plan may hold, and what the back ends assume of each.
 
 h_s or MEM++ is refused as it is traced, if it breaks an assumption. A float transform gets no plan, and runs on XLA.
 """
@@ -11,12 +11,12 @@ from mlic_jax.engine.kernels.views import WHOLE
 
 Shape = tuple[int, ...]
 _WITH_WEIGHTS = ("conv", "depthwise", "layer_norm", "local_attention", "matmul", "filter_edges")
-_ON_HALVES = ("conv", "layer_norm", "slice", "concatenate", "put_half", "code")  # beside the elementwise steps
-_SHARED = ("conv", "differences", "slice", "concatenate", "shuffle", "enlarge", "fold_blocks", "unfold_blocks")
+_ON_HALVES = ("conv", "layer_norm", "slice", "concatenate", "put", "code")  # beside the elementwise ops
+_SHARED = ("conv", "differences", "slice", "concatenate", "pixel_shuffle", "enlarge", "to_blocks", "from_blocks")
 _FLOAT = (*_SHARED, "matmul", "filter_edges")
 _EXACT = (
     *_SHARED, "depthwise", "layer_norm", "local_attention", "intra_attention", "inter_attention",
-    "take_half", "put_half", "keep_half", "code",
+    "take", "put", "keep", "code",
 )  # fmt: skip
 _MOST_INPUTS = 8191  # of an exact product. With more, the rounded weights of a column could sum past 2¹⁸
 _MOST_NORMALISED = 4095  # channels of an exact LayerNorm, which adds numbers of 19 bits in an int32
@@ -24,7 +24,7 @@ _MOST_TAPS = 1023  # of an exact depthwise kernel, for the same reason as the in
 
 
 class Operand(NamedTuple):
-    """An input of a step, as it was traced."""
+    """An input of an op, as it was traced."""
 
     shape: Shape
     source: str  # "picture", "gain" or "weights": the first of these that it depends on
@@ -32,7 +32,7 @@ class Operand(NamedTuple):
 
 
 def broken_by(op: str, options: Mapping[str, Any], operands: Sequence[Operand], network: str, side: int) -> str | None:
-    """Returns the assumption that a step breaks, as the end of a sentence about it, or None.
+    """Returns the assumption that an op breaks, as the end of a sentence about it, or None.
 
     `side` is the height of the y that was traced.
     """
@@ -44,7 +44,7 @@ def broken_by(op: str, options: Mapping[str, Any], operands: Sequence[Operand], 
             None if op in (plan.ARITHMETIC if "gain" in sources else plan.MOVES if exact else plan.FOLDING) else unknown
         )
     is_elementwise = ("exact_" if exact else "float_") + op in kernels.library().operations
-    # Positions may be moved only by named steps, so that the plan holds no size.
+    # Positions may be moved only by named ops, so that the plan holds no size.
     if not (is_elementwise or op in (_EXACT if exact else _FLOAT)) or (op in plan.MOVES and options["axis"] != 3):
         return unknown
     if op in _WITH_WEIGHTS and sources != ("picture", *["weights"] * len(sources[1:])):
@@ -66,7 +66,7 @@ def broken_by(op: str, options: Mapping[str, Any], operands: Sequence[Operand], 
     is_pointwise = is_elementwise or (op in _ON_HALVES and (op != "conv" or shapes[1][0] == 1))
     if not is_pointwise and set(halves) != {WHOLE}:
         return "looks across a packed half of the positions, whose neighbours are not the picture's"
-    if halves != ([options["half"], WHOLE][: len(halves)] if op == "put_half" else halves[:1] * len(halves)):
+    if halves != ([options["half"], WHOLE][: len(halves)] if op == "put" else halves[:1] * len(halves)):
         return "mixes the two halves of the positions"
     return _in_exact_arithmetic(op, options, shapes, side) if exact else None
 
@@ -74,7 +74,7 @@ def broken_by(op: str, options: Mapping[str, Any], operands: Sequence[Operand], 
 def _in_exact_arithmetic(op: str, options: Mapping[str, Any], shapes: Sequence[Shape], side: int) -> str | None:
     if op == "conv" and options.get("stride", 1) != 1:
         return f"has a stride of {options['stride']}, and leads to μ or σ, where only a stride of 1 has an exact form"
-    if op == "fold_blocks":
+    if op == "to_blocks":
         return "leads to μ or σ, where a tile's sides need not divide by its blocks"
     if op == "conv" and shapes[1][2] > _MOST_INPUTS:
         return f"reads {shapes[1][2]:,} channels, and the exact arithmetic takes at most {_MOST_INPUTS:,}"
@@ -83,6 +83,6 @@ def _in_exact_arithmetic(op: str, options: Mapping[str, Any], shapes: Sequence[S
     if op == "depthwise" and shapes[1][0] ** 2 > _MOST_TAPS:
         return f"has {shapes[1][0] ** 2:,} taps, and the exact arithmetic takes at most {_MOST_TAPS:,}"
     # Tiles are sized so that one softmax may run over the positions of y.
-    if op in ("put_half", "intra_attention", "inter_attention") and shapes[0][1] != side:
+    if op in ("put", "intra_attention", "inter_attention") and shapes[0][1] != side:
         return "leads to μ or σ, and is not at the resolution of y"
     return None

@@ -90,7 +90,7 @@ class _Lowering:
         x: Any = self._views.get(node.inputs[0])
         if node.op == "slice":
             self._views[node] = x.channel_range(node.options["start"], node.options["start"] + node.channels)
-        elif node.op == "take_half":
+        elif node.op == "take":
             self._views[node] = x._replace(half=node.half)
         elif node.op in JOINS:
             self._join(node, self._views[node])
@@ -163,7 +163,7 @@ class _Lowering:
 
 def _shares(node: Node, whole: View) -> list[tuple[Node, View]]:
     """Returns each input that a node joins, with its share of the node's view."""
-    if node.op == "put_half":
+    if node.op == "put":
         return [(part, whole._replace(half=part.half)) for part in node.inputs]
     ends = itertools.pairwise(itertools.accumulate((part.channels for part in node.inputs), initial=0))
     return [(part, whole.channel_range(*end)) for part, end in zip(node.inputs, ends, strict=True)]

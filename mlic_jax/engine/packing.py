@@ -33,7 +33,7 @@ def exact_kernel(node: Any) -> tuple[Any, ...]:
         epsilon = [fixed_point.epsilon(node.channels)] if node.op == "layer_norm" else []
         return name, *taps, fixed_point.to_fixed(options["bias"]), *epsilon
     if node.op == "local_attention":
-        table = np.ascontiguousarray(fixed_point.for_step(node.op, 1, options["table"]))
+        table = np.ascontiguousarray(fixed_point.for_op(node.op, 1, options["table"]))
         scale = (node.inputs[0].channels // 3 // table.shape[1]) ** -0.5
         return name, table.shape[1], round(scale * ONE), fixed_point.PENALTY, table
     if node.op == "attention":

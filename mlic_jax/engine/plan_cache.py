@@ -45,9 +45,8 @@ def traced(config: ModelConfig) -> Plans:
 
 
 def _version() -> Hashable:
-    """Also imports `tracing` under the guard against forks, before either trace needs it."""
     with forks.importing():
-        from mlic_jax.engine import code_version  # noqa: F401
+        from mlic_jax.engine import code_version, tracing  # noqa: F401  (so that both traces find it imported)
 
     return code_version.of_the_model()
 

@@ -24,7 +24,7 @@ class Schedule:
     """Threads may share a schedule, since each run has an arena to itself.
 
     Args:
-        calls: each a kernel's name and its arguments. In place of a name, a dict stands for a `code` step with those
+        calls: each a kernel's name and its arguments. In place of a name, a dict stands for a `code` op with those
             options, whose arguments are dense views of σ, μ and the values.
         first, last: dense views of the input and the result.
     """

@@ -1,10 +1,10 @@
 """From the Flax modules to their plans.
 
 One trace of `init` gives both the networks and the shapes of their weights. It is flattened into nodes, stopping at
-each `@step`. A network's plan is then the nodes between its inputs and weights, and its result.
+each `@op`. A network's plan is then the nodes between its inputs and weights, and its result.
 
 A trace sees only the path that Python took. So a float transform keeps its plan only if a second trace, at another
-size, gives the same steps.
+size, gives the same ops.
 """
 
 import ast
@@ -26,12 +26,12 @@ from jax import Array
 
 from mlic_jax.engine import limits, plan
 from mlic_jax.engine.kernels.views import WHOLE
-from mlic_jax.engine.plan import Plans, Step
+from mlic_jax.engine.plan import Op, Plans
 from mlic_jax.errors import MlicError
 from mlic_jax.model.config import CELL, HYPER_CELL, ModelConfig
 from mlic_jax.model.entropy import Prediction, join, rebuild
 from mlic_jax.model.mlic import MLIC
-from mlic_jax.ops.steps import step
+from mlic_jax.ops.named import op
 from mlic_jax.runtime import jaxprs, programs
 
 # The cells of the picture that is traced. A float transform is traced on a second, to see that no size is in its plan.
@@ -39,7 +39,7 @@ from mlic_jax.runtime import jaxprs, programs
 _CELLS, _OTHER_CELLS = (8, 8), (1021, 1531)
 
 
-@step
+@op("index", "half")
 def code(scale: Array, mean: Array, *, index: int, half: int) -> Array:
     """Marks where the slice loop waits for a pass's symbols."""
     return mean + scale
@@ -122,7 +122,7 @@ def _plans(function: Callable[..., Any], inputs: Any, variables: Any, side: int,
 def _flattened(jaxpr: jaxprs.Jaxpr, inputs: Sequence[_Node], around: Sequence[jaxprs.Equation] = ()) -> list[_Node]:
     def apply(equation: jaxprs.Equation, inputs: list[_Node]) -> Sequence[_Node]:
         where = equation, *around
-        if equation.primitive.name in ("jit", "pjit") and equation.params["name"].startswith("step:"):
+        if equation.primitive.name in ("jit", "pjit") and equation.params["name"].startswith("op:"):
             _, name, *options = equation.params["name"].split(":")
             pairs = (option.split("=") for option in options)
             # A width is the picture's own, which a back end knows.
@@ -140,7 +140,7 @@ def _flattened(jaxpr: jaxprs.Jaxpr, inputs: Sequence[_Node], around: Sequence[ja
 
 
 def _primitive(equation: jaxprs.Equation) -> list[tuple[str, dict[str, Any]]]:
-    """A step for each of its results, in a form that all releases of JAX agree on."""
+    """An op for each of its results, in a form that all releases of JAX agree on."""
     name, options = equation.primitive.name, equation.params
     shape = equation.invars[0].aval.shape if equation.invars else ()
     result = equation.outvars[0].aval.shape if equation.outvars else ()
@@ -164,48 +164,48 @@ def _primitive(equation: jaxprs.Equation) -> list[tuple[str, dict[str, Any]]]:
         is_matrix = len(equation.invars[1].aval.shape) == 2
         if is_matrix and options["dimension_numbers"] == (((len(shape) - 1,), (0,)), ((), ())):
             return [("matmul", {})]
-    unknown = name in ("slice", "reshape")  # in a form that the step of that name does not cover
+    unknown = name in ("slice", "reshape")  # in a form that the op of that name does not cover
     return [(f"{name} of this kind" if unknown else name, {})] * len(equation.outvars)
 
 
-def _plan(name: str, inputs: Sequence[_Node], output: _Node, side: int, constants: dict[str, np.ndarray]) -> list[Step]:
-    """Steps that are alike are made once."""
-    steps: list[Step] = []
+def _plan(name: str, inputs: Sequence[_Node], output: _Node, side: int, constants: dict[str, np.ndarray]) -> list[Op]:
+    """Ops that are alike are made once."""
+    ops: list[Op] = []
     numbers: dict[str, int] = {}
-    facts: list[tuple[str, int]] = []  # each step's source and half, as in `limits.Operand`
+    facts: list[tuple[str, int]] = []  # each op's source and half, as in `limits.Operand`
 
     @functools.cache
     def add(node: _Node) -> int:
-        step = Step(node.op, [add(each) for each in node.inputs], node.options)
+        op = Op(node.op, [add(each) for each in node.inputs], node.options)
         if node.op == "constant":
-            array = np.array(step.options["value"][0], step.options["value"][1].dtype, order="C")
+            array = np.array(op.options["value"][0], op.options["value"][1].dtype, order="C")
             digest = hashlib.sha256(repr(array.shape).encode() + array.tobytes()).hexdigest()[:16]
-            step, constants[digest] = step._replace(options={"name": digest}), array
-        if node in inputs or repr(step) not in numbers:
-            numbers[repr(step)] = len(steps)
-            steps.append(step)
+            op, constants[digest] = op._replace(options={"name": digest}), array
+        if node in inputs or repr(op) not in numbers:
+            numbers[repr(op)] = len(ops)
+            ops.append(op)
             source = "weights" if node not in inputs else "gain" if facts else "picture"
-            known = [facts[each] for each in step.inputs]
+            known = [facts[each] for each in op.inputs]
             facts.append(_checked(name, node, known, side) if node.where else (source, WHOLE))
-        return numbers[repr(step)]
+        return numbers[repr(op)]
 
     made = [each for each in plan.ancestors(output, operator.attrgetter("inputs")) if each.inputs]
-    if [add(node) for node in (*inputs, *made, output)][-1] != len(steps) - 1 or facts[-1][0] != "picture" or not made:
+    if [add(node) for node in (*inputs, *made, output)][-1] != len(ops) - 1 or facts[-1][0] != "picture" or not made:
         raise MlicError(f"{name} makes nothing of its input")
-    return steps
+    return ops
 
 
 def _checked(name: str, node: _Node, facts: Sequence[tuple[str, int]], side: int) -> tuple[str, int]:
-    """Returns a step's source and half, from those of its inputs, or refuses it."""
+    """Returns an op's source and half, from those of its inputs, or refuses it."""
     operands = [limits.Operand(x.aval.shape, *fact) for x, fact in zip(node.where[0].invars, facts, strict=True)]
     why = limits.broken_by(node.op, node.options, operands, name, side)
     if why:
         raise MlicError(
-            f"{jaxprs.location(node.where, ours=True)}: {node.op} {why}. Use the steps of `ops/`, or make this edit "
-            "in a copy of `model/`, which runs as a forward pass, where any arithmetic is coded exactly: "
+            f"{jaxprs.location(node.where, ours=True)}: {node.op} {why}. Use the functions of `ops/`, or make this "
+            "edit in a copy of `model/`, which runs as a forward pass, where any arithmetic is coded exactly: "
             "mlic_jax.register_model(name, yours.model.MLIC), as in docs/changing-the-model.md"
         )
     source, half = min(facts, key=lambda fact: ("picture", "gain", "weights").index(fact[0]))
-    if node.op in ("take_half", "local_attention"):
+    if node.op in ("take", "local_attention"):
         return source, node.options["half"]
-    return source, WHOLE if node.op == "put_half" else half
+    return source, WHOLE if node.op == "put" else half

@@ -1,6 +1,6 @@
 """XLA as a back end: the way to a GPU or a TPU and to gradients, and the reference for the kernels.
 
-So that one compiled shape serves many pictures, a picture fills only the top left of a canvas. Each step that looks
+So that one compiled shape serves many pictures, a picture fills only the top left of a canvas. Each op that looks
 at other positions is given a mask, and so behaves as if the arrays ended where the picture does.
 """
 
@@ -17,13 +17,13 @@ from jax import Array, lax
 
 from mlic_jax.engine import exact, fixed_point, pieces, plan, products
 from mlic_jax.engine.boxes import Extent
-from mlic_jax.engine.plan import Bound, Forms, Plans, Step
+from mlic_jax.engine.plan import Bound, Forms, Op, Plans
 from mlic_jax.model.config import ModelConfig, Params
 from mlic_jax.ops import checkerboard, contexts, lapping, layers
-from mlic_jax.ops.steps import STEPS
+from mlic_jax.ops.named import OPS
 from mlic_jax.runtime import forks, jaxprs, programs
 
-_REMAT = 8  # steps, which is about one block of the paper's g_s
+_REMAT = 8  # ops, which is about one block of the paper's g_s
 _FLOAT: dict[str, Callable[..., Any]] = {
     **{name: getattr(lax, name) for name in ("logistic", "tanh", "sqrt", "rsqrt", "neg", "exp")},
     "add": jnp.add,
@@ -48,7 +48,7 @@ _EXACT: dict[str, Callable[..., Any]] = {
 
 def forms(is_exact: bool, extent: Any, canvas: Extent) -> Forms:
     """For a picture that takes `extent` (rows and columns, which may be traced) of the canvas."""
-    plain = STEPS | _FLOAT | (_EXACT if is_exact else {})
+    plain = OPS | _FLOAT | (_EXACT if is_exact else {})
     attentions: dict[str, Any] = {"attend": exact.attend, "similarity": exact.similarity} if is_exact else {}
 
     def inside(x: Array) -> Array:
@@ -83,41 +83,41 @@ def forms(is_exact: bool, extent: Any, canvas: Extent) -> Forms:
             q, k, v, inside(q), **options, **attentions
         ),
         "inter_attention": lambda q, k, v, **options: contexts.over_map(q, k, v, inside(q), **options, **attentions),
-        "put_half": functools.partial(plain["put_half"], width=canvas[1]),
+        "put": functools.partial(plain["put"], width=canvas[1]),
     }
 
 
 def bind(plans: Plans, network: str, params: Params, platform: str) -> Bound:
     """Binds a network on the host. Exact kernels are in the form that the platform multiplies fastest."""
-    steps, constants = bound = plan.bind(plans, network, params)
-    for step in steps.values() if network in plan.EXACT else ():
-        for place, each in enumerate(step.inputs):
-            if (step.op, place) == ("conv", 1):
+    ops, constants = bound = plan.bind(plans, network, params)
+    for op in ops.values() if network in plan.EXACT else ():
+        for place, each in enumerate(op.inputs):
+            if (op.name, place) == ("conv", 1):
                 mantissa, shift = fixed_point.dense_weights(constants[each])
                 constants[each] = fixed_point.Weights(products.prepare(mantissa, platform), shift)
             elif each in constants:
-                constants[each] = fixed_point.for_step(step.op, place, constants[each])
+                constants[each] = fixed_point.for_op(op.name, place, constants[each])
     return bound
 
 
-def in_segments(steps: Mapping[int, Step], ends: Callable[[int, Step], bool]) -> list[tuple[Any, list[int], list[int]]]:
-    """Runs of steps, with the values that each reads from outside and those that it leaves.
+def in_segments(ops: Mapping[int, Op], ends: Callable[[int, Op], bool]) -> list[tuple[Any, list[int], list[int]]]:
+    """Runs of ops, with the values that each reads from outside and those that it leaves.
 
-    A step for which `ends(place, step)` holds is a run of its own.
+    An op for which `ends(place, op)` holds is a run of its own.
     """
-    numbered = itertools.groupby(enumerate(steps.items()), lambda each: ends(each[0], each[1][1]) and each[0] + 1)
-    segments, needed = [], {next(reversed(steps))}
+    numbered = itertools.groupby(enumerate(ops.items()), lambda each: ends(each[0], each[1][1]) and each[0] + 1)
+    segments, needed = [], {next(reversed(ops))}
     for run in reversed([dict(item for _, item in group) for _, group in numbered]):
-        reads = {each for step in run.values() for each in step.inputs} - run.keys()
+        reads = {each for op in run.values() for each in op.inputs} - run.keys()
         segments.append((run, sorted(reads), sorted(needed & run.keys())))
         needed |= reads
     return segments[::-1]
 
 
 def run_for_gradient(bound: Bound, forms: Forms, *inputs: Array, remat: bool) -> Array:
-    """With `remat`, the backward pass recomputes a few steps at a time, and keeps none of their activations."""
+    """With `remat`, the backward pass recomputes a few ops at a time, and keeps none of their activations."""
     values = bound.constants | dict(enumerate(inputs))
-    for run, reads, results in in_segments(bound.steps, lambda place, _: remat and place % _REMAT == _REMAT - 1):
+    for run, reads, results in in_segments(bound.ops, lambda place, _: remat and place % _REMAT == _REMAT - 1):
         replay = functools.partial(plan.replay, run, forms, wanted=results)
         outputs = (jax.checkpoint(replay) if remat else replay)({each: values[each] for each in reads})
         values.update(zip(results, outputs, strict=True))
@@ -131,34 +131,34 @@ def _replay(run: Any, reads: Sequence[int], results: Sequence[int], is_exact: bo
 
 @functools.lru_cache(maxsize=64)
 def programs_of(text: str, is_exact: bool, canvas: Extent) -> list[tuple[Any, list[int], list[int], programs.Program]]:
-    """For steps as JSON, so that codecs with the same networks share them."""
-    steps = plan.steps_from_json(json.loads(text))
+    """For ops as JSON, so that codecs with the same networks share them."""
+    ops = plan.ops_from_json(json.loads(text))
     options = programs.AUTOTUNED if is_exact else None
     return [
         (*segment, programs.Program(functools.partial(_replay, *segment, is_exact, canvas), options=options))
-        for segment in in_segments(steps, lambda _, step: step.op == "code")
+        for segment in in_segments(ops, lambda _, op: op.name == "code")
     ]
 
 
 class Network:
-    """A plan as programs, each compiled once for each canvas. It waits on the host at each `code` step."""
+    """A plan as programs, each compiled once for each canvas. It waits on the host at each `code` op."""
 
     def __init__(self, plans: Plans, network: str, params: Params) -> None:
         def placed() -> tuple[str, dict[int, Any]]:
-            steps, constants = bind(plans, network, params, programs.device().platform)
-            return json.dumps(steps), programs.put(constants)
+            ops, constants = bind(plans, network, params, programs.device().platform)
+            return json.dumps(ops), programs.put(constants)
 
         self._placed = programs.per_device(placed)
         self._is_exact = network in plan.EXACT
 
     def __call__(self, x: np.ndarray, extent: Extent, canvas: Extent, gain: float, code: Any) -> np.ndarray:
         """Runs on x [h, w, c], which covers `extent`. The result's sides are in proportion."""
-        steps, constants = self._placed()
+        ops, constants = self._placed()
         padded = pieces.on_canvas(x, [side * len(x) // extent[0] for side in canvas])
         values = constants | {0: padded, 1: np.full((1, 1, 1, 1), gain, np.float32)}
-        for run, reads, results, program in programs_of(steps, self._is_exact, canvas):
+        for run, reads, results, program in programs_of(ops, self._is_exact, canvas):
             first = next(iter(run.values()))
-            if first.op == "code":
+            if first.name == "code":
                 outputs = [_coded(code, extent, *(np.asarray(values[each]) for each in first.inputs), **first.options)]
             else:
                 outputs = program(np.array(extent, np.int32), *(values[each] for each in reads))

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from .steps import step
+from .named import op
 
 ANCHORS, NONANCHORS = 1, 0  # the parity of row + column
 
@@ -17,34 +17,22 @@ def mask(height: int, width: int, half: int) -> np.ndarray:
     return (np.add.outer(np.arange(height), np.arange(width)) % 2 == half)[..., None]
 
 
+@op("half")
 def take(x: Array, half: int) -> Array:
     """Packs one half of x. An odd width is first extended by a column of zeros."""
-    return take_half(x, half=half)
-
-
-def put(packed: Array, half: int, width: int, rest: Array | int = 0) -> Array:
-    """The inverse of `take`, with `rest` on the other half."""
-    return put_half(packed, rest, half=half, width=width)
-
-
-def keep(x: Array, half: int) -> Array:
-    """x on one half and zero on the other."""
-    return keep_half(x, half=half)
-
-
-@step
-def take_half(x: Array, *, half: int) -> Array:
     batch, height, width, channels = x.shape
     x = jnp.pad(x, ((0, 0), (0, 0), (0, 1), (0, 0))) if width % 2 else x
     pairs = x.reshape(batch, height, -1, 2, channels)
     return jnp.where(mask(height, 1, half), pairs[:, :, :, 0], pairs[:, :, :, 1])
 
 
-@step
-def put_half(packed: Array, rest: Array, *, half: int, width: int) -> Array:
+@op("half", "width")
+def put(packed: Array, half: int, width: int, rest: Array | int = 0) -> Array:
+    """Unpacks one half into a map of that width, with `rest` on the other half. It is the inverse of `take`."""
     return jnp.where(mask(packed.shape[1], width, half), jnp.repeat(packed, 2, axis=2)[:, :, :width], rest)
 
 
-@step
-def keep_half(x: Array, *, half: int) -> Array:
+@op("half")
+def keep(x: Array, half: int) -> Array:
+    """Returns x on one half, and zero on the other."""
     return jnp.where(mask(x.shape[1], x.shape[2], half), x, 0)

@@ -8,7 +8,7 @@ from jax import Array
 
 from . import attention, checkerboard
 from .checkerboard import ANCHORS, NONANCHORS
-from .steps import step
+from .named import op
 
 
 def in_windows(qkv: Array, table: Array, is_anchor: Any, size: int, half: int, **forms: Any) -> Array:
@@ -35,18 +35,18 @@ def across_halves(q: Array, k: Array, v: Array, inside: Array, heads: int, scale
     return checkerboard.put(read, NONANCHORS, q.shape[2])
 
 
-@step
+@op("size", "half")
 def local_attention(qkv: Array, table: Array, *, size: int, half: int) -> Array:
     """Within the window around each position of one half. The result is packed: [b, h, ⌈w / 2⌉, size² · c]."""
     return in_windows(qkv, table, checkerboard.mask(qkv.shape[1], qkv.shape[2], ANCHORS)[None], size, half)
 
 
-@step
+@op("heads", "scale")
 def intra_attention(q: Array, k: Array, v: Array, *, heads: int, scale: float) -> Array:
     """The non-anchors ask, and the anchors answer. The result is zero at the anchors."""
     return across_halves(q, k, v, jnp.ones((1, *q.shape[1:3], 1), bool), heads, scale)
 
 
-@step
+@op("heads", "scale")
 def inter_attention(q: Array, k: Array, v: Array, *, heads: int, scale: float) -> Array:
     return over_map(q, k, v, None, heads, scale)

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from . import winograd
-from .steps import step
+from .named import op
 
 
 def plain_conv(x: Array, kernel: Array, stride: int = 1, groups: int = 1) -> Array:
@@ -57,41 +57,33 @@ def _weighted_sum(pairs: Iterable[tuple[Array, Array]]) -> Array:
     return functools.reduce(jnp.add, (x * w.astype(jnp.promote_types(w.dtype, jnp.float32)) for x, w in pairs))
 
 
+@op("factor")
 def pixel_shuffle(x: Array, factor: int = 2) -> Array:
-    """out[f·h + i, f·w + j, c] = x[h, w, f²·c + f·i + j]."""
-    return shuffle(x, factor=factor)
+    """PyTorch's `PixelShuffle`, from [b, h, w, f²·c] to [b, f·h, f·w, c].
 
-
-def to_blocks(x: Array, size: int) -> Array:
-    """Each size × size block becomes one position, with channels ordered (row, column, channel)."""
-    return fold_blocks(x, size=size)
-
-
-def from_blocks(x: Array, size: int) -> Array:
-    return unfold_blocks(x, size=size)
-
-
-@step
-def shuffle(x: Array, *, factor: int) -> Array:
+    out[f·h + i, f·w + j, c] = x[h, w, f²·c + f·i + j], where f is `factor`.
+    """
     batch, height, width, _ = x.shape
     x = x.reshape(batch, height, width, -1, factor, factor).transpose(0, 1, 4, 2, 5, 3)
     return x.reshape(batch, height * factor, width * factor, -1)
 
 
-@step
-def fold_blocks(x: Array, *, size: int) -> Array:
+@op("size")
+def to_blocks(x: Array, size: int) -> Array:
+    """Makes each block one position: [b, size·h, size·w, c] to [b, h, w, size²·c], ordered (row, column, channel)."""
     batch, height, width, channels = x.shape
     x = x.reshape(batch, height // size, size, width // size, size * channels).swapaxes(2, 3)
     return x.reshape(batch, height // size, width // size, -1)
 
 
-@step
-def unfold_blocks(x: Array, *, size: int) -> Array:
+@op("size")
+def from_blocks(x: Array, size: int) -> Array:
+    """Undoes `to_blocks`: [b, h, w, size²·c] to [b, size·h, size·w, c]."""
     batch, height, width, _ = x.shape
     return x.reshape(batch, height, width, size, -1).swapaxes(2, 3).reshape(batch, height * size, width * size, -1)
 
 
-@step
+@op("factor")
 def enlarge(x: Array, *, factor: int) -> Array:
     """Repeats each position along both sides."""
     return x.repeat(factor, axis=1).repeat(factor, axis=2)

@@ -3,10 +3,10 @@
 import jax.numpy as jnp
 from jax import Array
 
-from .steps import step
+from .named import op
 
 
-@step
+@op("axis")
 def filter_edges(x: Array, matrix: Array, *, axis: int) -> Array:
     """Multiplies the n pixels that straddle each inner edge of n×n blocks by `matrix` [n, n], along one axis."""
     size, half = len(matrix), len(matrix) // 2
@@ -17,6 +17,6 @@ def filter_edges(x: Array, matrix: Array, *, axis: int) -> Array:
     return jnp.concatenate([before, spans.reshape(inner.shape), after], axis=1).swapaxes(1, axis)
 
 
-@step
+@op()
 def pick_rows(matrix: Array, numbers: Array) -> Array:
     return matrix[numbers]

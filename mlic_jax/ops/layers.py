@@ -4,50 +4,50 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from . import attention, convolution
-from .steps import step
+from .named import op
 
 
-@step
+@op("stride")
 def conv(x: Array, kernel: Array, bias: Array, *, stride: int = 1) -> Array:
     """Computes in the kernel's dtype. The bias is added in its own, since its gradient is a sum over all positions."""
     return (convolution.conv(x.astype(kernel.dtype), kernel, stride) + bias).astype(kernel.dtype)
 
 
-@step
+@op()
 def depthwise(x: Array, kernel: Array, bias: Array) -> Array:
     return (convolution.depthwise(x.astype(kernel.dtype), kernel) + bias).astype(kernel.dtype)
 
 
-@step
+@op()
 def layer_norm(x: Array, scale: Array, bias: Array) -> Array:
     x = x.astype(jnp.float32)
     x = x - x.mean(-1, keepdims=True)
     return x * lax.rsqrt((x * x).mean(-1, keepdims=True) + 1e-5) * scale + bias
 
 
-@step
+@op()
 def gelu(x: Array) -> Array:
     return x / 2 * (1 + lax.erf(x * 0.5**0.5))
 
 
-@step
+@op()
 def half_tanh(x: Array) -> Array:
     return 0.5 * jnp.tanh(x)
 
 
-@step
+@op()
 def bounded_exp(x: Array) -> Array:
     """exp(min(x, 10))."""
     return jnp.exp(jnp.minimum(x, 10))
 
 
-@step
+@op()
 def log_magnitude(x: Array) -> Array:
     """ln(1 + |x|), with no gradient at 0."""
     return jnp.log1p(x * jnp.sign(x))
 
 
-@step
+@op()
 def signed_log(x: Array) -> Array:
     """sign(x) · ln(1 + |x|), with a gradient of 1 at 0."""
     positive = jnp.log1p(jnp.where(x < 0, -x, x))
@@ -60,7 +60,7 @@ def neighbours(x: Array) -> Array:
     return jnp.concatenate([around[..., :4, :], around[..., 5:, :]], axis=-2)
 
 
-@step
+@op()
 def differences(x: Array) -> Array:
     """[b, h, w, 8c]: each of the eight neighbours minus the position itself, or 0 outside the image."""
     inside = neighbours(jnp.ones((1, *x.shape[1:3], 1), bool))

@@ -5,6 +5,7 @@ import pytest
 
 import mlic_jax
 from mlic_jax import distributions as d
+from mlic_jax.derived import binarization
 
 
 def forward(w, x, code, given):

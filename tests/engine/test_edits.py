@@ -42,7 +42,7 @@ LAYERS = {
         None,
     ),
     "a number from the config": ("x * (30 * self.config.lambdas[-1])", None, None),
-    "another function under a step's name": ("jax.jit(functools.wraps(gelu)(lambda x: x * nn.sigmoid(x)))(x)", 4, 7),
+    "another function under an op's name": ("jax.jit(functools.wraps(gelu)(lambda x: x * nn.sigmoid(x)))(x)", 4, 7),
     "a sum of masks": ("x * sum(jnp.asarray(np.arange(n) < k).astype('f4') for k in (4, 8))", 4, 7),
     "a layer that is coarser than y": ("x + up(up(Conv(n, stride=4, name='more')(x), n, 'a'), n, 'b')", None, None),
 }

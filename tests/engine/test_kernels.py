@@ -9,7 +9,7 @@ import pytest
 from mlic_jax.engine import graph, kernels, native, products, xla
 from mlic_jax.engine.fixed_point import LIMIT, MAX_POSITIONS, ONE
 from mlic_jax.engine.kernels.views import Axis, View
-from mlic_jax.engine.plan import Plans, Step
+from mlic_jax.engine.plan import Op, Plans
 
 SEEDS = range(25)
 LIBRARIES = {library.name: library for library in map(kernels.Library, kernels.paths())}
@@ -39,15 +39,15 @@ class Network:
 
     def __init__(self, *arrays):
         self.x, self.constants = np.concatenate(arrays, axis=2), {}
-        self.steps = [Step("input", [], {"channels": self.x.shape[2]})]
+        self.ops = [Op("input", [], {"channels": self.x.shape[2]})]
         ends = np.cumsum([0, *(each.shape[2] for each in arrays)]).tolist()
         self.inputs = [self("slice", 0, axis=3, start=a, stop=b) for a, b in itertools.pairwise(ends)]
 
     def __call__(self, op, *inputs, **options):
-        """Adds a step. An input is an earlier step's number, or a constant in floats."""
+        """Adds an op. An input is an earlier op's number, or a constant in floats."""
         inputs = [each if isinstance(each, int) else self.constant(each) for each in inputs]
-        self.steps.append(Step(op, inputs, options))
-        return len(self.steps) - 1
+        self.ops.append(Op(op, inputs, options))
+        return len(self.ops) - 1
 
     def constant(self, array):
         self.constants[name := str(len(self.constants))] = np.asarray(array)
@@ -57,7 +57,7 @@ class Network:
         """Returns the kernels' result, and XLA's."""
         is_exact, extent = self.x.dtype == np.int32, self.x.shape[:2]
         name = "mem" if is_exact else "h_a"
-        plans = Plans({name: self.steps}, {}, self.constants)
+        plans = Plans({name: self.ops}, {}, self.constants)
         schedule = native.scheduler(graph.build(plans, name, {}), is_exact)(extent, None, 1)
         wanted = xla.Network(plans, name, {})(self.x, extent, extent, 1, None)
         return schedule.run(functools.partial(np.positive, self.x), np.copy), wanted
@@ -74,8 +74,8 @@ def assert_same(op, *arguments, pictures=1, **options):
     """The first arguments are pictures, and the rest are constants."""
     network = Network(*arguments[:pictures])
     result = network(op, *network.inputs, *arguments[pictures:], **options)
-    if op in ("take_half", "local_attention"):
-        network("put_half", result, 0.0, half=options["half"])
+    if op in ("take", "local_attention"):
+        network("put", result, 0.0, half=options["half"])
     network.check()
 
 
@@ -92,11 +92,11 @@ def test_sums_and_moves():
         x, other = values(random, 5, 3, 20), values(random, 5, 3, 20)
         assert_same("add", x, other, pictures=2), assert_same("sub", x, other, pictures=2)
         assert_same("add", x, values(random, 20) / ONE), assert_same("sub", x, other[..., :1], pictures=2)
-        assert_same("differences", x), assert_same("shuffle", x, factor=2), assert_same("enlarge", x, factor=3)
+        assert_same("differences", x), assert_same("pixel_shuffle", x, factor=2), assert_same("enlarge", x, factor=3)
         for half in (0, 1):
-            assert_same("take_half", x, half=half), assert_same("keep_half", x, half=half)
+            assert_same("take", x, half=half), assert_same("keep", x, half=half)
             network = Network(x, other)
-            network("put_half", network("take_half", network.inputs[0], half=half), network.inputs[1], half=half)
+            network("put", network("take", network.inputs[0], half=half), network.inputs[1], half=half)
             network.check()
 
 
@@ -119,7 +119,7 @@ def test_a_conv_reads_a_concatenation_in_parts(exact):
     parts = network("concatenate", a, network("add", b, c), axis=3)
     joined = network("concatenate", network("gelu", parts), network("signed_log", parts), c, axis=3)
     network("conv", joined, floats(1, 1, 57, 150) / 8, floats(150))
-    nodes = graph.build(Plans({"h_a": network.steps}, {}, network.constants), "h_a", {})
+    nodes = graph.build(Plans({"h_a": network.ops}, {}, network.constants), "h_a", {})
     assert [node.op for node in nodes if node.is_stored and node.op != "slice"] == ["input", "conv", "concatenate"]
     network.check()
 
@@ -190,7 +190,7 @@ def test_float_conv_with_links(size, stride, inputs, outputs):
     other, result = (network("conv", *network.inputs, kernel * sign, bias, stride=stride) for sign in (-1, 1))
     result = network("mul", network("add", network("tanh", network("mul", result, np.float32(0.5))), other), bias)
     if outputs % 4 == 0:
-        network("shuffle", result, factor=2)
+        network("pixel_shuffle", result, factor=2)
     network.check()
 
 

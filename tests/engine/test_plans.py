@@ -11,7 +11,7 @@ from benchmarks.common import codec_programs
 from mlic_jax import MlicError
 from mlic_jax.embedded import EMBEDDED_MODELS
 from mlic_jax.engine import plan_cache, tracing
-from mlic_jax.engine.plan import Step
+from mlic_jax.engine.plan import Op
 from mlic_jax.model import contexts, transforms
 from mlic_jax.ops import layers
 from mlic_jax.weights.store import read_embedded
@@ -28,13 +28,13 @@ def test_a_shipped_plan_equals_a_fresh_trace(name):
     shipped, fresh = plan_cache.shipped(EMBEDDED_MODELS[name]), plan_cache.traced(config)
     assert shipped and shipped.shapes == fresh.shapes == shapes_of(params)
     assert shipped.networks.keys() == fresh.networks.keys()
-    for network, steps in fresh.networks.items():
-        for ours, theirs in zip(shipped.networks[network], steps, strict=True):
-            if ours.op == theirs.op == "constant":  # a cosine's last bit differs between machines
+    for network, ops in fresh.networks.items():
+        for ours, theirs in zip(shipped.networks[network], ops, strict=True):
+            if ours.name == theirs.name == "constant":  # a cosine's last bit differs between machines
                 wanted = fresh.constants[theirs.options["name"]]
                 np.testing.assert_allclose(shipped.constants[ours.options["name"]], wanted, atol=1e-6)
             else:
-                assert ours == theirs and isinstance(ours, Step), network
+                assert ours == theirs and isinstance(ours, Op), network
 
 
 SLIPS = {
