@@ -10,7 +10,7 @@ import jax
 import numpy as np
 
 from mlic_jax.check import subjects
-from mlic_jax.derived.traces import Given, Machines
+from mlic_jax.derived.traces import Given, TraceCache
 from mlic_jax.engine import plan, plan_cache, xla
 from mlic_jax.model.config import ModelConfig
 from mlic_jax.runtime.programs import Program
@@ -75,5 +75,5 @@ def two_slices() -> Model:
 def on_device_programs() -> list[tuple[Program, Any]]:
     """Each program of a derived codec with `portable=False`, with its arguments."""
     forward = functools.partial(subjects.Gated().apply, method="with_latent")
-    machines = Machines(forward, {"params": subjects.model("derived").params}, "lax")
-    return list(machines.at((512, 768, 3), Given(), portable=False).compiled().items())
+    traces = TraceCache(forward, {"params": subjects.model("derived").params}, "lax")
+    return list(traces.executor((512, 768, 3), Given(), portable=False).compiled().items())

@@ -28,7 +28,7 @@ from mlic_jax.model.mlic import initial_params
 from mlic_jax.runtime.programs import usual_settings
 from mlic_jax.training import loop as training
 from mlic_jax.training import mesh
-from mlic_jax.training.batches import Reserve, globally
+from mlic_jax.training.batches import Prefetch, globally
 from mlic_jax.training.folder import Folder
 from mlic_jax.training.recipes import TrainConfig, read_config
 from mlic_jax.training.step import Hyperparameters, State, initial_state, train_step
@@ -75,7 +75,7 @@ def host() -> None:
     with tempfile.TemporaryDirectory() as name, mock.patch.object(mesh, "train_step", stand_in):
         with contextlib.closing(Folder(name, config)) as folder:
             step, values = mesh.sharded_step(config, jax.devices()), jax.device_put(Hyperparameters.of(config), whole)
-            batches = Reserve(itertools.repeat(_batch(config)), 1)
+            batches = Prefetch(itertools.repeat(_batch(config)), 1)
             training.run_steps(config, folder, state, lambda *a: step(*a[:2], values), batches, split, lambda _: ())
         report("the host's time for each step", 1000 / _rates(name)[1], "ms")
 

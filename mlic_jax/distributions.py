@@ -39,7 +39,7 @@ def at_least(x: ArrayLike, bound: float) -> Array:
 
     d.Normal(mean, d.at_least(raw_scale, 0.11))
     """
-    return gradients.floor(jnp.asarray(x), bound)
+    return gradients.lower_bound(jnp.asarray(x), bound)
 
 
 def _float32(x: Any) -> Array:
@@ -169,8 +169,8 @@ class Categorical:
 
     def cdf(self, x: ArrayLike) -> Array:
         """The probability of an index up to x."""
-        chances = jax.nn.softmax(self.choices())
-        return jnp.where(jnp.arange(chances.shape[-1]) <= _float32(x)[..., None], chances, 0).sum(-1)
+        probabilities = jax.nn.softmax(self.choices())
+        return jnp.where(jnp.arange(probabilities.shape[-1]) <= _float32(x)[..., None], probabilities, 0).sum(-1)
 
     def bits(self, indexes: Array) -> Array:
         """−log₂ of each index's probability, which is infinite for one that is ruled out or out of range."""

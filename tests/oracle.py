@@ -26,10 +26,10 @@ def symbols_of(codec, data):
     quantizer.read = lambda *given, read=quantizer.read: passes.append(read(*given)) or passes[-1]
     y_hat = coder.decode_latents(file)
     symbols = np.zeros_like(y_hat)
-    for number, halves in enumerate(passes):
+    for number, half_steps in enumerate(passes):
         channels = codec.config.channels_of(number // 2)
         places = np.indices(file.cells).sum(axis=0) % 2 != number % 2  # the anchors come first
-        symbols[places, channels] = halves.reshape(places.sum(), -1) / 2
+        symbols[places, channels] = half_steps.reshape(places.sum(), -1) / 2
     return symbols, y_hat
 
 

@@ -21,9 +21,9 @@ class Rounding:
         """`offsets` are y − μ, and `scales` are σ in fixed point."""
         return 2 * np.rint(offsets).astype(np.int32)
 
-    def symbols(self, indexes: ndarray, halves: ndarray) -> tuple[ndarray, ndarray]:
+    def symbols(self, indexes: ndarray, half_steps: ndarray) -> tuple[ndarray, ndarray]:
         """Their tables and their values, in the order in which they are sent."""
-        return indexes, halves >> 1
+        return indexes, half_steps >> 1
 
     def read(self, reader: Reader, indexes: ndarray) -> ndarray:
         return 2 * reader(indexes).clip(-_FARTHEST, _FARTHEST)
@@ -37,13 +37,13 @@ class Trellis(Rounding):
         self._price = config.distribution == "logistic", np.array([config.trellis], np.float32)
 
     def choose(self, offsets: ndarray, scales: ndarray, indexes: ndarray) -> ndarray:
-        halves = np.empty(len(offsets), np.int32)
-        kernels.call("trellis_search", *self._price, offsets, scales, indexes, halves)
-        return halves
+        half_steps = np.empty(len(offsets), np.int32)
+        kernels.call("trellis_search", *self._price, offsets, scales, indexes, half_steps)
+        return half_steps
 
-    def symbols(self, indexes: ndarray, halves: ndarray) -> tuple[ndarray, ndarray]:
+    def symbols(self, indexes: ndarray, half_steps: ndarray) -> tuple[ndarray, ndarray]:
         tables, values = np.empty((2, len(indexes) + 1), np.int32)
-        count = kernels.call("trellis_symbols", self.odd_tables, indexes, halves, tables, values)
+        count = kernels.call("trellis_symbols", self.odd_tables, indexes, half_steps, tables, values)
         return tables[:count].copy(), values[:count].copy()
 
     def read(self, reader: Reader, indexes: ndarray) -> ndarray:

@@ -63,16 +63,16 @@ class Reader:
         return self._read(indexes)
 
     def trellis(self, indexes: np.ndarray, odd_tables: int) -> np.ndarray:
-        halves = np.zeros(len(indexes), np.int32)
+        half_steps = np.zeros(len(indexes), np.int32)
         lowest = int(self(np.array([_COUNT_TABLE]))[0]) + WIDE_INDEX // 2
         narrow = (indexes < WIDE_INDEX) & (indexes.astype(np.int64) >= lowest)
-        halves[narrow] = 2 * self(indexes[narrow])
+        half_steps[narrow] = 2 * self(indexes[narrow])
         wide = np.flatnonzero(indexes >= WIDE_INDEX)
         states = np.zeros(len(wide), np.int32)
         for start in range(min(len(wide), _CHAIN)):  # the first of every chain, then the second, and so on
             places = wide[start::_CHAIN]
             states = states[: len(places)]
             whole = self(indexes[places] + odd_tables * (states & 1))
-            halves[places] = 2 * whole + (states & 1)
+            half_steps[places] = 2 * whole + (states & 1)
             states = states >> 1 ^ 9 * (states & 1) ^ 2 * (whole & 1)
-        return halves
+        return half_steps

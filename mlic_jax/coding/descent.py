@@ -25,7 +25,7 @@ from jax.lax import stop_gradient
 
 from mlic_jax import metrics, progress
 from mlic_jax.coding.efforts import Schedule
-from mlic_jax.coding.step_sizes import Steps
+from mlic_jax.coding.step_sizes import StepSizes
 from mlic_jax.coding.tile import LARGEST_LATENT
 from mlic_jax.engine import boxes, code_version, pieces, plan, xla
 from mlic_jax.engine.boxes import Box
@@ -52,10 +52,10 @@ def soft_round(x: Array, noise: Array, temperature: Array) -> Array:
 
 
 def _rounded(
-    config: ModelConfig, offsets: Array, scales: Array, noise: Array, loudness: Array, temperature: Array
+    config: ModelConfig, offsets: Array, scales: Array, noise: Array, noise_scale: Array, temperature: Array
 ) -> tuple[Array, Array]:
     """Values and their bits. The cost of a mix of two symbols is the mix of their costs."""
-    values = soft_round(offsets, loudness * noise, temperature)
+    values = soft_round(offsets, noise_scale * noise, temperature)
     below = jnp.floor(values)
     low, high = (conditional_bits(below + up, scales, config.distribution) for up in (0, 1))
     return values, low + (values - below) * (high - low)
@@ -89,11 +89,11 @@ def _gradient(
     settings: Array,
     steps: Array | None = None,
 ) -> Array:
-    """Of the cost in bits. `settings` are the gain, λ, the temperature and the loudness of the noise.
+    """Of the cost in bits. `settings` are the gain, λ, the temperature and the scale of the noise.
 
     `pixels` are NaN past the picture's edge, where an error costs nothing.
     """
-    gain, lmbda, temperature, loudness = settings
+    gain, lmbda, temperature, noise_scale = settings
     forms = xla.forms(False, extent, (y.shape[1], y.shape[2]))
     relaxed = _in_trellis if config.trellis else _rounded
     unseen = jnp.isnan(pixels)
@@ -104,7 +104,7 @@ def _gradient(
 
         def code(scales: Array, means: Array, *, index: int, half: int) -> Array:
             own, draws = (checkerboard.take(x[..., config.channels_of(index)], half) for x in (y, noise))
-            values, costs = relaxed(config, own - means, scales, draws, loudness, temperature)
+            values, costs = relaxed(config, own - means, scales, draws, noise_scale, temperature)
             bits.append(costs)
             return values + means
 
@@ -145,16 +145,18 @@ def _anneal(
     steps = schedule.steps
     mean, square = np.zeros_like(y), np.zeros_like(y)
     for step in progress.track(range(steps), "descending", "step"):
-        temperature = schedule.hot * (schedule.cold / schedule.hot) ** (step / (steps - 1))
-        lmbda = schedule.stress * config.lambda_at(quality)
-        settings = np.array([gain_at(config, quality), lmbda, temperature, schedule.noise], np.float32)
+        temperature = schedule.temperatures[0] * (schedule.temperatures[1] / schedule.temperatures[0]) ** (
+            step / (steps - 1)
+        )
+        lmbda = schedule.lambda_factor * config.lambda_at(quality)
+        settings = np.array([gain_at(config, quality), lmbda, temperature, schedule.noise_scale], np.float32)
         uniform = random.random(y.shape, np.float32) + np.float32(2**-26)
         gradient = np.asarray(program(y, np.log(uniform / (1 - uniform)), settings, sizes))
         gradient = np.where(np.abs(gradient) < 1e15, gradient, 0)  # NaN too
         mean, square = 0.6 * mean + 0.4 * gradient, 0.99 * square + 0.01 * gradient**2
-        rate = schedule.rate * (1 - 0.9 * step / steps)
+        rate = schedule.learning_rate * (1 - 0.9 * step / steps)
         y = y - rate * (1 - 0.99 ** (step + 1)) ** 0.5 / (1 - 0.6 ** (step + 1)) * mean / (
-            np.sqrt(square) + schedule.damping
+            np.sqrt(square) + schedule.epsilon
         )
     return y.clip(-LARGEST_LATENT, LARGEST_LATENT)
 
@@ -187,7 +189,7 @@ def descend(
     sides: Sequence[np.ndarray],
     quality: float,
     schedule: Schedule,
-    uneven: Steps | None,
+    uneven: StepSizes | None,
 ) -> np.ndarray:
     """A better y. `rgb` is on a scale of 0 to 255, and `sides` holds each tile's z symbols."""
     config = model.config

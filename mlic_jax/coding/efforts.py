@@ -11,12 +11,11 @@ from mlic_jax.model.config import ModelConfig
 
 class Schedule(NamedTuple):
     steps: int
-    rate: float  # Adam's, at the start
-    noise: float  # 1 is Gumbel's
-    hot: float = 0.5  # the first temperature
-    cold: float = 0.2  # and the last
-    damping: float = 0.1  # Adam's ε, in bits for each step of y
-    stress: float = 1  # a factor on λ: after a long descent, coarser steps that are used more fully do better
+    learning_rate: float  # Adam's, at the start
+    noise_scale: float  # 1 is Gumbel's
+    temperatures: tuple[float, float] = (0.5, 0.2)  # at the first step and at the last
+    epsilon: float = 0.1  # Adam's ε, in bits for each step of y
+    lambda_factor: float = 1  # a factor on λ: after a long descent, coarser steps that are used more fully do better
     tries: int = 1  # how many of `nearby`'s results are coded and scored
 
 
@@ -24,18 +23,18 @@ class Schedule(NamedTuple):
 # Steps times rate bounds how far y moves. It must grow with effort, or a poorly trained model gains nothing from more.
 EFFORTS: tuple[Schedule | None, ...] = (
     None,  # codes what g_a gives
-    Schedule(steps=5, rate=0.3, noise=0, hot=0.6, cold=0.45, damping=1.5),
-    Schedule(steps=20, rate=0.11, noise=0.25, hot=0.6, cold=0.4),
-    Schedule(steps=60, rate=0.08, noise=0.55),
-    Schedule(steps=800, rate=0.035, noise=0.75, stress=1.25),
+    Schedule(steps=5, learning_rate=0.3, noise_scale=0, temperatures=(0.6, 0.45), epsilon=1.5),
+    Schedule(steps=20, learning_rate=0.11, noise_scale=0.25, temperatures=(0.6, 0.4)),
+    Schedule(steps=60, learning_rate=0.08, noise_scale=0.55),
+    Schedule(steps=800, learning_rate=0.035, noise_scale=0.75, lambda_factor=1.25),
 )
 # Gentler, since the trellis has already made the cheap moves.
 _TRELLIS_EFFORTS: tuple[Schedule | None, ...] = (
     None,
-    Schedule(steps=5, rate=0.12, noise=0, hot=0.6, cold=0.45, damping=1.5),
-    Schedule(steps=20, rate=0.05, noise=0.25, hot=0.6, cold=0.4, damping=1),
-    Schedule(steps=60, rate=0.06, noise=0.65, damping=1, tries=6),
-    Schedule(steps=800, rate=0.025, noise=0.75, damping=1, tries=80),
+    Schedule(steps=5, learning_rate=0.12, noise_scale=0, temperatures=(0.6, 0.45), epsilon=1.5),
+    Schedule(steps=20, learning_rate=0.05, noise_scale=0.25, temperatures=(0.6, 0.4), epsilon=1),
+    Schedule(steps=60, learning_rate=0.06, noise_scale=0.65, epsilon=1, tries=6),
+    Schedule(steps=800, learning_rate=0.025, noise_scale=0.75, epsilon=1, tries=80),
 )
 
 

@@ -25,9 +25,9 @@ from mlic_jax.weights.tensors import Model
 def coder_for(model: Model, range_coder: str = "lax", portable: bool = True) -> PictureCoder:
     if model.config.derived:
         with forks.importing():
-            from mlic_jax.coding.registered import ForwardCoder
+            from mlic_jax.coding.registered import RegisteredCoder
 
-        return ForwardCoder(model, range_coder, portable)
+        return RegisteredCoder(model, range_coder, portable)
     if not portable:
         raise MlicError("--on-device is for registered models. MLIC++'s portable codec already runs on the device")
     return MlicCoder(model, range_coder)

@@ -80,7 +80,7 @@ class MlicCoder(PictureCoder):
 
     def synthesise(self, file: File, bits: np.ndarray | None) -> np.ndarray:
         """ŷ takes four times the memory of its pixels, so a large picture's is held for one row of tiles at a time."""
-        if len(file.tiles) <= _TILES_AT_ONCE or (reach := self.runner.reach("g_s")) is None:
+        if len(file.tiles) <= _TILES_AT_ONCE or (halo := self.runner.halo("g_s")) is None:
             return self.rgb(file, self.decode_latents(file, bits))
         self._check(file)
         uneven = step_sizes.read(self.config, file)
@@ -91,10 +91,10 @@ class MlicCoder(PictureCoder):
             if columns.start == 0:
                 y_hat = np.pad(y_hat, ((0, len(tile)), (0, 0), (0, 0)), "empty")
             y_hat[rows.start - top :, columns] = uneven.within((rows, columns)).apply(tile, 1) if uneven else tile
-            ready = height if rows.stop == height else rows.stop - reach
+            ready = height if rows.stop == height else rows.stop - halo
             if columns.stop == width and ready > done:
                 bands.append(self._pixels(file, y_hat, (slice(done - top, ready - top), slice(0, width))))
-                done, spent = ready, max(ready - reach - top, 0)
+                done, spent = ready, max(ready - halo - top, 0)
                 y_hat, top = y_hat[spent:].copy(), top + spent
         return np.concatenate([band[:, : file.width] for band in bands])[: file.height]
 
@@ -139,7 +139,7 @@ def _best(
     if list(efforts) == [0] and "g_a" in coder.runner.plans.networks:
         return 0, container.pack(empty._replace(tiles=coder.latents.encode_each(empty.cells, analysed)))
     y = analysed()
-    sides = coder.latents.side_symbols(y)
+    z_symbols = coder.latents.side_symbols(y)
 
     def candidates(effort: int) -> Iterator[np.ndarray]:
         if not (schedule := schedule_of(coder.config, effort)):
@@ -147,14 +147,14 @@ def _best(
         with forks.importing():
             from mlic_jax.coding.descent import descend
 
-        target = descend(coder.model, coder.runner, out_of_255(rgb), y, sides, quality, schedule, uneven)
+        target = descend(coder.model, coder.runner, out_of_255(rgb), y, z_symbols, quality, schedule, uneven)
         if plain is not None:
             target[plain != 0, :3] = y[plain != 0, :3]  # a descent would give the overshoot up
         return nearby(target, schedule.tries if len(efforts) > 1 else 1)
 
     def attempt(effort: int, target: np.ndarray) -> tuple[float, int, bytes]:
         y_hat = np.empty_like(y) if len(efforts) > 1 else None
-        data = container.pack(file := empty._replace(tiles=coder.latents.encode(target, sides, y_hat)))
+        data = container.pack(file := empty._replace(tiles=coder.latents.encode(target, z_symbols, y_hat)))
         if y_hat is None:  # there is nothing to compare it with
             return 0, effort, data
         error = distortion(coder.config.metric, file, rgb, coder.rgb(file, y_hat))

@@ -42,7 +42,7 @@ class PictureCoder:
         """RGB as uint8, or for a deep file as floats from 0 to 1. A model that can adds each cell's bits to `bits`."""
         raise NotImplementedError
 
-    def standing_in_for(self, writer: "PictureCoder") -> "PictureCoder":
+    def as_synthesis_for(self, writer: "PictureCoder") -> "PictureCoder":
         """Returns this model as a decoder of the writer's files, or refuses if their entropy models differ."""
         if self.config.derived != writer.config.derived:
             reason = "one is a registered model, and the other is MLIC++ on its integer path"
@@ -76,7 +76,7 @@ class PictureCoder:
     def decode(
         self, data: bytes, bits: np.ndarray | None = None, texture: bool = True, decoder: "PictureCoder | None" = None
     ) -> Picture:
-        """`decoder` is from `standing_in_for`, if another model's synthesis is to be used."""
+        """`decoder` is from `as_synthesis_for`, if another model's synthesis is to be used."""
         file = container.unpack(data)
         if decoder is None:
             decoder = self.decoder_of(file)

@@ -17,8 +17,8 @@ from mlic_jax.coding.registered_descent import Descent
 from mlic_jax.coding.targets import Compress
 from mlic_jax.derived import audit, probe
 from mlic_jax.derived.bit_map import BitMap
-from mlic_jax.derived.executor import Machine
-from mlic_jax.derived.traces import Given, Machines
+from mlic_jax.derived.executor import Executor
+from mlic_jax.derived.traces import Given, TraceCache
 from mlic_jax.engine import boxes
 from mlic_jax.engine.boxes import OVERLAP, Box
 from mlic_jax.engine.pixels import as_pixels
@@ -46,7 +46,7 @@ def exact_lambda(lambdas: Sequence[float], quality: float) -> np.float32:
         return np.float32(float(low * ((high / low).ln() * share).exp()))
 
 
-class ForwardCoder(PictureCoder):
+class RegisteredCoder(PictureCoder):
     """It reads files of both kinds, and `portable` says which it writes."""
 
     config: RegisteredConfig
@@ -57,16 +57,16 @@ class ForwardCoder(PictureCoder):
         forward = self.config.forward
         self._portable = portable
         self._checked = forks.cached(lambda: audit.check(self.config, rates=False))
-        self._machines = Machines(forward, model.params, coder, owner=self.config.adapter.model)
+        self._traces = TraceCache(forward, model.params, coder, owner=self.config.adapter.model)
         self._placed = programs.per_device(functools.partial(programs.put, model.params))
         self._estimate = programs.Program(lambda params, x, lmbda: estimate(forward, params, x, given=lmbda))
         self._descent = Descent(forward, self.config.metric, self._placed)
 
     @forks.cached_property
-    def _rounded(self) -> "ForwardCoder":
+    def _rounded(self) -> "RegisteredCoder":
         """Releases before 0.5.0 rounded a model's whole numbers to float32, and their files need them so."""
         params = jax.tree.map(lambda x: np.asarray(x, np.float32), self.model.params)
-        return ForwardCoder(self.model._replace(params=params), self.range_coder)
+        return RegisteredCoder(self.model._replace(params=params), self.range_coder)
 
     @forks.cached_property
     def _at_one_rate(self) -> PictureCoder:
@@ -101,12 +101,12 @@ class ForwardCoder(PictureCoder):
     def _lambda(self, quality: float | None) -> np.ndarray:
         return np.array([exact_lambda(self.config.lambdas, DEFAULT_QUALITY if quality is None else quality)])
 
-    def _machine(self, sides: Sequence[int], portable: bool) -> Machine:
+    def _executor(self, sides: Sequence[int], portable: bool) -> Executor:
         """It is given λ, so one trace serves every quality."""
-        return self._machines.at((*sides, 3), Given(np.zeros(1, np.float32)), portable)
+        return self._traces.executor((*sides, 3), Given(np.zeros(1, np.float32)), portable)
 
-    def _probed(self, portable: bool) -> Machine:
-        return self._machine([boxes.round_up(_PROBE_SIDE, self.config.multiple)] * 2, portable)
+    def _probed(self, portable: bool) -> Executor:
+        return self._executor([boxes.round_up(_PROBE_SIDE, self.config.multiple)] * 2, portable)
 
     def _probe(self, portable: bool, quality: float | None) -> probe.Summary:
         return self._probed(portable).probe(float(self._lambda(quality)[0])).summary
@@ -151,19 +151,19 @@ class ForwardCoder(PictureCoder):
         return min(map(attempt, efforts))[1:]
 
     def _encode(self, lmbda: np.ndarray, effort: int, x: np.ndarray) -> container.Tile:
-        machine = self._machine(x.shape[1:3], self._portable)
-        if not (schedule := EFFORTS[effort]) or not machine.plan.calls:
-            return machine.encode(x, [lmbda])
+        executor = self._executor(x.shape[1:3], self._portable)
+        if not (schedule := EFFORTS[effort]) or not executor.plan.calls:
+            return executor.encode(x, [lmbda])
         values: list[np.ndarray] = []
 
         def remember(value: np.ndarray) -> np.ndarray:
             values.append(value.ravel())
             return value
 
-        machine.encode(x, [lmbda], remember)
+        executor.encode(x, [lmbda], remember)
         better = self._descent(x, lmbda, np.nan_to_num(np.concatenate(values)), schedule)
         parts = iter(np.split(better, np.cumsum([len(value) for value in values])))
-        return machine.encode(x, [lmbda], lambda value: next(parts))
+        return executor.encode(x, [lmbda], lambda value: next(parts))
 
     def synthesise(self, file: File, bits: np.ndarray | None) -> np.ndarray:
         suits = (file.quality is not None) == self.config.variable_rate and "tiling" in file.chunks
@@ -196,10 +196,10 @@ class ForwardCoder(PictureCoder):
 
     def _decode(self, file: File, box: Box, tile: container.Tile, mapping: bool) -> tuple[np.ndarray, BitMap | None]:
         sides = boxes.extent_of(box)
-        machine = self._machine(sides, "device" not in file.chunks)
+        executor = self._executor(sides, "device" not in file.chunks)
         bit_map = BitMap(*(boxes.round_up(side, self.config.multiple) for side in sides)) if mapping else None
         is_probed = file.chunks.keys() & {"probe", "probe at its quality", "device"}
-        decode = machine.decode if is_probed else machine.decode_unprobed
+        decode = executor.decode if is_probed else executor.decode_unprobed
         x_hat = decode(tile, [self._lambda(file.quality)], bit_map.add if bit_map else None)
         return as_pixels(x_hat[0], bool(file.depth)), bit_map
 

@@ -26,16 +26,18 @@ from mlic_jax.runtime import jaxprs, programs
 
 class _Relaxing(calls.Code):
     def rounded(self, value: Array, mean: Array, where: Array, distribution: Distribution, name: str | None) -> Array:
-        offsets = replay.BLANK.bind(value, mean, whole=isinstance(distribution, Categorical))
+        offsets = replay.PLACEHOLDER.bind(value, mean, whole=isinstance(distribution, Categorical))
         if isinstance(distribution, Categorical):
             bits = distribution.bits(offsets)
         else:  # a mix of two symbols costs the mix of their costs
             below = jnp.floor(offsets)
             low, high = (bits_of(mass(distribution, mean + below + up)) for up in (0, 1))
             bits = low + (offsets - below) * (high - low)
-        return replay.TALLY.bind(jnp.where(where, offsets + mean, 0), jnp.where(where, bits, 0), label=replay.UNNAMED)
+        return replay.COUNT_BITS.bind(
+            jnp.where(where, offsets + mean, 0), jnp.where(where, bits, 0), label=replay.UNNAMED
+        )
 
-    def stand_in(self, value: Array) -> Array | None:
+    def parallel_context(self, value: Array) -> Array | None:
         return None
 
 
@@ -53,18 +55,21 @@ def _gradient(
     settings: Array,
 ) -> Array:
     """Of the cost in bits. `settings` are a factor on λ, and the temperature."""
-    stress, temperature = settings
+    lambda_factor, temperature = settings
 
     def cost(values: Array) -> Array:
-        def fill(equation: jaxprs.Equation, inputs: list[Array], account: replay.Account) -> Array:
+        def fill(equation: jaxprs.Equation, inputs: list[Array], totals: replay.Totals) -> Array:
             mean = inputs[1]
             value, draws = (
-                lax.dynamic_slice(v, [account.filled], [mean.size]).reshape(mean.shape) for v in (values, noise)
+                lax.dynamic_slice(v, [totals.filled], [mean.size]).reshape(mean.shape) for v in (values, noise)
             )
             return jnp.round(value) if equation.params["whole"] else soft_round(value - mean, draws, temperature)
 
-        x_hat, account = replay.run(lambda x: calls.run(forward, params, x, _RELAXING, lmbda), x, fill)
-        return account.bits[0] + stress * lmbda[0] * (x.size // 3) * metrics.distortion(metric, x, x_hat.clip(0, 1))[0]
+        x_hat, totals = replay.run(lambda x: calls.run(forward, params, x, _RELAXING, lmbda), x, fill)
+        return (
+            totals.bits[0]
+            + lambda_factor * lmbda[0] * (x.size // 3) * metrics.distortion(metric, x, x_hat.clip(0, 1))[0]
+        )
 
     return jax.grad(cost)(values)
 
@@ -82,9 +87,11 @@ class Descent:
         mean = np.zeros_like(values)
         square = np.zeros_like(values)
         for step in progress.track(range(schedule.steps), "descending", "step"):
-            temperature = schedule.hot * (schedule.cold / schedule.hot) ** (step / (schedule.steps - 1))
-            settings = np.array([schedule.stress, temperature], np.float32)
-            noise = schedule.noise * random.logistic(size=len(values)).astype(np.float32)
+            temperature = schedule.temperatures[0] * (schedule.temperatures[1] / schedule.temperatures[0]) ** (
+                step / (schedule.steps - 1)
+            )
+            settings = np.array([schedule.lambda_factor, temperature], np.float32)
+            noise = schedule.noise_scale * random.logistic(size=len(values)).astype(np.float32)
             try:
                 gradient = np.asarray(self._program(*fixed, values, noise, settings))
             except MlicError:
@@ -95,6 +102,6 @@ class Descent:
             mean = 0.6 * mean + 0.4 * gradient
             square = 0.99 * square + 0.01 * gradient**2
             unbiased = (1 - 0.99 ** (step + 1)) ** 0.5 / (1 - 0.6 ** (step + 1))
-            rate = schedule.rate * (1 - 0.9 * step / schedule.steps) * unbiased
-            values = values - rate * mean / (np.sqrt(square) + schedule.damping)
+            rate = schedule.learning_rate * (1 - 0.9 * step / schedule.steps) * unbiased
+            values = values - rate * mean / (np.sqrt(square) + schedule.epsilon)
         return values

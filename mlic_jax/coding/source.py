@@ -26,7 +26,7 @@ class SourcedCoder:
         self._range_coder = range_coder
         self.keep = functools.cache(lambda: store.keep(self.source, model))
         self._found = functools.lru_cache(2)(self._find)
-        self._standing_in = functools.lru_cache(2)(self.coder.standing_in_for)
+        self._standing_in = functools.lru_cache(2)(self.coder.as_synthesis_for)
 
     @float_mode.standard()
     def encode(self, picture: Picture, options: Options) -> bytes:

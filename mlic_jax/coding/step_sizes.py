@@ -21,7 +21,7 @@ PERCEPTUAL = np.array([[-11, -9, -5, 3, 16], [-6, -2, 5, 13, 23], [-11, -7, 0, 8
 _ROI_OCTAVES = 1.5  # how much larger the steps are under black. None is below 1, since g_s would smooth that away
 
 
-class Steps(NamedTuple):
+class StepSizes(NamedTuple):
     channels: np.ndarray  # [M]
     cells: np.ndarray  # [h, w, 1]
     details: np.ndarray  # [M]: where `cells` applies. Not to mean colours, or flat areas would gain slopes
@@ -30,7 +30,7 @@ class Steps(NamedTuple):
         """The step of each number of y."""
         return np.where(self.details, self.cells, np.float32(1)) * self.channels
 
-    def within(self, box: tuple[slice, ...]) -> "Steps":
+    def within(self, box: tuple[slice, ...]) -> "StepSizes":
         return self._replace(cells=self.cells[box])
 
     def apply(self, y: np.ndarray, power: int) -> np.ndarray:
@@ -40,7 +40,7 @@ class Steps(NamedTuple):
         return y
 
 
-def read(config: ModelConfig, file: File) -> Steps | None:
+def read(config: ModelConfig, file: File) -> StepSizes | None:
     """None if all are 1."""
     tuning, cells = (file.chunks.get(name) for name in ("tuning", "steps"))
     if tuning is None and cells is None:
@@ -55,7 +55,7 @@ def read(config: ModelConfig, file: File) -> Steps | None:
         raise BadFileError("the file is malformed: its quantisation steps do not suit its picture or its model")
     colours, frequencies = spectrum(config)
     channels = np.choose(colours, [np.interp(frequencies, KNOTS, row) for row in knots]).astype(np.float32)
-    return Steps(np.exp2(channels / _UNIT), np.exp2(places / _UNIT).reshape(*file.cells, 1), frequencies > 0)
+    return StepSizes(np.exp2(channels / _UNIT), np.exp2(places / _UNIT).reshape(*file.cells, 1), frequencies > 0)
 
 
 def chunks(picture: Picture, tune: str, roi: Picture | None) -> dict[str, bytes]:

@@ -51,9 +51,9 @@ class TileCoder:
         def choose_and_record(index: int, half: int, scales: ndarray, means: ndarray, indexes: ndarray) -> ndarray:
             offsets = y[*positions[half], self._config.channels_of(index)].ravel()
             offsets -= to_float(means)
-            steps = self._quantizer.choose(offsets, scales, indexes)
-            symbols.append(self._quantizer.symbols(indexes, steps))
-            return steps
+            half_steps = self._quantizer.choose(offsets, scales, indexes)
+            symbols.append(self._quantizer.symbols(indexes, half_steps))
+            return half_steps
 
         def finish(fixed: ndarray) -> int:
             if y_hat is not None:
@@ -65,9 +65,9 @@ class TileCoder:
         return Tile(check, self._coder.encode(indexes, values))
 
     def decode(
-        self, tile: Tile, extent: Extent, tally: ndarray | None = None, place: Callable[[], ndarray] | None = None
+        self, tile: Tile, extent: Extent, bit_map: ndarray | None = None, place: Callable[[], ndarray] | None = None
     ) -> ndarray:
-        """Returns ŷ. Each position's bits for y are added to `tally` [h, w].
+        """Returns ŷ. Each position's bits for y are added to `bit_map` [h, w].
 
         `place` gives the array to put ŷ in. It is called only once the tile has passed its check.
         """
@@ -75,11 +75,11 @@ class TileCoder:
         z_indexes = self._z_indexes(extent)
 
         def from_stream(index: int, half: int, scales: ndarray, means: ndarray, indexes: ndarray) -> ndarray:
-            steps = self._quantizer.read(reader, indexes)
-            if tally is not None:
-                bits = self._coder.tables.bits(indexes + self._quantizer.odd_tables * (steps & 1), steps >> 1)
-                tally[half_mask(extent, half)] += bits.reshape(-1, self._config.slices[index]).sum(axis=1)
-            return steps
+            half_steps = self._quantizer.read(reader, indexes)
+            if bit_map is not None:
+                bits = self._coder.tables.bits(indexes + self._quantizer.odd_tables * (half_steps & 1), half_steps >> 1)
+                bit_map[half_mask(extent, half)] += bits.reshape(-1, self._config.slices[index]).sum(axis=1)
+            return half_steps
 
         def finish(fixed: ndarray) -> ndarray:
             if _check_of(fixed) != tile.check:
@@ -97,9 +97,9 @@ class TileCoder:
         def code(scales: ndarray, means: ndarray, values: ndarray, *, index: int, half: int) -> None:
             kernels.call("dequantize", choose(index, half, scales, means, scale_indexes(scales)), means, values)
 
-        z_steps = np.ascontiguousarray(2 * z_symbols.clip(-(1 << 17), 1 << 17))
-        z_hat = np.full(z_steps.shape, to_fixed(self._medians))
-        kernels.call("dequantize", z_steps, z_hat, z_hat)
+        z_half_steps = np.ascontiguousarray(2 * z_symbols.clip(-(1 << 17), 1 << 17))
+        z_hat = np.full(z_half_steps.shape, to_fixed(self._medians))
+        kernels.call("dequantize", z_half_steps, z_hat, z_hat)
         return self._runner.rebuild(extent, z_hat, code, finish)
 
     def _z_indexes(self, extent: Extent) -> ndarray:

@@ -62,9 +62,9 @@ class TiledCoder:
 
         def decode(work: tuple[boxes.Box, Tile]) -> tuple[boxes.Box, np.ndarray]:
             box, tile = work
-            tally = None if bits is None else bits[box]
+            bit_map = None if bits is None else bits[box]
             own_place = functools.partial(place, box) if place else None
-            return box, self._tile_coder.decode(tile, boxes.extent_of(box), tally, own_place)
+            return box, self._tile_coder.decode(tile, boxes.extent_of(box), bit_map, own_place)
 
         return workload.spread(decode, list(zip(boxes.tiles(*cells), tiles, strict=True)), "decoding", "tile")
 

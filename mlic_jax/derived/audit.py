@@ -97,7 +97,7 @@ def _run(function: calls.Forward, shapes: Any, shape: tuple[int, ...]) -> Any:
     values[plan.x] = random.random((1, *shape), np.float32)
     with np.errstate(all="ignore"):
         for node in (plan.graph.nodes[index] for index in sorted(plan.ancestors(plan.outputs))):
-            apply: Any = jaxprs.replay if plan.obstacle(node) else evaluator.apply
-            inputs = [values[value] if plan.obstacle(node) else np.asarray(values[value]) for value in node.inputs]
+            apply: Any = jaxprs.replay if plan.unsupported(node) else evaluator.apply
+            inputs = [values[value] if plan.unsupported(node) else np.asarray(values[value]) for value in node.inputs]
             values.update(zip(node.outputs, apply(node.equation, inputs), strict=True))
     return jax.tree.unflatten(jax.tree.structure(plan.result), [np.asarray(values[value]) for value in plan.outputs])

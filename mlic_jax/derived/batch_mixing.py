@@ -19,17 +19,17 @@ _JOINING = {"concatenate", "stack", "dynamic_update_slice", "scatter"}
 _ALONG = {"rev": "dimensions", "sort": "dimension", **{f"cum{n}": "axis" for n in ("sum", "prod", "max", "min")}}
 
 
-def telling_batch(plan: Plan) -> int:
+def prime_batch_size(plan: Plan) -> int:
     """For a plan of one example."""
     sides = {side for shape in plan.graph.shapes for side in getattr(shape, "shape", ()) if side}
     primes = (n for n in itertools.count(7) if all(n % factor for factor in range(2, n)))
     return next(prime for prime in primes if all(side % prime for side in sides))
 
 
-def first_mixing(plan: Plan, batch: int) -> Node | None:
+def first_mixing_node(plan: Plan, batch: int) -> Node | None:
     """For a plan of that many examples. An output with no batch axis, such as a mean loss, may come from all."""
     outputs = [value for value in plan.outputs if _factors(plan.graph, value, batch)]
-    wanted = plan.analysis | plan.exact | plan.ancestors(outputs) | {plan.makers[c.outputs[0]] for c in plan.calls}
+    wanted = plan.analysis | plan.exact | plan.ancestors(outputs) | {plan.producers[c.outputs[0]] for c in plan.calls}
     return _search(plan.graph, (plan.graph.nodes[index] for index in sorted(wanted)), {plan.x, *plan.given}, batch)
 
 

@@ -37,9 +37,9 @@ def tables() -> Tables:
     return Tables.of([(0, [0, TOTAL - 1 - count, TOTAL - 1, TOTAL]) for count in _COUNTS])
 
 
-def _table_for(chances: ndarray) -> tuple[ndarray, ndarray]:
+def _table_for(probabilities: ndarray) -> tuple[ndarray, ndarray]:
     """And the likelier answer."""
-    counts = np.rint(chances * np.float32(TOTAL)).astype(np.int32)
+    counts = np.rint(probabilities * np.float32(TOTAL)).astype(np.int32)
     return _TABLE_OF.take(np.minimum(counts, TOTAL - counts)).astype(np.int16), counts > TOTAL // 2
 
 
@@ -47,7 +47,7 @@ def _share(part: ndarray, whole: ndarray) -> ndarray:
     return np.where(whole < _NEGLIGIBLE, np.float32(0.5), part / np.maximum(whole, _NEGLIGIBLE)).clip(0, 1)
 
 
-def _settle(count: int, tail: Tail, ask: Ask) -> ndarray:
+def _binarize(count: int, tail: Tail, ask: Ask) -> ndarray:
     numbers, every, half = np.zeros(count, np.int32), np.arange(count), np.full(count, 0.5, np.float32)
     below, above = tail(every, -half), tail(every, half)
     at = np.flatnonzero(ask((below + above).clip(0, 1), lambda known: known != 0))
@@ -74,13 +74,13 @@ class Writer:
         self._coder, self._indexes, self._symbols = coder, [np.zeros(0, np.int16)], [np.zeros(0, bool)]
 
     def write(self, numbers: ndarray, tail: Tail) -> None:
-        def ask(chances: ndarray, question: Callable[[ndarray], ndarray]) -> ndarray:
-            (indexes, likelier), answers = _table_for(chances), question(numbers)
+        def ask(probabilities: ndarray, question: Callable[[ndarray], ndarray]) -> ndarray:
+            (indexes, likelier), answers = _table_for(probabilities), question(numbers)
             self._indexes.append(indexes)
             self._symbols.append(answers != likelier)
             return answers
 
-        _settle(len(numbers), tail, ask)
+        _binarize(len(numbers), tail, ask)
 
     def finish(self) -> bytes:
         return self._coder.encode(np.concatenate(self._indexes), np.concatenate(self._symbols).astype(np.int32))
@@ -91,8 +91,8 @@ class Reader:
         self._read = coder.reader(stream)
 
     def read(self, count: int, tail: Tail) -> ndarray:
-        def ask(chances: ndarray, _: object) -> ndarray:
-            indexes, likelier = _table_for(chances)
+        def ask(probabilities: ndarray, _: object) -> ndarray:
+            indexes, likelier = _table_for(probabilities)
             return (self._read(indexes) != 0) != likelier if len(indexes) else likelier
 
-        return _settle(count, tail, ask)
+        return _binarize(count, tail, ask)

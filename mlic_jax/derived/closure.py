@@ -38,7 +38,7 @@ class Snapshot:
             if id(each) in self._holders or id(each) in self._arrays:
                 continue
             if isinstance(each, np.ndarray):
-                if not is_settled(each) and not each.dtype.hasobject:
+                if not is_immutable(each) and not each.dtype.hasobject:
                     self._arrays[id(each)] = each, _checksum(each)
             elif (held := _held(each)) is not None:
                 earlier = before._holders.get(id(each), (each, held))[1] if before else held
@@ -57,7 +57,7 @@ class Snapshot:
         return any(_checksum(array) != checksum for array, checksum in self._arrays.values())
 
 
-def is_settled(array: np.ndarray) -> bool:
+def is_immutable(array: np.ndarray) -> bool:
     """Whether nothing can write to it."""
     return type(array) is np.ndarray and not array.flags.writeable and not isinstance(array.base, np.ndarray)
 

@@ -10,9 +10,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from mlic_jax.derived import batch_mixing, file_format, probe
-from mlic_jax.derived.executor import Machine
+from mlic_jax.derived.executor import Executor
 from mlic_jax.derived.plan import Plan
-from mlic_jax.derived.traces import Given, Machines, is_array, is_key, trace
+from mlic_jax.derived.traces import Given, TraceCache, is_array, is_key, trace
 from mlic_jax.errors import BadFileError, MlicError, first_line
 from mlic_jax.forward import calls
 from mlic_jax.model.schema import require
@@ -26,7 +26,7 @@ def plan_for(
     plan = trace(forward, params, (1, *shape), given)
     if check:
         plan.refuse_leaks()
-        plan.refuse_obstacles()
+        plan.refuse_unsupported()
     return plan
 
 
@@ -41,8 +41,8 @@ def check_decodable(forward: calls.Forward, params: Any, shape: tuple[int, ...],
             return given
         return jax.tree.map(lambda leaf: jax.ShapeDtypeStruct((count, *leaf.shape), leaf.dtype), given)
 
-    batch = batch_mixing.telling_batch(plan_for(forward, params, shape, given=batched(1)))
-    if node := batch_mixing.first_mixing(trace(forward, params, (batch, *shape), batched(batch)), batch):
+    batch = batch_mixing.prime_batch_size(plan_for(forward, params, shape, given=batched(1)))
+    if node := batch_mixing.first_mixing_node(trace(forward, params, (batch, *shape), batched(batch)), batch):
         raise MlicError(
             f"{node.location}: examples see each other here, in {node.equation.primitive.name}, and a file holds only "
             "one, so files would not cost what training says. Treat each example of the batch alone"
@@ -84,7 +84,7 @@ class DerivedCodec:
             require(isinstance(flag, bool | np.bool_), name, "True or False", flag)
         if exact_output and not portable:
             raise MlicError("exact_output needs the portable arithmetic, so it cannot go with portable=False")
-        self._machines = Machines(forward, params, coder, exact_output)
+        self._traces = TraceCache(forward, params, coder, exact_output)
         self._coder = coder
         self._exact_output = exact_output
         self._portable = portable
@@ -93,7 +93,7 @@ class DerivedCodec:
         make = functools.partial(
             DerivedCodec, coder=self._coder, exact_output=self._exact_output, portable=self._portable
         )
-        return make, (self._machines.forward, self._machines.params)
+        return make, (self._traces.forward, self._traces.params)
 
     @forks.cached_property
     def model_id(self) -> str:
@@ -104,7 +104,7 @@ class DerivedCodec:
         """The files of releases before 0.5.0 name complex weights by their real parts alone."""
         digest = hashlib.sha256()
         with float_mode.standard():
-            for leaf in jax.tree.leaves(self._machines.params):
+            for leaf in jax.tree.leaves(self._traces.params):
                 if isinstance(leaf, numbers.Real) or (is_array(leaf) and not is_key(leaf)):
                     x = np.asarray(leaf)
                     digest.update(np.array(x.shape, "<i8").tobytes() + np.asarray(x.real, "<f8").tobytes())
@@ -125,16 +125,16 @@ class DerivedCodec:
         with np.errstate(over="ignore"):
             x = x.astype(np.float32)
         known = Given(given)
-        machine = self._machines.at(x.shape, known, self._portable)
+        executor = self._traces.executor(x.shape, known, self._portable)
         if return_output:
-            tile, output = machine.encode_with_output(x[None], known.arrays)
+            tile, output = executor.encode_with_output(x[None], known.arrays)
         else:
-            tile = machine.encode(x[None], known.arrays)
-        stored = probe.pack(machine.probe().summary, machine.narrow)
+            tile = executor.encode(x[None], known.arrays)
+        stored = probe.pack(executor.probe().summary, executor.narrow)
         model = bytes.fromhex(self.model_id)
         data = file_format.pack(
             file_format.Signal(
-                model, x.shape, tile, stored, known.checksum(), self._exact_check(machine), self._portable
+                model, x.shape, tile, stored, known.checksum(), self._exact_check(executor), self._portable
             )
         )
         return (data, _unbatched(output)) if return_output else data
@@ -156,21 +156,21 @@ class DerivedCodec:
             raise BadFileError("these bytes were written with portable=False, so they have no exact output")
         try:
             with calls.setting(calls.reading, True):
-                machine = self._machines.at(file.shape, known, file.portable)
+                executor = self._traces.executor(file.shape, known, file.portable)
         except Exception as error:  # a user's code raises any kind
             reason = first_line(error)
             raise BadFileError(
                 f"these bytes hold the shape {file.shape}, which this forward pass refuses: {reason}"
             ) from error
-        output = machine.decode(file.tile, known.arrays) if file.probe else machine.decode_unprobed(file.tile)
-        if file.probe and not probe.matches(file.probe, machine.probe().summary):
+        output = executor.decode(file.tile, known.arrays) if file.probe else executor.decode_unprobed(file.tile)
+        if file.probe and not probe.matches(file.probe, executor.probe().summary):
             raise BadFileError(probe.DIFFERS)
-        if file.exact and self._exact_check(machine) not in (b"", file.exact):
+        if file.exact and self._exact_check(executor) not in (b"", file.exact):
             raise BadFileError(f"with exact_output the last bits count, and {probe.DIFFERS}")
         return _unbatched(output)
 
-    def _exact_check(self, machine: Machine) -> bytes:
-        return (machine.probe().checksum & 0xFFFF).to_bytes(2) if self._exact_output else b""
+    def _exact_check(self, executor: Executor) -> bytes:
+        return (executor.probe().checksum & 0xFFFF).to_bytes(2) if self._exact_output else b""
 
 
 def _unbatched(output: Any) -> Any:

@@ -52,7 +52,7 @@ def _cast(x: ndarray, dtype: np.dtype) -> ndarray:
     return near.astype(dtype)
 
 
-def obstacle(equation: Equation) -> list[Equation]:
+def unsupported(equation: Equation) -> list[Equation]:
     """Nothing if `apply` can run it. Else the equation at fault, then those that it is inside."""
     for variable in (*equation.invars, *equation.outvars):
         dtype = getattr(variable.aval, "dtype", complex)
@@ -61,7 +61,7 @@ def obstacle(equation: Equation) -> list[Equation]:
     if equation.primitive.name not in RULES and jaxprs.called(equation) is None:
         return [equation]
     for inner in (each for jaxpr in jaxprs.inside(equation) for each in jaxprs.equations(jaxpr)):
-        if inner.primitive.name not in SILENT and (found := obstacle(inner)):
+        if inner.primitive.name not in SILENT and (found := unsupported(inner)):
             return [*found, equation]
     return []
 
@@ -119,7 +119,7 @@ def _extreme(dtype: np.dtype, sign: int) -> Any:
 
 
 def _reduction(combine: np.ufunc, start: Callable[[np.dtype], Any]) -> Rule:
-    return lambda x, *, axes, **_: sums.fold(combine, x, axes, start(x.dtype))
+    return lambda x, *, axes, **_: sums.tree_reduce(combine, x, axes, start(x.dtype))
 
 
 def _pooling(combine: np.ufunc, start: Callable[[np.dtype], Any]) -> Rule:

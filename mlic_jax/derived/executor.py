@@ -15,7 +15,7 @@ from mlic_jax.bitstream.container import Tile
 from mlic_jax.derived import binarization, evaluator, probe, sums, tails
 from mlic_jax.derived.graph import Node
 from mlic_jax.derived.plan import Plan
-from mlic_jax.derived.stages import Call, Compiled, Stages, Step
+from mlic_jax.derived.stages import Call, Compiled, Stage, Stages
 from mlic_jax.distributions import Categorical
 from mlic_jax.errors import BadFileError, MlicError
 from mlic_jax.forward.calls import setting
@@ -35,7 +35,7 @@ Values = dict[int, Any]
 Role = Literal["encoder", "decoder", "both", "probe"]  # "both" encodes, and goes on to the decoder's output
 
 
-class _Unsound(MlicError):
+class _InvalidDistribution(MlicError):
     """A distribution that nothing can be coded under."""
 
 
@@ -54,7 +54,7 @@ class Probe(NamedTuple):
     checksum: int  # of the output's very bits
 
 
-class Weights:
+class DeviceCopies:
     """Arrays that never change: on the host, and as far as a program has asked for them, on each device."""
 
     def __init__(self, arrays: Sequence[Any]) -> None:
@@ -71,10 +71,10 @@ class Weights:
 
 
 class _Side(NamedTuple):
-    steps: list[Step]
+    steps: list[Stage]
     spent: list[set[int]]  # after each step, the values that no later one reads
     start: Values  # those that are the same for every x
-    constants: Weights  # the same, ready for a device
+    constants: DeviceCopies  # the same, ready for a device
 
 
 def _apply(node: Node, values: Values) -> None:
@@ -86,10 +86,10 @@ def _packed(*arrays: jax.Array) -> jax.Array:
     return jnp.concatenate([x.astype(jnp.float32).ravel() for x in arrays])
 
 
-class Machine:
+class Executor:
     """For one shape of x. Whether its transforms are compiled depends on that shape, and on no earlier work."""
 
-    def __init__(self, plan: Plan, weights: Weights, coder: RangeCoder, portable: bool = True) -> None:
+    def __init__(self, plan: Plan, weights: DeviceCopies, coder: RangeCoder, portable: bool = True) -> None:
         self.plan = plan
         self._weights = weights
         self._coder = coder
@@ -155,7 +155,7 @@ class Machine:
 
         try:
             values = self._code("decoder", {}, given, read, int.from_bytes(tile.stream[:rest]) << 16 | tile.check)[0]
-        except _Unsound:  # the encoder met none, so the decoder has lost its way
+        except _InvalidDistribution:  # the encoder met none, so the decoder has lost its way
             raise BadFileError(_CHANGED if self._portable else _ELSEWHERE) from None
         return self._result(values)
 
@@ -169,7 +169,7 @@ class Machine:
             if not self.narrow:
                 raise
         with setting(evaluator.rounding_once, True):
-            return Machine(self.plan, self._weights, self._coder).decode(tile, given, watch)
+            return Executor(self.plan, self._weights, self._coder).decode(tile, given, watch)
 
     def compiled(self) -> dict[programs.Program, list[Any]]:
         """Every program of a round trip, with the shapes of its arguments."""
@@ -204,7 +204,11 @@ class Machine:
 
     def _choices(self, node: Node) -> int:
         """Of a Categorical, and 0 for any other distribution."""
-        return self.plan.graph.shapes[node.inputs[3]].shape[-1] if node.equation.params["law"] == (Categorical,) else 0
+        return (
+            self.plan.graph.shapes[node.inputs[3]].shape[-1]
+            if node.equation.params["signature"] == (Categorical,)
+            else 0
+        )
 
     def _result(self, values: Values) -> Any:
         return jax.tree.unflatten(jax.tree.structure(self.plan.result), self._outputs(values))
@@ -232,14 +236,14 @@ class Machine:
             spent.append({*step.inputs, *step.outputs} - needed)
             needed.update(step.inputs)
 
-        early = {value for value in needed if plan.makers.get(value) in stages.early}
+        early = {value for value in needed if plan.producers.get(value) in stages.early}
         values = dict(self._early)
         with float_mode.standard(), np.errstate(all="ignore"):
             for index in sorted(plan.ancestors(early - values.keys())):
                 _apply(plan.graph.nodes[index], values)
         self._early = {value: values[value] for value in early} | self._early
         start = {value: self._early[value] for value in needed & self._early.keys()}
-        return _Side(steps, spent[::-1], start, Weights(list(start.values())))
+        return _Side(steps, spent[::-1], start, DeviceCopies(list(start.values())))
 
     def _run(self, side: _Side, values: Values, code: Any) -> Values:
         values = side.start | values
@@ -320,16 +324,16 @@ class Machine:
 
         def checked(x: ndarray) -> ndarray:
             if not np.isfinite(x).all():
-                raise _Unsound(
+                raise _InvalidDistribution(
                     f"{node.location}: this distribution holds NaN or infinite values, so nothing can be coded"
                 )
             return x
 
-        if law := node.equation.params["law"]:
-            tail = tails.built_in(law, chosen, means.shape, [values[value] for value in others])
+        if signature := node.equation.params["signature"]:
+            tail = tails.built_in(signature, chosen, means.shape, [values[value] for value in others])
         elif ((cdf(means - _FAR) > 0.5) | (cdf(means + _FAR) < 0.5)).take(chosen).any():
             checked(cdf(means + 0.5).take(chosen))  # the likelier cause
-            raise _Unsound(
+            raise _InvalidDistribution(
                 f"{node.location}: this `cdf` does not rise from 0 to 1; is it a density, or a scale negative?"
             )
         else:

@@ -31,13 +31,13 @@ def check_shape(shape: tuple[int, ...], error: type[MlicError]) -> None:
         )
 
 
-def _seven_bits_each(number: int) -> bytes:
+def _varint(number: int) -> bytes:
     """The lowest first. All bytes but the last have their top bit set."""
-    return bytes([number]) if number < 128 else bytes([number & 127 | 128]) + _seven_bits_each(number >> 7)
+    return bytes([number]) if number < 128 else bytes([number & 127 | 128]) + _varint(number >> 7)
 
 
 def pack(signal: Signal) -> bytes:
-    sides = b"".join(map(_seven_bits_each, (len(signal.shape), *signal.shape)))
+    sides = b"".join(map(_varint, (len(signal.shape), *signal.shape)))
     flags = _GIVEN * bool(signal.given) | _EXACT * bool(signal.exact) | _ON_DEVICE * (not signal.portable)
     header = [MAGIC, b"\2", signal.model, bytes([flags]), signal.probe, signal.given, signal.exact]
     return container.seal(b"".join([*header, sides, signal.tile.to_bytes()]))
@@ -60,17 +60,17 @@ def unpack(data: bytes) -> Signal:
     for size in sizes:
         fields.append(body[place : place + size])
         place += size
-    axes, place = _read_number(body, place)
+    axes, place = _read_varint(body, place)
     shape = []
     for _ in range(min(axes, MAX_AXES + 1)):
-        side, place = _read_number(body, place)
+        side, place = _read_varint(body, place)
         shape.append(side)
     check_shape(tuple(shape), BadFileError)
     tile = Tile.from_bytes(body[place:])
     return Signal(body[5:11], tuple(shape), tile, fields[0], fields[1], fields[2], not flags & _ON_DEVICE)
 
 
-def _read_number(body: bytes, start: int) -> tuple[int, int]:
+def _read_varint(body: bytes, start: int) -> tuple[int, int]:
     """And where it ends. A tile's check must still follow."""
     number = 0
     for i, byte in enumerate(body[start : min(start + 4, len(body) - 2)]):

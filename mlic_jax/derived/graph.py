@@ -13,7 +13,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 
-from mlic_jax.derived.tails import CODE, PROBE
+from mlic_jax.derived.tails import CDF_INPUT, CODE
 from mlic_jax.errors import MlicError
 from mlic_jax.runtime import jaxprs
 from mlic_jax.runtime.jaxprs import Equation, Jaxpr
@@ -37,15 +37,15 @@ class Graph:
         self.nodes: list[Node] = []
         self.shapes: list[Any] = []  # of each value
         self.constants: dict[int, Any] = {}
-        self.secret: set[int] = set()  # the values that x reaches other than through `code`
+        self.encoder_only: set[int] = set()  # the values that x reaches other than through `code`
         self.counters: set[int] = set()  # the constants that number a scan's steps or a cond's branches
         self._seen: dict[Hashable, Any] = {}  # so that the steps of a scan share what does not change
         self._helpers: dict[Hashable, Jaxpr] = {}
 
-    def new(self, shape: Any, secret: bool = False) -> int:
+    def new(self, shape: Any, encoder_only: bool = False) -> int:
         self.shapes.append(shape)
-        if secret:
-            self.secret.add(len(self.shapes) - 1)
+        if encoder_only:
+            self.encoder_only.add(len(self.shapes) - 1)
         return len(self.shapes) - 1
 
     def add(self, jaxpr: Jaxpr, inputs: Sequence[int], around: Nesting = (), taken: int | None = None) -> list[int]:
@@ -72,23 +72,23 @@ class Graph:
             )
         if equation.primitive is CODE and taken is not None:
             inputs[2] = self._helper(jnp.logical_and, [inputs[2], taken], within)
-        inputs = inputs[:1] if equation.primitive is PROBE else inputs
-        if (key := (id(equation), *inputs)) not in self._seen or equation.primitive in (CODE, PROBE):
-            secret = equation.primitive not in (CODE, PROBE) and not self.secret.isdisjoint(inputs)
-            self._seen[key] = tuple(self.new(variable.aval, secret) for variable in equation.outvars)
+        inputs = inputs[:1] if equation.primitive is CDF_INPUT else inputs
+        if (key := (id(equation), *inputs)) not in self._seen or equation.primitive in (CODE, CDF_INPUT):
+            encoder_only = equation.primitive not in (CODE, CDF_INPUT) and not self.encoder_only.isdisjoint(inputs)
+            self._seen[key] = tuple(self.new(variable.aval, encoder_only) for variable in equation.outvars)
             self.nodes.append(Node(equation, tuple(inputs), self._seen[key], around))
         return self._seen[key]
 
     def _mixes(self, equation: Equation, inputs: Sequence[int]) -> bool:
         """Whether x reaches some of its results, but perhaps not all."""
         is_cond = equation.primitive.name == "cond"
-        if self.secret.isdisjoint(inputs) or (is_cond and inputs[0] in self.secret):
+        if self.encoder_only.isdisjoint(inputs) or (is_cond and inputs[0] in self.encoder_only):
             return False
         trial, reached = Graph(), set[int]()
         for body in jaxprs.inside(equation):
             pairs = zip(body.in_avals, inputs[is_cond:], strict=True)
-            outputs = trial.add(body, [trial.new(aval, value in self.secret) for aval, value in pairs])
-            reached |= {i for i, output in enumerate(outputs) if output in trial.secret}
+            outputs = trial.add(body, [trial.new(aval, value in self.encoder_only) for aval, value in pairs])
+            reached |= {i for i, output in enumerate(outputs) if output in trial.encoder_only}
         return len(reached) < len(equation.outvars)
 
     def _helper(self, function: Callable[..., Any], inputs: Sequence[int], around: Nesting) -> int:

@@ -29,12 +29,12 @@ class Plan:
     ) -> None:
         self.graph = graph = Graph()
         self.weights = [graph.new(each) for each in weights]
-        self.x = graph.new(x, secret=True)
+        self.x = graph.new(x, encoder_only=True)
         self.given = [graph.new(each) for each in given]
         with programs.usual_settings(), jax.default_matmul_precision("highest"):
             jaxpr, self.result = jax.make_jaxpr(forward, return_shape=True)(weights, x, given)
             self.outputs = graph.add(jaxpr, [*self.weights, self.x, *self.given])
-        self.makers = {value: index for index, node in enumerate(graph.nodes) for value in node.outputs}
+        self.producers = {value: index for index, node in enumerate(graph.nodes) for value in node.outputs}
         self.calls = [node for node in graph.nodes if node.equation.primitive is tails.CODE]
 
         self.analysis = self.ancestors(call.inputs[0] for call in self.calls)
@@ -45,16 +45,16 @@ class Plan:
 
         self.fixed = {*self.weights, *graph.constants}  # the values that are the same for every x
         for node in graph.nodes:
-            if self.fixed.issuperset(node.inputs) and node.equation.primitive not in (tails.CODE, tails.PROBE):
+            if self.fixed.issuperset(node.inputs) and node.equation.primitive not in (tails.CODE, tails.CDF_INPUT):
                 self.fixed.update(node.outputs)
-        self._obstacles: dict[int, list[jaxprs.Equation]] = {}
+        self._unsupported: dict[int, list[jaxprs.Equation]] = {}
 
     def ancestors(self, values: Iterable[int], known: set[int] | frozenset[int] = frozenset()) -> set[int]:
         """The nodes that these values come from, back to the results of `code` and to the `known` nodes."""
         found = set()
         waiting = list(values)
         while waiting:
-            index = self.makers.get(waiting.pop())
+            index = self.producers.get(waiting.pop())
             if index is None or index in found or index in known:
                 continue
             if (node := self.graph.nodes[index]).equation.primitive is not tails.CODE:
@@ -62,32 +62,34 @@ class Plan:
                 waiting += node.inputs
         return found
 
-    def obstacle(self, node: Node) -> list[jaxprs.Equation]:
+    def unsupported(self, node: Node) -> list[jaxprs.Equation]:
         """What keeps the evaluator from running a node, if anything."""
-        if (key := id(node.equation)) not in self._obstacles:
-            self._obstacles[key] = [] if node.equation.primitive is tails.PROBE else evaluator.obstacle(node.equation)
-        return self._obstacles[key]
+        if (key := id(node.equation)) not in self._unsupported:
+            self._unsupported[key] = (
+                [] if node.equation.primitive is tails.CDF_INPUT else evaluator.unsupported(node.equation)
+            )
+        return self._unsupported[key]
 
     def refuse_leaks(self) -> None:
         for call in self.calls:
-            for value in self.graph.secret.intersection(call.inputs[1:]):
+            for value in self.graph.encoder_only.intersection(call.inputs[1:]):
                 what = "`where`" if value == call.inputs[2] else "distribution"
                 raise _leak(self._departure(value) or call, f"the {what} at {call.location}")
-        for value in self.graph.secret.intersection(self.outputs):
-            maker = self.graph.nodes[self.makers[value]] if value != self.x else None
-            raise _leak(self._departure(value) or maker, "the output")
+        for value in self.graph.encoder_only.intersection(self.outputs):
+            producer = self.graph.nodes[self.producers[value]] if value != self.x else None
+            raise _leak(self._departure(value) or producer, "the output")
 
     def _departure(self, value: int) -> Node | None:
         """Where the path from x to a value leaves the analysis, which is the likeliest place of a leak."""
         node = None
-        while value != self.x and self.makers[value] not in self.analysis:
-            node = self.graph.nodes[self.makers[value]]
-            value = next(each for each in node.inputs if each in self.graph.secret)
+        while value != self.x and self.producers[value] not in self.analysis:
+            node = self.graph.nodes[self.producers[value]]
+            value = next(each for each in node.inputs if each in self.graph.encoder_only)
         return node
 
-    def refuse_obstacles(self) -> None:
+    def refuse_unsupported(self) -> None:
         nodes = (self.graph.nodes[index] for index in sorted(self.exact))
-        if faults := [[*found, *node.around] for node in nodes if (found := self.obstacle(node))]:
+        if faults := [[*found, *node.around] for node in nodes if (found := self.unsupported(node))]:
             # An FFT comes with casts to complex, which are obstacles too, and say less.
             fault = min(faults, key=lambda each: each[0].primitive.name in evaluator.RULES)
             raise MlicError(

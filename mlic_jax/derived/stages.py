@@ -39,7 +39,7 @@ class Call(NamedTuple):
     outputs: tuple[int, ...]
 
 
-Step = Node | Call | Compiled
+Stage = Node | Call | Compiled
 
 
 class Stages:
@@ -52,27 +52,27 @@ class Stages:
         self.early = set[int]()  # the nodes that the evaluator can run once and for all
         known = {*plan.weights, *plan.graph.constants}
         for index, node in enumerate(self._nodes):
-            if known.issuperset(node.inputs) and plan.fixed.issuperset(node.outputs) and not plan.obstacle(node):
+            if known.issuperset(node.inputs) and plan.fixed.issuperset(node.outputs) and not plan.unsupported(node):
                 self.early.add(index)
                 known.update(node.outputs)
 
         self._readers = collections.defaultdict[int, set[int]](set)
-        for index in plan.analysis | plan.exact | plan.synthesis | {plan.makers[c.outputs[0]] for c in plan.calls}:
+        for index in plan.analysis | plan.exact | plan.synthesis | {plan.producers[c.outputs[0]] for c in plan.calls}:
             for value in self._nodes[index].inputs:
                 self._readers[value].add(index)
 
-    def coding(self, encoding: bool, with_output: bool, compiling: bool) -> list[Step]:
+    def coding(self, encoding: bool, with_output: bool, compiling: bool) -> list[Stage]:
         """The encoder's steps, or the decoder's, up to the last call or on to the output.
 
         With `compiling`, products are worth a program.
         """
         plan = self._plan
-        steps: list[Step] = []
+        steps: list[Stage] = []
         seen = set(self.early)
         for node in plan.calls:
             fresh = plan.ancestors(node.inputs, seen)
             seen |= fresh
-            cdf = self._from_probe(fresh)
+            cdf = self._cdf_nodes(fresh)
             exact = (fresh & plan.exact) - cdf
             steps += self._evaluated(exact) if self._portable else self._compiled(exact)
             if encoding:
@@ -82,27 +82,29 @@ class Stages:
             return steps
         return steps + self._output(plan.synthesis - (seen & plan.exact), compiling)
 
-    def synthesis(self, compiling: bool) -> list[Step]:
+    def synthesis(self, compiling: bool) -> list[Stage]:
         """From the results of `code` to the output, with no distributions."""
         return self._output(self._plan.synthesis, compiling)
 
-    def _output(self, group: set[int], compiling: bool) -> list[Step]:
+    def _output(self, group: set[int], compiling: bool) -> list[Stage]:
         group = group - self.early
         exact = group & self._plan.exact
         return self._evaluated_if_possible(exact) + self._placed(group - exact, compiling)
 
-    def _from_probe(self, group: set[int]) -> set[int]:
+    def _cdf_nodes(self, group: set[int]) -> set[int]:
         """The nodes of a user's CDF, which run anew for each set of points."""
         found, values = set(), set[int]()
         for index in sorted(group):
             node = self._nodes[index]
-            if node.equation.primitive is tails.PROBE or not values.isdisjoint(node.inputs):
+            if node.equation.primitive is tails.CDF_INPUT or not values.isdisjoint(node.inputs):
                 found.add(index)
                 values.update(node.outputs)
         return found
 
     def _call(self, node: Node, cdf: set[int], encoding: bool) -> Call:
-        steps = self._evaluated_if_possible({i for i in cdf if self._nodes[i].equation.primitive is not tails.PROBE})
+        steps = self._evaluated_if_possible(
+            {i for i in cdf if self._nodes[i].equation.primitive is not tails.CDF_INPUT}
+        )
         made = {value for index in cdf for value in self._nodes[index].outputs}
         on_host = [*node.inputs[1:], *(value for step in steps if isinstance(step, Node) for value in step.inputs)]
         inputs = {*node.inputs[0 if encoding else 1 :], *(value for step in steps for value in step.inputs)}
@@ -114,7 +116,7 @@ class Stages:
         return self._compiled(group) if has_products or not self._portable else self._evaluated_if_possible(group)
 
     def _evaluated_if_possible(self, group: set[int]) -> list[Any]:
-        possible = not any(self._plan.obstacle(self._nodes[index]) for index in group)
+        possible = not any(self._plan.unsupported(self._nodes[index]) for index in group)
         return self._evaluated(group) if possible else self._compiled(group)
 
     def _evaluated(self, group: Iterable[int]) -> list[Any]:
@@ -151,9 +153,9 @@ class Stages:
 
     def _with_broadcasts(self, group: set[int]) -> set[int]:
         """A program spreads its own constants, which costs it nothing. As inputs they would be whole arrays."""
-        makers = {self._plan.makers.get(value, -1) for index in group for value in self._nodes[index].inputs}
+        producers = {self._plan.producers.get(value, -1) for index in group for value in self._nodes[index].inputs}
         more = {
-            i for i in (makers & self.early) - group if self._nodes[i].equation.primitive.name == "broadcast_in_dim"
+            i for i in (producers & self.early) - group if self._nodes[i].equation.primitive.name == "broadcast_in_dim"
         }
         return self._with_broadcasts(group | more) if more else group
 

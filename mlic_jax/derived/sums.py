@@ -37,7 +37,7 @@ def _once(array: ndarray, purpose: Hashable, prepare: Callable[[], Any]) -> Any:
     return kept[purpose]
 
 
-def fold(combine: Combine, x: ndarray, axes: Sequence[int], empty: Any) -> ndarray:
+def tree_reduce(combine: Combine, x: ndarray, axes: Sequence[int], empty: Any) -> ndarray:
     """Combines the first half of the terms with the second, until one is left. An odd term joins the last pair."""
     axes = sorted(axes)
     shape = [side for axis, side in enumerate(x.shape) if axis not in axes]

@@ -2,7 +2,7 @@
 
 A traced `code` leaves a marker with the value, the mean, `where` and the distribution's arrays. The built-in
 distributions have formulas here, which are part of the format, and are computed only for numbers still unsettled.
-A user's `cdf` is traced on a probe, and is run again with other points in the probe's place.
+A user's `cdf` is traced on a placeholder, and is run again with other points in its place.
 """
 
 from collections.abc import Callable, Sequence
@@ -21,37 +21,42 @@ from mlic_jax.forward import calls
 from mlic_jax.model.priors import prior_logits
 
 CODE = calls.marker("mlic_code")
-PROBE = calls.marker("mlic_probe")
-Law = tuple[Any, ...]  # a distribution's class, then its components' class or its weights' names. Empty for a user's
+CDF_INPUT = calls.marker("mlic_cdf_input")
+Signature = tuple[
+    Any, ...
+]  # a distribution's class, then its components' class or its weights' names. Empty for a user's
 
 
 class Marking(calls.Code):
     def rounded(self, value: Array, mean: Array, where: Array, distribution: Any, name: str | None) -> Array:
         def arrays(owner: Any, names: Sequence[str], extra: tuple[int, ...] = ()) -> list[Array]:
-            return [calls.spread(jnp.asarray(getattr(owner, n), jnp.float32), value, n, extra) for n in names]
+            return [calls.broadcast(jnp.asarray(getattr(owner, n), jnp.float32), value, n, extra) for n in names]
 
         kind, shared = type(distribution), 0
         if kind in d.SYMMETRIC:
-            law: Law = (kind,)
+            signature: Signature = (kind,)
             inputs = arrays(distribution, _fields(kind))
         elif kind is d.Mixture and type(parts := distribution.components) in d.SYMMETRIC:
             count = jnp.broadcast_shapes((1,), *map(jnp.shape, jax.tree.leaves(distribution)))[-1:]
-            law = kind, type(parts)
+            signature = kind, type(parts)
             inputs = arrays(distribution, ["logits"], count) + arrays(parts, ["mean", *_fields(type(parts))], count)
         elif kind is d.Categorical:
             logits = distribution.choices()  # not spread, as many values may share one long row
-            law, inputs = (kind,), [logits.reshape((1,) * (value.ndim + 1 - logits.ndim) + logits.shape)]
+            signature, inputs = (kind,), [logits.reshape((1,) * (value.ndim + 1 - logits.ndim) + logits.shape)]
         elif kind is d.Factorized:
-            law, inputs = (kind, *distribution()), list(distribution().values())
+            signature, inputs = (kind, *distribution()), list(distribution().values())
             shared = len(inputs)
         else:
-            probe = PROBE.bind(mean, jax.lax.stop_gradient(value))  # the value only lends it any axis from vmap
-            law, inputs = (), [probe, calls.spread(jnp.asarray(distribution.cdf(probe), jnp.float32), value, "cdf")]
+            points = CDF_INPUT.bind(mean, jax.lax.stop_gradient(value))  # the value only lends it any axis from vmap
+            signature, inputs = (
+                (),
+                [points, calls.broadcast(jnp.asarray(distribution.cdf(points), jnp.float32), value, "cdf")],
+            )
         layout = calls.layout.get()
         raster = (*layout.sides, layout.size) if layout else None
-        return CODE.bind(value, mean, where, *inputs, law=law, shared=shared, raster=raster)
+        return CODE.bind(value, mean, where, *inputs, signature=signature, shared=shared, raster=raster)
 
-    def stand_in(self, value: Array) -> Array | None:
+    def parallel_context(self, value: Array) -> Array | None:
         return None
 
 
@@ -62,7 +67,7 @@ def _fields(kind: type) -> list[str]:
     return ["scale", "shape"] if kind is d.GeneralizedNormal else ["scale"]
 
 
-def _beyond(kind: type, distance: ndarray, scale: ndarray, shape: Any = None) -> ndarray:
+def _upper_tail(kind: type, distance: ndarray, scale: ndarray, shape: Any = None) -> ndarray:
     """The mass past the mean plus `distance`, which is at least 0."""
     t = distance / np.maximum(scale, np.float32(d.SMALLEST_SCALE))
     if kind is d.Normal:
@@ -74,26 +79,26 @@ def _beyond(kind: type, distance: ndarray, scale: ndarray, shape: Any = None) ->
     return elementary.igammac(1 / shape, elementary.power(t, shape)) / 2
 
 
-def built_in(law: Law, chosen: ndarray, shape: tuple[int, ...], arrays: Sequence[ndarray]) -> Tail:
+def built_in(signature: Signature, chosen: ndarray, shape: tuple[int, ...], arrays: Sequence[ndarray]) -> Tail:
     """For the elements of a value of that shape whose flat indexes are `chosen`."""
-    if law[0] is d.Factorized:
-        return _factorized(dict(zip(law[1:], arrays, strict=True)), chosen)
-    if law[0] is d.Categorical:
+    if signature[0] is d.Factorized:
+        return _factorized(dict(zip(signature[1:], arrays, strict=True)), chosen)
+    if signature[0] is d.Categorical:
         return _categorical(arrays[0], chosen, shape)
     picked = [x.reshape(-1, *x.shape[len(shape) :]).take(chosen, axis=0) for x in arrays]
-    if law[0] is d.Mixture:
-        return _mixture(law[1], *picked)
-    return lambda at, edges: _beyond(law[0], np.abs(edges), *(x.take(at) for x in picked))
+    if signature[0] is d.Mixture:
+        return _mixture(signature[1], *picked)
+    return lambda at, edges: _upper_tail(signature[0], np.abs(edges), *(x.take(at) for x in picked))
 
 
 def _mixture(kind: type, logits: ndarray, means: ndarray, *others: ndarray) -> Tail:
-    weights = elementary.exp(logits - sums.fold(np.maximum, logits, [1], 0)[:, None])
-    weights /= sums.fold(np.add, weights, [1], 0)[:, None]
+    weights = elementary.exp(logits - sums.tree_reduce(np.maximum, logits, [1], 0)[:, None])
+    weights /= sums.tree_reduce(np.add, weights, [1], 0)[:, None]
 
     def tail(at: ndarray, edges: ndarray) -> ndarray:
         distances = (edges[:, None] - means.take(at, axis=0)) * np.sign(edges)[:, None]
-        far = _beyond(kind, np.abs(distances), *(x.take(at, axis=0) for x in others))
-        return sums.fold(np.add, weights.take(at, axis=0) * np.where(distances < 0, 1 - far, far), [1], 0)
+        far = _upper_tail(kind, np.abs(distances), *(x.take(at, axis=0) for x in others))
+        return sums.tree_reduce(np.add, weights.take(at, axis=0) * np.where(distances < 0, 1 - far, far), [1], 0)
 
     return tail
 

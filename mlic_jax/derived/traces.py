@@ -12,7 +12,7 @@ import numpy as np
 
 from mlic_jax.bitstream.coders import range_coder
 from mlic_jax.derived import binarization, closure, tails
-from mlic_jax.derived.executor import Machine, Weights
+from mlic_jax.derived.executor import DeviceCopies, Executor
 from mlic_jax.derived.plan import Plan
 from mlic_jax.errors import MlicError
 from mlic_jax.forward import calls
@@ -38,7 +38,7 @@ def _on_host(leaf: Any) -> Any:
         return leaf
     wide = leaf.dtype.kind in "fiu" and leaf.dtype.itemsize == 8
     dtype = f"{leaf.dtype.kind}4" if wide else leaf.dtype
-    return np.asarray(leaf, dtype) if closure.is_settled(leaf) else np.array(leaf, dtype)
+    return np.asarray(leaf, dtype) if closure.is_immutable(leaf) else np.array(leaf, dtype)
 
 
 def _arrays_of(tree: Any) -> tuple[list[Any], Callable[[Sequence[Any]], Any]]:
@@ -103,7 +103,7 @@ class Given:
         return check.to_bytes(4)
 
 
-class Machines:
+class TraceCache:
     """`owner` is whatever holds the pass's code, if `forward` does not lead there."""
 
     def __init__(
@@ -114,31 +114,31 @@ class Machines:
         leaves = jax.tree.leaves(self.params)
         self.forward = forward
         self._exact_output = exact_output
-        self._weights = Weights(list(filter(is_array, leaves)))
+        self._weights = DeviceCopies(list(filter(is_array, leaves)))
         self._coder = range_coder(coder, binarization.tables())
         self._roots = [forward, owner, *(leaf for leaf in leaves if not is_array(leaf))]
         self._snapshot = closure.Snapshot()
         self._generation = 0
-        self._machines: dict[Any, Machine] = {}  # the last one used comes last
+        self._executors: dict[Any, Executor] = {}  # the last one used comes last
         self._lock = forks.Lock()
 
-    def at(self, shape: tuple[int, ...], given: Given, portable: bool = True) -> Machine:
+    def executor(self, shape: tuple[int, ...], given: Given, portable: bool = True) -> Executor:
         """For one example of that shape. It refuses a pass that cannot be decoded."""
         key = shape, given.form, portable
         with self._lock.held():
             if self._snapshot.is_stale():
-                self._machines.clear()
+                self._executors.clear()
                 self._snapshot = closure.Snapshot()
                 self._generation = next(_generations)
                 if _GENERATION is None:
                     jax.clear_caches()
-            machine = self._machines.pop(key) if key in self._machines else self._make(shape, given, portable)
-            self._machines[key] = machine  # as the newest
-            if len(self._machines) > _KEPT:
-                del self._machines[next(iter(self._machines))]
-            return machine
+            executor = self._executors.pop(key) if key in self._executors else self._make(shape, given, portable)
+            self._executors[key] = executor  # as the newest
+            if len(self._executors) > _KEPT:
+                del self._executors[next(iter(self._executors))]
+            return executor
 
-    def _make(self, shape: tuple[int, ...], given: Given, portable: bool) -> Machine:
+    def _make(self, shape: tuple[int, ...], given: Given, portable: bool) -> Executor:
         before = closure.Snapshot(self._roots)
         try:
             with float_mode.standard(), _GENERATION(self._generation) if _GENERATION else contextlib.nullcontext():
@@ -147,5 +147,5 @@ class Machines:
             self._snapshot = closure.Snapshot(self._roots, before)
         plan.refuse_leaks()
         if portable:
-            plan.refuse_obstacles()
-        return Machine(plan, self._weights, self._coder, portable)
+            plan.refuse_unsupported()
+        return Executor(plan, self._weights, self._coder, portable)

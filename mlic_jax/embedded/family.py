@@ -34,6 +34,6 @@ FAMILY = Family(
     coefficients=coefficients,
     group_of=_group_of,
     project=rotations.orthonormal,
-    turning=rotations.turning,
+    on_angles=rotations.on_angles,
 )
 FAMILIES.add("lapped", FAMILY, __name__)

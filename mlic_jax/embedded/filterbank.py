@@ -36,8 +36,8 @@ class FilterBank(nn.Module):
 
     def setup(self) -> None:
         details = CELL**2 - 1
-        self.block_turns = self.param("block_rotations", starting_at(np.eye(details)), (3, details, details))
-        self.edge_turns = self.param("edge_rotations", starting_at(np.eye(HALF)), (2, HALF, HALF))
+        self.block_rotations = self.param("block_rotations", starting_at(np.eye(details)), (3, details, details))
+        self.edge_rotations = self.param("edge_rotations", starting_at(np.eye(HALF)), (2, HALF, HALF))
         self.stretch = self.param("log_stretch", starting_at(np.log([1.4] + [1] * (HALF - 1))), (HALF,))
 
     def analyse(self, x: Array) -> Array:
@@ -50,7 +50,7 @@ class FilterBank(nn.Module):
         """[M, 768]: the functions with the most energy expected, over all three colours."""
         functions = block_dct()[0]
         channels = kept(self.config)
-        planes = jnp.concatenate([np.tile(functions[:1], (3, 1, 1)), self.block_turns @ functions[1:]], axis=1)
+        planes = jnp.concatenate([np.tile(functions[:1], (3, 1, 1)), self.block_rotations @ functions[1:]], axis=1)
         chosen = pick_rows(planes.reshape(-1, CELL**2, 1), channels)
         return (chosen * COLOURS[channels // CELL**2, None]).reshape(len(channels), -1)
 
@@ -58,7 +58,7 @@ class FilterBank(nn.Module):
         """[16, 16]: the pre-filter of Tran, Liang and Tu (2003), or at a power of -1 its inverse's transpose."""
         flip = np.eye(HALF)[::-1]
         odd = np.hstack([np.eye(HALF), -flip]) / np.sqrt(2)  # it changes only what differs across the edge
-        outer, inner = jnp.split(self.edge_turns.reshape(-1, HALF), 2)
+        outer, inner = jnp.split(self.edge_rotations.reshape(-1, HALF), 2)
         after = outer @ dct(HALF)
         before = inner @ dct(HALF, 0.5)
         change = after.T @ (jnp.exp(power * self.stretch)[:, None] * before) - np.eye(HALF)

@@ -20,7 +20,7 @@ def is_rotation(path: tuple[Any, ...]) -> bool:
     return path[-1].key.endswith("rotations")
 
 
-def turning(inner: "optax.GradientTransformation") -> "optax.GradientTransformation":
+def on_angles(inner: "optax.GradientTransformation") -> "optax.GradientTransformation":
     """Runs `inner` on the angle between each pair of rows."""
     import optax  # slow to import, and the codec has no use for it
 

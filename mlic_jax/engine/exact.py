@@ -26,7 +26,7 @@ def _bit_length(x: Array) -> Array:
     return 32 - lax.clz(x)
 
 
-def _longest(x: Array, axis: int) -> Array:
+def _max_bit_length(x: Array, axis: int) -> Array:
     """Returns the bit length of the largest |x| along an axis, which is that of all of them joined by OR.
 
     Do not take their maximum: for an H100, CUDA 12.9 and 13.0 assemble max(max(a, -b), c) without its minus sign.
@@ -60,7 +60,7 @@ def _divide(x: Array, positive: Array) -> Array:
 def _shorten(x: Array, bits: int, axis: int = -1) -> tuple[Array, Array]:
     """Scales each row (or column) down by the least power of two that leaves it within ±2^bits, and returns both."""
     x = lax.optimization_barrier(x)  # or all that leads to x is computed twice, once in a scalar loop
-    shift = jnp.maximum(_longest(x, axis) - bits, 0)
+    shift = jnp.maximum(_max_bit_length(x, axis) - bits, 0)
     return _shift_down(x, shift), shift
 
 
@@ -166,7 +166,7 @@ def layer_norm(x: Array, scale: Weights, bias: Array) -> Array:
     x, shift = _shorten(x, 19)
     epsilon = fixed_point.epsilon(width) >> shift
     row = jnp.concatenate([x - lax.div(total(x), np.int32(width)), epsilon], axis=-1)
-    row = rescale(row, _longest(row, -1) - FRACTION)
+    row = rescale(row, _max_bit_length(row, -1) - FRACTION)
     # 1 / √v is exp(-ln(v) / 2). The constant is ln(2¹⁵) / 2.
     factor = exp(170348 - (log_magnitude(total(lax.div(row * row, np.int32(width))) - ONE) >> 1))
     return depthwise(_times_fraction(factor, row[..., :-1]), scale, bias)

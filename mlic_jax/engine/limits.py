@@ -31,7 +31,9 @@ class Operand(NamedTuple):
     half: int
 
 
-def broken_by(op: str, options: Mapping[str, Any], operands: Sequence[Operand], network: str, side: int) -> str | None:
+def violated_limit(
+    op: str, options: Mapping[str, Any], operands: Sequence[Operand], network: str, side: int
+) -> str | None:
     """Returns the assumption that an op breaks, as the end of a sentence about it, or None.
 
     `side` is the height of the y that was traced.
@@ -62,11 +64,11 @@ def broken_by(op: str, options: Mapping[str, Any], operands: Sequence[Operand], 
         return "is not on blocks of 16 pixels"
     if network.startswith("g_") and any(x.shape[1] % side for x in operands if x.source == "picture"):
         return "is coarser than y, so a picture cannot be cut at every cell"
-    halves = [each.half for each in operands if each.source == "picture"]
+    parities = [each.half for each in operands if each.source == "picture"]
     is_pointwise = is_elementwise or (op in _ON_HALVES and (op != "conv" or shapes[1][0] == 1))
-    if not is_pointwise and set(halves) != {WHOLE}:
+    if not is_pointwise and set(parities) != {WHOLE}:
         return "looks across a packed half of the positions, whose neighbours are not the picture's"
-    if halves != ([options["half"], WHOLE][: len(halves)] if op == "put" else halves[:1] * len(halves)):
+    if parities != ([options["half"], WHOLE][: len(parities)] if op == "put" else parities[:1] * len(parities)):
         return "mixes the two halves of the positions"
     return _in_exact_arithmetic(op, options, shapes, side) if exact else None
 

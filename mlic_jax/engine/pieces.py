@@ -35,30 +35,30 @@ def on_canvas(x: np.ndarray, canvas: Sequence[int], scale: int = 1, fill: float 
     return padded
 
 
-def largest_side(cells: Extent, reach: int, area: int) -> int:
+def largest_side(cells: Extent, halo: int, area: int) -> int:
     """Returns the largest side at which a piece and its halo fit an area, or failing that the width of two halos."""
 
     def fits(side: int) -> bool:
-        return math.prod(spans(length, side)[0].stop + 2 * reach for length in cells) <= area
+        return math.prod(spans(length, side)[0].stop + 2 * halo for length in cells) <= area
 
-    smallest = max(2 * reach, 1)
+    smallest = max(2 * halo, 1)
     return next(filter(fits, range(max(cells), smallest, -1)), smallest)
 
 
-def overlapping(cells: Extent, side: int, reach: int, box: Box | None = None) -> list[Piece]:
+def overlapping(cells: Extent, side: int, halo: int, box: Box | None = None) -> list[Piece]:
     """Returns pieces that cover a box of a picture, or all of it. Their cores' sides are at most `side`."""
     box = box or whole(cells)
     if box == whole(cells) and max(cells) <= min(side, TILE):
         return [Piece(box, box, box, canvas_for(cells))]
-    (down, height), (across, width) = (_cut(box[axis], cells[axis], side, reach) for axis in (0, 1))
+    (down, height), (across, width) = (_cut(box[axis], cells[axis], side, halo) for axis in (0, 1))
     pairs = (((rows[0], columns[0]), (rows[1], columns[1])) for rows, columns in itertools.product(down, across))
     return [Piece(core, seen, within(core, seen), (height, width)) for core, seen in pairs]
 
 
-def _cut(span: slice, length: int, side: int, reach: int) -> tuple[list[tuple[slice, slice]], int]:
+def _cut(span: slice, length: int, side: int, halo: int) -> tuple[list[tuple[slice, slice]], int]:
     """Along one axis, returns each core with what it sees, and the side of their canvas."""
     cores = [slice(span.start + each.start, span.start + each.stop) for each in spans(span.stop - span.start, side)]
-    seen = [slice(max(core.start - reach, 0), min(core.stop + reach, length)) for core in cores]
+    seen = [slice(max(core.start - halo, 0), min(core.stop + halo, length)) for core in cores]
     halos = max((core.start > 0) + (core.stop < length) for core in cores)
-    canvas = round_up(cores[0].stop - span.start, 16 if side % 16 == 0 else 8) + reach * halos
+    canvas = round_up(cores[0].stop - span.start, 16 if side % 16 == 0 else 8) + halo * halos
     return list(zip(cores, seen, strict=True)), canvas

@@ -40,7 +40,7 @@ def spans(nodes: Sequence[Node], axis: int, length: int, wanted: range) -> dict[
     return found
 
 
-def reach(nodes: Sequence[Node], before: int, after: int) -> int:
+def halo(nodes: Sequence[Node], before: int, after: int) -> int:
     """Returns the halo that a cell of the result reads, in cells. A cell has `before` positions in and `after` out."""
     cell = 1 << 20  # which is far from both ends
     seen = (spans(nodes, axis, 2 * cell * before, range(cell * after, (cell + 1) * after))[nodes[0]] for axis in (0, 1))

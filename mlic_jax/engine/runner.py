@@ -34,7 +34,7 @@ class Runner:
         self._embedded = embedded
         self._graph = forks.cached(lambda name: graph.build(self.plans, name, params))
         self._prepared = forks.cached(self._prepare)
-        self.reach = functools.cache(self._reach)
+        self.halo = functools.cache(self._halo)
 
     def _compiles(self, name: str) -> bool:
         """An accelerator gets h_s and MEM++ only on request, since one wrong bit there makes a file undecodable."""
@@ -50,9 +50,9 @@ class Runner:
             return xla.Network(self.plans, name, self._params)
         return xla.Whole(self.config, name, self._params)
 
-    def _reach(self, name: str) -> int | None:
+    def _halo(self, name: str) -> int | None:
         """Returns the halo that g_a or g_s needs, in cells; or None if it has no plan, and may look anywhere."""
-        return regions.reach(self._graph(name), *_SCALES[name]) if name in self.plans.networks else None
+        return regions.halo(self._graph(name), *_SCALES[name]) if name in self.plans.networks else None
 
     def _run(
         self,
@@ -94,13 +94,13 @@ class Runner:
     ) -> ndarray:
         """Fills `out`, which starts where the first of the `parts` does, piece by piece."""
         before, after = _SCALES[name]
-        if (reach := self.reach(name)) is None:
+        if (halo := self.halo(name)) is None:
             core = slice(parts[0][0].start, parts[-1][0].stop), slice(parts[0][1].start, parts[-1][1].stop)
             work = [pieces.Piece(core, boxes.whole(cells), core, cells)]
         else:
             work = []
             for part in parts:
-                work += pieces.overlapping(cells, self._piece_side(name, cells, part, reach), reach, part)
+                work += pieces.overlapping(cells, self._piece_side(name, cells, part, halo), halo, part)
 
         def run(piece: pieces.Piece) -> None:
             seen = _extended(x[boxes.scaled(piece.seen, before)], before)
@@ -113,13 +113,13 @@ class Runner:
         list(workload.spread(run, work, "analysing" if name == "g_a" else "synthesising"))
         return out
 
-    def _piece_side(self, name: str, cells: Extent, part: Box, reach: int) -> int:
+    def _piece_side(self, name: str, cells: Extent, part: Box, halo: int) -> int:
         if self._compiles(name):
             return _XLA_PIECE
         widest = regions.widest(self._graph(name), _SCALES[name][0])
         if widest * math.prod(cells) <= _WHOLE_NUMBERS:
             return max(cells)
-        return pieces.largest_side(boxes.extent_of(part), reach, _PIECE_NUMBERS // widest)
+        return pieces.largest_side(boxes.extent_of(part), halo, _PIECE_NUMBERS // widest)
 
     def unclipped(self, y_hat: ndarray, quality: float) -> ndarray:
         """g_s on a few cells, as it comes."""

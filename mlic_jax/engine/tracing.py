@@ -198,7 +198,7 @@ def _plan(name: str, inputs: Sequence[_Node], output: _Node, side: int, constant
 def _checked(name: str, node: _Node, facts: Sequence[tuple[str, int]], side: int) -> tuple[str, int]:
     """Returns an op's source and half, from those of its inputs, or refuses it."""
     operands = [limits.Operand(x.aval.shape, *fact) for x, fact in zip(node.where[0].invars, facts, strict=True)]
-    why = limits.broken_by(node.op, node.options, operands, name, side)
+    why = limits.violated_limit(node.op, node.options, operands, name, side)
     if why:
         raise MlicError(
             f"{jaxprs.location(node.where, ours=True)}: {node.op} {why}. Use the functions of `ops/`, or make this "

@@ -71,7 +71,7 @@ def forms(is_exact: bool, extent: Any, canvas: Extent) -> Forms:
     def local_attention(qkv: Array, table: Array, *, size: int, half: int) -> Array:
         anchors = inside(qkv) & checkerboard.mask(qkv.shape[1], qkv.shape[2], checkerboard.ANCHORS)
         options = attentions | {"penalty": fixed_point.PENALTY} if is_exact else {}
-        return contexts.in_windows(jnp.where(inside(qkv), qkv, 0), table, anchors, size, half, **options)
+        return contexts.masked_window_attention(jnp.where(inside(qkv), qkv, 0), table, anchors, size, half, **options)
 
     return plain | {
         "conv": conv,
@@ -79,10 +79,12 @@ def forms(is_exact: bool, extent: Any, canvas: Extent) -> Forms:
         "differences": differences,
         "filter_edges": filter_edges,
         "local_attention": local_attention,
-        "intra_attention": lambda q, k, v, **options: contexts.across_halves(
+        "intra_attention": lambda q, k, v, **options: contexts.checkerboard_attention(
             q, k, v, inside(q), **options, **attentions
         ),
-        "inter_attention": lambda q, k, v, **options: contexts.over_map(q, k, v, inside(q), **options, **attentions),
+        "inter_attention": lambda q, k, v, **options: contexts.global_attention(
+            q, k, v, inside(q), **options, **attentions
+        ),
         "put": functools.partial(plain["put"], width=canvas[1]),
     }
 

@@ -131,7 +131,7 @@ def _own_macs(config: ModelConfig, height: int, width: int) -> Iterator[int]:
 class _AllAtOnce(tails.Marking):
     """Marks what is coded. A raster-order context is counted once for each position, without a codec's idle lanes."""
 
-    def stand_in(self, value: jax.Array) -> jax.Array:
+    def parallel_context(self, value: jax.Array) -> jax.Array:
         return self(value, Normal(0, 1))
 
 

@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from mlic_jax.coding.registered import ForwardCoder
+from mlic_jax.coding.registered import RegisteredCoder
 from mlic_jax.engine.pixels import as_pixels
 from mlic_jax.errors import MlicError
 from mlic_jax.evaluation.scores import Outcome, Trial
@@ -19,7 +19,7 @@ from mlic_jax.weights.tensors import Model
 
 
 def estimates(model: Model, qualities: Sequence[float | None]) -> Trial:
-    estimator = ForwardCoder(model).estimate if model.config.derived else _mlic_estimator(model)
+    estimator = RegisteredCoder(model).estimate if model.config.derived else _mlic_estimator(model)
 
     def outcome(rgb: np.ndarray, quality: float | None) -> Outcome:
         decoded, bits = estimator(rgb, quality)
@@ -34,7 +34,7 @@ def why_undecodable(model: Model) -> str | None:
     """A registered model may read what it has not yet coded. It has likelihoods all the same."""
     try:
         if model.config.derived:
-            ForwardCoder(model).check()
+            RegisteredCoder(model).check()
     except MlicError as error:
         return str(error)
     return None

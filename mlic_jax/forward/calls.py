@@ -47,10 +47,10 @@ class Code:
         dtype = jnp.result_type(value, distribution.mean, 0.0)
         if isinstance(distribution, Categorical):
             dtype = jnp.result_type(value)  # integers stay fit to index with
-            spread(distribution.choices()[..., 0], jnp.asarray(value), "Categorical, less its last axis,")
+            broadcast(distribution.choices()[..., 0], jnp.asarray(value), "Categorical, less its last axis,")
         value, where = jnp.asarray(value, jnp.float32), jnp.asarray(where, bool)
-        mean = spread(jnp.asarray(distribution.mean, jnp.float32), value, "mean")
-        where = spread(where, value, "`where`")
+        mean = broadcast(jnp.asarray(distribution.mean, jnp.float32), value, "mean")
+        where = broadcast(where, value, "`where`")
         return self.rounded(value, mean, where, distribution, name).astype(dtype)
 
     def rounded(self, value: Array, mean: Array, where: Array, distribution: Distribution, name: str | None) -> Array:
@@ -59,7 +59,7 @@ class Code:
             distribution.cdf(value)  # it may have weights to make
         return rounded(value, mean, where)
 
-    def stand_in(self, value: Array) -> Array | None:
+    def parallel_context(self, value: Array) -> Array | None:
         """What a raster-order context may read in place of coded values, to run in parallel; or None."""
         return round_through(value)
 
@@ -87,14 +87,14 @@ layout: ContextVar[Layout | None] = ContextVar("layout", default=None)
 reading = ContextVar("reading", default=False)  # whether the pass is traced to decode a file
 
 
-class Occasion(NamedTuple):
+class RunMode(NamedTuple):
     """How a registered model is being run. `MLICPlusPlus` reads it, since a subclass may stand between the two."""
 
     train: bool = False
-    one_rate: bool = False
+    fixed_rate: bool = False
 
 
-occasion = ContextVar("occasion", default=Occasion())  # noqa: B039
+run_mode = ContextVar("occasion", default=RunMode())  # noqa: B039
 TRAINED_AS = "_trained_as"  # the attribute in which a module from `read_weights` keeps its config
 
 
@@ -147,7 +147,7 @@ def rounded(value: Array, mean: Array, where: Array) -> Array:
     return jnp.where(where, round_through(value - mean) + mean, 0)
 
 
-def spread(x: Array, value: Array, what: str, extra: tuple[int, ...] = ()) -> Array:
+def broadcast(x: Array, value: Array, what: str, extra: tuple[int, ...] = ()) -> Array:
     """x at the value's shape, with `extra` axes after it."""
     shape = (*value.shape, *extra)
     if x.ndim > len(shape) or any(

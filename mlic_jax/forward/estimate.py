@@ -21,29 +21,29 @@ class _Rounding(calls.Code):
         if isinstance(distribution, Categorical):
             bits = distribution.bits(result)
         else:
-            bits = bits_of(calls.spread(mass(distribution, self.priced(value, mean)), value, "distribution"))
+            bits = bits_of(calls.broadcast(mass(distribution, self.priced(value, mean)), value, "distribution"))
         bits = jnp.where(where, bits, 0)
         if name is not None and (layout := calls.layout.get()):
             bits = layout.arranged(bits)
-        return replay.TALLY.bind(result, bits, label=replay.UNNAMED if name is None else name)
+        return replay.COUNT_BITS.bind(result, bits, label=replay.UNNAMED if name is None else name)
 
     def priced(self, value: Array, mean: Array) -> Array:
         return calls.rounded(value, mean, jnp.asarray(True))
 
-    def stand_in(self, value: Array) -> Array | None:
+    def parallel_context(self, value: Array) -> Array | None:
         return None
 
 
 class _Noising(_Rounding):
-    """Its blanks are their inputs plus uniform noise."""
+    """Its placeholders are their inputs plus uniform noise."""
 
     def priced(self, value: Array, mean: Array) -> Array:
-        return replay.BLANK.bind(value)
+        return replay.PLACEHOLDER.bind(value)
 
-    def stand_in(self, value: Array) -> Array | None:
+    def parallel_context(self, value: Array) -> Array | None:
         if not jnp.issubdtype(value.dtype, jnp.floating):
             return value  # indexes
-        return replay.BLANK.bind(value.astype(jnp.float32)).astype(value.dtype)
+        return replay.PLACEHOLDER.bind(value.astype(jnp.float32)).astype(value.dtype)
 
 
 _ROUNDING, _NOISING = _Rounding(), _Noising()
@@ -79,7 +79,7 @@ def estimate(
         raise MlicError("estimate takes a batch, and x has no axes")
     if sharding.is_explicit(x):
         extra = {} if given is calls.NOTHING else {"given": given}
-        return sharding.automatically(
+        return sharding.with_auto_axes(
             lambda x, params, key, extra: estimate(forward, params, x, key, detail=detail, **extra),
             x,
             params,
@@ -89,14 +89,14 @@ def estimate(
     code = _ROUNDING if key is None else _NOISING
     keys = None if key is None else _one_each(key, len(x))
 
-    def with_noise(equation: jaxprs.Equation, inputs: list[Array], account: replay.Account) -> Array:
+    def with_noise(equation: jaxprs.Equation, inputs: list[Array], totals: replay.Totals) -> Array:
         assert keys is not None
         like = replay.by_example(inputs[0], len(x), equation).astype(jnp.float32)
-        noise = uniform_noise(keys, like, account.blanks)
+        noise = uniform_noise(keys, like, totals.placeholders)
         return inputs[0] + noise.reshape(inputs[0].shape)
 
-    result, account = replay.run(lambda x: calls.run(forward, params, x, code, given), x, with_noise, detail)
-    return result, account.named if detail else account.bits
+    result, totals = replay.run(lambda x: calls.run(forward, params, x, code, given), x, with_noise, detail)
+    return result, totals.named if detail else totals.bits
 
 
 def _one_each(key: Array, batch: int) -> Array:

@@ -19,7 +19,7 @@ from mlic_jax.forward import calls, replacements
 from mlic_jax.forward.replacements import Kind, if_taken
 from mlic_jax.model.config import DEFAULT_QUALITY, HYPER_CELL, ModelConfig
 from mlic_jax.model.contexts import ChannelContext, DepthRB, Embedding, InterContext, IntraContext, LocalContext
-from mlic_jax.model.entropy import EntropyParameters, Prediction, ResidualPrediction, Steps, join, rebuild
+from mlic_jax.model.entropy import EntropyParameters, Prediction, ResidualPrediction, SliceModel, join, rebuild
 from mlic_jax.model.layers import Conv
 from mlic_jax.model.priors import LOGISTIC_SLOPE, LOWEST_SCALE
 from mlic_jax.model.transforms import Analysis, HyperAnalysis, HyperSynthesis, Synthesis
@@ -51,26 +51,26 @@ class _Added(nn.Module):
 
 @dataclasses.dataclass
 class _WithContext:
-    """`entropy.Steps`, with one more context in each pass that has something to read."""
+    """A `SliceModel`, with one more context in each pass that has something to read."""
 
-    steps: Steps
+    model: SliceModel
     first: _Added
     second: _Added
     finished: list[Array]  # all slices share it
 
     def predict_anchors(self, hyper: Array, done: Sequence[Any]) -> tuple[list[Array], Prediction]:
-        return self.steps.predict_anchors(self.first(hyper, join(*self.finished)) if done else hyper, done)
+        return self.model.predict_anchors(self.first(hyper, join(*self.finished)) if done else hyper, done)
 
     def predict_nonanchors(
         self, hyper: Array, done: Sequence[Any], shared: Sequence[Array], first: Prediction, rounded: Array
     ) -> tuple[Any, Prediction]:
         known = join(*self.finished, put(rounded, ANCHORS, hyper.shape[2]))
-        return self.steps.predict_nonanchors(
+        return self.model.predict_nonanchors(
             hyper, done, [*shared[:-1], self.second(shared[-1], known)], first, rounded
         )
 
     def finish(self, *arguments: Any) -> tuple[Array, Any]:
-        finished, left = self.steps.finish(*arguments)
+        finished, left = self.model.finish(*arguments)
         self.finished.append(finished)
         return finished, left
 
@@ -97,19 +97,23 @@ class Slices(nn.Module):
         swap = functools.partial(replacements.swap_in, self.own, config, train)
         if "local" in self.own and config.local_context in ("convolution", "stacked"):
             config = dataclasses.replace(config, local_context="attention")  # which is the one that is swapped
-        steps: list[Any] = [config.family.slice(config, i, swap, name=f"slices_{i}") for i in range(len(config.slices))]
+        models: list[Any] = [
+            config.family.slice(config, i, swap, name=f"slices_{i}") for i in range(len(config.slices))
+        ]
         if self.context:
             finished: list[Array] = []
-            added = ([_Added(self.context, name=f"own_{i}_{n}") for n in (0, 1)] for i in range(len(steps)))
-            steps = [_WithContext(step, one, two, finished) for step, (one, two) in zip(steps, added, strict=True)]
+            added = ([_Added(self.context, name=f"own_{i}_{n}") for n in (0, 1)] for i in range(len(models)))
+            models = [_WithContext(model, one, two, finished) for model, (one, two) in zip(models, added, strict=True)]
 
         def quantize(index: int, half: int, prediction: Prediction) -> Array:
             mean, scale = prediction.mean, d.at_least(prediction.scale, LOWEST_SCALE)
-            law = d.Normal(mean, scale) if config.distribution == "normal" else d.Logistic(mean, scale / LOGISTIC_SLOPE)
+            distribution = (
+                d.Normal(mean, scale) if config.distribution == "normal" else d.Logistic(mean, scale / LOGISTIC_SLOPE)
+            )
             inside = take(jnp.ones((1, *y.shape[1:3], 1), bool), half)  # an odd width gains a column
-            return code(take(y[..., config.channels_of(index)], half), law, inside)
+            return code(take(y[..., config.channels_of(index)], half), distribution, inside)
 
-        return join(*rebuild(steps, hyper, quantize)[0])
+        return join(*rebuild(models, hyper, quantize)[0])
 
 
 class MLICPlusPlus(nn.Module):
@@ -152,13 +156,13 @@ class MLICPlusPlus(nn.Module):
 
     def __call__(self, x: Array, code: Any, lmbda: Any = None, train: bool | None = None) -> Array:
         """Takes x [b, h, w, 3] to x̂. If the config has two `lambdas`, λ [b] picks the rate; quality 4 by default."""
-        occasion = calls.occasion.get()
-        train = occasion.train if train is None else train
+        run_mode = calls.run_mode.get()
+        train = run_mode.train if train is None else train
 
         def run(network: nn.Module, *inputs: Any) -> Array:
             return network(*inputs, **if_taken(network, train=train))
 
-        gain = _gain(self.config, None if occasion.one_rate else lmbda)
+        gain = _gain(self.config, None if run_mode.fixed_rate else lmbda)
         y = run(self.g_a, jnp.asarray(x), gain)
         z_hat = code(run(self.h_a, extend(y, HYPER_CELL)), self.prior)
         hyper = run(self.h_s, z_hat)[:, : y.shape[1], : y.shape[2]]

@@ -45,7 +45,7 @@ def raster(
     (batch, height, width, channels), reach = y.shape, size // 2
     offsets = [(i - reach, j - reach) for i, j in np.ndindex(size, size)][: size * size // 2]
     y, *flat = (jnp.asarray(each).reshape(batch, height * width, *each.shape[3:]) for each in (y, *side))
-    known = (code if isinstance(code, calls.Code) else calls.running.get()).stand_in(y)
+    known = (code if isinstance(code, calls.Code) else calls.running.get()).parallel_context(y)
 
     def coded(places: Any, value: Array, distribution: Distribution, **options: Any) -> Array:
         with calls.setting(calls.layout, calls.Layout((height, width), size, places)):

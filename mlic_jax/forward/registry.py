@@ -292,7 +292,7 @@ class RegisteredConfig:
         mutable += [] if key is None else params.get(COLLECTIONS, {})
         rngs = None if key is None else random_streams(key)
         try:
-            with calls.setting(calls.occasion, calls.Occasion(key is not None, not self.variable_rate)):
+            with calls.setting(calls.run_mode, calls.RunMode(key is not None, not self.variable_rate)):
                 variables = self.variables(params)
                 result, changed = self.module.apply(variables, *inputs, **arguments, rngs=rngs, mutable=mutable)
         except (flax.errors.InvalidRngError, flax.errors.ModifyScopeVariableError) as error:
@@ -325,7 +325,7 @@ class RegisteredConfig:
         try:
             for train in (True, False) if self.adapter.takes("train") else (False,):
                 arguments = self._arguments(1, None, train, given)
-                with calls.setting(calls.occasion, calls.Occasion(train, not self.variable_rate)):
+                with calls.setting(calls.run_mode, calls.RunMode(train, not self.variable_rate)):
                     flat |= flatten_dict(self.module.init(random_streams(key), x, quantize, **arguments))
         except MlicError:
             raise

@@ -18,7 +18,7 @@ from mlic_jax.engine.boxes import ceil_div
 from mlic_jax.errors import MlicError
 from mlic_jax.model import paper
 from mlic_jax.model.config import CELL, FAMILIES, HYPER_CELL, ModelConfig
-from mlic_jax.model.entropy import ask
+from mlic_jax.model.entropy import call_context
 from mlic_jax.model.family import Family
 from mlic_jax.model.transforms import ChannelGains
 
@@ -128,7 +128,7 @@ class _Context(_InSlice):
         return self.kind(self.config, **dict(self.options))
 
     def __call__(self, *slices: Array | None, hyper: Array) -> Array | None:
-        result = ask(self.users_network, hyper, *slices, **if_taken(self.users_network, train=self.train))
+        result = call_context(self.users_network, hyper, *slices, **if_taken(self.users_network, train=self.train))
         known = [each for each in slices if each is not None]
         if result is None and (len(known) < len(slices) or takes(type(self.users_network), "hyper")):
             return None

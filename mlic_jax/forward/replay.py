@@ -1,7 +1,7 @@
 """Adds up the bits of a forward pass, wherever in it `code` is called.
 
 `code` may be called inside `scan`, `cond`, `remat` or `jit`, from where Python cannot collect anything. So the pass
-is traced with two markers in it, and replayed with a running account that is carried through those.
+is traced with two markers in it, and replayed with running totals that are carried through those.
 """
 
 import functools
@@ -16,29 +16,29 @@ from mlic_jax.errors import MlicError
 from mlic_jax.forward import calls
 from mlic_jax.runtime import jaxprs
 
-BLANK = calls.marker("mlic_blank")  # an array like its first input, which the replay fills in
-TALLY = calls.marker("mlic_tally")  # its first input. The second is bits to be counted, under a label
+PLACEHOLDER = calls.marker("mlic_placeholder")  # an array like its first input, which the replay fills in
+COUNT_BITS = calls.marker("mlic_count_bits")  # its first input. The second is bits to be counted, under a label
 UNNAMED = "unnamed"
 
 
-class Account(NamedTuple):
+class Totals(NamedTuple):
     bits: Array  # [b]
     named: dict[str, Array]  # empty without `detail`
-    blanks: Array  # how many have been filled
+    placeholders: Array  # how many have been filled
     filled: Array  # their elements, with those of the branches not taken
 
 
-Fill = Callable[[jaxprs.Equation, list[Array], Account], Array]  # from a blank and its inputs
+Fill = Callable[[jaxprs.Equation, list[Array], Totals], Array]  # from a placeholder and its inputs
 
 
-def run(function: Callable[[Any], Any], x: Any, fill: Fill, detail: bool = False) -> tuple[Any, Account]:
+def run(function: Callable[[Any], Any], x: Any, fill: Fill, detail: bool = False) -> tuple[Any, Totals]:
     jaxpr, shapes = jax.make_jaxpr(function, return_shape=True)(x)
     x = jnp.asarray(x)
     none = jnp.zeros_like(x.sum(range(1, x.ndim)), jnp.float32)  # sharded as the batch is
     names = _shapes_by_name(jaxpr, len(x)) if detail else {}
     named = {name: jnp.zeros_like(none, shape=shape) for name, shape in names.items()}
-    results, account = _replay(jaxpr, fill, Account(none, named, jnp.uint32(0), jnp.uint32(0)), x)
-    return jax.tree.unflatten(jax.tree.structure(shapes), results), account
+    results, totals = _replay(jaxpr, fill, Totals(none, named, jnp.uint32(0), jnp.uint32(0)), x)
+    return jax.tree.unflatten(jax.tree.structure(shapes), results), totals
 
 
 def by_example(x: Array, batch: int, equation: jaxprs.Equation) -> Array:
@@ -51,7 +51,7 @@ def by_example(x: Array, batch: int, equation: jaxprs.Equation) -> Array:
 def _shapes_by_name(jaxpr: jaxprs.Jaxpr, batch: int) -> dict[str, tuple[int, ...]]:
     found: dict[str, set[tuple[int, ...]]] = {}
     for equation in jaxprs.walk(jaxpr):
-        if equation.primitive is TALLY:
+        if equation.primitive is COUNT_BITS:
             found.setdefault(equation.params["label"], set()).add(equation.invars[1].aval.shape)
 
     def common(name: str, shapes: set[tuple[int, ...]]) -> tuple[int, ...]:
@@ -68,11 +68,11 @@ def _summed_to(shape: tuple[int, ...], bits: Array) -> Array:
     return bits.sum([axis for axis, side in enumerate(shape) if side != bits.shape[axis]], keepdims=True)
 
 
-def _blank_size(equations: Sequence[jaxprs.Equation]) -> Array:
-    """The elements of all blanks in them."""
+def _placeholder_size(equations: Sequence[jaxprs.Equation]) -> Array:
+    """The elements of all placeholders in them."""
 
     def size(equation: jaxprs.Equation) -> int:
-        if equation.primitive is BLANK:
+        if equation.primitive is PLACEHOLDER:
             return equation.outvars[0].aval.size
         inner = sum(size(each) for body in jaxprs.inside(equation) for each in jaxprs.equations(body))
         return inner * equation.params.get("length", 1)
@@ -80,53 +80,57 @@ def _blank_size(equations: Sequence[jaxprs.Equation]) -> Array:
     return jnp.uint32(sum(map(size, equations)) % 2**32)
 
 
-def _replay(jaxpr: jaxprs.Jaxpr, fill: Fill, account: Account, *arguments: Any) -> tuple[list[Any], Account]:
+def _replay(jaxpr: jaxprs.Jaxpr, fill: Fill, totals: Totals, *arguments: Any) -> tuple[list[Any], Totals]:
     def apply(equation: jaxprs.Equation, inputs: list[Any]) -> Sequence[Any]:
-        nonlocal account
-        if equation.primitive is TALLY:
-            bits = by_example(inputs[1], len(account.bits), equation)
-            account = account._replace(bits=account.bits + bits.sum(range(1, bits.ndim)))
-            if (so_far := account.named.get(name := equation.params["label"])) is not None:
-                account = account._replace(named=account.named | {name: so_far + _summed_to(so_far.shape, inputs[1])})
+        nonlocal totals
+        if equation.primitive is COUNT_BITS:
+            bits = by_example(inputs[1], len(totals.bits), equation)
+            totals = totals._replace(bits=totals.bits + bits.sum(range(1, bits.ndim)))
+            if (so_far := totals.named.get(name := equation.params["label"])) is not None:
+                totals = totals._replace(named=totals.named | {name: so_far + _summed_to(so_far.shape, inputs[1])})
             return inputs[:1]
-        if equation.primitive is BLANK:
-            result = fill(equation, inputs, account)
-            account = account._replace(blanks=account.blanks + 1, filled=account.filled + _blank_size([equation]))
+        if equation.primitive is PLACEHOLDER:
+            result = fill(equation, inputs, totals)
+            totals = totals._replace(
+                placeholders=totals.placeholders + 1, filled=totals.filled + _placeholder_size([equation])
+            )
             return [result]
-        if not any(e.primitive in (TALLY, BLANK) for inner in jaxprs.inside(equation) for e in jaxprs.walk(inner)):
+        if not any(
+            e.primitive in (COUNT_BITS, PLACEHOLDER) for inner in jaxprs.inside(equation) for e in jaxprs.walk(inner)
+        ):
             return jaxprs.replay(equation, inputs)
-        results, account = _through(equation, fill, account, inputs)
+        results, totals = _through(equation, fill, totals, inputs)
         return results
 
-    return jaxprs.interpret(jaxpr, arguments, apply), account
+    return jaxprs.interpret(jaxpr, arguments, apply), totals
 
 
-def _through(equation: jaxprs.Equation, fill: Fill, account: Account, inputs: list[Any]) -> tuple[list[Any], Account]:
+def _through(equation: jaxprs.Equation, fill: Fill, totals: Totals, inputs: list[Any]) -> tuple[list[Any], Totals]:
     """An operation that has a `code` inside it."""
     name, options = equation.primitive.name, equation.params
     if name == "cond":
 
-        def branch(index: int, account: Account, *operands: Any) -> tuple[list[Any], Account]:
-            skipped = _blank_size([each for body in options["branches"][:index] for each in jaxprs.equations(body)])
-            return _replay(
-                options["branches"][index], fill, account._replace(filled=account.filled + skipped), *operands
+        def branch(index: int, totals: Totals, *operands: Any) -> tuple[list[Any], Totals]:
+            skipped = _placeholder_size(
+                [each for body in options["branches"][:index] for each in jaxprs.equations(body)]
             )
+            return _replay(options["branches"][index], fill, totals._replace(filled=totals.filled + skipped), *operands)
 
         branches = [functools.partial(branch, index) for index in range(len(options["branches"]))]
-        results, after = lax.switch(inputs[0], branches, account, *inputs[1:])
-        return results, after._replace(filled=account.filled + _blank_size([equation]))
+        results, after = lax.switch(inputs[0], branches, totals, *inputs[1:])
+        return results, after._replace(filled=totals.filled + _placeholder_size([equation]))
     if name == "scan":
         fixed, first, rows = jaxprs.scan_parts(options, inputs)
 
-        def step(state: tuple[list[Any], Account], row: list[Any]) -> Any:
+        def step(state: tuple[list[Any], Totals], row: list[Any]) -> Any:
             results, after = _replay(options["jaxpr"], fill, state[1], *fixed, *state[0], *row)
             return (results[: len(first)], after), results[len(first) :]
 
-        (last, account), stacks = lax.scan(step, (first, account), rows, options["length"], options["reverse"])
-        return last + stacks, account
+        (last, totals), stacks = lax.scan(step, (first, totals), rows, options["length"], options["reverse"])
+        return last + stacks, totals
     if name.startswith("custom") or (body := jaxprs.called(equation)) is None:
         raise MlicError(
             f"{jaxprs.location([equation])}: `code` cannot be called inside {name}; use scan, cond, remat or jit"
         )
     inner = functools.partial(_replay, body, fill)
-    return (jax.checkpoint(inner, policy=options["policy"]) if "policy" in options else inner)(account, *inputs)
+    return (jax.checkpoint(inner, policy=options["policy"]) if "policy" in options else inner)(totals, *inputs)

@@ -31,10 +31,10 @@ class Prediction(NamedTuple):
 
 
 Quantize = Callable[[int, int, Prediction], Any]  # (slice, half, prediction) to round(y - μ) + μ, packed
-STEPS = ("predict_anchors", "predict_nonanchors", "finish")
+SLICE_METHODS = ("predict_anchors", "predict_nonanchors", "finish")
 
 
-class Steps(Protocol):
+class SliceModel(Protocol):
     """A `Slice`, or its like. `done` holds what the finished slices left."""
 
     def predict_anchors(self, hyper: Array, done: Sequence[Any]) -> tuple[list[Array], Prediction]: ...
@@ -48,18 +48,18 @@ class Steps(Protocol):
     ) -> tuple[Array, Any]: ...
 
 
-def rebuild(steps: Sequence[Steps], hyper: Array, quantize: Quantize) -> tuple[list[Array], list[Prediction]]:
+def rebuild(models: Sequence[SliceModel], hyper: Array, quantize: Quantize) -> tuple[list[Array], list[Prediction]]:
     """The slices of ŷ, and each pass's prediction."""
     slices = []
     predictions = []
     done: tuple[Any, ...] = ()
-    for i, step in enumerate(steps):
-        shared, first = step.predict_anchors(hyper, done)
-        anchors, second = step.predict_nonanchors(hyper, done, shared, first, quantize(i, ANCHORS, first))
-        finished, left = step.finish(hyper, done, anchors, second, quantize(i, NONANCHORS, second))
+    for i, model in enumerate(models):
+        shared, first = model.predict_anchors(hyper, done)
+        anchors, second = model.predict_nonanchors(hyper, done, shared, first, quantize(i, ANCHORS, first))
+        finished, context = model.finish(hyper, done, anchors, second, quantize(i, NONANCHORS, second))
         slices.append(finished)
         predictions += [first, second]
-        done += (left,)
+        done += (context,)
     return slices, predictions
 
 
@@ -103,7 +103,7 @@ class ResidualPrediction(nn.Module):
         return stack(known, [inputs - (inputs - self.features) * quarter // 4 for quarter in (1, 2, 3, 4)])
 
 
-def ask(context: nn.Module, hyper: Array, *slices: Array | None, **options: Any) -> Array | None:
+def call_context(context: nn.Module, hyper: Array, *slices: Array | None, **options: Any) -> Array | None:
     """Calls a context. In the first slice some of its inputs are None, and then only one that takes Φh can answer."""
     if "hyper" in inspect.signature(type(context).__call__).parameters:
         return context(*slices, hyper=hyper, **options)
@@ -166,9 +166,11 @@ class Slice(nn.Module):
         finished, previous = (join(*done), done[-1]) if done else (None, None)
         contexts = []
         if self.config.inter_context != "none":
-            contexts.append(ask(self.inter, hyper, finished if self.config.inter_context == "all" else previous))
+            contexts.append(
+                call_context(self.inter, hyper, finished if self.config.inter_context == "all" else previous)
+            )
         if self.config.channel_context:
-            contexts.append(ask(self.channel, hyper, finished))
+            contexts.append(call_context(self.channel, hyper, finished))
         return [context for context in contexts if context is not None]
 
     @nn.nowrap
@@ -177,13 +179,13 @@ class Slice(nn.Module):
         local = self.config.local_context
         contexts = []
         if local in ("attention", "both"):
-            contexts.append(ask(self.local, hyper, anchors))
+            contexts.append(call_context(self.local, hyper, anchors))
         if local in ("convolution", "both"):
             contexts.append(checkerboard.take(self.local_conv(anchors), NONANCHORS))
         if local == "stacked":
             contexts.append(checkerboard.take(self.local_stack(anchors), NONANCHORS))
         if self.config.intra_context:
-            intra = ask(self.intra, hyper, done[-1] if done else None, anchors)
+            intra = call_context(self.intra, hyper, done[-1] if done else None, anchors)
             contexts.append(None if intra is None else checkerboard.take(intra, NONANCHORS))
         return [context for context in contexts if context is not None]
 
@@ -203,7 +205,7 @@ def _split(outputs: Array) -> Prediction:
 class Latents(NamedTuple):
     y_hat: Array
     means: Array
-    scales: Array  # before the floor of 0.11
+    scales: Array  # before the lower bound of 0.11
 
 
 class MEM(nn.Module):
@@ -217,7 +219,7 @@ class MEM(nn.Module):
 
     def setup(self) -> None:
         kind: Any = self.config.family.slice
-        kind = nn.remat(kind, methods=STEPS) if self.remat else kind
+        kind = nn.remat(kind, methods=SLICE_METHODS) if self.remat else kind
         self.slices = [kind(self.config, i) for i in range(len(self.config.slices))]
 
     def __call__(self, y: Array, hyper: Array, rounding: Callable[[Array], Array] | None = None) -> Latents:

@@ -39,7 +39,7 @@ class Family:
     group_of: Callable[[tuple[str, ...]], str | None] = lambda path: None
     project: Callable[[Params], Params] = lambda params: params  # back onto its constraints, after a step
     medians: Callable[[Params], Any] = find_medians  # of z, from the prior's weights, after a step
-    turning: Callable[[Any], Any] | None = None  # wraps the optimiser of its "rotations"
+    on_angles: Callable[[Any], Any] | None = None  # wraps the optimiser of its "rotations"
 
     def transform(self, name: str, config: ModelConfig, remat: bool = False) -> Transform:
         """g_a or g_s, to run alone with `transform_params`."""

@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array, lax
 
 from ..ops.convolution import pixel_shuffle
-from ..ops.gradients import floor
+from ..ops.gradients import lower_bound
 from ..ops.layers import conv, depthwise, gelu, layer_norm
 
 Initializer = Callable[[Array, tuple[int, ...]], Array]
@@ -96,7 +96,7 @@ class GDN(nn.Module):
         pedestal, width = 2.0**-36, x.shape[-1]
         beta = self.param("beta", starting_at(math.sqrt(1 + pedestal)), (width,))
         gamma = self.param("gamma", starting_at(np.sqrt(0.1 * np.eye(width) + pedestal)), (width, width))
-        beta = floor(beta, math.sqrt(1e-6 + pedestal)) ** 2 - pedestal
-        gamma = floor(gamma, math.sqrt(pedestal)) ** 2 - pedestal
+        beta = lower_bound(beta, math.sqrt(1e-6 + pedestal)) ** 2 - pedestal
+        gamma = lower_bound(gamma, math.sqrt(pedestal)) ** 2 - pedestal
         energy = conv(x * x, gamma.T.astype(x.dtype)[None, None], beta).astype(beta.dtype)
         return (x * (jnp.sqrt(energy) if self.inverse else lax.rsqrt(energy))).astype(x.dtype)

@@ -33,7 +33,7 @@ class Coded(NamedTuple):
     z: Array
     z_hat: Array
     means: Array
-    scales: Array  # before the floor of 0.11
+    scales: Array  # before the lower bound of 0.11
 
 
 class Output(NamedTuple):
@@ -86,7 +86,7 @@ class _Hyperprior(nn.Module):
         if self.is_initializing():
             getattr(self, method)(jnp.zeros((1, *x.shape[1:]), x.dtype))
         module, variables = self.unbind()
-        return sharding.automatically(
+        return sharding.with_auto_axes(
             lambda x, others, variables: module.apply(variables, x, *others, method=method), x, others, variables
         )
 

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..ops.gradients import floor, round_through
+from ..ops.gradients import lower_bound, round_through
 from .config import ModelConfig, Params
 from .densities import LOGISTIC_SLOPE, LOWEST_SCALE, PRIOR_WIDTHS, cumulative_logits
 from .layers import starting_at, uniform
@@ -19,7 +19,7 @@ from .sending import send
 
 def bits_of(mass: Array) -> Array:
     """At most 29.9, as is the field's habit."""
-    return -jnp.log2(floor(mass, 1e-9))
+    return -jnp.log2(lower_bound(mass, 1e-9))
 
 
 def _cdf(x: Array, distribution: str) -> Array:
@@ -29,13 +29,13 @@ def _cdf(x: Array, distribution: str) -> Array:
 
 def conditional_cdf(offset: Array, scale: Array, distribution: str = "normal") -> Array:
     """The probability that y - μ is at most `offset`, under a "normal" or "logistic" distribution of that scale."""
-    return _cdf(offset / floor(jnp.asarray(scale), LOWEST_SCALE), distribution)
+    return _cdf(offset / lower_bound(jnp.asarray(scale), LOWEST_SCALE), distribution)
 
 
 def conditional_bits(offset: Array, scale: Array, distribution: str = "normal") -> Array:
     """-log₂ of the mass within ½ of `offset` = y - μ, under the distribution of `conditional_cdf`."""
     distance = jnp.abs(offset)  # so both ends are in the lower tail, where float32 is fine
-    scale = floor(jnp.asarray(scale), LOWEST_SCALE)
+    scale = lower_bound(jnp.asarray(scale), LOWEST_SCALE)
     return bits_of(_cdf((0.5 - distance) / scale, distribution) - _cdf((-0.5 - distance) / scale, distribution))
 
 

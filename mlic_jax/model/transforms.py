@@ -42,7 +42,7 @@ class Down(nn.Module):
         return GDN(name="gdn")(main) + Conv(self.features, 1, stride=2, name="skip")(x)
 
 
-class Rise(nn.Module):
+class Up(nn.Module):
     features: int
 
     @nn.compact
@@ -82,11 +82,11 @@ class Synthesis(Transform):
         if self.config.variable_rate and gain is not None:
             y_hat = y_hat / ChannelGains(name="gains")(gain, m)
         x = self.block(Residual, m if self.config.layout == 2024 else n, "block0")(y_hat)
-        x = self.block(Rise, n, "block1")(x)
+        x = self.block(Up, n, "block1")(x)
         x = self.block(Residual, n, "block2")(x)
-        x = self.block(Rise, n, "block3")(x)
+        x = self.block(Up, n, "block3")(x)
         x = self.block(Residual, n, "block4")(x)
-        x = self.block(Rise, n, "block5")(x)
+        x = self.block(Up, n, "block5")(x)
         x = self.block(Residual, n, "block6")(x)
         x = up(x, 3, "block7")
         return x.astype(jnp.float32)

@@ -17,12 +17,12 @@ round_through.defjvp(lambda primals, tangents: (jnp.round(primals[0]), tangents[
 
 
 @functools.partial(jax.custom_vjp, nondiff_argnums=(1,))
-def floor(x: Array, bound: float) -> Array:
+def lower_bound(x: Array, bound: float) -> Array:
     """max(x, bound). The gradient passes where x ≥ bound, or where descent would raise x."""
     return jnp.maximum(x, bound)
 
 
-floor.defvjp(
+lower_bound.defvjp(
     lambda x, bound: (jnp.maximum(x, bound), x),
     lambda bound, x, gradient: (jnp.where((x >= bound) | (gradient < 0), gradient, 0),),
 )

@@ -17,7 +17,7 @@ def is_explicit(x: Any) -> bool:
     return isinstance(x, jax.Array) and hasattr(jax.sharding, "reshard") and any(jax.typeof(x).sharding.spec)
 
 
-def automatically(function: Callable[..., Any], x: Array, *others: Any) -> Any:
+def with_auto_axes(function: Callable[..., Any], x: Array, *others: Any) -> Any:
     """`function(x, *others)`. Results whose first axis is the batch are split as x's is, and the rest not at all."""
     leaves, structure = jax.tree.flatten((x, *others))
     mesh, rows = jax.typeof(x).sharding.mesh, jax.typeof(x).sharding.spec[0]

@@ -71,7 +71,7 @@ def _measure(
     if not isinstance(a, jax.core.Tracer) and not isinstance(b, jax.core.Tracer) and a.size:
         _check_range(name, a, b)
     arguments = a.astype(jnp.float32), b.astype(jnp.float32), pretrained.weights() if weights is None else weights
-    return sharding.automatically(distance, *arguments) if sharding.is_explicit(a) else distance(*arguments)
+    return sharding.with_auto_axes(distance, *arguments) if sharding.is_explicit(a) else distance(*arguments)
 
 
 def _check_range(name: str, x: Array, x_hat: Array) -> None:

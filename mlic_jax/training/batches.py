@@ -144,7 +144,7 @@ def _training_crops(config: TrainConfig, source: Source, step: int, position: in
                 break
 
 
-class Reserve:
+class Prefetch:
     """Holds `count` batches. If the next cannot be read, they carry the run to a step where every host can stop."""
 
     def __init__(self, batches: Iterator[Batch], count: int) -> None:

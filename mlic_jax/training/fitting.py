@@ -160,7 +160,7 @@ class _Compiler:
         """Returns the first split of a device's `rows` that fits, or else that into single rows."""
         while not fit.fits and fit.accumulate < rows:
             splits = [count for count in range(fit.accumulate + 1, rows + 1) if rows % count == 0]
-            hopeful = [count for count in splits if self._has_room(_least_memory(fit, count))]
+            hopeful = [count for count in splits if self._has_room(_memory_lower_bound(fit, count))]
             [next_fit] = self.attempt([task], min(hopeful, default=rows))
             fit = next_fit._replace(seconds=fit.seconds + next_fit.seconds)
         return fit
@@ -188,7 +188,7 @@ def _compiled_if_there_is_room(lowered: Any) -> Any:
         raise
 
 
-def _least_memory(fit: Fit, accumulate: int) -> float:
+def _memory_lower_bound(fit: Fit, accumulate: int) -> float:
     """Returns a lower bound for a split into more parts, which shrinks only the temporary arrays."""
     if fit.program is None:
         return 0

@@ -19,7 +19,7 @@ from mlic_jax.runtime.programs import host, usual_settings
 from mlic_jax.training import distortions, fitting, hardware, mesh, optimizers, parts, process, resuming
 from mlic_jax.training.batches import (
     Data,
-    Reserve,
+    Prefetch,
     globally,
     open_pictures,
     training_batches,
@@ -117,7 +117,7 @@ def _compile_and_run(
     """Signals are not yet caught while it compiles, since there is nothing to save."""
     start = int(state.step)
     machine = hardware.present()
-    reserve = Reserve(training_batches(config, data.training, start, int(state.examples)), AHEAD + 3)
+    prefetch = Prefetch(training_batches(config, data.training, start, int(state.examples)), AHEAD + 3)
     example = validation_example(config, data.validation)
     programs = fitting.compile_run(config, machine, start, state.vgg, example, compiled)
     if programs.refusal:
@@ -138,7 +138,7 @@ def _compile_and_run(
     with _memory_errors_in_one_line(folder, programs):
         hyperparameters = mesh.place(jax.tree.map(np.asarray, Hyperparameters.of(config)), whole)
         held_out = validation_batches(config, data.validation, split, programs.validation.accumulate)
-        return run_steps(config, folder, mesh.place(state, whole), take_step, reserve, split, validate)
+        return run_steps(config, folder, mesh.place(state, whole), take_step, prefetch, split, validate)
 
 
 def run_steps(
@@ -146,11 +146,11 @@ def run_steps(
     folder: Folder,
     state: State,
     take_step: Callable[[State, Batch, int], tuple[State, Scores]],
-    reserve: Reserve,
+    prefetch: Prefetch,
     split: NamedSharding,
     validate: Callable[[State], Validation],
 ) -> bool:
-    """Nothing here waits for the step that it has just dispatched. So a stop takes AHEAD + 2 steps of the reserve."""
+    """Nothing here waits for the step that it has just dispatched. So a stop takes AHEAD + 2 of the prefetched batches."""
     start = int(state.step)
     folder.start_logs()
     hosts.gather(None)  # if one has lost its bucket by now, no other starts
@@ -163,10 +163,10 @@ def run_steps(
         ) as profiler,
         reports.saving_if_memory_runs_out(lambda: state),
     ):
-        for step, batch in enumerate(reserve, start + 1):
+        for step, batch in enumerate(prefetch, start + 1):
             data_wait = clock.idle_seconds()
             profiler.before(step, state)
-            batch = mesh.with_signals(batch, bool(stopping.is_set() or reserve.lost or reports.lost), data_wait)
+            batch = mesh.with_signals(batch, bool(stopping.is_set() or prefetch.lost or reports.lost), data_wait)
             state, scores = take_step(state, globally(batch, split), config.crop_at(step - 1))
             last = step == config.steps
             stop = reports.told_to_stop
@@ -180,6 +180,6 @@ def run_steps(
                 break
             clock.wait_for_data(scores["loss"])
         reports.finish()
-    if lost := reports.lost or (None if last else reserve.lost):
+    if lost := reports.lost or (None if last else prefetch.lost):
         raise type(lost)(f"{lost}. The run has stopped, and the same command resumes from its last checkpoint")
     return last

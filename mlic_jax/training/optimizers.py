@@ -92,8 +92,8 @@ def _muon(config: TrainConfig, stacked: bool, rate: Any, options: dict[str, Any]
     muon = optax.contrib.muon(rate, **options, muon_weight_dimension_numbers=lambda p: jax.tree.map(as_matrix, p))
     adams = {name: optax.adam(rate * times, b2=0.99) for name, times in (("linear", 0.05), ("prior", 3), ("rest", 1))}
     # Checkpoints hold this group's step count under the same name, whether or not a model has any rotations.
-    turning = parts.family(config.model).turning or (lambda inner: optax.chain(optax.identity(), inner))
-    groups = {"kernels": muon, "rotations": turning(optax.adam(rate * config.rotation_rate, b2=0.99)), **adams}
+    on_angles = parts.family(config.model).on_angles or (lambda inner: optax.chain(optax.identity(), inner))
+    groups = {"kernels": muon, "rotations": on_angles(optax.adam(rate * config.rotation_rate, b2=0.99)), **adams}
     return optax.partition(groups, groups_of)
 
 

@@ -15,7 +15,7 @@ from mlic_jax.forward.example import Example
 from mlic_jax.model import schema
 from mlic_jax.model.config import TRANSFORM_SIZES
 from mlic_jax.training.adversary import Adversary
-from mlic_jax.training.settings import TrainConfig, takes_a_factor
+from mlic_jax.training.settings import TrainConfig, rate_is_a_factor
 from mlic_jax.weights import configs
 from mlic_jax.weights.tensors import flatten
 
@@ -25,7 +25,7 @@ RECIPES = _PACKAGE / "configs" if (_PACKAGE / "configs").is_dir() else _PACKAGE.
 _SUMS = ("distortion", "optimizer_options")  # tables that are one value: a later one replaces an earlier one
 
 
-def _idle_keys(config: TrainConfig) -> Iterator[tuple[str, str, str]]:
+def _ineffective_keys(config: TrainConfig) -> Iterator[tuple[str, str, str]]:
     """Each key whose value can have no effect, with the key that makes it so, and the reason."""
     model: Any = config.model
     if config.qualities != TrainConfig.qualities and not model.variable_rate:
@@ -73,7 +73,7 @@ def read_config(
             value = {part: value}
         table = _merge(table, value, () if "." in str(key) else _SUMS)
         places |= dict.fromkeys(_dotted(value), len(files))
-    if takes_a_factor(table.get("optimizer")) and places.get("learning_rate", 0) < places["optimizer"]:
+    if rate_is_a_factor(table.get("optimizer")) and places.get("learning_rate", 0) < places["optimizer"]:
         table.pop("learning_rate", None)  # it was meant for the optimiser that this one replaces
     if example:
         changed = [key for key, place in places.items() if place == len(files)]
@@ -85,7 +85,7 @@ def read_config(
             f"the adversary would have no effect, since the run's {config.steps} steps end before adversary.start = "
             f"{config.adversary.start}; lower that, or set adversary.weight = 0"
         )
-    for key, cause, reason in _idle_keys(config):
+    for key, cause, reason in _ineffective_keys(config):
         if key in places and places[key] >= places.get(cause, 0):
             raise MlicError(f"{key} would have no effect, since {reason}; remove it")
     return config

@@ -20,7 +20,7 @@ from mlic_jax.training.settings import TrainConfig
 from mlic_jax.weights import tensors
 
 Record = dict[str, Any]
-_NO_BEARING = {  # on the weights
+_NO_EFFECT_ON_WEIGHTS = {
     "threads", "checkpoint_every", "log_every", "validation", "validate_every", "keep_every", "profile",
     "compile_cache", "decodable", "max_skipped", "remat", "deterministic",
 }  # fmt: skip
@@ -39,7 +39,7 @@ def check_settings(folder: Any, config: TrainConfig, step: int) -> None:
         raise MlicError(f"{path} is damaged ({first_line(error)}); restore it to resume this run") from error
     if step > config.steps:
         raise MlicError(f"{folder} holds a run at step {step}, which is past steps = {config.steps}. {_AFRESH}")
-    free = set(_NO_BEARING)
+    free = set(_NO_EFFECT_ON_WEIGHTS)
     if "distortion" not in stored:  # the first two formats kept none
         free.add("distortion")
     if step < config.steps:  # other devices may need it

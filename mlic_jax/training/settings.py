@@ -111,7 +111,7 @@ class TrainConfig:
             raise MlicError(f"unknown key {key!r}")
         ready = {key: value for key, value in table.items() if key in _CONVERTERS}
         rest = {key: value for key, value in table.items() if key not in ("model", *ready)}
-        if takes_a_factor(table.get("optimizer")):
+        if rate_is_a_factor(table.get("optimizer")):
             rest.setdefault("learning_rate", 1.0)
         model = configs.from_table(table.get("model", {}))
         return schema.build(cls, rest, model=model, accumulate_is_set="accumulate" in table, **ready)
@@ -157,7 +157,7 @@ class TrainConfig:
         return self.late_crop if self.late_crop and step >= self.late_crop_step else self.crop
 
 
-def takes_a_factor(optimizer: Any) -> bool:
+def rate_is_a_factor(optimizer: Any) -> bool:
     """Whether this names an optimiser whose learning rate is 1 by default, as those that find their own step's is."""
     if not isinstance(optimizer, str) or not inspect.isfunction(factory := getattr(optax.contrib, optimizer, None)):
         return optimizer == "adadelta"  # whose default, None, stands for 1

@@ -27,9 +27,9 @@ def reason_not_to_split(config: TrainConfig, vgg: Any) -> str | None:
         return "the model's batch statistics, or other state, would be those of each part"
 
     weights = (config.model.param_shapes(), state.discriminator and state.discriminator.params, vgg)
-    batch = batch_mixing.telling_batch(_traced_losses(config, weights, 1))
+    batch = batch_mixing.prime_batch_size(_traced_losses(config, weights, 1))
     plan = _traced_losses(config, weights, batch)
-    if node := batch_mixing.first_mixing(plan, batch):
+    if node := batch_mixing.first_mixing_node(plan, batch):
         return f"the examples of a batch see each other at {node.location}"
     for (path, shape), value in zip(jax.tree.leaves_with_path(plan.result), plan.outputs, strict=True):
         if shape.size % batch and value not in plan.fixed:

@@ -80,9 +80,9 @@ def train_step(
     With `stacks`, the state's weights are stacked by it. `hyperparameters` are by default the config's.
     """
     lmbda, seed, peak_rate = hyperparameters or Hyperparameters.of(config)
-    rival = state.discriminator
-    weights = _Pair(parts.learned(state.params), rival and rival.params)
-    collections = _Pair(parts.collections(state.params), rival and rival.collections)
+    discriminator = state.discriminator
+    weights = _Pair(parts.learned(state.params), discriminator and discriminator.params)
+    collections = _Pair(parts.collections(state.params), discriminator and discriminator.collections)
     loss = functools.partial(_loss, config, state, stacks, lmbda)
     gradients, scores, collections = _gradients(config, loss, weights, collections, batch, seed)
     bad_files = batch["bad_files"].sum()
@@ -141,11 +141,13 @@ def _loss(
     loss, scores, x_hat, changed = outcome(config, params, x, keys, state.vgg, given, lmbda)
     if state.discriminator is None:
         return loss, (scores, _Pair(changed, None))
-    rival = state.discriminator._replace(params=weights.discriminator, collections=collections.discriminator)
-    fooling, judging, its_changed = config.adversary.losses(rival, x, x_hat, jax.random.fold_in(keys[0], 2**30 + 1))
-    loss += config.adversary.weight * (state.step >= config.adversary.start) * fooling
-    scores |= {"loss": loss, "adversary_loss": fooling, "discriminator_loss": judging}
-    return loss + judging, (scores, _Pair(changed, its_changed))
+    discriminator = state.discriminator._replace(params=weights.discriminator, collections=collections.discriminator)
+    generator_loss, discriminator_loss, discriminator_changed = config.adversary.losses(
+        discriminator, x, x_hat, jax.random.fold_in(keys[0], 2**30 + 1)
+    )
+    loss += config.adversary.weight * (state.step >= config.adversary.start) * generator_loss
+    scores |= {"loss": loss, "adversary_loss": generator_loss, "discriminator_loss": discriminator_loss}
+    return loss + discriminator_loss, (scores, _Pair(changed, discriminator_changed))
 
 
 def _gradients(

@@ -9,7 +9,7 @@ import pytest
 import mlic_jax
 from mlic_jax import MlicError
 from mlic_jax.bitstream import container
-from mlic_jax.coding.registered import ForwardCoder
+from mlic_jax.coding.registered import RegisteredCoder
 from mlic_jax.evaluation.scores import psnr
 from mlic_jax.training.mesh import state_shapes
 from mlic_jax.training.recipes import read_config
@@ -95,7 +95,7 @@ def test_it_trains_down_to_a_file_at_its_estimate(name, tmp_path):
     losses = [row["loss"] for row in rows if "loss" in row]
     assert len(losses) >= 10 and losses[-1] < 0.9 * losses[0]
     codec = mlic_jax.load(tmp_path / "run")
-    pixels, bits = ForwardCoder(store.read_model(tmp_path / "run")).estimate(image)
+    pixels, bits = RegisteredCoder(store.read_model(tmp_path / "run")).estimate(image)
     data = codec.compress(image)
     assert len(data) - 46 == pytest.approx(bits / 8, rel=0.005, abs=3) and bits > 100
     assert psnr(image, codec.decompress(data)) == pytest.approx(psnr(image, pixels), abs=0.01) and np.ptp(pixels)

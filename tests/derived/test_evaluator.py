@@ -126,7 +126,7 @@ def test_each_rule_gives_what_jax_does(group):
         jaxpr = jax.make_jaxpr(function)(X)
         if group == "linen":  # a cell's first state draws on a key that it never uses
             jaxpr = jax.make_jaxpr(lambda x, jaxpr=jaxpr: without_keys(jaxpr, x))(X)
-        assert not any(evaluator.obstacle(equation) for equation in jaxprs.equations(jaxpr)), number
+        assert not any(evaluator.unsupported(equation) for equation in jaxprs.equations(jaxpr)), number
         for got, right in zip(evaluator.evaluate(jaxpr, X), jax.tree.leaves(wanted), strict=True):
             assert (got.shape, got.dtype) == (right.shape, right.dtype), number
             np.testing.assert_allclose(got.astype(float), np.asarray(right, float), 2e-5, 2e-5, err_msg=str(number))
@@ -202,7 +202,9 @@ def test_every_function_of_real_arrays_in_jax_is_covered_or_known_not_to_be():
             walked += 1
             equations = list(jaxprs.walk(jaxpr))
             if not any(jnp.iscomplexobj(each.aval) for equation in equations for each in equation.outvars):
-                found = {obstacle[0].primitive.name for each in equations if (obstacle := evaluator.obstacle(each))}
+                found = {
+                    unsupported[0].primitive.name for each in equations if (unsupported := evaluator.unsupported(each))
+                }
                 missing |= dict.fromkeys(found - set(REFUSED.split()), name)
     assert walked > 250 and not missing
 

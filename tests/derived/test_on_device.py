@@ -14,7 +14,7 @@ from mlic_jax import distributions as d
 from mlic_jax.bitstream import container
 from mlic_jax.coding.encoder import coder_for, encode
 from mlic_jax.derived import evaluator, file_format
-from mlic_jax.derived.traces import Given, Machines
+from mlic_jax.derived.traces import Given, TraceCache
 from mlic_jax.images.picture import Picture
 from mlic_jax.weights.configs import as_config
 from mlic_jax.weights.tensors import Model
@@ -79,18 +79,18 @@ def test_a_difference_in_the_last_bit_of_one_scale_is_refused():
 def test_raster_order_shares_its_programs_and_copies_to_the_host_once_a_diagonal(monkeypatch):
     y = 3 * np.random.default_rng(0).normal(size=(5, 11, 2)).astype("f4")
     variables = drawn(Raster().init, y[None], quantize)
-    machines = Machines(Raster().apply, variables, "lax")
-    machine, larger = (machines.at(shape, Given(), portable=False) for shape in (y.shape, (9, 20, 2)))
-    wanted = machine.decode(machine.encode(y[None]))
-    assert np.abs(wanted[0] - y).max() < 0.501 and len(machine.compiled()) == len(larger.compiled())
+    traces = TraceCache(Raster().apply, variables, "lax")
+    executor, larger = (traces.executor(shape, Given(), portable=False) for shape in (y.shape, (9, 20, 2)))
+    wanted = executor.decode(executor.encode(y[None]))
+    assert np.abs(wanted[0] - y).max() < 0.501 and len(executor.compiled()) == len(larger.compiled())
 
     copies, device_get = [], jax.device_get
     monkeypatch.setattr(jax, "device_get", lambda x: copies.append(x.shape) or device_get(x))
     monkeypatch.setattr(evaluator, "apply", None)
-    tile = machine.encode(y[None])
+    tile = executor.encode(y[None])
     assert len(copies) == 1 + (diagonals := 11 + 3 * 4)
-    assert np.array_equal(machine.decode(tile), wanted) and len(copies) == 1 + 2 * diagonals
-    for program, shapes in machine.compiled().items():
+    assert np.array_equal(executor.decode(tile), wanted) and len(copies) == 1 + 2 * diagonals
+    for program, shapes in executor.compiled().items():
         assert jax.jit(program.function).trace(*shapes).lower(lowering_platforms=("tpu",)).as_text()
 
 

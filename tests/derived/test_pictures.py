@@ -12,7 +12,7 @@ import mlic_jax
 from mlic_jax import BadFileError
 from mlic_jax import distributions as d
 from mlic_jax.bitstream import container
-from mlic_jax.coding.registered import ForwardCoder, exact_lambda
+from mlic_jax.coding.registered import RegisteredCoder, exact_lambda
 from mlic_jax.evaluation.scores import psnr
 from mlic_jax.weights.configs import from_table
 from mlic_jax.weights.tensors import Model
@@ -88,7 +88,7 @@ def test_effort_lowers_the_real_cost(way):
 
 @pytest.mark.parametrize("way", ["plain", "channels first", "tokens", pytest.param("raster", marks=pytest.mark.slow)])
 def test_the_map_shows_where_the_bits_went(way):
-    coder, image = ForwardCoder(model(way=way)), np.full((50, 150, 3), 128, np.uint8)  # in two tiles
+    coder, image = RegisteredCoder(model(way=way)), np.full((50, 150, 3), 128, np.uint8)  # in two tiles
     image[16:32, 112:128] = np.random.default_rng(0).choice([0, 255], (4, 4, 3)).repeat(4, 0).repeat(4, 1)
     file = container.unpack(data := mlic_jax.Codec(*coder.model).compress(image, quality=6))
     coder.decode(data, bits := np.zeros(file.cells))

@@ -91,7 +91,7 @@ def test_every_program_of_a_file_that_is_not_portable_is_compiled_without_autotu
 
     coder = mlic_jax.DerivedCodec(forward, np.eye(3), portable=False)
     coder.decompress(coder.compress(np.ones(3)))
-    programs = coder._machines.at((3,), Given(), False).compiled()
+    programs = coder._traces.executor((3,), Given(), False).compiled()
     wanted = {"xla_gpu_exclude_nondeterministic_ops": True, "xla_gpu_autotune_level": 0}
     assert all(program.options("gpu") == wanted for program in programs)
     assert sum(wanted.items() <= options.items() for options in asked) >= len(programs) > 1

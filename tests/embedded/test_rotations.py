@@ -10,7 +10,7 @@ from mlic_jax.embedded import rotations
 def test_turning_finds_the_principal_axes_and_stays_a_rotation():
     axes = special_ortho_group.rvs(4, random_state=0)
     covariance = axes.T @ np.diag([8, 4, 2, 1]) @ axes
-    optimizer = rotations.turning(optax.adam(optax.linear_schedule(0.05, 0, 400)))
+    optimizer = rotations.on_angles(optax.adam(optax.linear_schedule(0.05, 0, 400)))
 
     def loss(params):  # least where the rows are the eigenvectors, largest first
         return -jnp.diag(params["rotations"] @ covariance @ params["rotations"].T) @ np.array([4, 3, 2, 1])

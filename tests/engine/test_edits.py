@@ -23,7 +23,7 @@ np.testing.assert_allclose(runner.analyse(image, 4), out.y[0], atol=1e-3)
 np.testing.assert_allclose(runner.synthesise(np.array(out.y_hat[0]), 4, True), out.x_hat[0].clip(0, 1), atol=1e-4)
 assert abs(len(data) - 24 - estimate) < 0.01 * estimate + 16
 assert np.abs(codec.decompress(data).astype(int) - pixels).mean() < 0.5 < pixels.std()
-print(json.dumps({name: runner.reach(name) for name in ("g_a", "g_s")} | {"h_a": "h_a" in runner.plans.networks}))
+print(json.dumps({name: runner.halo(name) for name in ("g_a", "g_s")} | {"h_a": "h_a" in runner.plans.networks}))
 """
 AFTER = ('        x = self.block(Residual, n, "block5")(x)\n', '        x = self.block(Residual, n, "block2")(x)\n')
 IMPORTS = "import functools, jax, numpy as np\nfrom ..ops.convolution import extend\n"

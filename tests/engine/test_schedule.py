@@ -41,10 +41,10 @@ def test_a_schedule_is_checked_as_it_is_made_and_never_as_it_runs(codec, monkeyp
 @pytest.mark.parametrize("which", ["small_codec", "codec"])
 def test_no_cell_past_the_halo_changes_a_result(which, request):
     runner = coder_of(request.getfixturevalue(which)).runner
-    reach = runner.reach("g_s")
-    y_hat = np.random.default_rng(0).normal(size=(1, 2 * reach + 3, runner.config.latent_channels)).astype("f4")
+    halo = runner.halo("g_s")
+    y_hat = np.random.default_rng(0).normal(size=(1, 2 * halo + 3, runner.config.latent_channels)).astype("f4")
     changed = y_hat.copy()
-    changed[0, reach + 1] += 20
+    changed[0, halo + 1] += 20
     gaps = np.abs(runner.unclipped(changed, 4) - runner.unclipped(y_hat, 4)).reshape(16, -1, 16 * 3).max(axis=(0, 2))
     assert max(gaps[0], gaps[-1]) < 1e-5 * gaps.max()
 

@@ -70,11 +70,11 @@ def test_a_pass_is_read_back_and_costs_its_estimate(count, lowest, small_codec):
     assert ((indexes >= tables.WIDE_INDEX) == (scales >= trellis.WIDE)).mean() > 0.999
     values = choose(offsets, scales, indexes >= tables.WIDE_INDEX)
     coder = BuiltInCoder(tables.model_tables("logistic", small_codec.params["prior"], trellis=True))
-    order, halves = quantizers.Trellis(CONFIG), (2 * values).astype(np.int32)
-    stream = coder.encode(*order.symbols(indexes, halves))
-    np.testing.assert_array_equal(order.read(coder.reader(stream), indexes), halves)
+    order, half_steps = quantizers.Trellis(CONFIG), (2 * values).astype(np.int32)
+    stream = coder.encode(*order.symbols(indexes, half_steps))
+    np.testing.assert_array_equal(order.read(coder.reader(stream), indexes), half_steps)
     by_the_page = tfc.Reader(coder.reader(stream))  # which follows docs/format.md in NumPy
-    np.testing.assert_array_equal(order.read(by_the_page, indexes), halves)
+    np.testing.assert_array_equal(order.read(by_the_page, indexes), half_steps)
     usual = abs(values) < 800
     estimate = cost(values[usual], values[usual], scales[usual]).sum() / 8
     assert abs(len(stream) - 6 - estimate) < 0.003 * estimate + 3  # 6 for the escape and the narrowest table

@@ -6,7 +6,7 @@ from scipy import special
 
 from mlic_jax.engine import portable
 from mlic_jax.ops import checkerboard, convolution, layers
-from mlic_jax.ops.gradients import floor, round_through
+from mlic_jax.ops.gradients import lower_bound, round_through
 
 random = np.random.default_rng(0)
 
@@ -18,7 +18,7 @@ def test_rounding_is_half_to_even_with_gradient_one():
 
 
 def test_floor_passes_only_gradients_that_would_raise_a_low_value():
-    value, pull_back = jax.vjp(lambda x: floor(x, 1.0), jnp.array([0.0, 0.0, 1.0, 2.0, 2.0]))
+    value, pull_back = jax.vjp(lambda x: lower_bound(x, 1.0), jnp.array([0.0, 0.0, 1.0, 2.0, 2.0]))
     assert value.tolist() == [1, 1, 1, 2, 2]
     assert pull_back(jnp.array([3.0, -3.0, 3.0, 3.0, -3.0]))[0].tolist() == [0, -3, 3, 3, -3]
 

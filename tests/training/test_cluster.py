@@ -12,7 +12,7 @@ from mlic_jax.cli import common
 from mlic_jax.errors import BucketError
 from mlic_jax.storage.files import cache_folder
 from mlic_jax.training import mesh, process
-from mlic_jax.training.batches import Reserve
+from mlic_jax.training.batches import Prefetch
 from mlic_jax.training.recipes import TrainConfig, read_config
 from tests import bucket
 from tests.helpers import SMALL, cluster_of_two, command, environment, run
@@ -74,8 +74,8 @@ def test_batches_in_reserve_outlast_their_bucket():
         yield from range(6)
         raise BucketError
 
-    reserve = Reserve(batches(), 3)
-    assert [(batch, bool(reserve.lost)) for batch in reserve] == [(n, n >= 4) for n in range(6)]
+    prefetch = Prefetch(batches(), 3)
+    assert [(batch, bool(prefetch.lost)) for batch in prefetch] == [(n, n >= 4) for n in range(6)]
 
 
 _READ = """

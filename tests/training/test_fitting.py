@@ -215,14 +215,14 @@ def test_running_out_of_memory_gives_one_line_and_loses_no_step(tmp_path, where,
     def exhausted(*_):
         raise jax.errors.JaxRuntimeError("RESOURCE_EXHAUSTED: Out of memory while trying to allocate 12.00GiB\nmore")
 
-    def failing(config, folder, state, step, reserve, split, validate, real=loop.run_steps):
+    def failing(config, folder, state, step, prefetch, split, validate, real=loop.run_steps):
         def until_the_late_crop(state, batch, crop):
             if crop == 32 and where == "consumed":
                 step(state, batch, crop)
             return exhausted() if crop == 32 else step(state, batch, crop)
 
         steps, validation = (step, exhausted) if where == "validation" else (until_the_late_crop, validate)
-        return real(config, folder, state, steps, reserve, split, validation)
+        return real(config, folder, state, steps, prefetch, split, validation)
 
     settings = WIDE | {"validate_every": 3}
     with pytest.MonkeyPatch.context() as patch:
