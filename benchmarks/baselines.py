@@ -21,7 +21,8 @@ from PIL import Image
 
 import mlic_jax
 from benchmarks.common import report
-from mlic_jax.coding.encoder import coder_for, encode
+from mlic_jax.coding.coders import coder_for
+from mlic_jax.coding.encoder import encode
 from mlic_jax.images.picture import Picture
 from mlic_jax.weights import torch_import
 from mlic_jax.weights.tensors import checked_model

@@ -14,6 +14,7 @@ from mlic_jax.derived.traces import Given, TraceCache
 from mlic_jax.engine import plan, plan_cache, xla
 from mlic_jax.model.config import ModelConfig
 from mlic_jax.runtime.programs import Program
+from mlic_jax.weights.architectures import architecture_of
 from mlic_jax.weights.tensors import Model
 
 
@@ -69,7 +70,9 @@ def codec_programs(model: Model, platform: str) -> Iterator[tuple[str, Program, 
 def two_slices() -> Model:
     """The paper's model at full width, with the two slices that hold every kind of module, and weights of zero."""
     config = ModelConfig(slices=(32, 32))
-    return Model(config, jax.tree.map(lambda like: np.zeros(like.shape, like.dtype), config.param_shapes()))
+    return Model(
+        config, jax.tree.map(lambda like: np.zeros(like.shape, like.dtype), architecture_of(config).param_shapes())
+    )
 
 
 def on_device_programs() -> list[tuple[Program, Any]]:

@@ -16,7 +16,7 @@ import torch
 
 from mlic_jax import MLIC, ModelConfig
 from mlic_jax.model.layers import Conv
-from mlic_jax.model.mlic import param_shapes
+from mlic_jax.weights.architectures import architecture_of
 
 HEIGHT, WIDTH = 512, 768
 PARTS = {"g_a": "encode", "h_a": "encode", "g_s": "decode"}  # the rest run both ways
@@ -24,7 +24,7 @@ PARTS = {"g_a": "encode", "h_a": "encode", "g_s": "decode"}  # the rest run both
 
 def layers() -> list[tuple[str, int, int, int, int, int, int]]:
     """The part, the input's height, width and channels, and the layer's features, size and stride."""
-    found, shapes = [], param_shapes(ModelConfig())
+    found, shapes = [], architecture_of(ModelConfig()).param_shapes()
 
     def note(call: Callable[..., Any], arguments: Any, options: Any, context: Any) -> Any:
         layer = context.module

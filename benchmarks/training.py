@@ -24,7 +24,6 @@ import numpy as np
 
 from benchmarks.common import best_time, report
 from mlic_jax.evaluation.complexity import module_costs
-from mlic_jax.model.mlic import initial_params
 from mlic_jax.runtime.programs import usual_settings
 from mlic_jax.training import loop as training
 from mlic_jax.training import mesh
@@ -32,12 +31,15 @@ from mlic_jax.training.batches import Prefetch, globally
 from mlic_jax.training.folder import Folder
 from mlic_jax.training.recipes import TrainConfig, read_config
 from mlic_jax.training.step import Hyperparameters, State, initial_state, train_step
+from mlic_jax.weights.architectures import architecture_of
 
 
 def step(path: str, *settings: str) -> None:
     """Work is counted as the model defines it: 2 operations to a MAC, and the backward pass as two forward ones."""
     config = read_config(path, settings)
-    state = jax.jit(functools.partial(initial_state, config))(initial_params(config.model, jax.random.key(0)))
+    state = jax.jit(functools.partial(initial_state, config))(
+        architecture_of(config.model).initial_params(jax.random.key(0))
+    )
     batch, compiled = _batch(config), jax.jit(functools.partial(train_step, config), donate_argnums=0)
 
     def one_step() -> jax.Array:

@@ -15,7 +15,7 @@ from .forward.registry import register_model as register_model
 from .forward.replacements import register_transforms as register_transforms
 from .images.pillow import register_pillow as register_pillow
 from .model.config import ModelConfig as ModelConfig
-from .model.entropy import MEM as MEM
+from .model.mem import MEM as MEM
 from .model.mlic import MLIC as MLIC
 from .model.mlic import EntropyModel as EntropyModel
 from .training.adversary import register_discriminator as register_discriminator

@@ -11,8 +11,8 @@ import jax
 import numpy as np
 
 import mlic_jax
-from mlic_jax.model.mlic import initial_params
 from mlic_jax.training.recipes import read_config
+from mlic_jax.weights.architectures import architecture_of
 from mlic_jax.weights.tensors import flatten, nested
 
 
@@ -25,7 +25,10 @@ def widened(old: np.ndarray, shape: tuple[int, ...], halves: int) -> np.ndarray:
 
 def main() -> None:
     config, first = read_config("embedded_2").model, flatten(mlic_jax.load("embedded-1").params)
-    tensors = {name: np.array(value) for name, value in flatten(initial_params(config, jax.random.key(0))).items()}
+    tensors = {
+        name: np.array(value)
+        for name, value in flatten(architecture_of(config).initial_params(jax.random.key(0))).items()
+    }
     for name, value in tensors.items():
         if name in first:
             same = first[name].shape == value.shape

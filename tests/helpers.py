@@ -24,7 +24,8 @@ from mlic_jax.coding.mlic import MlicCoder
 from mlic_jax.evaluation.scores import psnr
 from mlic_jax.model.config import ModelConfig
 from mlic_jax.model.mlic import MLIC
-from mlic_jax.weights.tensors import checked_model, expected_shapes
+from mlic_jax.weights.architectures import architecture_of
+from mlic_jax.weights.tensors import checked_model
 
 ROOT = Path(__file__).parents[1]
 CASES = ROOT / "tests/data/cases"  # one picture, saved in many ways
@@ -76,7 +77,9 @@ def png(width, height, depth, colour_type, rows, **chunks):
 def random_params(config, seed=0):
     """Weights under which every context matters and y spans several integers and x̂ stays near [0, 1]."""
     random = np.random.default_rng(seed)
-    shapes = {name: jax.ShapeDtypeStruct(shape, np.float32) for name, shape in expected_shapes(config).items()}
+    shapes = {
+        name: jax.ShapeDtypeStruct(shape, np.float32) for name, shape in architecture_of(config).tensor_shapes().items()
+    }
 
     def draw(path, like):
         name, value = path[-1].key, random.uniform(-1, 1, like.shape)

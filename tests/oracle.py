@@ -22,7 +22,7 @@ from tests.helpers import coder_of
 def symbols_of(codec, data):
     """Each value's distance from its μ, in y's shape; and ŷ."""
     coder, file, passes = coder_of(codec), container.unpack(data), []
-    quantizer = coder.latents._tile_coder._quantizer
+    quantizer = coder.entropy._quantizer
     quantizer.read = lambda *given, read=quantizer.read: passes.append(read(*given)) or passes[-1]
     y_hat = coder.decode_latents(file)
     symbols = np.zeros_like(y_hat)

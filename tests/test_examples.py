@@ -24,7 +24,7 @@ if "Mine" in globals() or "yours" in globals():
     from tests.helpers import SMALL_WIDTHS, photo
     fields = {} if "d" in globals() else {"model.config": SMALL_WIDTHS}
     config = read_config("mlicpp", settings={"model.name": "mine"} | fields).model
-    codec = mlic_jax.Codec(config, config.initial_params(jax.random.key(0)))
+    codec = mlic_jax.Codec(config, architecture_of(config).initial_params(jax.random.key(0)))
     assert codec.decompress(codec.compress(photo(20, 40))).shape == (20, 40, 3)
 """
 

@@ -1,6 +1,7 @@
 import ast
 import graphlib
 import importlib.util
+import shutil
 import sys
 
 import pytest
@@ -30,9 +31,24 @@ def test_imports_point_one_way():
     order = """errors ops model metrics distributions embedded progress storage perceptual runtime engine forward
         layers baselines images data bitstream weights derived coding training evaluation check cli"""
     rank = {name: place for place, name in enumerate(order.split())}
-    for name, path in MODULES.items():
-        if name.count(".") > 1 and name != "mlic_jax.images.pillow":  # that one stands on top of the codec
-            assert all(rank[other.split(".")[1]] <= rank[name.split(".")[1]] for other in imports_of(path)), name
+    upward = {
+        (name.removeprefix("mlic_jax."), other.removeprefix("mlic_jax."))
+        for name, path in MODULES.items()
+        for other in imports_of(path)
+        if name.count(".") > 1 and name != "mlic_jax.images.pillow"  # that one stands on top of the codec
+        if rank[other.split(".")[1]] > rank[name.split(".")[1]]
+    }
+    # The paper's model imports these only for a config that asks for them, as the next test shows.
+    assert upward == {("model.families", "embedded.family"), ("model.quantizers", "embedded.trellis")}
+
+
+def test_the_papers_model_needs_no_other_folder_and_hides_no_import(tmp_path):
+    copy_the_model_into(tmp_path / "theirs")
+    shutil.rmtree(tmp_path / "theirs/embedded")
+    code = "from theirs.model import MLIC, ModelConfig; print(MLIC(ModelConfig()).bind({}).mem.slices[9].index)"
+    assert run("-P", "-c", code, PYTHONPATH=str(tmp_path)).stdout == b"9\n"
+    hiding = {path.name for path in (ROOT / "mlic_jax/model").glob("*.py") if "importlib" in path.read_text("utf-8")}
+    assert hiding == {"__init__.py", "registry.py"}
 
 
 COPY = """
@@ -46,7 +62,8 @@ model = MLIC(ModelConfig(**small, slices=(4,)))
 shapes = jax.eval_shape(model.init, jax.random.key(0), x)
 out = jax.jit(model.apply)(jax.tree.map(lambda like: numpy.full(like.shape, 0.01, "f4"), shapes), x)
 assert out.x_hat.shape == x.shape and 0 < out.y_bits.sum() < 1e6
-print(*sorted(ModelConfig(**small, transforms="lapped", slices=(3,), trellis=9).param_shapes()))
+lapped = MLIC(ModelConfig(**small, transforms="lapped", slices=(3,), trellis=9))
+print(*sorted(jax.eval_shape(lapped.init, jax.random.key(0), x)["params"]))
 """
 
 

@@ -15,6 +15,7 @@ from PIL import Image
 from mlic_jax import distributions as d
 from mlic_jax.forward.registry import register_model
 from mlic_jax.training import mesh
+from mlic_jax.weights.architectures import architecture_of
 from mlic_jax.weights.configs import as_config
 from mlic_jax.weights.store import read_embedded, read_model
 from mlic_jax.weights.tensors import Model
@@ -60,7 +61,7 @@ def model(name: str) -> Model:
         return read_embedded("embedded-2") if name == "embedded" else read_model(KNOWN / "small.safetensors")
     register_model("mlic-check", Gated, multiple=16)
     config = as_config(Gated())
-    return Model(config, jax.tree_util.tree_map_with_path(_hashed, config.param_shapes()))
+    return Model(config, jax.tree_util.tree_map_with_path(_hashed, architecture_of(config).param_shapes()))
 
 
 def picture(name: str = "portrait") -> np.ndarray:

@@ -21,7 +21,7 @@ from mlic_jax.storage.files import write_atomically
 if TYPE_CHECKING:
     from mlic_jax.bitstream.container import File
     from mlic_jax.coding.options import Options
-    from mlic_jax.coding.source import SourcedCoder
+    from mlic_jax.coding.picture import PictureCoder
     from mlic_jax.images.picture import Picture
 
 _EPOCH = datetime.datetime(1970, 1, 1, tzinfo=datetime.UTC)
@@ -103,24 +103,25 @@ def add_commands(commands: Any) -> None:
 
 
 def _loader(
-    arguments: argparse.Namespace, source: str | None, prepare: Callable[["SourcedCoder"], None] = lambda _: None
-) -> Callable[[], "SourcedCoder"]:
+    arguments: argparse.Namespace, source: str | None, prepare: Callable[["PictureCoder"], None] = lambda _: None
+) -> Callable[[], "PictureCoder"]:
     """The model loads when the first sound input needs it, so that a bad one is refused without that wait."""
 
     @forks.cached
-    def loaded() -> "SourcedCoder":
-        from mlic_jax.coding.source import SourcedCoder
+    def loaded() -> "PictureCoder":
+        from mlic_jax.coding.coders import coder_for
+        from mlic_jax.model.config import ModelConfig
         from mlic_jax.runtime.backend import setting
         from mlic_jax.weights.store import read_model
 
         try:
             setting()
-            prepare(codec := SourcedCoder(read_model(source), source, arguments.coder))
+            prepare(coder := coder_for(read_model(source), arguments.coder, source=source))
         except common.USER_ERRORS as error:
             raise jobs.Fatal(error) from error
-        if codec.coder.config.derived:
+        if not isinstance(coder.config, ModelConfig):  # a derived codec multiplies in NumPy
             limits.start_blas()
-        return codec
+        return coder
 
     return loaded
 
@@ -157,9 +158,9 @@ def compress(arguments: argparse.Namespace) -> int:
 
         return Options(**{name: getattr(arguments, name) for name in Options._fields} | {"roi": mask})
 
-    def prepare(sourced: "SourcedCoder") -> None:
-        options().check(sourced.coder.config)
-        sourced.keep()
+    def prepare(coder: "PictureCoder") -> None:
+        options().check(coder.config)
+        coder.keep_weights()
 
     planned = jobs.plan(arguments.inputs, arguments.output, ".mlic", is_any_picture)
     try:
@@ -180,7 +181,9 @@ def compress(arguments: argparse.Namespace) -> int:
         picture = read_picture(original, keep_depth=arguments.keep_depth)
         picture = metadata.with_time_of(picture, job.source) if job.source else picture
         picture = picture if arguments.keep_metadata else metadata.stripped(picture)
-        data = codec().encode(picture, options())
+        from mlic_jax.coding.encoder import encode
+
+        data = encode(codec(), picture, options())
         return functools.partial(finish, job, len(original), picture, data)
 
     def finish(job: jobs.Job, before: int, picture: "Picture", data: bytes) -> str:
@@ -191,7 +194,7 @@ def compress(arguments: argparse.Namespace) -> int:
         if preview:
             from mlic_jax.evaluation.preview import draw_preview
 
-            job._replace(target=preview).write(draw_preview(codec().coder, picture, data), arguments.force)
+            job._replace(target=preview).write(draw_preview(codec(), picture, data), arguments.force)
         return _size(data, picture.pixels.shape[1], picture.pixels.shape[0])
 
     try:
@@ -227,7 +230,9 @@ def decompress(arguments: argparse.Namespace) -> int:
     def convert(job: jobs.Job) -> Callable[[], str]:
         data, file = _read(job.source)
         kind = export.format_of(job.target)
-        picture = codec().decode(data, not arguments.no_texture, synthesis())
+        from mlic_jax.coding.decoder import decode
+
+        picture = decode(codec(), data, not arguments.no_texture, synthesis())
         return functools.partial(finish, job, file, *export.encode(picture, kind))
 
     def finish(job: jobs.Job, file: "File", encoded: bytes, lost: Sequence[Any]) -> str:

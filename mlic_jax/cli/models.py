@@ -71,4 +71,4 @@ def _convert(arguments: argparse.Namespace, dtype: str, changes: dict[str, Any])
         arguments.output, (torch_export if to_torch else store).to_bytes(model, dtype), replace=arguments.force
     )
     count = sum(value.size for value in tensors.flatten(model.params).values())
-    progress.say(f"{arguments.output}: {count:,} parameters, {model.config.describe()}")
+    progress.say(f"{arguments.output}: {count:,} parameters, {model.architecture.describe()}")

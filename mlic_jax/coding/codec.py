@@ -12,9 +12,12 @@ from typing import Any
 import numpy as np
 from PIL import Image
 
+from mlic_jax.coding.coders import coder_for
+from mlic_jax.coding.decoder import decode
+from mlic_jax.coding.encoder import encode
 from mlic_jax.coding.many import Outcomes
 from mlic_jax.coding.options import Options
-from mlic_jax.coding.source import SourcedCoder
+from mlic_jax.coding.picture import PictureCoder
 from mlic_jax.errors import MlicError
 from mlic_jax.images import metadata
 from mlic_jax.images.limits import check_size
@@ -54,30 +57,29 @@ class Codec:
 
     def _start(self, config: Any, params: Params, coder: str, source: str | Path | None = None) -> None:
         self.config: Any = as_config(config)
-        self._range_coder = coder
-        self._sourced = SourcedCoder(tensors.checked_model(self.config, params), source, coder)
+        self._coder = coder_for(tensors.checked_model(self.config, params), coder, source=source)
         self._lent = None
 
     @property
     def params(self) -> Params:
         if self._lent is None:
-            self._lent = copy.deepcopy(self._sourced.coder.model.params)  # a copy of a read-only array can be written
+            self._lent = copy.deepcopy(self._coder.model.params)  # a copy of a read-only array can be written
         return self._lent
 
     @params.setter
     def params(self, params: Params) -> None:
-        self._start(self.config, params, self._range_coder)
+        self._start(self.config, params, self._coder.range_coder)
 
-    def _current(self) -> SourcedCoder:
+    def _current(self) -> PictureCoder:
         self.config = as_config(self.config)
-        config, params = self._sourced.coder.model
+        config, params = self._coder.model
         if self.config != config or (self._lent is not None and not tensors.same(self._lent, params)):
-            self._sourced = SourcedCoder(tensors.checked_model(self.config, self.params), None, self._range_coder)
-        return self._sourced
+            self._coder = coder_for(tensors.checked_model(self.config, self.params), self._coder.range_coder)
+        return self._coder
 
     def __getstate__(self) -> dict[str, Any]:
         current = self._current()
-        return {**current.coder.model._asdict(), "coder": self._range_coder, "source": current.source}
+        return {**current.model._asdict(), "coder": self._coder.range_coder, "source": current.source}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         self._start(**state)
@@ -85,7 +87,7 @@ class Codec:
     @property
     def model_id(self) -> str:
         """What a file names the model by."""
-        return self._current().coder.model_id
+        return self._current().model_id
 
     def compress(
         self,
@@ -118,7 +120,7 @@ class Codec:
             texture: has the decoder put back texture like that which was lost. It is alike, and not the same.
         """
         options = Options(quality, bpp, effort, psnr, tune, _as_mask(roi), texture)
-        return self._current().encode(as_picture(image, keep_metadata, keep_depth), options)
+        return encode(self._current(), as_picture(image, keep_metadata, keep_depth), options)
 
     def decompress(self, data: bytes, *, texture: bool = True, synthesis: "Codec | None" = None) -> np.ndarray:
         """The image, shaped as it was given: uint8, or if it is deep, uint16 in which white is 65,535.
@@ -149,14 +151,14 @@ class Codec:
         settings = given.arguments
         current = self._current()
         chosen = Options(**{name: settings[name] for name in Options._fields} | {"roi": _as_mask(settings["roi"])})
-        chosen.check(current.coder.config)
-        current.keep()
+        chosen.check(current.config)
+        current.keep_weights()
 
         def read(image: Any) -> Picture:
             picture = as_picture(image, settings["keep_metadata"], settings["keep_depth"])
             return picture._replace(pixels=picture.pixels.copy())
 
-        return Outcomes(read, functools.partial(current.encode, options=chosen), images, return_errors)
+        return Outcomes(read, functools.partial(encode, current, options=chosen), images, return_errors)
 
     def decompress_many(
         self,
@@ -174,13 +176,13 @@ def _own_bytes(data: Any) -> Any:
     return bytes(data) if isinstance(data, bytearray | memoryview) else data
 
 
-def _decoder(coder: SourcedCoder, texture: bool, synthesis: Codec | None) -> Callable[[bytes], np.ndarray]:
+def _decoder(coder: PictureCoder, texture: bool, synthesis: Codec | None) -> Callable[[bytes], np.ndarray]:
     require(isinstance(texture, bool | np.bool_), "texture", "True or False", texture)
     require(isinstance(synthesis, Codec | None), "synthesis", "a Codec, as from mlic_jax.load", synthesis)
     other = synthesis._current() if synthesis else None
 
     def pixels(data: bytes) -> np.ndarray:
-        picture = coder.decode(data, texture, other)
+        picture = decode(coder, data, texture, other)
         return picture.at_depth(8 * picture.pixels.itemsize).pixels
 
     return pixels

@@ -6,10 +6,8 @@
 
 The plans are replayed by XLA on a canvas, piece by piece, so that one compiled gradient serves many sizes.
 
-Rounding is relaxed by stochastic Gumbel annealing (Yang, Bamler and Mandt, 2020): each value is a random
-mix of its two neighbouring integers, and the mix hardens as the temperature falls. Their noise suits thousands of
-steps, so it is scaled down here. The search of a trellis has no such relaxation. Its values are taken where they land
-on average, with a little noise.
+annealing.py relaxes the rounding. The search of a trellis has no such relaxation, so its values are taken where they
+land on average, with a little noise.
 """
 
 import functools
@@ -24,31 +22,28 @@ from jax import Array
 from jax.lax import stop_gradient
 
 from mlic_jax import metrics, progress
+from mlic_jax.coding.annealing import anneal, mixed_bits, soft_round
 from mlic_jax.coding.efforts import Schedule
+from mlic_jax.coding.entropy import LARGEST_LATENT
 from mlic_jax.coding.step_sizes import StepSizes
-from mlic_jax.coding.tile import LARGEST_LATENT
+from mlic_jax.embedded import trellis
+from mlic_jax.embedded.filterbank import FilterBank
 from mlic_jax.engine import boxes, code_version, pieces, plan, xla
 from mlic_jax.engine.boxes import Box
 from mlic_jax.engine.fixed_point import to_fixed, to_float
 from mlic_jax.engine.plan import Bound, Forms, Op
 from mlic_jax.engine.runner import Runner
-from mlic_jax.model import trellis
 from mlic_jax.model.config import CELL, ModelConfig, Params, gain_at
 from mlic_jax.model.entropy import unpack
+from mlic_jax.model.families import family_of
 from mlic_jax.model.family import Family
 from mlic_jax.model.priors import conditional_bits
 from mlic_jax.ops import checkerboard
 from mlic_jax.runtime import programs
 from mlic_jax.weights.tensors import Model
 
+_PIECE, _LAPPED_PIECE = 48, 64  # the most cells along a side that are optimised at once
 _HALO = 4  # cells around a piece that are optimised with it and then dropped
-
-
-def soft_round(x: Array, noise: Array, temperature: Array) -> Array:
-    below = jnp.floor(x)
-    part = jnp.clip(x - below, 1e-4, 1 - 1e-4)
-    preference = jnp.log((1 + part) * part / ((1 - part) * (2 - part))) / 2  # atanh(part) - atanh(1 - part)
-    return below + jax.nn.sigmoid((preference / temperature + noise) / temperature)
 
 
 def _rounded(
@@ -56,9 +51,7 @@ def _rounded(
 ) -> tuple[Array, Array]:
     """Values and their bits. The cost of a mix of two symbols is the mix of their costs."""
     values = soft_round(offsets, noise_scale * noise, temperature)
-    below = jnp.floor(values)
-    low, high = (conditional_bits(below + up, scales, config.distribution) for up in (0, 1))
-    return values, low + (values - below) * (high - low)
+    return values, mixed_bits(values, lambda symbols: conditional_bits(symbols, scales, config.distribution))
 
 
 def _in_trellis(
@@ -114,7 +107,9 @@ def _gradient(
         if steps is None:
             error = metrics.distortion(config.metric, wanted, got)[0] * (pixels.size // 3)
         else:  # an error counts for less where the step is larger
-            coefficients = config.family.coefficients(config, weights["shared"], got - wanted)
+            coefficients: Any = FilterBank(config).apply(
+                {"params": weights["shared"]["bank"]}, got - wanted, method="analyse"
+            )
             error = jnp.square(255 * coefficients / steps).sum() / 3
         return jnp.where(inside, unpack(bits, y.shape[2]), 0).sum() + lmbda * error
 
@@ -124,9 +119,9 @@ def _gradient(
 def _synthesised(config: ModelConfig, networks: Any, weights: Params, forms: Forms, x: Array, gain: Array) -> Array:
     gain = gain.reshape(1, 1, 1, 1)
     if "g_s" not in networks:
-        return config.family.transform("g_s", config, remat=True).apply({"params": weights["g_s"]}, x, gain)
+        return family_of(config).transform("g_s", config, remat=True).apply({"params": weights["g_s"]}, x, gain)
     bound = Bound(networks["g_s"], weights["g_s"])
-    return xla.run_for_gradient(bound, forms, x, gain, remat=config.family.needs.descent_remat)
+    return xla.run_for_gradient(bound, forms, x, gain, remat=not config.lapped)  # only the paper's g_s is that large
 
 
 @functools.lru_cache(maxsize=8)
@@ -140,29 +135,19 @@ def _program(config: ModelConfig, family: Family, text: str, version: Hashable) 
 def _anneal(
     config: ModelConfig, program: Callable[..., Array], y: np.ndarray, quality: float, schedule: Schedule, sizes: Any
 ) -> np.ndarray:
-    """Adam on one piece, with little momentum and a falling rate. `sizes` are its uneven steps, or None."""
-    random = np.random.default_rng(0)
-    steps = schedule.steps
-    mean, square = np.zeros_like(y), np.zeros_like(y)
-    for step in progress.track(range(steps), "descending", "step"):
-        temperature = schedule.temperatures[0] * (schedule.temperatures[1] / schedule.temperatures[0]) ** (
-            step / (steps - 1)
-        )
-        lmbda = schedule.lambda_factor * config.lambda_at(quality)
+    """Returns a better y for one piece. `sizes` are its uneven steps, or None."""
+    lmbda = schedule.lambda_factor * config.lambda_at(quality)
+
+    def gradient_at(y: np.ndarray, temperature: float, random: np.random.Generator) -> Array:
         settings = np.array([gain_at(config, quality), lmbda, temperature, schedule.noise_scale], np.float32)
         uniform = random.random(y.shape, np.float32) + np.float32(2**-26)
-        gradient = np.asarray(program(y, np.log(uniform / (1 - uniform)), settings, sizes))
-        gradient = np.where(np.abs(gradient) < 1e15, gradient, 0)  # NaN too
-        mean, square = 0.6 * mean + 0.4 * gradient, 0.99 * square + 0.01 * gradient**2
-        rate = schedule.learning_rate * (1 - 0.9 * step / steps)
-        y = y - rate * (1 - 0.99 ** (step + 1)) ** 0.5 / (1 - 0.6 ** (step + 1)) * mean / (
-            np.sqrt(square) + schedule.epsilon
-        )
-    return y.clip(-LARGEST_LATENT, LARGEST_LATENT)
+        return program(y, np.log(uniform / (1 - uniform)), settings, sizes)
+
+    return anneal(gradient_at, y, schedule).clip(-LARGEST_LATENT, LARGEST_LATENT)
 
 
 def _regions(
-    model: Model, runner: Runner, cells: boxes.Extent, sides: Sequence[np.ndarray]
+    model: Model, runner: Runner, cells: boxes.Extent, z_by_tile: Sequence[np.ndarray]
 ) -> Iterator[tuple[Box, np.ndarray]]:
     """Each tile and its Φh; or the whole picture, for a g_s that may look at all of it."""
     tiles = boxes.tiles(*cells)
@@ -172,12 +157,12 @@ def _regions(
 
     if "g_s" not in runner.plans.networks:
         rows = [
-            [hyper(box, z) for box, z in zip(tiles, sides, strict=True) if box[0].start == top]
+            [hyper(box, z) for box, z in zip(tiles, z_by_tile, strict=True) if box[0].start == top]
             for top in sorted({box[0].start for box in tiles})
         ]
         yield (slice(0, cells[0]), slice(0, cells[1])), np.concatenate([np.concatenate(row, axis=1) for row in rows])
     else:
-        for box, z_symbols in progress.track(list(zip(tiles, sides, strict=True)), "optimising", "tile"):
+        for box, z_symbols in progress.track(list(zip(tiles, z_by_tile, strict=True)), "optimising", "tile"):
             yield box, hyper(box, z_symbols)
 
 
@@ -186,14 +171,14 @@ def descend(
     runner: Runner,
     rgb: np.ndarray,
     y: np.ndarray,
-    sides: Sequence[np.ndarray],
+    z_by_tile: Sequence[np.ndarray],
     quality: float,
     schedule: Schedule,
     uneven: StepSizes | None,
 ) -> np.ndarray:
-    """A better y. `rgb` is on a scale of 0 to 255, and `sides` holds each tile's z symbols."""
+    """A better y. `rgb` is on a scale of 0 to 255, and `z_by_tile` holds each tile's z symbols."""
     config = model.config
-    family = config.family
+    family = family_of(config)
     has_plan = "g_s" in runner.plans.networks
     bound = {name: plan.bind(runner.plans, name, model.params) for name in ("mem", "g_s")[: 1 + has_plan]}
     program = _program(
@@ -203,10 +188,10 @@ def descend(
     weights["shared"] = {name: model.params[name] for name in family.shared}
     weights = programs.put(weights | ({} if has_plan else {"g_s": family.transform_params("g_s", model.params)}))
     better = np.empty_like(y)
-    for box, hyper in _regions(model, runner, (y.shape[0], y.shape[1]), sides):
+    for box, hyper in _regions(model, runner, (y.shape[0], y.shape[1]), z_by_tile):
         cells = boxes.extent_of(box)
         parts = (
-            pieces.overlapping(cells, family.needs.descent_piece, _HALO)
+            pieces.overlapping(cells, _LAPPED_PIECE if config.lapped else _PIECE, _HALO)
             if has_plan
             else [pieces.Piece(box, box, box, cells)]
         )

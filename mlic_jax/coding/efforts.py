@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mlic_jax.coding.tile import LARGEST_LATENT
+from mlic_jax.coding.entropy import LARGEST_LATENT
 from mlic_jax.model.config import ModelConfig
 
 

@@ -9,7 +9,6 @@ import numpy as np
 from mlic_jax.bitstream import container
 from mlic_jax.bitstream.container import File
 from mlic_jax.coding import step_sizes, targets
-from mlic_jax.coding.mlic import MlicCoder
 from mlic_jax.coding.options import Options
 from mlic_jax.coding.picture import PictureCoder, distortion
 from mlic_jax.coding.texture import analysis, chunk
@@ -18,24 +17,14 @@ from mlic_jax.images import fidelity, outliers
 from mlic_jax.images.limits import MAX_TAG_BYTES
 from mlic_jax.images.picture import Picture
 from mlic_jax.model.config import DEFAULT_QUALITY
-from mlic_jax.runtime import forks
-from mlic_jax.weights.tensors import Model
+from mlic_jax.runtime import float_mode
 
 
-def coder_for(model: Model, range_coder: str = "lax", portable: bool = True) -> PictureCoder:
-    if model.config.derived:
-        with forks.importing():
-            from mlic_jax.coding.registered import RegisteredCoder
-
-        return RegisteredCoder(model, range_coder, portable)
-    if not portable:
-        raise MlicError("--on-device is for registered models. MLIC++'s portable codec already runs on the device")
-    return MlicCoder(model, range_coder)
-
-
+@float_mode.standard()
 def encode(coder: PictureCoder, picture: Picture, options: Options = Options()) -> bytes:  # noqa: B008
     """A `.mlic` file, with all of the picture's tags."""
     options.check(coder.config)
+    coder.keep_weights()
     if max(map(len, (b"", picture.profile, *picture.tags.values()))) > MAX_TAG_BYTES:
         raise MlicError(f"the ICC profile, EXIF or XMP is past the limit of {MAX_TAG_BYTES >> 20} MB")
     (height, width), effort = picture.pixels.shape[:2], int(options.effort)

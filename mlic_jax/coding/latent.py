@@ -8,7 +8,7 @@ import numpy as np
 
 from mlic_jax.bitstream import container
 from mlic_jax.bitstream.container import Tile
-from mlic_jax.coding.tiled import TiledCoder
+from mlic_jax.coding.entropy import EntropyCoder
 from mlic_jax.embedded import EMBEDDED_MODELS
 from mlic_jax.engine import boxes
 from mlic_jax.engine.runner import Runner
@@ -37,7 +37,7 @@ class LatentCodec:
     @float_mode.standard()
     def __init__(self, config: ModelConfig, params: Params) -> None:
         self._model = checked_entropy_model(config, params)
-        self._tiles = TiledCoder(Runner(*self._model), self._model.params["prior"])
+        self._entropy = EntropyCoder(Runner(*self._model), self._model.params["prior"])
 
     def __reduce__(self) -> tuple[Any, ...]:
         return LatentCodec, tuple(self._model)
@@ -60,7 +60,7 @@ class LatentCodec:
         with np.errstate(over="ignore"):
             y = y.astype(np.float32, copy=False)
         y_hat = np.empty(y.shape, np.float32) if return_output else None
-        tiles = self._tiles.encode(y, self._tiles.side_symbols(y), y_hat)
+        tiles = self._entropy.encode(y, self._entropy.z_symbols(y), y_hat)
         header = _HEADER.pack(_MAGIC, _VERSION, self._id, *y.shape[:2])
         data = container.seal(header + container.join([tile.to_bytes() for tile in tiles]))
         return (data, y_hat) if return_output else data
@@ -77,13 +77,13 @@ class LatentCodec:
         _, version, model, height, width = _HEADER.unpack_from(body)
         if version != _VERSION:
             raise BadFileError(f"these bytes are in version {version} of the format; upgrade mlic-jax")
-        if model != self._id and model != model_id(self._model, unread=True):
+        if model != self._id and model != model_id(self._model, with_unused=True):
             if {model, self._id} <= _embedded().keys():  # each embedded model reads the bytes of all
                 return _embedded()[model].decompress(data)
             raise BadFileError(f"these bytes need entropy model {model.hex()}, and this is model {self._id.hex()}")
         _check_size(height, width, BadFileError)
         parts = container.split(body[_HEADER.size :], len(boxes.tiles(height, width)))
-        return self._tiles.decode((height, width), [Tile.from_bytes(part) for part in parts])
+        return self._entropy.decode((height, width), [Tile.from_bytes(part) for part in parts])
 
 
 @functools.cache

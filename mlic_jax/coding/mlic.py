@@ -7,23 +7,23 @@ from typing import Any
 import numpy as np
 
 from mlic_jax.bitstream import container
-from mlic_jax.bitstream.container import QUALITY_STEPS, File
+from mlic_jax.bitstream.container import File
 from mlic_jax.coding import step_sizes
 from mlic_jax.coding.efforts import nearby, schedule_of
-from mlic_jax.coding.picture import PictureCoder, distortion, out_of_255
+from mlic_jax.coding.entropy import EntropyCoder
+from mlic_jax.coding.picture import Candidate, PictureCoder, out_of_255
 from mlic_jax.coding.targets import Compress
-from mlic_jax.coding.tiled import TiledCoder
 from mlic_jax.derived import probe
-from mlic_jax.embedded import EMBEDDED_MODELS
+from mlic_jax.embedded import EMBEDDED_MODELS, LAPPED_SIZES
 from mlic_jax.engine.boxes import Box
 from mlic_jax.engine.runner import Runner
 from mlic_jax.errors import BadFileError
-from mlic_jax.model.config import CELL, DEFAULT_QUALITY, TRANSFORM_SIZES
+from mlic_jax.model.config import CELL, DEFAULT_QUALITY
 from mlic_jax.runtime import forks
 from mlic_jax.weights.store import read_embedded
 from mlic_jax.weights.tensors import Model, flatten
 
-_NOT_OF_THE_STREAM = {"lambdas", "metric", *TRANSFORM_SIZES} - {"light_from"}
+_NOT_OF_THE_STREAM = {"lambdas", "metric", *LAPPED_SIZES} - {"light_from"}
 _TILES_AT_ONCE = 4  # the most that a decoder holds all the ŷ of
 _OVERSHOOT = 4  # steps by which plain white and black are coded past the range, so that clipping makes them exact
 
@@ -35,7 +35,7 @@ class MlicCoder(PictureCoder):
         super().__init__(model, coder)
         embedded = {known.id: known for known in EMBEDDED_MODELS.values()} if self.config.lapped else {}
         self.runner = Runner(*model, embedded.get(self.model_id) if embedded else None)
-        self.latents = TiledCoder(self.runner, model.params["prior"], coder)
+        self.entropy = EntropyCoder(self.runner, model.params["prior"], coder)
         self._embedded = functools.cache(lambda name: MlicCoder(read_embedded(name), coder))
 
     def decoder_of(self, file: container.File) -> PictureCoder:
@@ -46,7 +46,8 @@ class MlicCoder(PictureCoder):
         return super().decoder_of(file)
 
     def entropy_model(self) -> dict[str, Any]:
-        settings = {key: value for key, value in self.config.to_table().items() if key not in _NOT_OF_THE_STREAM}
+        table = self.model.architecture.to_table()
+        settings = {key: value for key, value in table.items() if key not in _NOT_OF_THE_STREAM}
         settings |= {"transforms": self.config.lapped, "trellis": bool(self.config.trellis)}
         weights = flatten({name: self.model.params[name] for name in ("h_s", "mem", "prior")})
         return {f"model.{key}": value for key, value in settings.items()} | weights
@@ -66,7 +67,7 @@ class MlicCoder(PictureCoder):
     def decode_latents(self, file: File, bits: np.ndarray | None = None) -> np.ndarray:
         """ŷ. Each cell's bits are added to `bits`, if it is given."""
         self._check(file)
-        return self.latents.decode(file.cells, file.tiles, bits)
+        return self.entropy.decode(file.cells, file.tiles, bits)
 
     def rgb(self, file: File, y_hat: np.ndarray) -> np.ndarray:
         """It may change ŷ in place."""
@@ -87,7 +88,7 @@ class MlicCoder(PictureCoder):
         height, width = file.cells
         bands, done = [], 0  # the pixels so far, and their rows of cells
         y_hat, top = np.empty((0, width, self.config.latent_channels), np.float32), 0  # ŷ from that row on
-        for (rows, columns), tile in self.latents.decode_each(file.cells, file.tiles, bits):
+        for (rows, columns), tile in self.entropy.decode_each(file.cells, file.tiles, bits):
             if columns.start == 0:
                 y_hat = np.pad(y_hat, ((0, len(tile)), (0, 0), (0, 0)), "empty")
             y_hat[rows.start - top :, columns] = uneven.within((rows, columns)).apply(tile, 1) if uneven else tile
@@ -103,7 +104,49 @@ class MlicCoder(PictureCoder):
             summary = probe.pack(self._probe, self.runner.synthesis_is_narrow())
             empty = empty._replace(chunks={**empty.chunks, "probe": summary})
         plain = _plain_cells(rgb) if self.config.trellis and self.config.lapped else None
-        return functools.partial(_best, self, empty, rgb, plain)
+        return lambda quality, efforts: self.best(
+            rgb, self._candidates(self.at_quality(empty, quality), rgb, plain, efforts)
+        )
+
+    def _candidates(
+        self, empty: File, rgb: np.ndarray, plain: np.ndarray | None, efforts: Sequence[int]
+    ) -> Iterator[Candidate]:
+        """Yields a file for each effort, or several where a trellis makes each try a fresh draw."""
+        quality = DEFAULT_QUALITY if empty.quality is None else empty.quality
+        if uneven := step_sizes.read(self.config, empty):
+            efforts = efforts[-1:]  # uneven steps give up plain error on purpose, so scoring by that would mislead
+        is_compared = len(efforts) > 1
+
+        def analysed(tile: Box | None = None) -> np.ndarray:
+            y, box = self.runner.analyse(rgb, quality, tile), tile or (slice(None),)
+            if uneven:
+                uneven.within(box).apply(y, -1)
+            if plain is not None:
+                y[..., 0] += _OVERSHOOT * plain[box]
+            return y
+
+        def latents(effort: int) -> Iterator[np.ndarray]:
+            if not (schedule := schedule_of(self.config, effort)):
+                return iter([y])
+            with forks.importing():
+                from mlic_jax.coding.descent import descend
+
+            better = descend(self.model, self.runner, out_of_255(rgb), y, z_symbols, quality, schedule, uneven)
+            if plain is not None:
+                better[plain != 0, :3] = y[plain != 0, :3]  # a descent would give the overshoot up
+            return nearby(better, schedule.tries if is_compared else 1)
+
+        def coded(effort: int, latent: np.ndarray) -> Candidate:
+            y_hat = np.empty_like(y) if is_compared else None
+            file = empty._replace(tiles=self.entropy.encode(latent, z_symbols, y_hat))
+            return Candidate(effort, file, None if y_hat is None else functools.partial(self.rgb, file, y_hat))
+
+        if list(efforts) == [0] and "g_a" in self.runner.plans.networks:  # then y need never be held whole
+            yield Candidate(0, empty._replace(tiles=self.entropy.encode_each(empty.cells, analysed)), None)
+            return
+        y = analysed()
+        z_symbols = self.entropy.z_symbols(y)
+        yield from (coded(effort, latent) for effort in efforts for latent in latents(effort))
 
 
 def _plain_cells(rgb: np.ndarray) -> np.ndarray:
@@ -114,51 +157,3 @@ def _plain_cells(rgb: np.ndarray) -> np.ndarray:
         for fold in (np.minimum, np.maximum)
     )
     return (out_of_255(least.min(axis=2)) == 255).astype(np.float32) - (most.max(axis=2) == 0)
-
-
-def _best(
-    coder: MlicCoder, empty: File, rgb: np.ndarray, plain: np.ndarray | None, quality: float, efforts: Sequence[int]
-) -> tuple[int, bytes]:
-    """Efforts are scored from real bytes and pixels, so none loses to effort 0.
-
-    Uneven steps give up plain error on purpose, so with them the highest effort is taken unscored.
-    """
-    quality = round(float(quality) * QUALITY_STEPS) / QUALITY_STEPS
-    empty = empty._replace(quality=quality if coder.config.variable_rate else None)
-    if uneven := step_sizes.read(coder.config, empty):
-        efforts = efforts[-1:]
-
-    def analysed(tile: Box | None = None) -> np.ndarray:
-        y, box = coder.runner.analyse(rgb, quality, tile), tile or (slice(None),)
-        if uneven:
-            uneven.within(box).apply(y, -1)
-        if plain is not None:
-            y[..., 0] += _OVERSHOOT * plain[box]
-        return y
-
-    if list(efforts) == [0] and "g_a" in coder.runner.plans.networks:
-        return 0, container.pack(empty._replace(tiles=coder.latents.encode_each(empty.cells, analysed)))
-    y = analysed()
-    z_symbols = coder.latents.side_symbols(y)
-
-    def candidates(effort: int) -> Iterator[np.ndarray]:
-        if not (schedule := schedule_of(coder.config, effort)):
-            return iter([y])
-        with forks.importing():
-            from mlic_jax.coding.descent import descend
-
-        target = descend(coder.model, coder.runner, out_of_255(rgb), y, z_symbols, quality, schedule, uneven)
-        if plain is not None:
-            target[plain != 0, :3] = y[plain != 0, :3]  # a descent would give the overshoot up
-        return nearby(target, schedule.tries if len(efforts) > 1 else 1)
-
-    def attempt(effort: int, target: np.ndarray) -> tuple[float, int, bytes]:
-        y_hat = np.empty_like(y) if len(efforts) > 1 else None
-        data = container.pack(file := empty._replace(tiles=coder.latents.encode(target, z_symbols, y_hat)))
-        if y_hat is None:  # there is nothing to compare it with
-            return 0, effort, data
-        error = distortion(coder.config.metric, file, rgb, coder.rgb(file, y_hat))
-        return 8 * len(data) / (rgb.size // 3) + coder.config.lambda_at(quality) * error, effort, data
-
-    attempts = (attempt(effort, target) for effort in efforts for target in candidates(effort))
-    return min(attempts, key=lambda result: result[0])[1:]

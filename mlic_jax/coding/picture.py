@@ -1,7 +1,10 @@
 """What every model's picture coder has: `mlic.py` has one for MLIC++, and `registered.py` one for a forward pass."""
 
 import dataclasses
-from typing import Any
+import functools
+from collections.abc import Callable, Iterable
+from pathlib import Path
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -11,23 +14,39 @@ from mlic_jax.coding.texture import chunk, noise
 from mlic_jax.errors import BadFileError, MlicError
 from mlic_jax.images import fidelity, outliers
 from mlic_jax.images.picture import Picture
+from mlic_jax.model.config import DEFAULT_QUALITY
 from mlic_jax.runtime import forks
+from mlic_jax.weights import store
 from mlic_jax.weights.tensors import Model, model_id
 
 
+class Candidate(NamedTuple):
+    """A file that the encoder might write."""
+
+    effort: int
+    file: container.File
+    synthesise: Callable[[], np.ndarray] | None  # gives its pixels. It is None if there is no other to compare with
+
+
 class PictureCoder:
-    """For a model that has been checked."""
+    """One model's way between pixels and a file's tiles. encoder.py and decoder.py do the rest, for any model."""
 
     def __init__(self, model: Model, coder: str = "lax") -> None:
-        self.model, self.config = model, model.config
+        self.model = model
+        self.config = model.config
         self.range_coder = coder
+        # A training folder's weights change as its run goes on, so it keeps a copy of those that write a file.
+        self.source: str | Path | None = None
+        self.keep_weights = functools.cache(lambda: store.keep(self.source, model))
+        self.earlier: list[tuple[bytes, PictureCoder]] = []  # the last two of those that were read back, by id
+        self.as_synthesis_for = functools.lru_cache(2)(self._as_synthesis_for)
 
     @forks.cached_property
     def model_id(self) -> str:
         return model_id(self.model).hex()
 
     def decoder_of(self, file: container.File) -> "PictureCoder":
-        if file.model.hex() == self.model_id or file.model == model_id(self.model, unread=True):
+        if file.model.hex() == self.model_id or file.model == model_id(self.model, with_unused=True):
             return self
         raise BadFileError(
             f"the file needs model {file.model.hex()}, and this is model {self.model_id}; "
@@ -38,13 +57,32 @@ class PictureCoder:
         """What fills a file with these pixels, which are uint8, or for a deep file floats from 0 to 1."""
         raise NotImplementedError
 
+    def at_quality(self, empty: container.File, quality: float) -> container.File:
+        """Returns the file with the nearest quality that its header can hold, if the model takes one."""
+        stored = round(float(quality) * container.QUALITY_STEPS) / container.QUALITY_STEPS
+        return empty._replace(quality=stored if self.config.variable_rate else None)
+
+    def best(self, rgb: np.ndarray, candidates: Iterable[Candidate]) -> tuple[int, bytes]:
+        """Returns the effort and the bytes with the least real rate + λ · distortion, so none loses to effort 0."""
+
+        def scored(candidate: Candidate) -> tuple[float, int, bytes]:
+            effort, file, synthesise = candidate
+            data = container.pack(file)
+            if synthesise is None:
+                return 0, effort, data
+            lmbda = self.config.lambda_at(DEFAULT_QUALITY if file.quality is None else file.quality)
+            error = distortion(self.config.metric, file, rgb, synthesise())
+            return 8 * len(data) / (rgb.size // 3) + lmbda * error, effort, data
+
+        return min(map(scored, candidates), key=lambda result: result[0])[1:]
+
     def synthesise(self, file: container.File, bits: np.ndarray | None) -> np.ndarray:
         """RGB as uint8, or for a deep file as floats from 0 to 1. A model that can adds each cell's bits to `bits`."""
         raise NotImplementedError
 
-    def as_synthesis_for(self, writer: "PictureCoder") -> "PictureCoder":
+    def _as_synthesis_for(self, writer: "PictureCoder") -> "PictureCoder":
         """Returns this model as a decoder of the writer's files, or refuses if their entropy models differ."""
-        if self.config.derived != writer.config.derived:
+        if type(self) is not type(writer):
             reason = "one is a registered model, and the other is MLIC++ on its integer path"
         elif self.config.variable_rate != writer.config.variable_rate:
             reason = "one serves every rate, and the other has one fixed rate"

@@ -3,7 +3,7 @@
 import decimal
 import functools
 import itertools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from typing import Any
 
 import jax
@@ -12,7 +12,7 @@ import numpy as np
 from mlic_jax.bitstream import container
 from mlic_jax.bitstream.container import QUALITY_STEPS, File
 from mlic_jax.coding.efforts import EFFORTS
-from mlic_jax.coding.picture import PictureCoder, distortion
+from mlic_jax.coding.picture import Candidate, PictureCoder
 from mlic_jax.coding.registered_descent import Descent
 from mlic_jax.coding.targets import Compress
 from mlic_jax.derived import audit, probe
@@ -24,8 +24,8 @@ from mlic_jax.engine.boxes import OVERLAP, Box
 from mlic_jax.engine.pixels import as_pixels
 from mlic_jax.errors import BadFileError, MlicError
 from mlic_jax.forward import calls
+from mlic_jax.forward.config import RegisteredConfig
 from mlic_jax.forward.estimate import estimate
-from mlic_jax.forward.registry import RegisteredConfig
 from mlic_jax.images.fidelity import MS_SSIM_MIN_SIDE
 from mlic_jax.model.config import CELL, DEFAULT_QUALITY, TRAINED_QUALITIES
 from mlic_jax.runtime import forks, programs, workload
@@ -126,12 +126,10 @@ class RegisteredCoder(PictureCoder):
             "tiling": container.TILING.pack(*self._tiling(rgb)),
             **({} if self._portable else {"device": programs.device().platform.encode()}),
         }
-        return functools.partial(self._best, empty._replace(chunks={**empty.chunks, **chunks}), rgb)
+        empty = empty._replace(chunks={**empty.chunks, **chunks})
+        return lambda quality, efforts: self.best(rgb, self._candidates(self.at_quality(empty, quality), rgb, efforts))
 
-    def _best(self, empty: File, rgb: np.ndarray, quality: float, efforts: Sequence[int]) -> tuple[int, bytes]:
-        """Efforts are scored from real bytes and pixels, so none loses to effort 0."""
-        if self.config.variable_rate:
-            empty = empty._replace(quality=round(float(quality) * QUALITY_STEPS) / QUALITY_STEPS)
+    def _candidates(self, empty: File, rgb: np.ndarray, efforts: Sequence[int]) -> Iterator[Candidate]:
         stored = probe.pack(self._probe(self._portable, empty.quality), self._probed(self._portable).narrow)
         kind = "probe" if empty.quality in (None, DEFAULT_QUALITY) else "probe at its quality"
         empty = empty._replace(chunks={**empty.chunks, kind: stored})
@@ -139,16 +137,10 @@ class RegisteredCoder(PictureCoder):
         shortest = min(boxes.extent_of(empty.boxes[-1]))
         if any(efforts) and self.config.metric == "ms-ssim" and shortest < MS_SSIM_MIN_SIDE:
             raise MlicError(f"with an MS-SSIM model, effort needs tiles of at least {MS_SSIM_MIN_SIDE} pixels")
-
-        def attempt(effort: int) -> tuple[float, int, bytes]:
+        for effort in efforts:
             tiles = self._over_tiles(rgb, "encoding", functools.partial(self._encode, lmbda, effort))
-            data = container.pack(file := empty._replace(tiles=tuple(tile for _, tile in tiles)))
-            if len(efforts) == 1:  # there is nothing to compare it with
-                return 0, effort, data
-            error = distortion(self.config.metric, file, rgb, self.synthesise(file, None))
-            return 8 * len(data) / (rgb.size // 3) + float(lmbda[0]) * error, effort, data
-
-        return min(map(attempt, efforts))[1:]
+            file = empty._replace(tiles=tuple(tile for _, tile in tiles))
+            yield Candidate(effort, file, functools.partial(self.synthesise, file, None) if len(efforts) > 1 else None)
 
     def _encode(self, lmbda: np.ndarray, effort: int, x: np.ndarray) -> container.Tile:
         executor = self._executor(x.shape[1:3], self._portable)

@@ -1,8 +1,8 @@
 """Gradient descent on what a forward pass codes for one tile, for rate plus λ · distortion.
 
 The values of all calls of `code`, in order, are one long vector, and the pass is replayed with that in their places.
-So the analysis drops out, and any model will do. Rounding is relaxed as in descent.py, by stochastic Gumbel
-annealing (Yang, Bamler and Mandt, 2020). The indexes of a Categorical stay as they are.
+So the analysis drops out, and any model will do. annealing.py relaxes the rounding.
+The indexes of a Categorical stay as they are.
 """
 
 import functools
@@ -14,8 +14,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from mlic_jax import metrics, progress
-from mlic_jax.coding.descent import soft_round
+from mlic_jax import metrics
+from mlic_jax.coding.annealing import anneal, mixed_bits, soft_round
 from mlic_jax.coding.efforts import Schedule
 from mlic_jax.distributions import Categorical, Distribution, mass
 from mlic_jax.errors import MlicError, first_line
@@ -29,10 +29,8 @@ class _Relaxing(calls.Code):
         offsets = replay.PLACEHOLDER.bind(value, mean, whole=isinstance(distribution, Categorical))
         if isinstance(distribution, Categorical):
             bits = distribution.bits(offsets)
-        else:  # a mix of two symbols costs the mix of their costs
-            below = jnp.floor(offsets)
-            low, high = (bits_of(mass(distribution, mean + below + up)) for up in (0, 1))
-            bits = low + (offsets - below) * (high - low)
+        else:
+            bits = mixed_bits(offsets, lambda symbols: bits_of(mass(distribution, mean + symbols)))
         return replay.COUNT_BITS.bind(
             jnp.where(where, offsets + mean, 0), jnp.where(where, bits, 0), label=replay.UNNAMED
         )
@@ -81,27 +79,17 @@ class Descent:
         self._params = params
 
     def __call__(self, x: np.ndarray, lmbda: np.ndarray, values: np.ndarray, schedule: Schedule) -> np.ndarray:
-        """Better values, by Adam with little momentum and a falling rate. The pass is given λ, as [1]."""
+        """Returns better values for the tile x. The pass is given λ, as [1]."""
         fixed = self._params(), *programs.put((x, lmbda))
-        random = np.random.default_rng(0)
-        mean = np.zeros_like(values)
-        square = np.zeros_like(values)
-        for step in progress.track(range(schedule.steps), "descending", "step"):
-            temperature = schedule.temperatures[0] * (schedule.temperatures[1] / schedule.temperatures[0]) ** (
-                step / (schedule.steps - 1)
-            )
+
+        def gradient_at(values: np.ndarray, temperature: float, random: np.random.Generator) -> Array:
             settings = np.array([schedule.lambda_factor, temperature], np.float32)
             noise = schedule.noise_scale * random.logistic(size=len(values)).astype(np.float32)
             try:
-                gradient = np.asarray(self._program(*fixed, values, noise, settings))
+                return self._program(*fixed, values, noise, settings)
             except MlicError:
                 raise
             except (NotImplementedError, ValueError) as error:
                 raise MlicError(f"effort needs the gradient of this model's decoder: {first_line(error)}") from error
-            gradient = np.where(np.abs(gradient) < 1e15, gradient, 0)  # NaN too
-            mean = 0.6 * mean + 0.4 * gradient
-            square = 0.99 * square + 0.01 * gradient**2
-            unbiased = (1 - 0.99 ** (step + 1)) ** 0.5 / (1 - 0.6 ** (step + 1))
-            rate = schedule.learning_rate * (1 - 0.9 * step / schedule.steps) * unbiased
-            values = values - rate * mean / (np.sqrt(square) + schedule.epsilon)
-        return values
+
+        return anneal(gradient_at, values, schedule)

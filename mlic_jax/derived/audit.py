@@ -17,8 +17,8 @@ from mlic_jax.derived.traces import trace
 from mlic_jax.engine.boxes import round_up
 from mlic_jax.errors import MlicError
 from mlic_jax.forward import calls, lifted
+from mlic_jax.forward.config import RegisteredConfig
 from mlic_jax.forward.example import Example
-from mlic_jax.forward.registry import RegisteredConfig
 from mlic_jax.runtime import jaxprs
 
 _TOLERANCE = 0.01

@@ -18,7 +18,7 @@ from mlic_jax import distributions as d
 from mlic_jax.derived import elementary, sums
 from mlic_jax.derived.binarization import Tail
 from mlic_jax.forward import calls
-from mlic_jax.model.priors import prior_logits
+from mlic_jax.model.densities import cumulative_logits
 
 CODE = calls.marker("mlic_code")
 CDF_INPUT = calls.marker("mlic_cdf_input")
@@ -130,7 +130,7 @@ def _factorized(weights: dict[str, ndarray], chosen: ndarray) -> Tail:
         """Few pairs of a channel and an edge differ, so each is computed once."""
         pairs, back = np.unique((2 * edges).astype(np.int64) * count + channels.take(at), return_inverse=True)
         points, own = (pairs // count / 2).astype(np.float32), {k: x[pairs % count] for k, x in weights.items()}
-        logits = prior_logits(own, points + own["medians"], softplus, elementary.tanh)
+        logits = cumulative_logits(own, points + own["medians"], softplus, elementary.tanh)
         return elementary.logistic(logits * -np.sign(points)).take(back)
 
     return tail

@@ -4,14 +4,12 @@ It starts as Tran's lapped DCT. Its weights are rotations, which g_a applies and
 stay each other's inverse however far training turns them. They end up as short, wavelet-like functions.
 """
 
-from typing import Any
-
 import flax.linen as nn
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from ..model.config import CELL, ModelConfig, Params
+from ..model.config import CELL, ModelConfig
 from ..model.layers import starting_at
 from ..ops.convolution import from_blocks, to_blocks
 from ..ops.lapping import filter_edges, pick_rows
@@ -19,10 +17,6 @@ from .spectrum import block_dct, dct, kept
 
 HALF = CELL // 2
 COLOURS = (np.array([[1, 1, 1], [1, 0, -1], [1, -2, 1]]) / np.sqrt([[3], [2], [6]])).astype(np.float32)
-
-
-def coefficients(config: ModelConfig, params: Params, x: Array) -> Any:
-    return FilterBank(config).apply({"params": params["bank"]}, x, method="analyse")
 
 
 def _filtered(x: Array, matrix: Array) -> Array:

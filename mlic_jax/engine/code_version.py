@@ -5,7 +5,8 @@ from collections.abc import Hashable
 from typing import Any
 
 import mlic_jax.embedded.family  # so that a later import of these is not taken for a change
-import mlic_jax.model.paper  # noqa: F401
+import mlic_jax.embedded.trellis
+import mlic_jax.model.mlic  # noqa: F401
 
 _FOLDERS = ("mlic_jax.model.", "mlic_jax.ops.", "mlic_jax.embedded.")
 

@@ -10,7 +10,7 @@ import numpy as np
 
 from mlic_jax.embedded import EMBEDDED_MODELS, Embedded
 from mlic_jax.engine.plan import Plans
-from mlic_jax.model.config import FAMILIES, ModelConfig
+from mlic_jax.model.config import BUILT_IN_TRANSFORMS, ModelConfig
 from mlic_jax.runtime import forks
 
 TRACED_FOLDERS = ("ops", "model", "embedded")  # a shipped plan holds a hash of each, as a constant of that name
@@ -53,7 +53,7 @@ def _version() -> Hashable:
 
 def _plain(config: ModelConfig) -> ModelConfig:
     """Configs that differ only in what they were trained for share the first trace, which is the long one."""
-    transforms = config.transforms if config.transforms in FAMILIES.built_in else "residual"
+    transforms = config.transforms if config.transforms in BUILT_IN_TRANSFORMS else "residual"
     lambdas = (1.0, 2.0) if config.variable_rate else (1.0,)
     return dataclasses.replace(config, transforms=transforms, lambdas=lambdas, metric="mse")
 

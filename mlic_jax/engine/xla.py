@@ -19,6 +19,7 @@ from mlic_jax.engine import exact, fixed_point, pieces, plan, products
 from mlic_jax.engine.boxes import Extent
 from mlic_jax.engine.plan import Bound, Forms, Op, Plans
 from mlic_jax.model.config import ModelConfig, Params
+from mlic_jax.model.families import family_of
 from mlic_jax.ops import checkerboard, contexts, lapping, layers
 from mlic_jax.ops.named import OPS
 from mlic_jax.runtime import forks, jaxprs, programs
@@ -185,10 +186,11 @@ class Whole:
     def __init__(self, config: ModelConfig, name: str, params: Params) -> None:
         def apply(params: Params, x: Array, gain: Array) -> Array:
             if name == "h_a":
-                return config.family.h_a(config).apply({"params": params}, x)
-            return config.family.transform(name, config).apply({"params": params}, x, gain).astype(np.float32)
+                h_a: Any = family_of(config).h_a(config)
+                return h_a.apply({"params": params}, x)
+            return family_of(config).transform(name, config).apply({"params": params}, x, gain).astype(np.float32)
 
-        params = config.family.transform_params(name, params)
+        params = family_of(config).transform_params(name, params)
         self._program = programs.Program(apply)
         self._placed = programs.per_device(functools.partial(programs.put, params))
         self._smallest = (

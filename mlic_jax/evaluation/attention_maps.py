@@ -1,7 +1,7 @@
 """What one position reads in the global contexts: a single row of each attention matrix."""
 
 import functools
-from typing import Any, cast
+from typing import Any
 
 import jax
 import numpy as np
@@ -12,18 +12,19 @@ from mlic_jax.model.config import CELL, ModelConfig, Params
 from mlic_jax.model.contexts import HEADS, Embedding
 from mlic_jax.model.mlic import MLIC
 from mlic_jax.ops import attention, checkerboard
+from mlic_jax.weights.architectures import architecture_of
 from mlic_jax.weights.configs import Config
 from mlic_jax.weights.tensors import Model
 
 
 def with_global_context(config: Config, wanted_by: str) -> ModelConfig:
     """Refuses any other model."""
-    if config.derived:
-        raise MlicError(f"{wanted_by} is for MLIC++ and the embedded models, not for {config.describe()}")
-    mlic = cast(ModelConfig, config)
-    if not mlic.intra_context and mlic.inter_context == "none":
+    if not isinstance(config, ModelConfig):
+        other = architecture_of(config).describe()
+        raise MlicError(f"{wanted_by} is for MLIC++ and the embedded models, not for {other}")
+    if not config.intra_context and config.inter_context == "none":
         raise MlicError(f"{wanted_by} is about attention, and this model has no global context")
-    return mlic
+    return config
 
 
 def attention_row(config: ModelConfig, query: Any, keys: Any, heads: int, where: np.ndarray) -> np.ndarray:

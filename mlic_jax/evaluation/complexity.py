@@ -22,13 +22,15 @@ from mlic_jax.distributions import Normal
 from mlic_jax.embedded.filterbank import FilterBank
 from mlic_jax.engine.boxes import ceil_div
 from mlic_jax.forward import calls
-from mlic_jax.forward.registry import RegisteredConfig
+from mlic_jax.forward.config import RegisteredConfig
 from mlic_jax.model import contexts, layers
-from mlic_jax.model.config import CELL, FAMILIES, ModelConfig
-from mlic_jax.model.mlic import MLIC, param_shapes
+from mlic_jax.model.config import BUILT_IN_TRANSFORMS, CELL, ModelConfig
+from mlic_jax.model.families import family_of
+from mlic_jax.model.mlic import MLIC
 from mlic_jax.runtime import jaxprs
 from mlic_jax.runtime.programs import memory_of
 from mlic_jax.weights import configs
+from mlic_jax.weights.architectures import architecture_of
 from mlic_jax.weights.tensors import flatten
 
 _PACKED = {"parameters_anchor", "parameters_nonanchor", "fusion", "proj", "slope"}
@@ -65,9 +67,9 @@ class Costs(NamedTuple):
 
 
 def count_costs(config: configs.Config, height: int, width: int) -> Costs:
-    if config.derived:
+    if not isinstance(config, ModelConfig):
         return _registered_costs(cast(RegisteredConfig, config), height, width)
-    modules = _mlic_costs(cast(ModelConfig, config), height, width)
+    modules = _mlic_costs(config, height, width)
 
     def side(*others: str) -> Cost:
         shared = modules.get("bank", Cost()).macs // 2  # each side runs the filter bank in one direction
@@ -83,7 +85,7 @@ def module_costs(config: configs.Config, height: int, width: int) -> dict[str, C
 
 def _mlic_costs(config: ModelConfig, height: int, width: int) -> dict[str, Cost]:
     costs: dict[str, Cost] = collections.defaultdict(Cost)
-    shapes = param_shapes(config)
+    shapes = architecture_of(config).param_shapes()
     for name, value in flatten(shapes).items():
         costs[_group(name.split("/"))].parameters += value.size
 
@@ -112,17 +114,17 @@ def _mlic_costs(config: ModelConfig, height: int, width: int) -> dict[str, Cost]
 
     with nn.intercept_methods(count):
         jax.eval_shape(MLIC(config).apply, {"params": shapes}, jax.ShapeDtypeStruct((1, height, width, 3), jnp.float32))
-    if config.transforms not in FAMILIES.built_in:
+    if config.transforms not in BUILT_IN_TRANSFORMS:
         costs["g_a"].macs, costs["g_s"].macs = _own_macs(config, height, width)
     return dict(costs)
 
 
 def _own_macs(config: ModelConfig, height: int, width: int) -> Iterator[int]:
     """Of a user's g_a and g_s, whose layers are unknown: every convolution and matrix product that they trace to."""
-    family, cells = config.family, (ceil_div(height, CELL), ceil_div(width, CELL))
+    family, cells = family_of(config), (ceil_div(height, CELL), ceil_div(width, CELL))
     shapes = {"g_a": (cells[0] * CELL, cells[1] * CELL, 3), "g_s": (*cells, config.latent_channels)}
     for name, shape in shapes.items():
-        variables = {"params": family.transform_params(name, param_shapes(config))}
+        variables = {"params": family.transform_params(name, architecture_of(config).param_shapes())}
         x = jax.ShapeDtypeStruct((1, *shape), jnp.float32)
         traced = jax.make_jaxpr(family.transform(name, config).apply)(variables, x, 1.0)
         yield sum(map(jaxprs.macs, jaxprs.equations(traced)))
@@ -173,7 +175,7 @@ def _registered_costs(config: RegisteredConfig, height: int, width: int) -> Cost
 
 def _profile(config: ModelConfig, side: int, run: bool, memory_gb: float) -> dict[str, Any]:
     """One forward pass. It gets a process of its own, so that the peak memory is its own."""
-    shapes, x = param_shapes(config), jax.ShapeDtypeStruct((1, side, side, 3), jnp.float32)
+    shapes, x = architecture_of(config).param_shapes(), jax.ShapeDtypeStruct((1, side, side, 3), jnp.float32)
     compiled = jax.jit(lambda params, x: MLIC(config).apply({"params": params}, x)[:4]).lower(shapes, x).compile()
     peak = memory_of(compiled)
     row = {"seconds": None, "peak_gb": peak / 1e9, "measured": run and peak / 1e9 <= memory_gb}

@@ -12,14 +12,14 @@ from mlic_jax.engine.pixels import as_pixels
 from mlic_jax.errors import MlicError
 from mlic_jax.evaluation.scores import Outcome, Trial
 from mlic_jax.images.picture import Picture
-from mlic_jax.model.config import Params
+from mlic_jax.model.config import ModelConfig, Params
 from mlic_jax.model.mlic import MLIC
 from mlic_jax.runtime import programs
 from mlic_jax.weights.tensors import Model
 
 
 def estimates(model: Model, qualities: Sequence[float | None]) -> Trial:
-    estimator = RegisteredCoder(model).estimate if model.config.derived else _mlic_estimator(model)
+    estimator = _mlic_estimator(model) if isinstance(model.config, ModelConfig) else RegisteredCoder(model).estimate
 
     def outcome(rgb: np.ndarray, quality: float | None) -> Outcome:
         decoded, bits = estimator(rgb, quality)
@@ -33,7 +33,7 @@ def estimates(model: Model, qualities: Sequence[float | None]) -> Trial:
 def why_undecodable(model: Model) -> str | None:
     """A registered model may read what it has not yet coded. It has likelihoods all the same."""
     try:
-        if model.config.derived:
+        if not isinstance(model.config, ModelConfig):
             RegisteredCoder(model).check()
     except MlicError as error:
         return str(error)

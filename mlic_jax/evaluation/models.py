@@ -8,7 +8,8 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 
 from mlic_jax import progress
-from mlic_jax.coding.encoder import coder_for, encode
+from mlic_jax.coding.coders import coder_for
+from mlic_jax.coding.encoder import encode
 from mlic_jax.coding.options import Options
 from mlic_jax.coding.picture import PictureCoder
 from mlic_jax.errors import MlicError

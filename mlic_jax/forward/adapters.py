@@ -15,7 +15,6 @@ from mlic_jax.errors import MlicError
 from mlic_jax.forward import parts
 from mlic_jax.forward.fields import Field
 from mlic_jax.forward.replacements import takes
-from mlic_jax.model.family import Family
 
 
 class Adapter:
@@ -56,10 +55,6 @@ class Adapter:
             if not field.settable and getattr(instance, key) != field.default:
                 raise MlicError(f"the field {key!r} cannot be stored, so it must keep its default")
         return {key: getattr(instance, key) for key, field in self.fields().items() if field.settable}
-
-    def family(self, settings: Mapping[str, Any]) -> Family | None:
-        """Returns the optimiser's rules for the model's weights, if it has rules of its own."""
-        return None
 
     def check_rebuilt(self, instance: Any, module: nn.Module, x: Any, arguments: Mapping[str, Any]) -> None:
         """Refuses an instance that computes something else than the module that its settings make."""

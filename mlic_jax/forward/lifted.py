@@ -23,7 +23,6 @@ from mlic_jax.forward import calls, parts
 from mlic_jax.forward.adapters import Adapter
 from mlic_jax.forward.fields import Field, errors_of_a_copy
 from mlic_jax.model.config import CELL, TRAINED_QUALITIES
-from mlic_jax.model.family import Family
 
 
 def is_lifted(model: type) -> bool:
@@ -86,6 +85,7 @@ class LiftedAdapter(Adapter):
                 "would hold. Copy that file too, and call `send` where today's entropy.py and priors.py do"
             )
         self.sender = sender = sys.modules[f"{package}.sending"].sender
+        self.find_medians = getattr(sys.modules.get(f"{package}.priors"), "find_medians", None)
 
         class Forward(model):
             """The copy's model. Called with `code`, it is a forward pass, and returns only x̂."""
@@ -120,6 +120,3 @@ class LiftedAdapter(Adapter):
 
     def made(self, instance: Any) -> bool:
         return type(instance) in (self.model, self._forward)
-
-    def family(self, settings: Mapping[str, Any]) -> Family | None:
-        return getattr(settings["config"], "family", None)

@@ -10,7 +10,6 @@ from typing import Any
 
 import flax.linen as nn
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from mlic_jax import distributions as d
@@ -20,6 +19,7 @@ from mlic_jax.forward.replacements import Kind, if_taken
 from mlic_jax.model.config import DEFAULT_QUALITY, HYPER_CELL, ModelConfig
 from mlic_jax.model.contexts import ChannelContext, DepthRB, Embedding, InterContext, IntraContext, LocalContext
 from mlic_jax.model.entropy import EntropyParameters, Prediction, ResidualPrediction, SliceModel, join, rebuild
+from mlic_jax.model.families import family_of
 from mlic_jax.model.layers import Conv
 from mlic_jax.model.priors import LOGISTIC_SLOPE, LOWEST_SCALE
 from mlic_jax.model.transforms import Analysis, HyperAnalysis, HyperSynthesis, Synthesis
@@ -98,7 +98,7 @@ class Slices(nn.Module):
         if "local" in self.own and config.local_context in ("convolution", "stacked"):
             config = dataclasses.replace(config, local_context="attention")  # which is the one that is swapped
         models: list[Any] = [
-            config.family.slice(config, i, swap, name=f"slices_{i}") for i in range(len(config.slices))
+            family_of(config).slice(config, i, swap, name=f"slices_{i}") for i in range(len(config.slices))
         ]
         if self.context:
             finished: list[Array] = []
@@ -146,7 +146,7 @@ class MLICPlusPlus(nn.Module):
     def setup(self) -> None:
         config, own = self.config, replaced(self)
         _check_replacements(self)
-        family = replacements.with_transforms(config.family, own)
+        family = replacements.with_transforms(family_of(config), own)
         for name, build in family.shared.items():
             setattr(self, name, build(config))
         shared = {name: getattr(self, name) for name in family.shared}
@@ -207,19 +207,3 @@ def _gain(config: ModelConfig, lmbda: Any) -> Array:
     if not config.variable_rate:
         raise MlicError(ONE_RATE)
     return jnp.sqrt(jnp.asarray(lmbda, jnp.float32) / config.lambda_at(DEFAULT_QUALITY)).reshape(-1, 1, 1, 1)
-
-
-def matching_inputs(model: MLICPlusPlus, name: str, inputs: int) -> np.ndarray | None:
-    """Returns the inputs of a kernel that the paper's model has too, if contexts may have added others to it.
-
-    That is so for the first layers of the first slice's entropy parameters, when a context answers from Φh alone.
-    Their inputs are Φlc if it is the second pass, then any such answers, and then Φh.
-    """
-    passes = {f"mem/slices_0/parameters_{half}/conv0/kernel": half for half in ("anchor", "nonanchor")}
-    if name not in passes:
-        return None
-    config = model.config
-    papers = config.param_shapes()["mem"]["slices_0"][f"parameters_{passes[name]}"]["conv0"]["kernel"].shape[2]
-    locals_ = {"none": 0, "both": 2}.get(config.local_context, 1) if passes[name] == "nonanchor" else 0
-    before = 2 * config.context_width * locals_
-    return np.r_[:before, inputs - papers + before : inputs] if inputs > papers else None

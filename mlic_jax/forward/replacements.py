@@ -16,9 +16,9 @@ from jax import Array
 
 from mlic_jax.engine.boxes import ceil_div
 from mlic_jax.errors import MlicError
-from mlic_jax.model import paper
 from mlic_jax.model.config import CELL, FAMILIES, HYPER_CELL, ModelConfig
 from mlic_jax.model.entropy import call_context
+from mlic_jax.model.families import PAPER
 from mlic_jax.model.family import Family
 from mlic_jax.model.transforms import ChannelGains
 
@@ -208,4 +208,4 @@ def register_transforms(name: str, analysis: type[nn.Module], synthesis: type[nn
     for kind in (analysis, synthesis):
         if not (isinstance(kind, type) and issubclass(kind, nn.Module)):
             raise MlicError(f"register_transforms takes two subclasses of flax.linen.Module, not {kind!r}")
-    FAMILIES.add(name, with_transforms(paper.FAMILY, {"analysis": analysis, "synthesis": synthesis}, stateless=True))
+    FAMILIES.add(name, with_transforms(PAPER, {"analysis": analysis, "synthesis": synthesis}, stateless=True))

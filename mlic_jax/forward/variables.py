@@ -16,3 +16,21 @@ def as_weights(variables: Mapping[str, Any]) -> Params:
     others = {name: part for name, part in variables.items() if name not in ("params", *_SOWN)}
     others = {name: part for name, part in others.items() if isinstance(part, Mapping)}
     return {**variables.get("params", {}), **({COLLECTIONS: others} if others else {})}
+
+
+def learned(params: Params) -> Params:
+    """Returns the part of the tree that the optimiser moves."""
+    return {name: part for name, part in params.items() if name != COLLECTIONS}
+
+
+def collections_of(params: Params) -> Params:
+    """Returns the rest of the tree, which the forward pass moves."""
+    return {name: part for name, part in params.items() if name == COLLECTIONS}
+
+
+def flatten(params: Params, prefix: str = "") -> dict[str, Any]:
+    """By sorted name, such as "h_a/conv0/kernel"."""
+    flat: dict[str, Any] = {}
+    for key, value in params.items():
+        flat |= flatten(value, f"{prefix}{key}/") if isinstance(value, Mapping) else {f"{prefix}{key}": value}
+    return dict(sorted(flat.items()))

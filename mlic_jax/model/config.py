@@ -5,7 +5,6 @@ This file imports no JAX, so that a codec can read a config without waiting for 
 """
 
 import dataclasses
-import importlib
 from collections.abc import Mapping
 from typing import Any, Literal
 
@@ -15,17 +14,11 @@ from .schema import conform, require
 Params = Mapping[str, Any]
 CELL = 16  # pixels along a side of one position of y
 HYPER_CELL = 4  # positions of y along a side of one position of z
-ENTROPY_PARTS = ("h_a", "h_s", "mem", "prior")  # of a model's params
 LOWEST_QUALITY, DEFAULT_QUALITY, HIGHEST_QUALITY = 0, 4, 10
 TRAINED_QUALITIES = (1, 6)  # those of a variable-rate model's two λ. Beyond them, it extrapolates
-TRANSFORM_SIZES = ("latent_width", "pixel_width", "analysis_blocks", "synthesis_blocks", "coarse_blocks", "light_from")
 
-_ROOT = __name__.removesuffix(".model.config")
-FAMILIES: Registry[Any] = Registry(
-    "family of transforms",
-    "register_transforms",
-    {"residual": f"{_ROOT}.model.paper", "lapped": f"{_ROOT}.embedded.family"},
-)
+BUILT_IN_TRANSFORMS = ("residual", "lapped")  # the paper's, and the embedded models'
+FAMILIES: Registry[Any] = Registry("family of transforms", "register_transforms", reserved=BUILT_IN_TRANSFORMS)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -55,17 +48,16 @@ class ModelConfig:
     parameter_widths: tuple[int, ...] = (320, 256, 128)
     residual_widths: tuple[int, ...] = (224, 128)
     distribution: Literal["normal", "logistic"] = "normal"
+    inter_head_width: int = 0  # in the inter-slice context; 0 for S
 
-    # Sizes for other families of transforms. The paper's read none of them.
+    # These are not in the paper. They are for the networks in embedded/.
+    trellis: float = 0.0  # what a squared error of one step in y is worth, in bits; 0 for plain rounding
     latent_width: int = 96
     pixel_width: int = 64
     analysis_blocks: int = 1
     synthesis_blocks: int = 4
-
-    inter_head_width: int = 0  # in the inter-slice context; 0 for S
-    coarse_blocks: int = 0  # another of the sizes above
-    trellis: float = 0.0  # what a squared error of one step in y is worth, in bits; 0 for plain rounding
-    light_from: int = 0  # slices from this channel of y on get light contexts, with lapped transforms; 0 for none
+    coarse_blocks: int = 0
+    light_from: int = 0  # slices from this channel of y on get light contexts; 0 for none
 
     def __post_init__(self) -> None:
         def check(key: str, holds: object, rule: str) -> None:
@@ -97,15 +89,6 @@ class ModelConfig:
             check("slices", set(self.slices) == {self.context_width}, "all equal to model.context_width")
 
     @property
-    def family(self) -> Any:
-        """The `Family` of networks that `transforms` names."""
-        return FAMILIES[self.transforms]
-
-    @property
-    def derived(self) -> bool:
-        return False
-
-    @property
     def lapped(self) -> bool:
         """Whether y holds a picture's coefficients, as in the embedded models."""
         return self.transforms == "lapped"
@@ -123,11 +106,6 @@ class ModelConfig:
     def variable_rate(self) -> bool:
         return len(self.lambdas) == 2
 
-    @property
-    def multiple(self) -> int:
-        """What the sides of a training crop must divide by."""
-        return CELL
-
     def channels_of(self, index: int) -> slice:
         return slice(sum(self.slices[:index]), sum(self.slices[: index + 1]))
 
@@ -140,30 +118,6 @@ class ModelConfig:
         """λ for a quality (a number or an array). The paper's six λ are also evenly spaced in the logarithm."""
         low, high, (first, last) = self.lambdas[0], self.lambdas[-1], TRAINED_QUALITIES
         return low * (high / low) ** ((quality - first) / (last - first))
-
-    def changes(self) -> dict[str, Any]:
-        """The fields that differ from the defaults."""
-        return {f.name: getattr(self, f.name) for f in dataclasses.fields(self) if getattr(self, f.name) != f.default}
-
-    def identity(self, unread: bool = False) -> dict[str, Any]:
-        """What a file's model id covers. With `unread`, also the sizes that the paper's transforms never read."""
-        ignored = ["metric"] if self.variable_rate else ["metric", "lambdas"]
-        if self.transforms == "residual" and not unread:
-            ignored += TRANSFORM_SIZES
-        return {key: value for key, value in self.changes().items() if key not in ignored}
-
-    def to_table(self) -> dict[str, Any]:
-        return dataclasses.asdict(self)
-
-    def describe(self) -> str:
-        kind = f"the {self.layout} layout" if self.transforms == "residual" else f"{self.transforms} transforms"
-        return f"{kind}, N = {self.channels}, M = {self.latent_channels}, {len(self.slices)} slices"
-
-    def param_shapes(self) -> Params:
-        return importlib.import_module(".mlic", __package__).param_shapes(self)
-
-    def initial_params(self, key: Any) -> Params:
-        return importlib.import_module(".mlic", __package__).initial_params(self, key)
 
 
 def gain_at(config: Any, quality: Any) -> Any:

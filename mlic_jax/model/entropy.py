@@ -3,7 +3,6 @@
 Training, encoding and decoding all run `rebuild`. They differ only in the `Quantize` that they pass.
 """
 
-import functools
 import inspect
 from collections.abc import Callable, Sequence
 from typing import Any, ClassVar, NamedTuple, Protocol
@@ -18,9 +17,6 @@ from ..ops.layers import half_tanh
 from .config import ModelConfig
 from .contexts import ChannelContext, InterContext, IntraContext, LocalContext, StackedContext
 from .layers import Conv, stack
-from .priors import conditional_cdf
-from .quantizers import quantizer_of
-from .sending import send
 
 
 class Prediction(NamedTuple):
@@ -200,40 +196,3 @@ class Slice(nn.Module):
 
 def _split(outputs: Array) -> Prediction:
     return Prediction(*jnp.split(outputs.astype(jnp.float32), 2, axis=-1))
-
-
-class Latents(NamedTuple):
-    y_hat: Array
-    means: Array
-    scales: Array  # before the lower bound of 0.11
-
-
-class MEM(nn.Module):
-    """MEM++ in float, on any latent y [b, h, w, M] with side information Φh [b, h, w, 2M].
-
-    `rounding` takes y - μ for each pass. By default it rounds, or searches the config's trellis.
-    """
-
-    config: ModelConfig
-    remat: bool = False
-
-    def setup(self) -> None:
-        kind: Any = self.config.family.slice
-        kind = nn.remat(kind, methods=SLICE_METHODS) if self.remat else kind
-        self.slices = [kind(self.config, i) for i in range(len(self.config.slices))]
-
-    def __call__(self, y: Array, hyper: Array, rounding: Callable[[Array], Array] | None = None) -> Latents:
-        quantizer = quantizer_of(self.config)
-        inside = jnp.ones((1, *y.shape[1:3], 1), bool)
-
-        def quantize(index: int, half: int, prediction: Prediction) -> Array:
-            offsets = checkerboard.take(y[..., self.config.channels_of(index)], half) - prediction.mean
-            if rounding:
-                return rounding(offsets) + prediction.mean
-            where = checkerboard.take(inside, half)  # an odd width gains a column
-            cdf = functools.partial(conditional_cdf, scale=prediction.scale, distribution=self.config.distribution)
-            return send(quantizer(offsets, prediction.scale, where), offsets, cdf, "y", where) + prediction.mean
-
-        slices, predictions = rebuild(self.slices, hyper, quantize)
-        scales, means = (unpack(passes, y.shape[2]) for passes in zip(*predictions, strict=True))
-        return Latents(join(*slices), means, scales)

@@ -4,7 +4,6 @@ x ─► g_a ─► y ───────────────────�
             └─► h_a ─► z ─► ẑ ─► h_s ─► Φh ─┘
 """
 
-import functools
 import math
 from typing import Any, NamedTuple
 
@@ -17,12 +16,11 @@ from jax import Array
 from ..errors import MlicError
 from ..ops import sharding
 from ..ops.convolution import extend
-from .config import CELL, DEFAULT_QUALITY, HYPER_CELL, ModelConfig, Params, gain_at
-from .entropy import MEM
+from .config import CELL, DEFAULT_QUALITY, HYPER_CELL, ModelConfig, gain_at
+from .families import family_of
+from .mem import MEM
 from .priors import FactorizedPrior
 from .quantizers import quantizer_of
-
-_SMALLEST = (1, 64, 64, 3)
 
 
 class Coded(NamedTuple):
@@ -65,10 +63,10 @@ class _Hyperprior(nn.Module):
     remat: bool = False
 
     def setup(self) -> None:
-        family = self.config.family
+        family = family_of(self.config)
         self.h_a = family.h_a(self.config)
         self.h_s = family.h_s(self.config)
-        self.prior = FactorizedPrior(self.config)
+        self.prior = FactorizedPrior(family.prior_spread)
         self.mem = MEM(self.config, self.remat)
 
     def code(self, y: Array, noise_keys: Array | None = None) -> Coded:
@@ -122,7 +120,7 @@ class MLIC(_Hyperprior):
 
     def setup(self) -> None:
         super().setup()
-        family = self.config.family
+        family = family_of(self.config)
         for name, build in family.shared.items():
             setattr(self, name, build(self.config))
         shared = {name: getattr(self, name) for name in family.shared}
@@ -150,18 +148,3 @@ class MLIC(_Hyperprior):
         gain = gain_at(self.config, quality.reshape(-1, 1, 1, 1))
         coded = self.code(self.g_a(extend(x, CELL), gain), noise_keys)
         return Output(self.g_s(coded.y_hat, gain)[:, : x.shape[1], : x.shape[2]], *coded)
-
-
-def initial_params(config: ModelConfig, key: Array) -> Params:
-    return MLIC(config).lazy_init(key, jax.ShapeDtypeStruct(_SMALLEST, jnp.float32))["params"]
-
-
-def param_shapes(config: ModelConfig) -> Params:
-    return _param_shapes(config, config.family)
-
-
-@functools.lru_cache(maxsize=16)
-def _param_shapes(config: ModelConfig, family: Any) -> Params:
-    """The family is part of the key, as a name may be registered again."""
-    x = jax.ShapeDtypeStruct(_SMALLEST, jnp.float32)
-    return jax.eval_shape(lambda x: MLIC(config).init(jax.random.key(0), x), x)["params"]

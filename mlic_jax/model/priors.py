@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 
 from ..ops.gradients import lower_bound, round_through
-from .config import ModelConfig, Params
+from .config import Params
 from .densities import LOGISTIC_SLOPE, LOWEST_SCALE, PRIOR_WIDTHS, cumulative_logits
 from .layers import starting_at, uniform
 from .sending import send
@@ -39,9 +39,9 @@ def conditional_bits(offset: Array, scale: Array, distribution: str = "normal") 
     return bits_of(_cdf((0.5 - distance) / scale, distribution) - _cdf((-0.5 - distance) / scale, distribution))
 
 
-def prior_logits(params: Params, z: Any, softplus: Callable = jax.nn.softplus, tanh: Callable = jnp.tanh) -> Any:
+def prior_logits(params: Params, z: Array) -> Array:
     """The logit of z's CDF, for z [..., channels]."""
-    return cumulative_logits(params, z, softplus, tanh)
+    return cumulative_logits(params, z, jax.nn.softplus, jnp.tanh)
 
 
 def find_medians(params: Params) -> Array:
@@ -78,11 +78,11 @@ def mass_between(lower: Array, upper: Array) -> Array:
 class FactorizedPrior(nn.Module):
     """Returns ẑ and its bits; with `noise`, the bits of z + noise."""
 
-    config: ModelConfig
+    spread: Callable[[int], np.ndarray]  # from the number of channels, how wide each one's density starts
 
     @nn.compact
     def __call__(self, z: Array, noise: Array | None = None) -> tuple[Array, Array]:
-        params = prior_weights(self, self.config.family.prior_spread(z.shape[-1]))
+        params = prior_weights(self, self.spread(z.shape[-1]))
         medians = params["medians"]
 
         def cdf(offset: Array) -> Array:

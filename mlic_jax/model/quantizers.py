@@ -1,6 +1,7 @@
 """How y − μ becomes the values that are coded, and what those cost."""
 
 import dataclasses
+from typing import Any
 
 import jax.numpy as jnp
 from jax import Array
@@ -8,7 +9,6 @@ from jax import Array
 from ..ops.gradients import round_through
 from .config import ModelConfig
 from .priors import conditional_bits
-from .trellis import Trellis
 
 
 @dataclasses.dataclass(frozen=True)
@@ -24,7 +24,10 @@ class Rounding:
         return conditional_bits(jnp.round(offsets) if noise is None else offsets + noise, scales, self.distribution)
 
 
-def quantizer_of(config: ModelConfig) -> Rounding | Trellis:
+def quantizer_of(config: ModelConfig) -> Any:
+    """Returns the paper's quantiser, or the trellis if the config asks for that."""
     if config.trellis:
+        from ..embedded.trellis import Trellis  # here, so that the paper's model works without that folder
+
         return Trellis(config.distribution, config.trellis, config.slices)
     return Rounding(config.distribution)

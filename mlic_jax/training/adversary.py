@@ -18,7 +18,7 @@ from jax import Array
 from jax.lax import stop_gradient
 
 from mlic_jax.errors import MlicError
-from mlic_jax.forward.registry import random_streams
+from mlic_jax.forward.config import random_streams
 from mlic_jax.model.config import Params
 from mlic_jax.model.registry import Registry
 from mlic_jax.model.schema import require

@@ -49,7 +49,7 @@ def _check_fits(config: TrainConfig, example: Example) -> None:
     assert config.example is not None
     x, given = example.batch(1)
     given = given if config.example.given_leaves else None
-    shapes = config.model.param_shapes()
+    shapes = config.architecture.param_shapes()
     try:
         jax.eval_shape(lambda params, x, given: outcome(config, params, x, None, None, given).loss, shapes, x, given)
     except Exception as error:  # a user's code raises any kind

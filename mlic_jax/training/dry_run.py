@@ -8,7 +8,7 @@ from typing import Any
 from mlic_jax import progress
 from mlic_jax.data.sources import Source
 from mlic_jax.runtime.programs import usual_settings
-from mlic_jax.training import fitting, hardware, loop, parts, process, resuming
+from mlic_jax.training import fitting, hardware, initialization, loop, process, resuming
 from mlic_jax.training.batches import crops_of, open_pictures, open_validation, validation_example
 from mlic_jax.training.settings import TrainConfig
 
@@ -30,7 +30,7 @@ def dry_run(
         if config.validation and not data:
             open_validation(config, data_dir)
         if config.init:
-            parts.starting_params(config)
+            initialization.starting_params(config)
         source: Any = open_pictures(config, data, data_dir, None).training if data else None
         rates = {
             crop: pictures_per_second(config, source, crop) if source else None for crop in config.examples_from(0)

@@ -20,6 +20,7 @@ from mlic_jax.runtime.jaxprs import shape_of
 from mlic_jax.runtime.programs import memory_of
 from mlic_jax.training import mesh
 from mlic_jax.training.hardware import Hardware
+from mlic_jax.training.models import trainable
 from mlic_jax.training.settings import TrainConfig
 from mlic_jax.training.splitting import reason_not_to_split
 from mlic_jax.training.step import Hyperparameters, State
@@ -205,8 +206,4 @@ def _shortfall(config: TrainConfig, hardware: Hardware, crop: int, fit: Fit) -> 
 def _savings(config: TrainConfig) -> str:
     """Names the ways to save memory that this config has not taken."""
     ways = ["Use smaller examples" if config.example else "Use a smaller crop", "a smaller model"]
-    if not config.remat:
-        ways.append("nn.remat in the model" if config.model.derived else "remat = true")
-    if config.dtype == "float32" and not config.model.derived:
-        ways.append('dtype = "bfloat16"')
-    return ", or ".join(ways)
+    return ", or ".join(ways + trainable(config).memory_savings())

@@ -16,7 +16,17 @@ from mlic_jax.data.sources import Source
 from mlic_jax.errors import MlicError, first_line, is_out_of_memory
 from mlic_jax.runtime import hosts
 from mlic_jax.runtime.programs import host, usual_settings
-from mlic_jax.training import distortions, fitting, hardware, mesh, optimizers, parts, process, resuming
+from mlic_jax.training import (
+    distortions,
+    fitting,
+    freezing,
+    hardware,
+    initialization,
+    mesh,
+    optimizers,
+    process,
+    resuming,
+)
 from mlic_jax.training.batches import (
     Data,
     Prefetch,
@@ -28,6 +38,7 @@ from mlic_jax.training.batches import (
 )
 from mlic_jax.training.folder import Folder
 from mlic_jax.training.loss import Scores
+from mlic_jax.training.models import trainable
 from mlic_jax.training.reports import AHEAD, Reports, Validation, say
 from mlic_jax.training.settings import TrainConfig
 from mlic_jax.training.stacks import Stacks
@@ -41,8 +52,8 @@ def check_config(config: TrainConfig, devices: int) -> Any:
         times = f" × accumulate {config.accumulate}" if config.accumulate > 1 else ""
         raise MlicError(f"batch_size {config.batch_size} does not divide among {devices} devices{times}")
     optimizers.check(config)
-    parts.check_weights(config)
-    parts.check_decodable(config)
+    freezing.check_weights(config)
+    trainable(config).check_decodable()
     needs_vgg = any(distortions.vgg_argument(function) for _, _, function in config.terms())
     return jax.device_get(perceptual.weights()) if needs_vgg else None
 
@@ -52,7 +63,7 @@ def starting_state(config: TrainConfig, folder: Folder) -> State:
     stacks = Stacks(config)
     if folder.saved_step is None:
         with jax.default_device(host()):  # a GPU would compile a kernel for each shape of weight
-            params = stacks.stack(parts.starting_params(config))
+            params = stacks.stack(initialization.starting_params(config))
             return jax.device_get(jax.jit(functools.partial(initial_state, config, stacked=True))(params))
     zeros = jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), mesh.state_shapes(config))
     return stacks.from_checkpoint(folder.restore(stacks.to_checkpoint(zeros)), zeros)
@@ -150,7 +161,7 @@ def run_steps(
     split: NamedSharding,
     validate: Callable[[State], Validation],
 ) -> bool:
-    """Nothing here waits for the step that it has just dispatched. So a stop takes AHEAD + 2 of the prefetched batches."""
+    """Runs the loop. Nothing waits for the step just dispatched, so a stop takes AHEAD + 2 prefetched batches."""
     start = int(state.step)
     folder.start_logs()
     hosts.gather(None)  # if one has lost its bucket by now, no other starts

@@ -1,7 +1,5 @@
 """Rate plus λ · distortion, plus whatever losses the model sows."""
 
-import contextlib
-import functools
 import itertools
 import math
 from collections.abc import Mapping
@@ -11,17 +9,13 @@ import jax
 import jax.numpy as jnp
 from flax.traverse_util import flatten_dict
 from jax import Array
-from jax.lax import stop_gradient
 
 from mlic_jax import metrics
-from mlic_jax.forward import lifted
-from mlic_jax.forward.estimate import estimate
 from mlic_jax.forward.replay import UNNAMED
-from mlic_jax.forward.variables import as_weights
-from mlic_jax.model import mlic
-from mlic_jax.model.config import DEFAULT_QUALITY, Params
-from mlic_jax.model.priors import conditional_bits
-from mlic_jax.training import distortions, parts
+from mlic_jax.forward.variables import as_weights, collections_of, learned
+from mlic_jax.model.config import DEFAULT_QUALITY, Params, gain_at
+from mlic_jax.training import distortions
+from mlic_jax.training.models import Pass, trainable
 from mlic_jax.training.settings import TrainConfig
 
 Scores = dict[str, Array]
@@ -31,17 +25,11 @@ _LOGGED = (  # by the trainer itself
 )  # fmt: skip
 
 
-class Pass(NamedTuple):
-    x_hat: Array
-    bits: dict[str, Array]  # by the name of what was coded, each [b, ...]
-    variables: dict[str, Any]  # Flax's collections that were sown or changed
-
-
 class Outcome(NamedTuple):
     loss: Array
     scores: Scores
     x_hat: Array
-    collections: Params  # as `parts.collections` gives them, after a pass with keys
+    collections: Params  # as `collections_of` gives them, after a pass with keys
 
 
 def rate_distortion(
@@ -84,7 +72,7 @@ def outcome(
 
     level = DEFAULT_QUALITY if quality is None else quality
     losses = bpp + (config.model.lambda_at(level) if lmbda is None else lmbda) * distortion
-    loss = jnp.mean(losses / mlic.gain_at(config.model, level))  # or the high rates would drown the low ones
+    loss = jnp.mean(losses / gain_at(config.model, level))  # or the high rates would drown the low ones
     loss += sum(sown.values())
 
     scores = {"loss": loss, "bpp": bpp.mean(), "psnr": metrics.psnr(x, x_hat).mean()}
@@ -98,7 +86,7 @@ def outcome(
     for kind, values in logged.items():
         for name, value in values.items():
             scores[f"{kind}_{name}" if name in (*_LOGGED, *scores) else name] = value.mean()
-    return Outcome(loss, scores, x_hat, parts.collections(as_weights(variables)))
+    return Outcome(loss, scores, x_hat, collections_of(as_weights(variables)))
 
 
 def draw_qualities(config: TrainConfig, keys: Array | None) -> Array | None:
@@ -131,39 +119,9 @@ def forward(
     given: Any = None,
     lmbda: Any = None,
 ) -> Pass:
-    model: Any = config.model
-    params = {**_cast_kernels(parts.learned(params), config.dtype), **parts.collections(params)}
-    if model.derived and model.adapter.has_own_rates:
-        key = None if keys is None else jax.random.fold_in(keys[0], 2**30)
-        output, variables = model.own_pass(params, x, key, given, quality=quality, noise_keys=keys)
-        return Pass(output.x_hat, lifted.bits_of(output), variables)
-    if model.derived:
-        lmbda = lmbda if quality is None else model.lambda_at(quality)
-        # `estimate` folds the numbers from 0 up into the keys for its noise, and `draw_qualities` has had 2 already.
-        if quality is not None and keys is not None:
-            keys = jax.vmap(lambda key: jax.random.fold_in(key, 0))(keys)
-        key = None if keys is None else jax.random.fold_in(keys[0], 2**30)
-        run = functools.partial(model.forward_in_training, lmbda=lmbda, key=key, given=given)
-        # Stock layers widen a bfloat16 kernel again, so their products are narrowed instead.
-        with jax.default_matmul_precision("bfloat16") if config.dtype == "bfloat16" else contextlib.nullcontext():
-            (x_hat, variables), bits = estimate(run, params, x, keys, detail=True)
-        return Pass(x_hat, bits, variables)
-    out = mlic.MLIC(model, config.remat).apply({"params": params}, x, quality=quality, noise_keys=keys)
-    assert isinstance(out, mlic.Output)
-    y_bits = out.y_bits
-    if config.fit_scales_to == "symbols" and keys is not None and not model.trellis:
-        y_bits = _symbol_bits(out, keys, model.distribution)
-    return Pass(out.x_hat, {"y": y_bits, "z": out.z_bits}, {})
-
-
-def _symbol_bits(out: mlic.Output, keys: Array, distribution: str) -> Array:
-    """The true cost of the rounded symbols, which trains σ, with the noisy cost's gradient for y and μ.
-
-    Noise overstates σ where nearly every symbol is zero, as in the embedded model.
-    """
-    offset = out.y - out.means
-    noisy = conditional_bits(offset + mlic.uniform_noise(keys, offset, 1), stop_gradient(out.scales), distribution)
-    return conditional_bits(jnp.round(offset), out.scales, distribution) + (noisy - stop_gradient(noisy))
+    """Runs the model in the config's dtype. With `keys`, it runs as in training."""
+    params = {**_cast_kernels(learned(params), config.dtype), **collections_of(params)}
+    return trainable(config).forward(params, x, quality, keys, given, lmbda)
 
 
 def _cast_kernels(params: Params, dtype: str) -> Params:

@@ -95,4 +95,6 @@ def _options(config: TrainConfig, devices: Sequence[Any]) -> dict[str, Any] | No
 
 def state_shapes(config: TrainConfig) -> State:
     stacks = Stacks(config)
-    return jax.eval_shape(lambda params: initial_state(config, stacks.stack(params), True), config.model.param_shapes())
+    return jax.eval_shape(
+        lambda params: initial_state(config, stacks.stack(params), True), config.architecture.param_shapes()
+    )

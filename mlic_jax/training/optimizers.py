@@ -11,8 +11,10 @@ import optax
 from jax import Array
 
 from mlic_jax.errors import MlicError, first_line
+from mlic_jax.forward.variables import learned
 from mlic_jax.model.config import Params
-from mlic_jax.training import parts
+from mlic_jax.training import constraints, rotations
+from mlic_jax.training.models import trainable
 from mlic_jax.training.settings import TrainConfig
 
 _FACTORIES: dict[str, Callable[..., optax.GradientTransformation]] = {
@@ -71,12 +73,12 @@ def evaluation_weights(config: TrainConfig, state: optax.OptState, params: Param
     for found in filter(is_schedule_free, jax.tree.leaves(state, is_schedule_free)):
         # Under `optax.masked`, z lacks the weights that this optimiser leaves to another.
         z = jax.tree.map(lambda y, z: y if isinstance(z, optax.MaskedNode) else z, params, found.z)
-        params = parts.settled(config.model, optax.contrib.schedule_free_eval_params(found._replace(z=z), params))
+        params = constraints.after_update(config, optax.contrib.schedule_free_eval_params(found._replace(z=z), params))
     return params
 
 
 def _group(config: TrainConfig, stacked: bool, path: tuple[Any, ...], weight: Array) -> str:
-    return parts.group_of(config.model, tuple(key.key for key in path), weight.ndim - stacked)
+    return constraints.group_of(config, tuple(key.key for key in path), weight.ndim - stacked)
 
 
 def _muon(config: TrainConfig, stacked: bool, rate: Any, options: dict[str, Any]) -> optax.GradientTransformation:
@@ -92,8 +94,9 @@ def _muon(config: TrainConfig, stacked: bool, rate: Any, options: dict[str, Any]
     muon = optax.contrib.muon(rate, **options, muon_weight_dimension_numbers=lambda p: jax.tree.map(as_matrix, p))
     adams = {name: optax.adam(rate * times, b2=0.99) for name, times in (("linear", 0.05), ("prior", 3), ("rest", 1))}
     # Checkpoints hold this group's step count under the same name, whether or not a model has any rotations.
-    on_angles = parts.family(config.model).on_angles or (lambda inner: optax.chain(optax.identity(), inner))
-    groups = {"kernels": muon, "rotations": on_angles(optax.adam(rate * config.rotation_rate, b2=0.99)), **adams}
+    adam = optax.adam(rate * config.rotation_rate, b2=0.99)
+    turning = rotations.on_angles(adam) if trainable(config).has_filter_bank else optax.chain(optax.identity(), adam)
+    groups = {"kernels": muon, "rotations": turning, **adams}
     return optax.partition(groups, groups_of)
 
 
@@ -133,7 +136,7 @@ def check(config: TrainConfig) -> None:
             )
         weights: Params = {"layer": {"kernel": jax.ShapeDtypeStruct((2, 3), jnp.float32)}}
     else:
-        weights = parts.learned(config.model.param_shapes())  # it may pick among them by name
+        weights = learned(config.architecture.param_shapes())  # it may pick among them by name
     try:
         updates, _ = jax.eval_shape(lambda rate, weights: first_step(config, rate, weights), 1.0, weights)
         if jax.tree.map(jnp.shape, updates) != jax.tree.map(jnp.shape, weights):

@@ -13,10 +13,11 @@ from mlic_jax.engine.boxes import round_up
 from mlic_jax.errors import MlicError
 from mlic_jax.forward.example import Example
 from mlic_jax.model import schema
-from mlic_jax.model.config import TRANSFORM_SIZES
 from mlic_jax.training.adversary import Adversary
+from mlic_jax.training.models import trainable
 from mlic_jax.training.settings import TrainConfig, rate_is_a_factor
 from mlic_jax.weights import configs
+from mlic_jax.weights.architectures import architecture_of
 from mlic_jax.weights.tensors import flatten
 
 # A wheel carries configs/ inside the package. A checkout has it at the top.
@@ -39,15 +40,7 @@ def _ineffective_keys(config: TrainConfig) -> Iterator[tuple[str, str, str]]:
     for key, value in vars(config.adversary).items():
         if value != getattr(Adversary, key) and not config.adversary.weight:
             yield f"adversary.{key}", "adversary.weight", "adversary.weight is 0"
-    if model.derived:
-        return
-    if not config.decodable:
-        yield "decodable", "model.name", "it is for registered models"
-    if model.trellis and config.fit_scales_to == "noise":
-        yield "fit_scales_to", "model.trellis", "with a trellis, σ is always fitted to the symbols"
-    for key in TRANSFORM_SIZES if model.transforms == "residual" else ():
-        if key in model.changes():
-            yield f"model.{key}", "model.transforms", "the paper's transforms do not read it"
+    yield from trainable(config).ineffective_keys()
 
 
 def read_config(
@@ -99,12 +92,10 @@ def _for_a_dataset(table: dict[str, Any], changed: Sequence[str], example: Examp
         if key in ("crop", *uncropped) and table[key] and not says_their_size:
             raise MlicError(f"{key} would have no effect, since a dataset's examples are taken whole; remove it")
     model: Any = configs.from_table(table.get("model", {}))
-    config = TrainConfig.from_table(table | uncropped | {"crop": round_up(TrainConfig.crop, model.multiple)})
-    if not (model.derived or example.is_picture):
-        raise MlicError(
-            f"MLIC++ takes pictures [height, width, 3], and this dataset has {example.describe()}. "
-            "Register a model for those, and pick it with model.name"
-        )
+    config = TrainConfig.from_table(
+        table | uncropped | {"crop": round_up(TrainConfig.crop, architecture_of(model).multiple)}
+    )
+    architecture_of(model).check_examples(example)
     if len(example.shape) != 3:
         wanted = f"takes arrays [height, width, channels], and this dataset has {example.describe()}"
         if any(name == "ms-ssim" for name, _, _ in config.terms()):
@@ -116,7 +107,7 @@ def _for_a_dataset(table: dict[str, Any], changed: Sequence[str], example: Examp
             f"mlic: warning: `given` is not used, as the model {model.name!r} has no such argument", error=True
         )
         example = Example(example.shape)
-    return dataclasses.replace(config, example=example, model=model.for_examples(example) if model.derived else model)
+    return dataclasses.replace(config, example=example, model=architecture_of(model).for_examples(example))
 
 
 def _parse(override: str) -> tuple[str, Any]:

@@ -14,8 +14,10 @@ import numpy as np
 
 from mlic_jax import __version__
 from mlic_jax.errors import MlicError, first_line
+from mlic_jax.forward.variables import learned
 from mlic_jax.runtime import fingerprint
-from mlic_jax.training import loss, optimizers, parts
+from mlic_jax.training import initialization, loss, optimizers
+from mlic_jax.training.models import trainable
 from mlic_jax.training.settings import TrainConfig
 from mlic_jax.weights import tensors
 
@@ -117,12 +119,12 @@ def code_record(config: TrainConfig, vgg: Any) -> Record:
     A trace holds what the code computes, with its helpers and the values that it closes over, and no comments.
     """
     config = dataclasses.replace(config, remat=False)
-    weights = config.model.param_shapes()
+    weights = config.architecture.param_shapes()
     keys = jax.eval_shape(lambda: jax.random.split(jax.random.key(0), 2))
     crops, givens = zip(*(config.example_at(step).batch(2) for step in (0, 2**31)), strict=True)
 
     def model(params: Any, x: Any, keys: Any, given: Any) -> Any:
-        start = config.model.initial_params(keys[0]) if config.model.derived else None
+        start = trainable(config).users_initial_params(keys[0])
         return start, loss.forward(config, params, x, loss.draw_qualities(config, keys), keys, given)
 
     def distortion(x: Any, x_hat: Any, vgg: Any) -> Any:
@@ -138,7 +140,7 @@ def code_record(config: TrainConfig, vgg: Any) -> Record:
             hashes["discriminator"] = fingerprint.of(discriminator, x, x, keys)
     if not isinstance(config.optimizer, str):
         hashes["optimizer"] = fingerprint.of(
-            lambda weights: optimizers.first_step(config, 1.0, weights), parts.learned(weights)
+            lambda weights: optimizers.first_step(config, 1.0, weights), learned(weights)
         )
     versions = {name: importlib.metadata.version(name) for name in ("jax", "flax", "optax")}
     tracer = versions | {"mlic-jax": __version__, "on": jax.default_backend()}
@@ -163,7 +165,7 @@ def init_record(folder: Any, config: TrainConfig, step: int | None) -> Record:
     if not config.init or (step is not None and step < config.steps):
         return then
     try:
-        now = {"id": tensors.model_id(parts.source_of(config)).hex()}
+        now = {"id": tensors.model_id(initialization.source_of(config)).hex()}
     except MlicError:
         if step is None:
             raise

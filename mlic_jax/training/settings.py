@@ -17,6 +17,7 @@ from mlic_jax.training import distortions
 from mlic_jax.training.adversary import Adversary
 from mlic_jax.training.distortions import DISTORTIONS, Distortion
 from mlic_jax.weights import configs
+from mlic_jax.weights.architectures import Architecture, architecture_of
 
 _NO_KEYS = {"example", "accumulate_is_set"}
 
@@ -85,7 +86,9 @@ class TrainConfig:
         for key in ("seed", "late_crop", "late_crop_step", "threads", "warmup", "rotation_rate", "keep_every"):
             check(key, 0 <= getattr(self, key) < 2**31, "0 or more, and below 2³¹")
         for key in ("crop", "late_crop") if self.late_crop else ("crop",):
-            check(key, getattr(self, key) % self.model.multiple == 0, f"a multiple of {self.model.multiple}")
+            check(
+                key, getattr(self, key) % self.architecture.multiple == 0, f"a multiple of {self.architecture.multiple}"
+            )
             fits = "ms-ssim" not in self._weights() or getattr(self, key) >= MS_SSIM_MIN_SIDE
             check(key, fits, f"at least {MS_SSIM_MIN_SIDE} for the five scales of MS-SSIM")
         check("average", 0 <= self.average < 1, "from 0 to below 1")
@@ -99,10 +102,14 @@ class TrainConfig:
         within = len(levels) > 1 and min(levels) >= LOWEST_QUALITY and max(levels) <= HIGHEST_QUALITY
         check("qualities", within and list(levels) == sorted(levels), "two or more rising qualities from 0 to 10")
         check("batch_size", self.batch_size % self.accumulate == 0, f"divisible by accumulate ({self.accumulate})")
-        if self.model.derived:
+        if not isinstance(self.model, ModelConfig):
             rule = "false for a registered model: use nn.remat in it, or model.remat for a copy of model/"
             check("remat", not self.remat, rule)
             check("fit_scales_to", self.fit_scales_to == "noise", '"noise" for a registered model')
+
+    @property
+    def architecture(self) -> Architecture:
+        return architecture_of(self.model)
 
     @classmethod
     def from_table(cls, table: Any) -> "TrainConfig":
@@ -120,7 +127,7 @@ class TrainConfig:
         """For JSON. A function or an optimiser object leaves only a name."""
         keys = (field.name for field in dataclasses.fields(self) if field.name not in _NO_KEYS)
         return {key: getattr(self, key) for key in keys} | {
-            "model": self.model.to_table(),
+            "model": self.architecture.to_table(),
             "optimizer": self.optimizer if isinstance(self.optimizer, str) else "an object",
             "optimizer_options": dict(self.optimizer_options),
             "distortion": self._weights() if isinstance(self.distortion, tuple) else self._name(),

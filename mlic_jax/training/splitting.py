@@ -12,7 +12,9 @@ from flax.traverse_util import flatten_dict
 from mlic_jax.derived import batch_mixing
 from mlic_jax.derived.plan import Plan
 from mlic_jax.derived.traces import trace
-from mlic_jax.training import loss, mesh, parts
+from mlic_jax.forward.variables import collections_of
+from mlic_jax.training import loss, mesh
+from mlic_jax.training.models import trainable
 from mlic_jax.training.settings import TrainConfig
 
 
@@ -23,10 +25,10 @@ def reason_not_to_split(config: TrainConfig, vgg: Any) -> str | None:
     state = mesh.state_shapes(config)
     if state.discriminator and state.discriminator.collections:
         return "the discriminator's state would change with each part"
-    if parts.collections(state.params):
+    if collections_of(state.params):
         return "the model's batch statistics, or other state, would be those of each part"
 
-    weights = (config.model.param_shapes(), state.discriminator and state.discriminator.params, vgg)
+    weights = (config.architecture.param_shapes(), state.discriminator and state.discriminator.params, vgg)
     batch = batch_mixing.prime_batch_size(_traced_losses(config, weights, 1))
     plan = _traced_losses(config, weights, batch)
     if node := batch_mixing.first_mixing_node(plan, batch):
@@ -39,14 +41,11 @@ def reason_not_to_split(config: TrainConfig, vgg: Any) -> str | None:
 
 def _traced_losses(config: TrainConfig, weights: Any, batch: int) -> Plan:
     """Traces all that a user can add to the loss, up to where the trainer takes means over the batch."""
-    model: Any = config.model
     key = jax.random.key(0)
 
     def losses(weights: Any, x: Any, code: Any, given: Any) -> dict[str, Any]:
         params, discriminator, vgg = weights
-        x_hat, variables = x, dict[str, Any]()  # since MLIC++ itself treats each picture alone
-        if model.derived:
-            x_hat, variables = model.forward_in_training(params, x, code, None, key, given)
+        x_hat, variables = trainable(config).users_pass(params, x, code, key, given)
         logits = discriminator and config.adversary.logits(discriminator, {}, x_hat, key)[0]
         sown = flatten_dict(variables.get("losses", {}), sep="/")
         return sown | {"": (x_hat, loss.distortion_terms(config, x, x_hat, vgg), logits)}

@@ -16,9 +16,9 @@ import jax.numpy as jnp
 import numpy as np
 from flax.traverse_util import unflatten_dict
 
-from mlic_jax.forward.variables import COLLECTIONS
+from mlic_jax.forward.variables import COLLECTIONS, learned
 from mlic_jax.model.config import Params
-from mlic_jax.training import parts
+from mlic_jax.training import constraints, freezing
 from mlic_jax.training.settings import TrainConfig
 from mlic_jax.weights.tensors import flatten
 
@@ -33,11 +33,11 @@ def _arrays(like: Any) -> Any:
 class Stacks:
     def __init__(self, config: TrainConfig) -> None:
         alike = collections.defaultdict(list)
-        weights = parts.learned(config.model.param_shapes()) if config.optimizer in _STACKABLE else {}
+        weights = learned(config.architecture.param_shapes()) if config.optimizer in _STACKABLE else {}
         for name, like in flatten(weights).items():
-            group = parts.group_of(config.model, tuple(name.split("/")), like.ndim)
+            group = constraints.group_of(config, tuple(name.split("/")), like.ndim)
             alone = name if group in ("prior", "rotations") else None  # these are found by name
-            alike[like.shape, group, parts.is_frozen(config, name), alone].append(name)
+            alike[like.shape, group, freezing.is_frozen(config, name), alone].append(name)
         self._members = {names[0]: names for names in alike.values()}
 
     def stack(self, params: Params) -> Params:

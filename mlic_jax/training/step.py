@@ -10,8 +10,9 @@ import numpy as np
 import optax
 from jax import Array
 
+from mlic_jax.forward.variables import collections_of, learned
 from mlic_jax.model.config import Params
-from mlic_jax.training import adversary, parts
+from mlic_jax.training import adversary, constraints, freezing
 from mlic_jax.training.adversary import Discriminator
 from mlic_jax.training.loss import Scores, inputs_of, outcome
 from mlic_jax.training.optimizers import evaluation_weights, optimizer, rate_factor
@@ -58,7 +59,7 @@ class _Pair(NamedTuple):
 
 def initial_state(config: TrainConfig, params: Params, stacked: bool = False) -> State:
     average = jax.tree.map(jnp.copy, params)
-    moments = optimizer(config, stacked).init(parts.learned(params))
+    moments = optimizer(config, stacked).init(learned(params))
     step, examples, skipped, in_a_row, bad_files = (jnp.zeros((), jnp.int32) for _ in range(5))
     state = State(params, average, moments, jnp.zeros((), jnp.float32), step, examples, skipped, in_a_row, bad_files)
     if config.adversary.weight:
@@ -81,8 +82,8 @@ def train_step(
     """
     lmbda, seed, peak_rate = hyperparameters or Hyperparameters.of(config)
     discriminator = state.discriminator
-    weights = _Pair(parts.learned(state.params), discriminator and discriminator.params)
-    collections = _Pair(parts.collections(state.params), discriminator and discriminator.collections)
+    weights = _Pair(learned(state.params), discriminator and discriminator.params)
+    collections = _Pair(collections_of(state.params), discriminator and discriminator.collections)
     loss = functools.partial(_loss, config, state, stacks, lmbda)
     gradients, scores, collections = _gradients(config, loss, weights, collections, batch, seed)
     bad_files = batch["bad_files"].sum()
@@ -135,7 +136,7 @@ def _loss(
     keys: Array,
 ) -> tuple[Array, tuple[Scores, _Pair]]:
     """The sum of the model's loss and the discriminator's, neither of which has a gradient for the other's weights."""
-    params = parts.hold(config, weights.model, jax.lax.stop_gradient(weights.model))
+    params = freezing.hold(config, weights.model, jax.lax.stop_gradient(weights.model))
     params = {**(stacks.unstack(params) if stacks else params), **collections.model}
     x, given = inputs_of(config, batch)
     loss, scores, x_hat, changed = outcome(config, params, x, keys, state.vgg, given, lmbda)
@@ -181,17 +182,15 @@ def _clipped(config: TrainConfig, gradients: Params) -> Params:
 def _model_step(
     config: TrainConfig, state: State, gradients: Params, collections: Params, stacked: bool, peak_rate: Any
 ) -> State:
-    before = parts.learned(state.params)
+    before = learned(state.params)
     descent = optimizer(config, stacked, peak_rate, rate_factor(config, state.step))
     updates, moments = descent.update(_clipped(config, gradients), state.optimizer, before)
-    params = parts.hold(config, parts.settled(config.model, optax.apply_updates(before, updates)), before)
+    params = freezing.hold(config, constraints.after_update(config, optax.apply_updates(before, updates)), before)
 
     decay = jnp.minimum(config.average, state.step / (state.step + 9))
-    average = optax.incremental_update(
-        evaluation_weights(config, moments, params), parts.learned(state.average), 1 - decay
-    )
-    average = parts.hold(config, parts.family(config.model).project(average), params)
-    collections = parts.hold(config, collections, parts.collections(state.params))
+    average = optax.incremental_update(evaluation_weights(config, moments, params), learned(state.average), 1 - decay)
+    average = freezing.hold(config, constraints.project(config, average), params)
+    collections = freezing.hold(config, collections, collections_of(state.params))
     return state._replace(
         params={**params, **collections},
         average={**average, **collections},

@@ -1,5 +1,6 @@
 """The config of a user's copy of `model/`. It stands for ours only if the copy still computes what ours does."""
 
+import dataclasses
 import importlib
 from typing import Any
 
@@ -20,9 +21,9 @@ def as_ours(theirs: Any) -> ModelConfig:
         f'Call mlic_jax.register_model("mine", {package}.MLIC), and pass {package}.MLIC(config) in place of the config'
     )
     try:
-        ours = schema.build(ModelConfig, theirs.to_table(), "model.")
+        ours = schema.build(ModelConfig, dataclasses.asdict(theirs), "model.")
         model = importlib.import_module(f"{package}.mlic").MLIC(theirs)
-    except (MlicError, ImportError, AttributeError) as error:
+    except (MlicError, ImportError, AttributeError, TypeError) as error:
         raise MlicError(f"this config is of an edited copy of the model ({error}). {advice}") from error
     if _fingerprint(model) != _fingerprint(mlic.MLIC(ours)):
         raise MlicError(f"this config is of {package}, a copy of the model that computes something else. {advice}")

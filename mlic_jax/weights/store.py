@@ -57,7 +57,7 @@ def format_of(name: str) -> str:
 
 def to_bytes(model: Model, dtype: str = "float32") -> bytes:
     tensors = narrowed(flatten(model.params), dtype)
-    header = {"version": _VERSION, "config": model.config.to_table()}
+    header = {"version": _VERSION, "config": model.architecture.to_table()}
     return safetensors.numpy.save(tensors, {_KEY: json.dumps(header)})
 
 
@@ -142,13 +142,8 @@ def read_weights(source: str | Path) -> tuple[Any, dict[str, Any]]:
     """
     import jax  # which the embedded models' codec need not wait for
 
-    from mlic_jax.model.mlic import MLIC
-
-    config, params = read_model(source)
-    params = jax.tree.map(np.array, params)  # the stored arrays are read-only
-    if config.derived:
-        return config.remembering_module(), config.variables(params)
-    return MLIC(config), {"params": params}
+    model = read_model(source)
+    return model.architecture.as_linen(jax.tree.map(np.array, model.params))  # the stored arrays are read-only
 
 
 def _training_folder(source: str | Path | None) -> Any:
@@ -199,7 +194,7 @@ def find(source: str | Path | None, wanted: str | bytes) -> Model | None:
         except (MlicError, OSError) as error:  # another copy may be sound
             unreadable.append(error)
             continue
-        if name in (model_id(model, unread).hex() for unread in (False, True)):
+        if name in (model_id(model, with_unused).hex() for with_unused in (False, True)):
             return model
     if unreadable:
         raise BadFileError(f"the file needs model {name}, and weights that may be it cannot be read: {unreadable[0]}")

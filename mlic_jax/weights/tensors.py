@@ -10,23 +10,22 @@ import numpy as np
 from mlic_jax.embedded import EMBEDDED_MODELS
 from mlic_jax.engine import plan_cache
 from mlic_jax.errors import MlicError
-from mlic_jax.forward.variables import as_weights
-from mlic_jax.model.config import ENTROPY_PARTS, FAMILIES, ModelConfig, Params
+from mlic_jax.forward.variables import as_weights, flatten
+from mlic_jax.model.config import ModelConfig, Params
 from mlic_jax.weights import dtypes
-from mlic_jax.weights.configs import as_config
+from mlic_jax.weights.architectures import Architecture, architecture_of
+from mlic_jax.weights.configs import as_config, is_model_config
+
+_ENTROPY_PARTS = ("h_a", "h_s", "mem", "prior")  # of a model's params
 
 
 class Model(NamedTuple):
     config: Any  # a `configs.Config`
     params: Params
 
-
-def flatten(params: Params, prefix: str = "") -> dict[str, Any]:
-    """By sorted name, such as "h_a/conv0/kernel"."""
-    flat: dict[str, Any] = {}
-    for key, value in params.items():
-        flat |= flatten(value, f"{prefix}{key}/") if isinstance(value, Mapping) else {f"{prefix}{key}": value}
-    return dict(sorted(flat.items()))
+    @property
+    def architecture(self) -> Architecture:
+        return architecture_of(self.config)
 
 
 def nested(tensors: Mapping[str, np.ndarray]) -> Params:
@@ -58,12 +57,12 @@ def same(a: Params, b: Params) -> bool:
     return a.keys() == b.keys() and all(np.array_equal(a[name], b[name]) for name in a)
 
 
-def model_id(model: Model, unread: bool = False) -> bytes:
+def model_id(model: Model, with_unused: bool = False) -> bytes:
     """Six bytes that change with anything that decoding depends on.
 
-    With `unread`, also with the settings that its networks never read. Files may name a model in either way.
+    With `with_unused`, also with the settings that its networks never read. Files may name a model in either way.
     """
-    settings = model.config.identity(unread)
+    settings = model.architecture.id_settings(with_unused)
     digest = hashlib.sha256(json.dumps(settings, sort_keys=True).encode())
     for name, value in flatten(model.params).items():
         digest.update(name.encode())
@@ -93,39 +92,48 @@ def check_tensors(tensors: Mapping[str, np.ndarray], shapes: Mapping[str, tuple[
 def checked_model(config: Any, params: Params) -> Model:
     """From weights as a user holds them. Later changes to those do not reach the result."""
     config, params = as_config(config), _unwrapped(params)
-    if not config.derived and params.keys() == set(ENTROPY_PARTS):
+    checked_tensors = _of_mlic if isinstance(config, ModelConfig) else _of_registered
+    return Model(config, nested(checked_tensors(config, params)))
+
+
+def _of_mlic(config: Any, params: Params) -> dict[str, np.ndarray]:
+    if params.keys() == set(_ENTROPY_PARTS):
         raise MlicError(
             "these are an EntropyModel's weights, with no g_a or g_s. LatentCodec takes them, "
             "and flax.serialization stores them"
         )
-    if config.derived and config.trained_on:  # its shapes follow from its examples, so Flax checks them when it runs
+    tensors = _copied(params, {})
+    embedded_ids = [each.id for each in EMBEDDED_MODELS.values()]
+    if not (config.lapped and model_id(Model(config, tensors)).hex() in embedded_ids):  # those need no trace
+        check_tensors(tensors, architecture_of(config).tensor_shapes())
+    return tensors
+
+
+def _of_registered(config: Any, params: Params) -> dict[str, np.ndarray]:
+    if config.trained_on:  # its shapes follow from its examples, so Flax checks them when it runs
         tensors = _copied(params, {name: np.asarray(value) for name, value in flatten(params).items()})
         check_tensors(tensors, shapes_of(tensors))
-        return Model(config, nested(tensors))
-    tensors = _copied(params, flatten(config.param_shapes()) if config.derived else {})
-    tensors |= config.new_gains(tensors) if config.derived else {}
-    if not (config.lapped and model_id(Model(config, tensors)).hex() in (each.id for each in EMBEDDED_MODELS.values())):
-        check_tensors(tensors, expected_shapes(config))
-    return Model(config, nested(tensors))
-
-
-def expected_shapes(config: Any) -> Mapping[str, tuple[int, ...]]:
-    """By flat name. They come from the model's plans if it has those, so that it is traced only once."""
-    if config.derived or config.transforms not in FAMILIES.built_in:
-        return shapes_of(config.param_shapes())
-    return plan_cache.shapes(config)
+        return tensors
+    wanted = flatten(config.param_shapes())
+    tensors = _copied(params, wanted)
+    # Two λ give a fixed-rate MLIC++ gains that its weights lack. They start at 1.
+    if config.adapter.holds_lambdas and config.variable_rate and not dict(config.fields)["config"].variable_rate:
+        gains = {name: np.ones(wanted[name].shape, np.float32) for name in wanted if name.endswith("/gains/exponent")}
+        tensors |= gains if gains.keys().isdisjoint(tensors) else {}
+    check_tensors(tensors, shapes_of(wanted))
+    return tensors
 
 
 def checked_entropy_model(config: Any, params: Params) -> Model:
     """Likewise, but of `EntropyModel`'s parts alone."""
-    if hasattr(config, "to_table"):
+    if is_model_config(config):
         config = as_config(config)
     if not isinstance(config, ModelConfig):
         raise MlicError(f"the config must be a ModelConfig, not {type(config).__name__}")
-    parts = {name: part for name, part in _unwrapped(params).items() if name in ENTROPY_PARTS}
+    parts = {name: part for name, part in _unwrapped(params).items() if name in _ENTROPY_PARTS}
     shapes = plan_cache.shapes(config)
     tensors = _copied(parts, {})
-    check_tensors(tensors, {name: shape for name, shape in shapes.items() if name.split("/")[0] in ENTROPY_PARTS})
+    check_tensors(tensors, {name: shape for name, shape in shapes.items() if name.split("/")[0] in _ENTROPY_PARTS})
     return Model(config, nested(tensors))
 
 

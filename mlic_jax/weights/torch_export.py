@@ -7,17 +7,19 @@ import math
 import numpy as np
 
 from mlic_jax.bitstream import tables
+from mlic_jax.embedded import LAPPED_SIZES
 from mlic_jax.engine import portable
 from mlic_jax.errors import MlicError
-from mlic_jax.model.config import TRANSFORM_SIZES, ModelConfig, Params
+from mlic_jax.model.config import ModelConfig, Params
 from mlic_jax.model.densities import LOWEST_SCALE, cumulative_logits
+from mlic_jax.weights.architectures import changed_settings
 from mlic_jax.weights.tensors import Model, flatten, narrowed
 from mlic_jax.weights.torch_import import layout
 from mlic_jax.weights.torch_names import AUTHORS_HEAD_WIDTH, MLIC
 
 # Their code takes these sizes, or does not see them.
 _FREE = {"lambdas", "metric", "layout", "channels", "slices", "context_width", "inter_head_width"}
-_FREE |= set(TRANSFORM_SIZES)
+_FREE |= set(LAPPED_SIZES)
 _TAIL = math.log(2 / 1e-9 - 1)  # the logit beyond which CompressAI leaves z out of its tables
 _PEDESTAL = 2.0**-36
 _SCALES = np.geomspace(LOWEST_SCALE, 256, 64)  # that they keep a table for
@@ -27,9 +29,9 @@ def _check(config: ModelConfig) -> None:
     def refuse(reason: str) -> None:
         raise MlicError(f"the authors' code cannot hold this model: {reason}. Export it as .safetensors")
 
-    if config.derived:
+    if not isinstance(config, ModelConfig):
         refuse("it is not MLIC++")
-    for key, value in config.changes().items():
+    for key, value in changed_settings(config).items():
         if key not in _FREE:
             refuse(f"its {key} is {value!r}, and theirs is always {getattr(ModelConfig, key)!r}")
     if config.variable_rate:

@@ -13,7 +13,8 @@ import numpy as np
 
 from mlic_jax.errors import MlicError
 from mlic_jax.weights import configs, dtypes
-from mlic_jax.weights.tensors import Model, check_tensors, expected_shapes, nested
+from mlic_jax.weights.architectures import architecture_of
+from mlic_jax.weights.tensors import Model, check_tensors, nested
 from mlic_jax.weights.torch_names import BUFFERS, FAMILIES, MLIC, SPELLINGS, WRAPPERS, Family, renamed
 
 Shape = tuple[int, ...]
@@ -84,7 +85,7 @@ def _configs(family: Family, shapes: dict[str, Shape]) -> list[configs.Config]:
 def layout(family: Family, config: configs.Config) -> dict[str, _Slot]:
     """By PyTorch's names."""
     slots = {}
-    for ours, shape in expected_shapes(config).items():
+    for ours, shape in architecture_of(config).tensor_shapes().items():
         name = family.torch_name(ours)
         slots[name] = _Slot(ours, shape, _torch_shape(family, config, name, shape))
     return slots

@@ -10,7 +10,7 @@ import pytest
 import mlic_jax
 from mlic_jax import MlicError
 from mlic_jax.cli import main
-from mlic_jax.training import parts
+from mlic_jax.training import initialization
 from mlic_jax.training.recipes import read_config
 from mlic_jax.weights import store, zoo
 from mlic_jax.weights.tensors import model_id, same
@@ -106,4 +106,6 @@ def test_every_command_and_init_take_a_name_from_the_zoo(mirror, tmp_path, monke
     macs = {row["module"]: row["macs"] for row in costs["modules"]}
     assert macs["h_s"] == 8 * 12 * 25 * (8 * 12 + 4 * 12 * 18) + 32 * 48 * 9 * 18 * 24
     settings = {f"model.{key}": value for key, value in SIZES.items()} | {"init": "compressai:mbt2018-mean:3"}
-    assert same(parts.starting_params(read_config("mbt2018-mean", settings=settings)), mlic_jax.load(CHECKPOINT).params)
+    assert same(
+        initialization.starting_params(read_config("mbt2018-mean", settings=settings)), mlic_jax.load(CHECKPOINT).params
+    )

@@ -62,7 +62,7 @@ def test_a_few_steps_move_the_transforms_and_the_entropy_model_and_lower_the_los
     before = drawn(config.model.init)
     state = jax.tree.map(lambda like: np.zeros(like.shape, like.dtype), state_shapes(config))
     state = state._replace(params=stacks.stack(before))
-    side = max(64, config.model.multiple)
+    side = max(64, config.architecture.multiple)
     batch = {"image": photo(side, side)[None], "number": np.zeros(1, "i4"), "bad_files": np.zeros(1, "i4")}
     step = jax.jit(functools.partial(train_step, config, stacks=stacks))
     losses = []

@@ -17,6 +17,7 @@ from mlic_jax.bitstream import container
 from mlic_jax.coding import descent
 from mlic_jax.evaluation.scores import psnr
 from mlic_jax.images import fidelity
+from mlic_jax.weights.architectures import changed_settings
 from mlic_jax.weights.tensors import flatten
 from tests import oracle
 from tests.helpers import (
@@ -301,7 +302,7 @@ def test_a_setting_that_the_model_never_reads_does_not_change_its_id(small_codec
     )
     assert other.model_id == small_codec.model_id
     digest = hashlib.sha256(
-        json.dumps(other.config.changes(), sort_keys=True).encode()
+        json.dumps(changed_settings(other.config), sort_keys=True).encode()
     )  # as formats 1 and 2 were released
     for name, value in flatten(other.params).items():
         digest.update(name.encode() + value.tobytes())

@@ -11,6 +11,7 @@ import mlic_jax
 from mlic_jax import MlicError
 from mlic_jax.cli import main
 from mlic_jax.forward.parts import MLICPlusPlus
+from mlic_jax.model.families import family_of
 from tests import own_networks  # noqa: F401
 from tests.derived.models import Gated, drawn
 from tests.helpers import SMALL, latents_of, photo, random_params
@@ -50,7 +51,7 @@ def test_the_synthesis_may_be_another_network(small_codec):
     whole = mlic_jax.Codec(config, random_params(config) | {k: small_codec.params[k] for k in ("h_s", "mem", "prior")})
     for writer, other in ((small_codec, whole), (whole, small_codec)):
         y_hat = latents_of(writer, data := writer.compress(IMAGE))
-        g_s = other.config.family.transform("g_s", other.config)
+        g_s = family_of(other.config).transform("g_s", other.config)
         x_hat = jax.jit(g_s.apply)({"params": other.params["g_s"]}, y_hat[None], 1.0)[0, :40, :56]
         np.testing.assert_allclose(writer.decompress(data, synthesis=other), 255 * x_hat.clip(0, 1), atol=0.6)
 

@@ -13,8 +13,9 @@ from PIL import Image
 import mlic_jax
 from mlic_jax import MlicError
 from mlic_jax.cli import main
-from mlic_jax.training.parts import check_decodable
+from mlic_jax.training.models import trainable
 from mlic_jax.training.recipes import read_config
+from mlic_jax.weights.architectures import changed_settings
 from tests.derived.models import drawn
 from tests.helpers import SMALL, copy_of_the_model, photo, random_params, run, saved
 from tests.training.models import logged
@@ -45,7 +46,7 @@ EDITS = {
 
 
 def config_of(copy, config=SMALL):
-    return copy.ModelConfig(**config.changes())
+    return copy.ModelConfig(**changed_settings(config))
 
 
 @pytest.mark.slow
@@ -78,8 +79,8 @@ def test_an_unedited_copy_trains_as_the_package_does(tmp_path):
     settings = {"steps": 4, "batch_size": 2, "log_every": 1, "warmup": 0, "learning_rate": 1e-3}
     settings["model.lambdas"] = [0.002, 0.05]
     models = {
-        "stock": {f"model.{key}": value for key, value in ONE_SLICE.changes().items()},
-        "copy": {"model.name": "lifted", "model.config": ONE_SLICE.changes()},
+        "stock": {f"model.{key}": value for key, value in changed_settings(ONE_SLICE).items()},
+        "copy": {"model.name": "lifted", "model.config": changed_settings(ONE_SLICE)},
     }
     for name, model in models.items():
         mlic_jax.train("mlicpp", examples, tmp_path / name, settings=settings | model)
@@ -101,7 +102,7 @@ def test_the_commands_take_a_copy_that_has_gained_a_setting(tmp_path, monkeypatc
     (tmp_path / "mine.py").write_text(f"import mlic_jax, {package}\nmlic_jax.register_model('mine', {package}.MLIC)")
     (tmp_path / "set").mkdir()
     (tmp_path / "set/a.png").write_bytes(saved(IMAGE))
-    settings = [f"model.config.{key}={json.dumps(value)}" for key, value in ONE_SLICE.changes().items()]
+    settings = [f"model.config.{key}={json.dumps(value)}" for key, value in changed_settings(ONE_SLICE).items()]
     settings += ["model.name=mine", "model.config.tint=0.2", "model.remat=true", "steps=2", "batch_size=1", "crop=32"]
     for line in (
         "train --config mlicpp --data set --workdir run " + " ".join(f"--set={each}" for each in settings),
@@ -134,7 +135,7 @@ def test_the_commands_take_a_copy_that_has_gained_a_setting(tmp_path, monkeypatc
 def test_a_copy_whose_files_would_differ_from_its_training_is_refused(edits, complaint, in_files_too, tmp_path):
     copy = copy_of_the_model(tmp_path, edits)
     mlic_jax.register_model("lifted", copy.MLIC)
-    settings = {"model.name": "lifted", "model.config": ONE_SLICE.changes(), "steps": 1}
+    settings = {"model.name": "lifted", "model.config": changed_settings(ONE_SLICE), "steps": 1}
     with pytest.raises(MlicError, match=complaint):
         mlic_jax.train("mlicpp", [photo(16, 16)], tmp_path / "run", settings=settings)
     assert not (tmp_path / "run").exists()
@@ -153,7 +154,8 @@ def test_a_sound_copy_passes_that_check(name, tmp_path, first):
     }
     mlic_jax.register_model("lifted", copy_of_the_model(tmp_path, (EDITS | more).get(name, {})).MLIC)
     config = first.config if name == "lapped" else SMALL
-    check_decodable(read_config("mlicpp", settings={"model.name": "lifted", "model.config": config.changes()}))
+    run = read_config("mlicpp", settings={"model.name": "lifted", "model.config": changed_settings(config)})
+    trainable(run).check_decodable()
 
 
 def test_a_trellis_and_a_copy_that_sends_nothing_are_refused(tmp_path):
@@ -167,7 +169,10 @@ def test_a_trellis_and_a_copy_that_sends_nothing_are_refused(tmp_path):
     config = dataclasses.replace(ONE_SLICE, trellis=9, residual_prediction=False)
     with pytest.raises(MlicError, match="has a trellis"):
         mlic_jax.train(
-            "mlicpp", [IMAGE], tmp_path / "run", settings={"model.name": "lifted", "model.config": config.changes()}
+            "mlicpp",
+            [IMAGE],
+            tmp_path / "run",
+            settings={"model.name": "lifted", "model.config": changed_settings(config)},
         )
 
 

@@ -14,6 +14,7 @@ from mlic_jax import MlicError
 from mlic_jax import distributions as d
 from mlic_jax.cli import main
 from mlic_jax.training.recipes import read_config
+from mlic_jax.weights.architectures import architecture_of
 from mlic_jax.weights.tensors import same
 from tests.helpers import ROOT, photo, run, with_devices
 from tests.nnx_models import Small
@@ -24,7 +25,7 @@ X = photo(16, 24)[None] / np.float32(255)
 
 def test_training_is_nnxs_own_training_mode():
     config = read_config("mlicpp", ["model.name=nnx", "model.rate=0"]).model
-    params = config.initial_params(jax.random.key(0))
+    params = architecture_of(config).initial_params(jax.random.key(0))
     x_hat, changed = jax.jit(config.forward_in_training)(params, X, mlic_jax.quantize, None, jax.random.key(1))
 
     model = config.module.to_nnx(config.variables(params))
@@ -37,7 +38,7 @@ def test_training_is_nnxs_own_training_mode():
 
 def test_dropout_follows_the_key_and_rests_outside_training():
     config = read_config("mlicpp", ["model.name=nnx", "model.rate=0.5"]).model
-    params = config.initial_params(jax.random.key(0))
+    params = architecture_of(config).initial_params(jax.random.key(0))
     training = jax.jit(lambda key: config.forward_in_training(params, X, mlic_jax.quantize, None, key)[0])
     one, again, other = (training(jax.random.key(seed)) for seed in (1, 1, 2))
     assert (one == again).all() and (one != other).any()

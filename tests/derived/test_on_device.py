@@ -12,7 +12,8 @@ import mlic_jax
 from mlic_jax import BadFileError, DerivedCodec, estimate, quantize
 from mlic_jax import distributions as d
 from mlic_jax.bitstream import container
-from mlic_jax.coding.encoder import coder_for, encode
+from mlic_jax.coding.coders import coder_for
+from mlic_jax.coding.encoder import encode
 from mlic_jax.derived import evaluator, file_format
 from mlic_jax.derived.traces import Given, TraceCache
 from mlic_jax.images.picture import Picture

@@ -11,8 +11,9 @@ import pytest
 import mlic_jax
 from mlic_jax import MlicError, quantize
 from mlic_jax.forward import parts
-from mlic_jax.training.parts import starting_params
+from mlic_jax.training.initialization import starting_params
 from mlic_jax.training.recipes import read_config
+from mlic_jax.weights.architectures import architecture_of
 from mlic_jax.weights.tensors import flatten, nested, same, shapes_of
 from tests.derived.models import drawn
 from tests.helpers import SMALL, forward, photo, random_params
@@ -249,7 +250,7 @@ def test_a_subclass_may_wrap_the_call_and_a_part_may_name_its_layers_freely():
 
     mlic_jax.register_model("wrapped", Wrapped, multiple=16)
     config = read_config("mlicpp", ["model.name=wrapped"]).model
-    weights = config.param_shapes()
+    weights = architecture_of(config).param_shapes()
     for key in (None, jax.random.key(0)):
         seen.clear()
         jax.eval_shape(config.forward_in_training, weights, X, quantize, None, key)

@@ -18,7 +18,7 @@ from mlic_jax.cli import main
 from mlic_jax.engine import boxes
 from mlic_jax.evaluation.scores import psnr
 from mlic_jax.forward.parts import MLICPlusPlus
-from mlic_jax.training import parts
+from mlic_jax.training import initialization
 from mlic_jax.training.recipes import TrainConfig, read_config
 from tests.derived.models import Gated, drawn
 from tests.helpers import ROOT, SMALL, forward, photo, run, saved, with_devices
@@ -170,7 +170,7 @@ def test_a_new_context_starts_as_the_trained_model_and_then_counts(small_codec, 
     config = read_config(
         "mlicpp", settings={"model.name": "with gate", "model.config": dataclasses.asdict(SMALL), "init": path}
     )
-    params, image = parts.starting_params(config), photo(80, 48)
+    params, image = initialization.starting_params(config), photo(80, 48)
     assert "18 tensors of mem did not fit" in capsys.readouterr().err
     codec = mlic_jax.Codec(config.model, params)
     np.testing.assert_allclose(codec.decompress(codec.compress(image)), forward(small_codec, image)[2], atol=1)

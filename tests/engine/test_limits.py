@@ -26,7 +26,7 @@ def test_kernels_of_nine_by_nine_are_coded_as_the_model_computes_and_leave_no_se
     monkeypatch.setattr(Runner, "_piece_side", lambda *_: 24)
     params, image = random_params(CONFIG), photo(16, 1104)
     codec = mlic_jax.Codec(CONFIG, params)
-    runner, model = codec._current().coder.runner, mlic_jax.MLIC(CONFIG)
+    runner, model = codec._current().runner, mlic_jax.MLIC(CONFIG)
     out = jax.jit(model.apply)({"params": params}, image[None] / np.float32(255))
     assert params["h_s"]["conv0"]["kernel"].shape[0] == params["g_s"]["block6"]["conv1"]["kernel"].shape[0] == 9
     np.testing.assert_allclose(runner.analyse(image, 4), out.y[0], atol=1e-4)

@@ -102,8 +102,8 @@ def test_no_result_depends_on_the_number_of_threads(which, codec, monkeypatch):
     for count in (1, 3):
         monkeypatch.setenv("MLIC_THREADS", str(count))
         y = coder.runner.analyse(photo(90, 1100), 4)
-        sides = coder.latents.side_symbols(y)
-        results.append((y, sides, coder.runner.synthesise(y, 4, deep=True), coder.latents.encode(y, sides)))
+        sides = coder.entropy.z_symbols(y)
+        results.append((y, sides, coder.runner.synthesise(y, 4, deep=True), coder.entropy.encode(y, sides)))
     jax.tree.map(np.testing.assert_array_equal, *results)
 
 

@@ -13,9 +13,9 @@ from PIL import Image
 import mlic_jax
 from mlic_jax import distributions as d
 from mlic_jax.cli import main
-from mlic_jax.coding.encoder import coder_for
+from mlic_jax.coding.coders import coder_for
 from mlic_jax.evaluation.preview import draw_preview
-from mlic_jax.forward.registry import RegisteredConfig
+from mlic_jax.forward.config import RegisteredConfig
 from mlic_jax.images.picture import Picture
 from mlic_jax.weights.store import read_model
 from tests.helpers import photo, saved

@@ -15,7 +15,8 @@ import numpy as np
 from PIL import Image
 
 from mlic_jax.bitstream import container
-from mlic_jax.coding.encoder import coder_for, encode
+from mlic_jax.coding.coders import coder_for
+from mlic_jax.coding.encoder import encode
 from mlic_jax.coding.options import Options
 from mlic_jax.engine import kernels, plan_cache
 from mlic_jax.engine.plan import Plans

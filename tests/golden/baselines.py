@@ -9,6 +9,7 @@ import numpy as np
 from PIL import Image
 
 import mlic_jax
+from mlic_jax.weights.architectures import architecture_of
 from mlic_jax.weights.configs import from_table
 from mlic_jax.weights.tensors import flatten, nested
 from tests.baselines.stand_ins import TINY
@@ -21,7 +22,7 @@ _TRANSFORMS = "g_a", "g_s", "h_a"
 
 def _codec(model):
     config, weights = from_table({"name": model} | TINY[model]), {}
-    for name, like in flatten(config.param_shapes()).items():
+    for name, like in flatten(architecture_of(config).param_shapes()).items():
         value, kind = hashed(name, *like.shape), name.split("/")[-1]
         if kind == "kernel":
             weights[name] = value * np.float32(np.sqrt(1.5 / np.prod(like.shape[:-1])))

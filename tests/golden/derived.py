@@ -18,6 +18,7 @@ from PIL import Image
 import mlic_jax
 from mlic_jax import distributions as d
 from mlic_jax.forward.parts import MLICPlusPlus
+from mlic_jax.weights.architectures import architecture_of
 from mlic_jax.weights.configs import as_config, from_table
 from tests.derived.models import Raster, random_graph
 from tests.helpers import ROOT, photo
@@ -159,7 +160,7 @@ def _signals():
 
 @functools.cache
 def _codec(model, coder="lax"):
-    return mlic_jax.Codec(model, weights_like(as_config(model).param_shapes()), coder=coder)
+    return mlic_jax.Codec(model, weights_like(architecture_of(as_config(model)).param_shapes()), coder=coder)
 
 
 @functools.cache

@@ -8,10 +8,12 @@ import pytest
 from scipy import stats
 
 from mlic_jax import MEM, MLIC, MlicError, ModelConfig
+from mlic_jax.model.families import PAPER
 from mlic_jax.model.layers import GDN, LayerNorm
-from mlic_jax.model.mlic import initial_params, uniform_noise
+from mlic_jax.model.mlic import uniform_noise
 from mlic_jax.model.priors import FactorizedPrior, conditional_bits, find_medians, prior_logits
 from mlic_jax.ops import checkerboard
+from mlic_jax.weights.architectures import architecture_of
 from mlic_jax.weights.tensors import flatten
 from tests.helpers import SMALL, photo
 
@@ -56,7 +58,7 @@ def test_apply_says_what_it_expects(small_codec):
 
 @pytest.mark.slow
 def test_initial_values_follow_the_recipe():
-    params = flatten(initial_params(SMALL, jax.random.key(0)))
+    params = flatten(architecture_of(SMALL).initial_params(jax.random.key(0)))
     assert np.abs(params["g_a/block1/conv1/kernel"]).max() == pytest.approx(72**-0.5, rel=0.02)
     np.testing.assert_allclose(params["g_a/block0/gdn/gamma"] ** 2, 0.1 * np.eye(8), atol=1e-7)
     np.testing.assert_allclose(jax.nn.softplus(params["prior/matrix1"]), 10**-0.2 / 3, rtol=1e-6)
@@ -86,7 +88,7 @@ def test_bits_are_right_in_far_tails_and_at_large_scales(name, law):
 def test_the_prior_sums_to_one_and_its_median_is_found(small_codec):
     params = small_codec.params["prior"]
     z = np.arange(-300, 301, dtype="f4")[:, None].repeat(8, 1)
-    _, bits = jax.jit(FactorizedPrior(SMALL).apply)({"params": params}, z)
+    _, bits = jax.jit(FactorizedPrior(PAPER.prior_spread).apply)({"params": params}, z)
     np.testing.assert_allclose(np.exp2(-bits).sum(axis=0), 1, atol=1e-4)
     np.testing.assert_allclose(prior_logits(params, find_medians(params)), 0, atol=2e-2)
 

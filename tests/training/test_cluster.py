@@ -14,6 +14,7 @@ from mlic_jax.storage.files import cache_folder
 from mlic_jax.training import mesh, process
 from mlic_jax.training.batches import Prefetch
 from mlic_jax.training.recipes import TrainConfig, read_config
+from mlic_jax.weights.architectures import architecture_of
 from tests import bucket
 from tests.helpers import SMALL, cluster_of_two, command, environment, run
 
@@ -61,7 +62,7 @@ def test_local_devices_are_numbers_and_need_other_hosts():
 
 def test_the_deterministic_key_reaches_the_compiler(monkeypatch):
     jit, config = jax.jit, TrainConfig(SMALL)
-    SMALL.param_shapes()  # which needs the real jit, once
+    architecture_of(SMALL).param_shapes()  # which needs the real jit, once
     monkeypatch.setattr(jax, "jit", lambda *_, compiler_options, **__: compiler_options)
     assert mesh.sharded_step(config, jax.devices()) is None
     options = mesh.sharded_step(dataclasses.replace(config, deterministic=True), jax.devices())

@@ -11,6 +11,7 @@ import mlic_jax
 from mlic_jax.training.settings import TrainConfig
 from mlic_jax.training.step import initial_state, train_step
 from mlic_jax.weights import configs
+from mlic_jax.weights.architectures import architecture_of
 from mlic_jax.weights.tensors import same
 from tests.helpers import ROOT, command, environment, run, with_devices
 from tests.training.models import Normed, logged, photos, weights_for
@@ -34,7 +35,10 @@ def test_whole_variables_are_saved_and_run_as_flax_runs_them(tmp_path):
 def test_two_lambdas_stand_for_qualities_1_and_6():
     config = configs.from_table({"name": "normed", "lambdas": [0.001, 0.032]})
     assert config.variable_rate and [config.lambda_at(q) for q in (1, 4, 6)] == pytest.approx([0.001, 0.008, 0.032])
-    assert config.identity() != configs.from_table({"name": "normed", "lambdas": [0.001, 0.03]}).identity()
+    assert (
+        architecture_of(config).id_settings()
+        != architecture_of(configs.from_table({"name": "normed", "lambdas": [0.001, 0.03]})).id_settings()
+    )
 
 
 def test_a_step_moves_the_collections_as_flax_does_but_not_those_of_a_frozen_part():

@@ -131,7 +131,7 @@ def test_the_precision_reaches_the_products(settings, word):
     batch = {"image": photo(16, 16)[None], "number": np.zeros(1, "i4"), "bad_files": np.zeros(1, "i4")}
     text = (
         jax.jit(lambda p: train_step(config, initial_state(config, p), batch))
-        .lower(config.model.param_shapes())
+        .lower(config.architecture.param_shapes())
         .as_text()
     )
     products = [line for line in text.splitlines() if "dot_general" in line]

@@ -8,11 +8,12 @@ import pytest
 import mlic_jax
 from mlic_jax import MlicError
 from mlic_jax import distributions as d
-from mlic_jax.training import parts
+from mlic_jax.training import freezing, initialization
 from mlic_jax.training.mesh import state_shapes
 from mlic_jax.training.recipes import TrainConfig, read_config
 from mlic_jax.training.stacks import Stacks
 from mlic_jax.training.step import initial_state, train_step
+from mlic_jax.weights.architectures import changed_settings
 from mlic_jax.weights.configs import as_config
 from mlic_jax.weights.tensors import flatten, same
 from tests import own_networks  # noqa: F401  (registers "whole")
@@ -25,11 +26,11 @@ OWN = dataclasses.replace(SMALL, transforms="whole", slices=(4,))
 @pytest.mark.slow
 def test_init_takes_the_parts_that_fit_and_says_which(tmp_path, capsys):
     mlic_jax.save(path := tmp_path / "m.safetensors", SMALL, trained := random_params(SMALL))
-    params = parts.starting_params(TrainConfig(dataclasses.replace(SMALL, transforms="whole"), init=str(path)))
+    params = initialization.starting_params(TrainConfig(dataclasses.replace(SMALL, transforms="whole"), init=str(path)))
     assert "took h_a, h_s, mem, prior; g_a, g_s did not fit" in capsys.readouterr().err
     assert same(params["mem"], trained["mem"]) and params["g_a"].keys() == {"Conv_0", "Dense_0"}
     with pytest.raises(MlicError, match="does not fit"):
-        parts.starting_params(TrainConfig(SMALL, init="embedded"))
+        initialization.starting_params(TrainConfig(SMALL, init="embedded"))
 
 
 @pytest.mark.parametrize(
@@ -55,18 +56,18 @@ def test_init_gives_no_layer_its_neighbours_weights(names, kept, tmp_path):
     mlic_jax.save(path := tmp_path / "m.safetensors", Layers(), old := weights_for(TrainConfig(as_config(Layers()))))
     config = TrainConfig(as_config(Layers(names)), init=str(path))
     if kept:
-        assert all(same(parts.starting_params(config)[name], old[name]) for name in kept)
+        assert all(same(initialization.starting_params(config)[name], old[name]) for name in kept)
     else:
         with pytest.raises(MlicError, match=r"Dense_N for N in \[0, 1, 2\].*Name the new layer"):
-            parts.starting_params(config)
+            initialization.starting_params(config)
 
 
 def test_freeze_takes_whole_names_and_what_a_transform_shares(codec):
     config = TrainConfig(codec.config, freeze=("g_a", "mem/slices_1"))
-    assert parts.is_frozen(config, "bank/log_stretch") and not parts.is_frozen(config, "mem/slices_10/channel")
+    assert freezing.is_frozen(config, "bank/log_stretch") and not freezing.is_frozen(config, "mem/slices_10/channel")
     for names, complaint in ((("g",), "Its parts are g_a, g_s"), (tuple(random_params(SMALL)), "nothing to train")):
         with pytest.raises(MlicError, match=complaint):
-            parts.check_weights(TrainConfig(SMALL, freeze=names))
+            freezing.check_weights(TrainConfig(SMALL, freeze=names))
 
 
 def test_the_full_models_state_is_few_arrays():
@@ -103,7 +104,7 @@ def test_train_takes_own_transforms_an_own_loss_and_frozen_parts(tmp_path, capsy
     (data := tmp_path / "data").mkdir()
     (data / "a.png").write_bytes(saved(photo()))
     mlic_jax.save(path := tmp_path / "m.safetensors", OWN, before := random_params(OWN))
-    settings = {f"model.{key}": value for key, value in OWN.changes().items()}
+    settings = {f"model.{key}": value for key, value in changed_settings(OWN).items()}
     settings |= {"init": path, "freeze": ["mem", "prior", "g_a.Dense_0"], "optimizer": "muon", "remat": True}
     settings |= {"steps": 40, "batch_size": 2, "crop": 32, "warmup": 0, "learning_rate": 0.03}
 

@@ -11,6 +11,7 @@ from mlic_jax.training.mesh import sharded_step, with_signals
 from mlic_jax.training.recipes import TrainConfig, read_config
 from mlic_jax.training.stacks import Stacks
 from mlic_jax.training.step import Hyperparameters, initial_state, train_step
+from mlic_jax.weights.architectures import architecture_of
 from tests.helpers import ROOT, SMALL, photo, random_params, run, with_devices
 from tests.training.models import plain_config, weights_for
 
@@ -89,11 +90,10 @@ def test_one_device_eight_and_pmap_give_the_same_loss():
 
 @pytest.mark.slow
 def test_the_embedded_recipe_learns_and_lowers_for_accelerators():
-    from mlic_jax.model.mlic import initial_params
 
     smaller = ["model.slices=[3,45]", "model.analysis_blocks=1", "model.synthesis_blocks=1"]
     config = read_config(ROOT / "configs/tiny.toml", ["warmup=0", *smaller])
-    state, losses = start(config, initial_params(config.model, jax.random.key(0))), []
+    state, losses = start(config, architecture_of(config.model).initial_params(jax.random.key(0))), []
     exported = jax.export.export(jax.jit(functools.partial(train_step, config)), platforms=["cuda", "tpu"])
     assert "feature_group_count = 16" in exported(state, BATCH).mlir_module()  # no CPU trick there
     for _ in range(12):

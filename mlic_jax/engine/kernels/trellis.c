@@ -1,5 +1,5 @@
 // Trellis-coded quantisation: the encoder's search, and the order in which a pass is sent.
-// ../../model/trellis.py explains it, and docs/format.md specifies the order. Values are counted in half steps.
+// ../../embedded/trellis.py explains it, and docs/format.md specifies the order. Values are counted in half steps.
 
 #define CHAIN 256
 #define STATES 16

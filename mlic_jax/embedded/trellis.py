@@ -13,9 +13,9 @@ import numpy as np
 from jax import Array
 from jax.lax import stop_gradient
 
+from ..model.densities import LOWEST_SCALE, TABLES_PER_OCTAVE
+from ..model.priors import conditional_bits
 from ..ops import checkerboard
-from .densities import LOWEST_SCALE, TABLES_PER_OCTAVE
-from .priors import conditional_bits
 
 WIDE = 0.362  # the least σ in the trellis, which is where one coding table gives way to the next
 CHAIN = 256  # numbers on one path, which starts in state 0. All of a pass's paths advance together

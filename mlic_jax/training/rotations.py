@@ -1,17 +1,15 @@
 """Training for weights that are rotations [..., n, n], whose rows are ordered by falling energy."""
 
 import functools
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import optax
 from jax import Array
 
-from ..model.config import Params
-
-if TYPE_CHECKING:
-    import optax
+from mlic_jax.model.config import Params
 
 _product = functools.partial(jnp.matmul, precision="highest")
 
@@ -20,9 +18,8 @@ def is_rotation(path: tuple[Any, ...]) -> bool:
     return path[-1].key.endswith("rotations")
 
 
-def on_angles(inner: "optax.GradientTransformation") -> "optax.GradientTransformation":
+def on_angles(inner: optax.GradientTransformation) -> optax.GradientTransformation:
     """Runs `inner` on the angle between each pair of rows."""
-    import optax  # slow to import, and the codec has no use for it
 
     def to_angles(gradient: Array, rotation: Array) -> Array:
         pairs = _product(gradient, rotation.mT)

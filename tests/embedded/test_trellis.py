@@ -9,8 +9,8 @@ from scipy import stats
 from mlic_jax import ModelConfig
 from mlic_jax.bitstream import quantizers, tables, tfc
 from mlic_jax.bitstream.range_coder import BuiltInCoder
+from mlic_jax.embedded import trellis
 from mlic_jax.engine import fixed_point
-from mlic_jax.model import trellis
 
 CONFIG = ModelConfig(channels=8, trellis=9.3, residual_prediction=False, distribution="logistic")
 

@@ -4,7 +4,7 @@ import numpy as np
 import optax
 from scipy.stats import special_ortho_group
 
-from mlic_jax.embedded import rotations
+from mlic_jax.training import rotations
 
 
 def test_turning_finds_the_principal_axes_and_stays_a_rotation():
