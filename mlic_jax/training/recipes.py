@@ -23,6 +23,7 @@ from mlic_jax.weights.tensors import flatten
 # A wheel carries configs/ inside the package. A checkout has it at the top.
 _PACKAGE = Path(__file__).parents[1]
 RECIPES = _PACKAGE / "configs" if (_PACKAGE / "configs").is_dir() else _PACKAGE.parent / "configs"
+_EMBEDDED = "embedded"  # its subfolder, for the recipes that made the embedded weights
 _SUMS = ("distortion", "optimizer_options")  # tables that are one value: a later one replaces an earlier one
 
 
@@ -124,15 +125,27 @@ def _dotted(table: dict[str, Any]) -> list[str]:
     return [name.replace("/", ".") for name in flatten(table)]
 
 
+def recipes() -> dict[str, Path]:
+    """Returns the recipes by name: the paper's, then the others, and last those that made the embedded weights."""
+
+    def place(path: Path) -> tuple[bool, bool, bool, str]:
+        is_papers = path.stem.startswith(("mlic", "ablation", "vanilla"))
+        return path.parent.name == _EMBEDDED, not is_papers, not path.stem.startswith("mlicpp"), path.stem
+
+    return {path.stem: path for path in sorted(RECIPES.rglob("*.toml"), key=place)}
+
+
 def _find(name: str, folder: Path) -> Path:
-    """A file in `folder`, or else the recipe of that name."""
+    """Returns the file of that name in `folder`, or else the recipe."""
     path = folder / Path(name).expanduser()
-    recipes = {path.stem: path for path in sorted(RECIPES.glob("*.toml"))}
     if path.exists() and not path.is_dir():
         return path
-    if (bare := name.removesuffix(".toml")) in recipes:
-        return recipes[bare]
-    raise MlicError(f"{path}: no such config file or recipe. The recipes are {', '.join(recipes)}")
+    # A stored config may extend "configs/tiny.toml", so a path into configs/ reaches its subfolder too.
+    if path.parent.name == "configs" and (within := path.parent / _EMBEDDED / path.name).is_file():
+        return within
+    if recipe := recipes().get(name.removesuffix(".toml")):
+        return recipe
+    raise MlicError(f"{path}: no such config file or recipe. The recipes are {', '.join(recipes())}")
 
 
 def _read_tables(path: Path, children: tuple[Path, ...]) -> list[dict[str, Any]]:

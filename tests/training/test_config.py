@@ -72,6 +72,16 @@ def test_a_bad_key_or_value_is_refused_by_name(setting, complaint):
         read_config(CONFIGS / "mlicpp_msssim_1.toml", [setting])
 
 
+def test_the_papers_recipes_are_listed_first_and_the_embedded_ones_last_under_their_names(tmp_path):
+    with pytest.raises(
+        MlicError, match=r"recipes are mlicpp, .*ablation_8, .*, bmshj2018-factorized, .*, tiny_stage5$"
+    ):
+        read_config("nothing")
+    (tmp_path / "mine.toml").write_text(f"extends = '{CONFIGS}/tiny_stage2.toml'")
+    names = "tiny_stage2", CONFIGS / "tiny_stage2.toml", tmp_path / "mine.toml"
+    assert all(read_config(name) == read_config(CONFIGS / "embedded/tiny_stage2.toml") for name in names)
+
+
 def test_every_recipe_reads_and_a_later_setting_may_switch_its_keys_off():
     for path in CONFIGS.glob("*.toml"):
         config = read_config(path)

@@ -92,7 +92,7 @@ def test_one_device_eight_and_pmap_give_the_same_loss():
 def test_the_embedded_recipe_learns_and_lowers_for_accelerators():
 
     smaller = ["model.slices=[3,45]", "model.analysis_blocks=1", "model.synthesis_blocks=1"]
-    config = read_config(ROOT / "configs/tiny.toml", ["warmup=0", *smaller])
+    config = read_config(ROOT / "configs/embedded/tiny.toml", ["warmup=0", *smaller])
     state, losses = start(config, architecture_of(config.model).initial_params(jax.random.key(0))), []
     exported = jax.export.export(jax.jit(functools.partial(train_step, config)), platforms=["cuda", "tpu"])
     assert "feature_group_count = 16" in exported(state, BATCH).mlir_module()  # no CPU trick there

@@ -130,7 +130,7 @@ def test_an_embedded_model_is_sound_small_and_matches_its_config(name, recipe, l
     from mlic_jax.training.recipes import read_config
 
     path, known_id = store.EMBEDDED_MODELS[name]
-    assert store.read_model(path).config == read_config(ROOT / f"configs/{recipe}.toml").model
+    assert store.read_model(path).config == read_config(ROOT / f"configs/embedded/{recipe}.toml").model
     assert path.stat().st_size <= limit and mlic_jax.load(name).model_id == known_id
 
 
