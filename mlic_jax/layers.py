@@ -10,7 +10,6 @@ Files depend on the order of the operations that lead to a distribution, so thes
 """
 
 import functools
-import math
 import re
 from collections.abc import Mapping
 from typing import Any
@@ -20,8 +19,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from mlic_jax.distributions import Factorized, at_least
+from mlic_jax import torch_layouts
+from mlic_jax.distributions import Factorized
 from mlic_jax.errors import MlicError
+from mlic_jax.model.layers import gdn_weights
 from mlic_jax.ops import checkerboard, convolution, resampling
 from mlic_jax.ops.convolution import from_blocks, pixel_shuffle, to_blocks
 
@@ -166,13 +167,8 @@ class GDN(nn.Module):
 
     @nn.compact
     def __call__(self, x: Array) -> Array:
-        def squared(name: str, start: np.ndarray, least: float) -> Array:
-            pedestal = 2.0**-36  # keeps a gradient at zero
-            root = self.param(name, lambda _: jnp.asarray(np.sqrt(start + pedestal), jnp.float32))
-            return at_least(root, math.sqrt(least + pedestal)) ** 2 - pedestal
-
-        beta = squared("beta", np.ones(x.shape[-1]), 1e-6)
-        gamma = squared("gamma", 0.1 * np.eye(x.shape[-1]), 0)
+        # MLIC++'s GDN has the same weights, and another order of operations. Stored files depend on both orders.
+        beta, gamma = gdn_weights(self, x.shape[-1])
         norm = jnp.sqrt(beta + (x * x) @ gamma.T)
         return x * norm if self.inverse else x / norm
 
@@ -189,11 +185,10 @@ def from_torch(layer: Any, tensors: Mapping[str, np.ndarray], name: str) -> dict
         name: the counterpart's name there, such as "g_a.0".
     """
 
-    def tensor(*spellings: str) -> np.ndarray:
-        for each in spellings:
-            if prefix + each in tensors:
-                return np.asarray(tensors[prefix + each], np.float32)
-        raise MlicError(f"missing tensor {prefix + spellings[0]!r}, which a {kind.__name__} needs")
+    def tensor(own_name: str) -> np.ndarray:
+        if prefix + own_name not in tensors:
+            raise MlicError(f"missing tensor {prefix + own_name!r}, which a {kind.__name__} needs")
+        return np.asarray(tensors[prefix + own_name], np.float32)
 
     prefix = f"{name}." if name else ""
     kind = nn.Dense if layer is Dense else layer if isinstance(layer, type) else type(layer)
@@ -201,10 +196,8 @@ def from_torch(layer: Any, tensors: Mapping[str, np.ndarray], name: str) -> dict
     if isinstance(layer, nn.Sequential):
         modules = {i: each for i, each in enumerate(layer.layers) if isinstance(each, nn.Module)}
         return {f"layers_{i}": from_torch(each, tensors, f"{prefix}{i}") for i, each in modules.items()}
-    if issubclass(kind, Conv):
-        return {"kernel": tensor("weight").transpose(2, 3, 1, 0)} | bias
-    if issubclass(kind, ConvTranspose):
-        return {"kernel": tensor("weight").transpose(2, 3, 0, 1)[::-1, ::-1]} | bias
+    if issubclass(kind, Conv | ConvTranspose):
+        return {"kernel": torch_layouts.kernel(tensor("weight"), issubclass(kind, ConvTranspose))} | bias
     if issubclass(kind, Subpixel):
         return {"wide": from_torch(Conv, tensors, f"{prefix}0")}
     if issubclass(kind, GDN):
@@ -215,11 +208,11 @@ def from_torch(layer: Any, tensors: Mapping[str, np.ndarray], name: str) -> dict
         return {"scale": tensor("weight")} | bias
     if not issubclass(kind, Factorized):
         raise MlicError(f"from_torch does not know {kind.__name__}; call it for each of the layers within {name!r}")
-    if any(re.fullmatch(rf"{re.escape(prefix)}_?(matrices\.|matrix)5", each) for each in tensors):
+    for theirs, oldest in torch_layouts.PRIOR_SPELLINGS:
+        tensors = {re.sub(rf"(?<=^{re.escape(prefix)}){theirs}", oldest, each): tensors[each] for each in tensors}
+    if f"{prefix}_matrix5" in tensors:
         raise MlicError(f"{name!r} has more layers than Factorized, whose filters are (3, 3, 3, 3)")
-    params = {"medians": tensor("quantiles")[:, 0, 1]}
-    for ours, theirs, count in (("matrix", "matrices", 5), ("bias", "biases", 5), ("factor", "factors", 4)):
-        for k in range(count):
-            value = tensor(f"{theirs}.{k}", f"_{theirs}.{k}", f"_{ours}{k}")  # by CompressAI's release
-            params[f"{ours}{k}"] = value if ours == "matrix" else value[..., 0]
-    return params
+    params = {"medians": torch_layouts.medians(tensor("quantiles"))}
+    params |= {f"matrix{k}": tensor(f"_matrix{k}") for k in range(5)}
+    params |= {f"bias{k}": tensor(f"_bias{k}")[..., 0] for k in range(5)}
+    return params | {f"factor{k}": tensor(f"_factor{k}")[..., 0] for k in range(4)}

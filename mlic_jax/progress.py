@@ -4,7 +4,7 @@ import contextlib
 import contextvars
 import sys
 from collections.abc import Iterable, Iterator, Sized
-from typing import TypeVar
+from typing import Any, TypeVar
 
 T = TypeVar("T")
 _SHOWN = contextvars.ContextVar("progress", default=False)
@@ -63,11 +63,12 @@ def saying(words: str) -> Iterator[None]:
         yield
 
 
-def say(line: str, *, error: bool = False) -> None:
+def say(line: str, *, error: bool = False, stream: Any = None) -> None:
     """Prints a line clear of any bars. Control characters, as in a file's name, are shown as escapes."""
-    stream = sys.stderr if error else sys.stdout
+    stream = stream or (sys.stderr if error else sys.stdout)
+    encoding = getattr(stream, "encoding", None) or "utf-8"
     line = "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in line)
-    line = line.encode(stream.encoding or "utf-8", "backslashreplace").decode(stream.encoding or "utf-8")
+    line = line.encode(encoding, "backslashreplace").decode(encoding)
     try:
         if _SHOWN.get():
             from tqdm import tqdm

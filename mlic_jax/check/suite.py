@@ -12,8 +12,8 @@ import jax
 
 from mlic_jax.check import files, learning, machine, speed
 from mlic_jax.errors import first_line
-from mlic_jax.runtime import hosts, programs
-from mlic_jax.training import mesh, process
+from mlic_jax.runtime import compile_cache, hosts, programs
+from mlic_jax.training import mesh
 from mlic_jax.training.recipes import RECIPES, read_config
 
 _REPORT = "report it, with the output of `mlic check --json`"
@@ -69,7 +69,7 @@ def afresh() -> Iterator[None]:
         tempfile.TemporaryDirectory() as empty,
         files.variable("MLIC_CACHE_DIR", empty),
         programs.usual_settings(),
-        process.caching_in(None),
+        compile_cache.kept_in(None),
         jax.default_prng_impl("threefry2x32"),
         jax.threefry_partitionable(True),
     ):

@@ -62,7 +62,7 @@ def sweep(arguments: argparse.Namespace) -> int:
             raise MlicError(f"{path} is not from a sweep, and this one would replace it; use another --workdir")
     common.join_hosts(arguments)
     from mlic_jax.evaluation import models, sharing
-    from mlic_jax.training import api, loop, reports
+    from mlic_jax.training import api, loop, process
 
     sharing.wait_for_all()
     validation = (config.validation for config in runs.values())
@@ -72,9 +72,9 @@ def sweep(arguments: argparse.Namespace) -> int:
     compiled: dict[Any, Any] = {}  # λ is an argument of the step, so all runs share their programs
     # Runs that have begun come first, so that other settings than theirs are refused before anything is trained.
     for number, folder in enumerate(sorted(runs, key=lambda folder: not as_path(folder).exists()), 1):
-        reports.say(f"run {number} of {len(runs)}: λ = {runs[folder].model.lambdas[0]}")
+        process.announce(f"run {number} of {len(runs)}: λ = {runs[folder].model.lambdas[0]}")
         if not loop.train(runs[folder], arguments.data, folder, arguments.data_dir, bench.source, compiled):
-            reports.say("mlic: stopped and saved; the same command resumes")
+            process.announce("mlic: stopped and saved; the same command resumes")
             return api.STOPPED
 
     signal.signal(signal.SIGTERM, handler)  # so that scoring ends its encoders and deletes its temporary files
@@ -82,7 +82,7 @@ def sweep(arguments: argparse.Namespace) -> int:
     if sharing.leads():
         out, plot = _free_names(workdir, report.for_json(), arguments.anchor)
         evaluate.deliver(report, out, plot, replace=True)
-    reports.say(f"wrote {out} and {plot}")
+    process.announce(f"wrote {out} and {plot}")
     return 0
 
 

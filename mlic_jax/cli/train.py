@@ -56,11 +56,11 @@ def train(arguments: argparse.Namespace) -> int:
     if arguments.dry_run:
         return _dry_run(arguments, config, absent)
     common.join_hosts(arguments)
-    from mlic_jax.training import api, loop, reports
+    from mlic_jax.training import api, loop, process
 
     if loop.train(config, arguments.data, arguments.workdir, arguments.data_dir):
         return 0
-    reports.say("mlic: stopped and saved; the same command resumes")
+    process.announce("mlic: stopped and saved; the same command resumes")
     return api.STOPPED
 
 

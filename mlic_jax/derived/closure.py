@@ -17,6 +17,8 @@ from typing import Any
 
 import numpy as np
 
+from mlic_jax.weights.dtypes import is_immutable
+
 _LIBRARIES = {*sys.stdlib_module_names, "jax", "jaxlib", "numpy", "scipy", "ml_dtypes", "torch", "mlic_jax"}
 _FRAMEWORKS = {"flax", "equinox"}  # their objects hold a user's, and their code does not change
 _CONTAINERS = (
@@ -55,11 +57,6 @@ class Snapshot:
             if len(now) != len(held) or any(a is not b and b is not _ANYTHING for a, b in zip(now, held, strict=True)):
                 return True
         return any(_checksum(array) != checksum for array, checksum in self._arrays.values())
-
-
-def is_immutable(array: np.ndarray) -> bool:
-    """Whether nothing can write to it."""
-    return type(array) is np.ndarray and not array.flags.writeable and not isinstance(array.base, np.ndarray)
 
 
 def _checksum(array: np.ndarray) -> int:

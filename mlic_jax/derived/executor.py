@@ -105,12 +105,8 @@ class Executor:
     @forks.cached_property
     def narrow(self) -> bool:
         """Whether any of its floats has fewer than 32 bits."""
-        dtypes = {each.dtype for each in self.plan.graph.shapes if hasattr(each, "dtype")}
-        nested = (
-            e for node in self.plan.graph.nodes for body in jaxprs.inside(node.equation) for e in jaxprs.walk(body)
-        )
-        dtypes |= {each.aval.dtype for equation in nested for each in equation.outvars if hasattr(each.aval, "dtype")}
-        return any(jnp.issubdtype(dtype, jnp.floating) and dtype.itemsize < 4 for dtype in dtypes)
+        bodies = (body for node in self.plan.graph.nodes for body in jaxprs.inside(node.equation))
+        return jaxprs.any_narrow_float([*self.plan.graph.shapes, *(x for body in bodies for x in jaxprs.made_by(body))])
 
     def encode(self, x: ndarray, given: Sequence[Any] = (), choose: Callable[[ndarray], ndarray] = np.asarray) -> Tile:
         """`choose` gets the value of each call in turn, and says what to code in its place."""

@@ -17,6 +17,7 @@ from mlic_jax.derived.plan import Plan
 from mlic_jax.errors import MlicError
 from mlic_jax.forward import calls
 from mlic_jax.runtime import float_mode, forks, jaxprs
+from mlic_jax.weights.dtypes import is_immutable
 
 _KEPT = 8  # traces
 # JAX keeps traces too, of `jit` and of the bodies of loops. Under a new value of this it uses none of them.
@@ -38,7 +39,7 @@ def _on_host(leaf: Any) -> Any:
         return leaf
     wide = leaf.dtype.kind in "fiu" and leaf.dtype.itemsize == 8
     dtype = f"{leaf.dtype.kind}4" if wide else leaf.dtype
-    return np.asarray(leaf, dtype) if closure.is_immutable(leaf) else np.array(leaf, dtype)
+    return np.asarray(leaf, dtype) if is_immutable(leaf) else np.array(leaf, dtype)
 
 
 def _arrays_of(tree: Any) -> tuple[list[Any], Callable[[Sequence[Any]], Any]]:

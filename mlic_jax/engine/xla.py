@@ -206,6 +206,4 @@ class Whole:
     def is_narrow(self) -> bool:
         """Whether a g_s makes any float of 16 bits or fewer."""
         with programs.usual_settings():
-            equations = jaxprs.walk(jax.make_jaxpr(self._program.function)(*self._smallest))
-        dtypes = {each.aval.dtype for equation in equations for each in equation.outvars}
-        return any(jnp.issubdtype(dtype, jnp.floating) and dtype.itemsize < 4 for dtype in dtypes)
+            return jaxprs.any_narrow_float(jaxprs.made_by(jax.make_jaxpr(self._program.function)(*self._smallest)))

@@ -1,7 +1,6 @@
 """The config of a registered model: its `[model]` table, and the forward pass that this table picks and sizes."""
 
 import dataclasses
-import difflib
 import functools
 from collections.abc import Mapping
 from typing import Any, ClassVar, Literal
@@ -23,7 +22,7 @@ from mlic_jax.forward.fields import frozen, is_table
 from mlic_jax.forward.registry import MODELS, Entry
 from mlic_jax.forward.variables import COLLECTIONS, as_weights, learned
 from mlic_jax.model import schema
-from mlic_jax.model.config import DEFAULT_QUALITY, TRAINED_QUALITIES, Params
+from mlic_jax.model.config import DEFAULT_QUALITY, Params, check_lambdas, lambda_at
 from mlic_jax.ops.convolution import extend
 
 _TRAINED_ON = "trained on"  # a key of the stored table, which no field can have
@@ -46,8 +45,7 @@ class RegisteredConfig:
     def from_table(cls, table: Mapping[str, Any]) -> "RegisteredConfig":
         name = schema.convert(str, table["name"], "model.name")
         lambdas = schema.convert(tuple[float, ...], table.get("lambdas", [0.025]), "model.lambdas")
-        rising = len(lambdas) == 1 or (len(lambdas) == 2 and lambdas[0] < lambdas[1])
-        schema.require(rising and lambdas[0] > 0, "model.lambdas", "one positive λ, or a lower and a higher", lambdas)
+        check_lambdas(lambdas)
         adapter = MODELS[name].adapter
         rule = f"one positive λ, since {adapter.model.__name__}.__call__ takes no `lmbda`"
         schema.require(len(lambdas) == 1 or adapter.takes("lmbda"), "model.lambdas", rule, lambdas)
@@ -55,7 +53,7 @@ class RegisteredConfig:
         trained_on = schema.convert(str, table.get(_TRAINED_ON, ""), f"model.{_TRAINED_ON}")
         fields = {key: field for key, field in adapter.fields().items() if field.settable}
         for key in sorted(table.keys() - {*fields, "name", "lambdas", "metric", _TRAINED_ON}):
-            close = "".join(f"; did you mean 'model.{each}'?" for each in difflib.get_close_matches(key, fields, n=1))
+            close = schema.suggestion(key, fields, "model.")
             raise MlicError(f"unknown key 'model.{key}': {name!r} takes {', '.join(fields) or 'no settings'}{close}")
         values = {
             key: field.converted(f"model.{key}", table[key]) if key in table else frozen(field.default)
@@ -148,9 +146,7 @@ class RegisteredConfig:
         return len(self.lambdas) == 2
 
     def lambda_at(self, quality: Any) -> Any:
-        """λ for a quality (a number or an array), evenly spaced in the logarithm."""
-        first, last = TRAINED_QUALITIES
-        return self.lambdas[0] * (self.lambdas[-1] / self.lambdas[0]) ** ((quality - first) / (last - first))
+        return lambda_at(self.lambdas, quality)
 
     def variables(self, params: Params) -> dict[str, Any]:
         """The weights as `module.apply` takes them."""

@@ -64,8 +64,7 @@ class ModelConfig:
             require(holds, f"model.{key}", rule, getattr(self, key))
 
         conform(self, "model.")
-        rising = len(self.lambdas) == 1 or (len(self.lambdas) == 2 and self.lambdas[0] < self.lambdas[1])
-        check("lambdas", rising and self.lambdas[0] > 0, "one positive λ, or a lower and a higher one")
+        check_lambdas(self.lambdas)
         for key in ("channels", "latent_width", "pixel_width"):
             check(key, 4 <= getattr(self, key) <= 1024, "from 4 to 1024")
         for key in ("analysis_blocks", "synthesis_blocks", "coarse_blocks"):
@@ -115,11 +114,21 @@ class ModelConfig:
         return max((heads for heads in range(1, most + 1) if channels % heads == 0), default=1)
 
     def lambda_at(self, quality: Any) -> Any:
-        """λ for a quality (a number or an array). The paper's six λ are also evenly spaced in the logarithm."""
-        low, high, (first, last) = self.lambdas[0], self.lambdas[-1], TRAINED_QUALITIES
-        return low * (high / low) ** ((quality - first) / (last - first))
+        """Returns λ for a quality, which is a number or an array."""
+        return lambda_at(self.lambdas, quality)
+
+
+def check_lambdas(lambdas: tuple[float, ...]) -> None:
+    rising = len(lambdas) == 1 or (len(lambdas) == 2 and lambdas[0] < lambdas[1])
+    require(rising and lambdas[0] > 0, "model.lambdas", "one positive λ, or a lower and a higher one", lambdas)
+
+
+def lambda_at(lambdas: tuple[float, ...], quality: Any) -> Any:
+    """Returns λ for a quality. Qualities are evenly spaced in its logarithm, as the paper's six are."""
+    first, last = TRAINED_QUALITIES
+    return lambdas[0] * (lambdas[-1] / lambdas[0]) ** ((quality - first) / (last - first))
 
 
 def gain_at(config: Any, quality: Any) -> Any:
-    """√(λ / λ at quality 4): at the best trade, the quantisation step falls as 1 / √λ."""
+    """Returns √(λ / λ at quality 4), since the best quantisation step falls as 1 / √λ."""
     return (config.lambda_at(quality) / config.lambda_at(DEFAULT_QUALITY)) ** 0.5

@@ -86,17 +86,27 @@ def up(x: Array, features: int, name: str) -> Array:
     return pixel_shuffle(Conv(4 * features, name=name)(x))
 
 
+GDN_PEDESTAL = 2.0**-36  # keeps a gradient where β or γ is zero
+GDN_LEAST_BETA = 1e-6
+
+
+def gdn_weights(module: nn.Module, width: int) -> tuple[Array, Array]:
+    """Declares a module's β [width] and γ [width, width], which are stored as square roots, as in CompressAI."""
+
+    def squared(name: str, start: np.ndarray, least: float) -> Array:
+        root = module.param(name, starting_at(np.sqrt(start + GDN_PEDESTAL)), start.shape)
+        return lower_bound(jnp.asarray(root), math.sqrt(least + GDN_PEDESTAL)) ** 2 - GDN_PEDESTAL
+
+    return squared("beta", np.ones(width), GDN_LEAST_BETA), squared("gamma", 0.1 * np.eye(width), 0)
+
+
 class GDN(nn.Module):
-    """x_i / sqrt(β_i + Σ_j γ_ij x_j²), or the product if inverse. β and γ are stored as square roots."""
+    """Generalized divisive normalization: x_i / √(β_i + Σ_j γ_ij x_j²), or the product if `inverse`."""
 
     inverse: bool = False
 
     @nn.compact
     def __call__(self, x: Array) -> Array:
-        pedestal, width = 2.0**-36, x.shape[-1]
-        beta = self.param("beta", starting_at(math.sqrt(1 + pedestal)), (width,))
-        gamma = self.param("gamma", starting_at(np.sqrt(0.1 * np.eye(width) + pedestal)), (width, width))
-        beta = lower_bound(beta, math.sqrt(1e-6 + pedestal)) ** 2 - pedestal
-        gamma = lower_bound(gamma, math.sqrt(pedestal)) ** 2 - pedestal
+        beta, gamma = gdn_weights(self, x.shape[-1])
         energy = conv(x * x, gamma.T.astype(x.dtype)[None, None], beta).astype(beta.dtype)
         return (x * (jnp.sqrt(energy) if self.inverse else lax.rsqrt(energy))).astype(x.dtype)

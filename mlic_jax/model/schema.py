@@ -3,7 +3,7 @@
 import dataclasses
 import difflib
 import math
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any, Literal, TypeVar, get_args, get_origin, get_type_hints
 
 from ..errors import MlicError
@@ -18,9 +18,13 @@ def build(kind: type[T], table: Any, prefix: str = "", **ready: Any) -> T:
         raise MlicError(f"{prefix.rstrip('.') or 'the config'} must be a table, not {table!r}")
     hints = get_type_hints(kind)
     for key in sorted(table.keys() - hints.keys()):
-        close = difflib.get_close_matches(key, hints, n=1)
-        raise MlicError(f"unknown key {prefix + key!r}" + (f"; did you mean {prefix + close[0]!r}?" if close else ""))
+        raise MlicError(f"unknown key {prefix + key!r}{suggestion(key, hints, prefix)}")
     return kind(**{key: convert(hints[key], value, prefix + key) for key, value in table.items()}, **ready)
+
+
+def suggestion(name: str, known: Iterable[str], prefix: str = "") -> str:
+    """Returns the end of a message about an unknown name: the closest known one, if any is close."""
+    return "".join(f"; did you mean {prefix + each!r}?" for each in difflib.get_close_matches(name, list(known), n=1))
 
 
 def conform(config: Any, prefix: str) -> None:

@@ -6,10 +6,11 @@ import os
 import sys
 import sysconfig
 import traceback
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any, TypeVar
 
 import jax
+import jax.numpy as jnp
 from jax.extend import source_info_util
 from jax.extend.core import Literal
 
@@ -74,6 +75,17 @@ def macs(equation: Equation) -> int:
         return equation.outvars[0].aval.size * each // math.prod(options["lhs_dilation"])
     bodies = inside(equation)[-1:] if name == "cond" else inside(equation)
     return options.get("length", 1) * sum(macs(each) for body in bodies for each in equations(body))
+
+
+def made_by(jaxpr: Jaxpr) -> Iterator[Any]:
+    """Yields the abstract value of everything that a jaxpr computes, at any depth."""
+    return (each.aval for equation in walk(jaxpr) for each in equation.outvars)
+
+
+def any_narrow_float(avals: Iterable[Any]) -> bool:
+    """Returns whether any of these values is a float of 16 bits or fewer, which machines round far less alike."""
+    dtypes = {each.dtype for each in avals if hasattr(each, "dtype")}
+    return any(jnp.issubdtype(dtype, jnp.floating) and dtype.itemsize < 4 for dtype in dtypes)
 
 
 def shape_of(aval: Any) -> jax.ShapeDtypeStruct:

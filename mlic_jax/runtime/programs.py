@@ -2,18 +2,14 @@
 
 import contextlib
 import contextvars
-import functools
-import os
 from collections.abc import Callable, Hashable, Iterator
 from typing import Any, TypeVar
 
 import jax
 import jax.experimental
-from jax.experimental.compilation_cache import compilation_cache
 
 from mlic_jax import progress
-from mlic_jax.runtime import backend, forks, threads, workload
-from mlic_jax.storage.files import cache_folder
+from mlic_jax.runtime import backend, compile_cache, forks, threads, workload
 
 T = TypeVar("T")
 # Splitting each reduction in two makes a third more kernels to compile, and no sum here is long enough to need it.
@@ -23,7 +19,6 @@ DETERMINISTIC: Any = {"xla_gpu_exclude_nondeterministic_ops": True, "xla_gpu_aut
 # For the exact arithmetic, whose bits depend on no choice of kernel. On an H200, the untuned kernels gave wrong ones.
 AUTOTUNED: Any = {"xla_gpu_exclude_nondeterministic_ops": False, "xla_gpu_autotune_level": 4}
 DEVICE: contextvars.ContextVar[Any] = contextvars.ContextVar("device", default=None)  # for this thread's programs
-_CACHE_BYTES = 512 << 20
 _VARIANTS = 32  # of one program, that are kept
 _ENABLE_X64 = (jax if hasattr(jax, "enable_x64") else jax.experimental).enable_x64
 
@@ -81,20 +76,6 @@ def host() -> Any:
         return jax.local_devices()[0]
 
 
-@functools.cache
-def _turn_on_cache() -> None:
-    """JAX's own, unless it is on already. With JAX 0.5.3, a program that was loaded from disk can compute wrongly."""
-    if not backend.owns_process or jax.config.values["jax_compilation_cache_dir"] or jax.__version_info__ < (0, 10):
-        return
-    with contextlib.suppress(OSError):
-        (folder := cache_folder() / "compiled").mkdir(0o700, parents=True, exist_ok=True)
-        if os.access(folder, os.W_OK):
-            jax.config.update("jax_compilation_cache_dir", str(folder))
-            jax.config.update("jax_compilation_cache_max_size", _CACHE_BYTES)
-            jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
-            compilation_cache.reset_cache()
-
-
 def _shapes(*arguments: Any) -> Hashable:
     return tuple((leaf.shape, leaf.dtype) for leaf in jax.tree.leaves(arguments))
 
@@ -138,6 +119,6 @@ class Program:
         return (CPU_OPTIONS if platform == "cpu" else {}) | self._options
 
     def _compile(self, arguments: tuple[Any, ...]) -> Any:
-        _turn_on_cache()
+        compile_cache.turn_on_for_commands()
         with progress.saying("compiling"):
             return self.lower(device(), *arguments).compile(self.options(device().platform))

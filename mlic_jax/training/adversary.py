@@ -7,7 +7,6 @@ With logits D, both losses are the non-saturating ones (Goodfellow et al., arXiv
 """
 
 import dataclasses
-import inspect
 from typing import Any, NamedTuple
 
 import flax.linen as nn
@@ -19,6 +18,7 @@ from jax.lax import stop_gradient
 
 from mlic_jax.errors import MlicError
 from mlic_jax.forward.config import random_streams
+from mlic_jax.forward.replacements import takes
 from mlic_jax.model.config import Params
 from mlic_jax.model.registry import Registry
 from mlic_jax.model.schema import require
@@ -123,4 +123,4 @@ class Adversary:
         return logits.astype(jnp.float32), dict(collections)
 
     def _arguments(self) -> dict[str, Any]:
-        return {"train": True} if "train" in inspect.signature(DISCRIMINATORS[self.name].__call__).parameters else {}
+        return {"train": True} if takes(DISCRIMINATORS[self.name], "train") else {}

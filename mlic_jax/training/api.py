@@ -13,8 +13,8 @@ from mlic_jax.model.schema import require
 from mlic_jax.training import loop
 from mlic_jax.training.batches import of_datasets
 from mlic_jax.training.distortions import Distortion
+from mlic_jax.training.process import announce
 from mlic_jax.training.recipes import read_config
-from mlic_jax.training.reports import say
 from mlic_jax.training.settings import OPTIMIZER_KEYS, is_optimizer
 
 STOPPED = 143  # as if by SIGTERM, so that a scheduler does not take the run for finished
@@ -83,7 +83,7 @@ def train(
         run = dataclasses.replace(run, distortion=distortion)
     source = training if isinstance(training, str) else of_datasets(run, training, held_out)
     if not loop.train(run, source, os.fspath(workdir)):
-        say("stopped and saved; the same call resumes")
+        announce("stopped and saved; the same call resumes")
         raise SystemExit(STOPPED)
 
 

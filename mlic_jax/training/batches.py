@@ -12,7 +12,6 @@ import jax
 import numpy as np
 from jax.sharding import NamedSharding
 
-from mlic_jax import progress
 from mlic_jax.data.datasets import Dataset
 from mlic_jax.data.held_out import Without
 from mlic_jax.data.pipeline import Batch, Crops
@@ -22,6 +21,7 @@ from mlic_jax.engine.boxes import ceil_div, round_up
 from mlic_jax.errors import BucketError, ExampleError, MlicError, first_line
 from mlic_jax.forward.example import Example
 from mlic_jax.training.loss import outcome
+from mlic_jax.training.process import announce
 from mlic_jax.training.settings import TrainConfig
 
 _VALIDATION_CROPS = 32
@@ -70,9 +70,9 @@ def open_pictures(config: TrainConfig, name: str, data_dir: str | Path | None, e
     left_out = [whole.name(index) for index in sorted(training.left_out)]
     if not len(training):
         raise MlicError(f"{name}: every picture here is a validation or test picture. Train on others")
-    if left_out and jax.process_index() == 0:
+    if left_out:
         counts = f"{len(left_out):,} of {len(whole):,} images"
-        progress.say(f"{name}: {counts} are left out, as they are for validation or testing", error=True)
+        announce(f"{name}: {counts} are left out, as they are for validation or testing")
     _check(config, name, training)
     record = {"name": name, "images": len(whole), "fingerprint": fingerprint(whole), "left_out": left_out}
     return Data(training, held[-1] if config.validation else training, record)
@@ -95,8 +95,8 @@ def _check(config: TrainConfig, name: str, source: Source) -> None:
     usable, warning = survey(source, _sample(source, _CHECKED_IMAGES), config.crop // 4)
     if not usable:
         raise MlicError(f"{name}: {warning}")
-    if warning and jax.process_index() == 0:
-        progress.say(f"mlic: warning: {name}: {warning}", error=True)
+    if warning:
+        announce(f"mlic: warning: {name}: {warning}")
 
 
 def fingerprint(source: Source) -> str:

@@ -7,6 +7,7 @@ from typing import Any
 
 from mlic_jax import progress
 from mlic_jax.data.sources import Source
+from mlic_jax.runtime import compile_cache
 from mlic_jax.runtime.programs import usual_settings
 from mlic_jax.training import fitting, hardware, initialization, loop, process, resuming
 from mlic_jax.training.batches import crops_of, open_pictures, open_validation, validation_example
@@ -35,7 +36,7 @@ def dry_run(
         rates = {
             crop: pictures_per_second(config, source, crop) if source else None for crop in config.examples_from(0)
         }
-        with process.caching_in(None if absent else process.cache_place(config)), progress.saying("compiling"):
+        with compile_cache.kept_in(None if absent else process.cache_place(config)), progress.saying("compiling"):
             programs = fitting.compile_run(config, machine, 0, vgg, validation_example(config, source))
     assert programs.validation is not None
     return {

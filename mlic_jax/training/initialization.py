@@ -9,10 +9,10 @@ import jax
 import numpy as np
 from flax.traverse_util import unflatten_dict
 
-from mlic_jax import progress
 from mlic_jax.errors import MlicError
 from mlic_jax.forward.parts import MLICPlusPlus
 from mlic_jax.model.config import ModelConfig, Params
+from mlic_jax.training.process import announce
 from mlic_jax.training.settings import TrainConfig
 from mlic_jax.weights import dtypes, store, tensors
 from mlic_jax.weights.architectures import architecture_of
@@ -32,10 +32,9 @@ def starting_params(config: TrainConfig) -> Params:
         if not _both_are_mlic(source, config.model):
             _check_numbering(config.init, tensors.flatten(source.params), wanted)
         widened = _widened(source, config.model)
-        if jax.process_index() == 0:
-            afresh = _summary(wanted.keys() - {*taken, *widened}, wanted)
-            rest = f"; {afresh} did not fit, and start afresh" if afresh else ""
-            progress.say(f"init {config.init}: took {_summary({*taken, *widened}, wanted)}{rest}", error=True)
+        afresh = _summary(wanted.keys() - {*taken, *widened}, wanted)
+        rest = f"; {afresh} did not fit, and start afresh" if afresh else ""
+        announce(f"init {config.init}: took {_summary({*taken, *widened}, wanted)}{rest}")
     if taken.keys() != wanted.keys():
         fresh = tensors.flatten(jax.device_get(config.architecture.initial_params(jax.random.key(config.seed))))
         for name, (inputs, kernel) in widened.items():

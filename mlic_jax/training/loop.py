@@ -14,7 +14,7 @@ from mlic_jax import perceptual
 from mlic_jax.data.pipeline import Batch
 from mlic_jax.data.sources import Source
 from mlic_jax.errors import MlicError, first_line, is_out_of_memory
-from mlic_jax.runtime import hosts
+from mlic_jax.runtime import compile_cache, hosts
 from mlic_jax.runtime.programs import host, usual_settings
 from mlic_jax.training import (
     distortions,
@@ -39,7 +39,7 @@ from mlic_jax.training.batches import (
 from mlic_jax.training.folder import Folder
 from mlic_jax.training.loss import Scores
 from mlic_jax.training.models import trainable
-from mlic_jax.training.reports import AHEAD, Reports, Validation, say
+from mlic_jax.training.reports import AHEAD, Reports, Validation
 from mlic_jax.training.settings import TrainConfig
 from mlic_jax.training.stacks import Stacks
 from mlic_jax.training.starvation import IdleClock
@@ -85,17 +85,17 @@ def train(
     with usual_settings(), hosts.failing_together():  # so no host leaves before the first has saved
         vgg = check_config(config, jax.device_count())
         code = resuming.code_record(config, vgg)
-        say(f"training on {hosts.describe()}")
+        process.announce(f"training on {hosts.describe()}")
         data = open_pictures(config, data, data_dir, excluded) if isinstance(data, str) else data
         with (
             contextlib.closing(Folder(workdir, config)) as folder,
-            process.caching_in(process.cache_place(config)),
+            compile_cache.kept_in(process.cache_place(config)),
         ):
             if folder.saved_step is not None:
                 resuming.check_examples(folder.path, data.record)
                 resuming.check_code(folder.path, code)
                 if change := resuming.check_data(folder.path, data.record, folder.saved_step == config.steps):
-                    say(f"mlic: warning: {change}")
+                    process.announce(f"mlic: warning: {change}")
             init = resuming.init_record(folder.path, config, folder.saved_step)
             folder.records |= {"data": data.record, "code": code} | ({"init": init} if config.init else {})
             state = starting_state(config, folder)
@@ -103,9 +103,9 @@ def train(
             if start:
                 folder.check_weights(Stacks(config).unstack(state.average))
             if start == config.steps:
-                say(f"the run is already at step {start}")
+                process.announce(f"the run is already at step {start}")
                 return True
-            say(f"{'resuming' if start else 'starting'} at step {start}; compiling")
+            process.announce(f"{'resuming' if start else 'starting'} at step {start}; compiling")
             return _compile_and_run(config, data, folder, state._replace(vgg=vgg), compiled)
 
 
@@ -134,7 +134,7 @@ def _compile_and_run(
     if programs.refusal:
         raise MlicError(programs.refusal)
     for line in programs.splits:
-        say(line)
+        process.announce(line)
 
     assert programs.validation is not None
     whole, split = mesh.shardings(machine.devices)

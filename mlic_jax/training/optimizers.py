@@ -1,6 +1,5 @@
 """The optimiser that a config names or holds, and its learning rate."""
 
-import difflib
 import inspect
 from collections.abc import Callable
 from typing import Any
@@ -13,6 +12,7 @@ from jax import Array
 from mlic_jax.errors import MlicError, first_line
 from mlic_jax.forward.variables import learned
 from mlic_jax.model.config import Params
+from mlic_jax.model.schema import suggestion
 from mlic_jax.training import constraints, rotations
 from mlic_jax.training.models import trainable
 from mlic_jax.training.settings import TrainConfig
@@ -125,14 +125,14 @@ def check(config: TrainConfig) -> None:
         if name not in _FACTORIES:
             raise MlicError(
                 f"optimizer must be one of Optax's that needs only gradients, not {name!r}"
-                + _close_to(name, list(_FACTORIES))
+                + suggestion(name.lower(), _FACTORIES)
             )
         known = list(inspect.signature(_FACTORIES[name]).parameters)[1:]
         known = [key for key in known if not (name == "muon" and key.startswith(("adam_", "muon_")))]
         for key in sorted(dict(config.optimizer_options).keys() - known):
             raise MlicError(
                 f"unknown key 'optimizer_options.{key}': {name} takes {', '.join(known) or 'no options'}"
-                + _close_to(key, known)
+                + suggestion(key.lower(), known)
             )
         weights: Params = {"layer": {"kernel": jax.ShapeDtypeStruct((2, 3), jnp.float32)}}
     else:
@@ -151,7 +151,3 @@ def check(config: TrainConfig) -> None:
 def first_step(config: TrainConfig, rate: Any, weights: Params) -> tuple[Any, optax.OptState]:
     """To be traced."""
     return optimizer(config, peak=rate).update(weights, optimizer(config).init(weights), weights)
-
-
-def _close_to(name: str, known: list[str]) -> str:
-    return "".join(f"; did you mean {each!r}?" for each in difflib.get_close_matches(name.lower(), known, n=1))

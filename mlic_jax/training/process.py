@@ -1,18 +1,47 @@
-"""What a run changes in its process, and puts back: signal handlers, the compilation cache and the profiler."""
+"""A run and its process: what it prints, its signal handlers, where it keeps compiled steps, and the profiler."""
 
 import contextlib
+import os
 import signal
+import sys
 import threading
 from collections.abc import Iterator
 from typing import Any
 
 import jax
-from jax.experimental.compilation_cache import compilation_cache
 
 from mlic_jax import progress
-from mlic_jax.runtime import hosts
-from mlic_jax.storage.files import as_path, cache_folder, is_remote
+from mlic_jax.runtime import compile_cache, hosts
+from mlic_jax.storage.files import as_path, cache_folder
 from mlic_jax.training.settings import TrainConfig
+
+
+class _LossyStderr:
+    """Standard error, except that losing it does not end the run."""
+
+    def write(self, text: str) -> None:
+        try:
+            if sys.stderr is not None:
+                sys.stderr.write(text)
+                sys.stderr.flush()
+        except (OSError, ValueError):
+            with contextlib.suppress(OSError, ValueError), open(os.devnull, "w") as nowhere:
+                os.dup2(nowhere.fileno(), sys.stderr.fileno())
+
+    def flush(self) -> None:
+        pass
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(sys.stderr, name)
+
+
+STDERR = _LossyStderr()
+
+
+def announce(line: str) -> None:
+    """Prints a line on standard error, once for all hosts."""
+    if jax.process_index() == 0:
+        progress.say(line, stream=STDERR)
 
 
 @contextlib.contextmanager
@@ -43,34 +72,13 @@ def cache_place(config: TrainConfig) -> str | None:
         return None
     if jax.default_backend() == "cpu" and jax.device_count() > 1:
         return None  # in JAX 0.12, CPU collectives deadlock in a program that was loaded from the cache
-    place = as_path(
-        config.compile_cache or jax.config.values["jax_compilation_cache_dir"] or cache_folder() / "training"
-    )
+    place = as_path(config.compile_cache or compile_cache.current_folder() or cache_folder() / "training")
     # GPU hosts each autotune a share of a program, and wait a day for the others' shares. One that finds the program
     # in its cache sends none, and only the first host writes. So all must use one cache, or none may.
     if jax.default_backend() == "gpu" and hosts.first_without(place) is not None:
-        if jax.process_index() == 0:
-            progress.say(f"the hosts do not share {place}, so no compiled step is kept; give them a compile_cache")
+        announce(f"the hosts do not share {place}, so no compiled step is kept; give them a compile_cache")
         return None
     return str(place)
-
-
-@contextlib.contextmanager
-def caching_in(place: str | None) -> Iterator[None]:
-    def change(settings: dict[str, Any]) -> None:
-        for name, value in settings.items():
-            jax.config.update(name, value)
-        compilation_cache.reset_cache()
-
-    settings = {"jax_compilation_cache_dir": place}
-    if is_remote(place):  # XLA would keep a GPU's autotuning there too, and it opens only local paths
-        settings["jax_persistent_cache_enable_xla_caches"] = "none"
-    before = {name: jax.config.values[name] for name in settings}
-    change(settings)
-    try:
-        yield
-    finally:
-        change(before)
 
 
 class Profiler:

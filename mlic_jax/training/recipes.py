@@ -8,13 +8,13 @@ from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
-from mlic_jax import progress
 from mlic_jax.engine.boxes import round_up
 from mlic_jax.errors import MlicError
 from mlic_jax.forward.example import Example
 from mlic_jax.model import schema
 from mlic_jax.training.adversary import Adversary
 from mlic_jax.training.models import trainable
+from mlic_jax.training.process import announce
 from mlic_jax.training.settings import TrainConfig, rate_is_a_factor
 from mlic_jax.weights import configs
 from mlic_jax.weights.architectures import architecture_of
@@ -104,9 +104,7 @@ def _for_a_dataset(table: dict[str, Any], changed: Sequence[str], example: Examp
         if config.adversary.weight and config.adversary.name == "patch":
             raise MlicError(f"the patch discriminator {wanted}")
     if example.given_leaves and not model.adapter.takes("given"):
-        progress.say(
-            f"mlic: warning: `given` is not used, as the model {model.name!r} has no such argument", error=True
-        )
+        announce(f"mlic: warning: `given` is not used, as the model {model.name!r} has no such argument")
         example = Example(example.shape)
     return dataclasses.replace(config, example=example, model=architecture_of(model).for_examples(example))
 

@@ -3,7 +3,6 @@
 import collections
 import concurrent.futures
 import contextlib
-import os
 import sys
 import time
 from collections.abc import Callable, Iterator, Sequence
@@ -15,6 +14,7 @@ from jax import Array
 from tqdm import tqdm
 
 from mlic_jax.errors import BucketError, MlicError, is_out_of_memory
+from mlic_jax.training import process
 from mlic_jax.training.folder import Folder
 from mlic_jax.training.loss import Scores
 from mlic_jax.training.settings import TrainConfig
@@ -24,30 +24,6 @@ from mlic_jax.training.step import State
 
 AHEAD = 2  # steps that are on the devices' queue before the host reads a result
 Validation = Sequence[tuple[Scores, Array | None]]  # for each batch, its scores, and a picture if it has one
-
-
-class _Terminal:
-    """Standard error, except that losing it does not end the run."""
-
-    def write(self, text: str) -> None:
-        try:
-            if sys.stderr is not None:
-                sys.stderr.write(text)
-                sys.stderr.flush()
-        except (OSError, ValueError):
-            with contextlib.suppress(OSError, ValueError), open(os.devnull, "w") as nowhere:
-                os.dup2(nowhere.fileno(), sys.stderr.fileno())
-
-    def flush(self) -> None:
-        pass
-
-    def __getattr__(self, name: str) -> Any:
-        return getattr(sys.stderr, name)
-
-
-def say(line: str) -> None:
-    if jax.process_index() == 0:
-        _Terminal().write(line + "\n")
 
 
 class _Step(NamedTuple):
@@ -76,7 +52,7 @@ class Reports:
             initial=start,
             unit="step",
             smoothing=0,
-            file=_Terminal(),
+            file=process.STDERR,
             dynamic_ncols=True,
             mininterval=0.2 if sys.stderr and sys.stderr.isatty() else 20,
             maxinterval=60,
@@ -143,8 +119,9 @@ class Reports:
         self._bar.update()
         if share := self._alarm.check(time.monotonic(), scores["data_wait"]):
             remedy = "make its examples cheaper" if config.example else "cut large pictures into smaller files"
-            say(
-                f"\nmlic: warning: the devices spend {share:.0%} of their time waiting for data. "
+            process.announce("")  # which ends the line of the bar
+            process.announce(
+                f"mlic: warning: the devices spend {share:.0%} of their time waiting for data. "
                 f"Give the run more cores, or more threads for slow storage; keep the data on a local disk; or {remedy}"
             )
         if step.number % config.log_every == 0 or step.number == config.steps:

@@ -25,6 +25,11 @@ def named(name: str) -> np.dtype:
     return np.dtype(name)
 
 
+def is_immutable(value: Any) -> bool:
+    """Returns whether this is an array that nothing can write to, so that it need not be copied."""
+    return type(value) is np.ndarray and not value.flags.writeable and not isinstance(value.base, np.ndarray)
+
+
 def widened(tensor: np.ndarray) -> np.ndarray:
     """Turns the floats that NumPy itself lacks into float32, which holds each of their values."""
     return tensor.astype(np.float32) if tensor.dtype.type.__module__ == "ml_dtypes" else tensor

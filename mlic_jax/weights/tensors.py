@@ -154,8 +154,7 @@ def _copied(params: Params, like: Mapping[str, Any]) -> dict[str, np.ndarray]:
     """
     tensors = {}
     for name, value in flatten(params).items():
-        settled = type(value) is np.ndarray and not value.flags.writeable and not isinstance(value.base, np.ndarray)
         is_whole = name in like and like[name].dtype.kind in "biu" and getattr(value, "dtype", None) != np.float32
         tensor = dtypes.converted(name, value, like[name].dtype if is_whole else np.float32)
-        tensors[name] = tensor if settled else tensor.copy()
+        tensors[name] = tensor if dtypes.is_immutable(value) else tensor.copy()
     return tensors

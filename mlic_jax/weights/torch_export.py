@@ -12,6 +12,7 @@ from mlic_jax.engine import portable
 from mlic_jax.errors import MlicError
 from mlic_jax.model.config import ModelConfig, Params
 from mlic_jax.model.densities import LOWEST_SCALE, cumulative_logits
+from mlic_jax.model.layers import GDN_LEAST_BETA, GDN_PEDESTAL
 from mlic_jax.weights.architectures import changed_settings
 from mlic_jax.weights.tensors import Model, flatten, narrowed
 from mlic_jax.weights.torch_import import layout
@@ -21,7 +22,6 @@ from mlic_jax.weights.torch_names import AUTHORS_HEAD_WIDTH, MLIC
 _FREE = {"lambdas", "metric", "layout", "channels", "slices", "context_width", "inter_head_width"}
 _FREE |= set(LAPPED_SIZES)
 _TAIL = math.log(2 / 1e-9 - 1)  # the logit beyond which CompressAI leaves z out of its tables
-_PEDESTAL = 2.0**-36
 _SCALES = np.geomspace(LOWEST_SCALE, 256, 64)  # that they keep a table for
 
 
@@ -91,9 +91,9 @@ def _buffers(config: ModelConfig, names: list[str]) -> dict[str, np.ndarray]:
     }
     for name in names:
         if name.endswith((".beta", ".gamma")):
-            least = 1e-6 if name.endswith(".beta") else 0
-            constants[f"{name}_reparam.pedestal"] = [_PEDESTAL]
-            constants[f"{name}_reparam.lower_bound.bound"] = [math.sqrt(least + _PEDESTAL)]
+            least = GDN_LEAST_BETA if name.endswith(".beta") else 0
+            constants[f"{name}_reparam.pedestal"] = [GDN_PEDESTAL]
+            constants[f"{name}_reparam.lower_bound.bound"] = [math.sqrt(least + GDN_PEDESTAL)]
     buffers = {name: np.array(values, np.float32) for name, values in constants.items()}
     size = config.window
     rows, columns = (np.subtract.outer(place, place) + size - 1 for place in np.divmod(np.arange(size**2), size))

@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from mlic_jax import torch_layouts
 from mlic_jax.errors import MlicError
 from mlic_jax.weights import configs, dtypes
 from mlic_jax.weights.architectures import architecture_of
@@ -110,11 +111,9 @@ def _torch_shape(family: Family, config: Any, name: str, shape: Shape) -> Shape:
 
 def _in_our_order(family: Family, name: str, tensor: np.ndarray) -> np.ndarray:
     if name.endswith("quantiles"):
-        return tensor[:, 0, 1]
-    if name == "context_prediction.weight":
-        return tensor.transpose(2, 3, 1, 0).reshape(25, -1)[:_EARLIER]
-    if re.fullmatch(family.transposed, name):
-        return tensor.transpose(2, 3, 0, 1)[::-1, ::-1]
+        return torch_layouts.medians(tensor)
+    if name == "context_prediction.weight":  # of a masked convolution, only the taps before its centre are kept
+        return torch_layouts.kernel(tensor).reshape(25, -1)[:_EARLIER]
     if name.endswith(".weight"):
-        return tensor.transpose(2, 3, 1, 0) if tensor.ndim == 4 else tensor.T
+        return torch_layouts.kernel(tensor, transposed=bool(re.fullmatch(family.transposed, name)))
     return tensor

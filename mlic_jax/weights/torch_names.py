@@ -4,6 +4,8 @@ import re
 from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
+from mlic_jax.torch_layouts import PRIOR_SPELLINGS
+
 Size = Callable[..., int]  # (pattern, axis=0): the usual length of that axis, in the tensors whose names fit
 Renames = Sequence[tuple[str, Any]]  # for `re.sub`, in order
 AUTHORS_HEAD_WIDTH = 32  # in MLIC++'s inter-slice context, whatever the slices' width
@@ -33,9 +35,7 @@ WRAPPERS = r"(?<![^.])(module|_orig_mod)\."  # what DataParallel, EMA and torch.
 SPELLINGS = [
     (r"\.downsample\.", ".skip."),
     (r"^latent_codec\.(hyper\.|(latent_codec\.)?z\.)?(?=h_[as]|entropy_bottleneck)", ""),
-    (r"^entropy_bottleneck\._?matrices\.", "entropy_bottleneck._matrix"),
-    (r"^entropy_bottleneck\._?biases\.", "entropy_bottleneck._bias"),
-    (r"^entropy_bottleneck\._?factors\.", "entropy_bottleneck._factor"),
+    *((rf"(?<=^entropy_bottleneck\.){theirs}", oldest) for theirs, oldest in PRIOR_SPELLINGS),
 ]
 BUFFERS = (
     r"(^|\.)gaussian_conditional\.|\.(pedestal|bound|mask|relative_position_index|attn_mask)$"
@@ -151,7 +151,6 @@ def _mlic_sizes(size: Size, names: list[str]) -> dict[str, Any]:
 
 
 MLIC = Family(r"g_a\.analysis_transform\.", (), _mlic_sizes, _MLIC, spellings=_MLIC_IN_COMPRESSAI)
-torch_name = MLIC.torch_name
 _EMBEDDINGS = r"adaptive_params_list\.\d"  # HPCM's published checkpoints lack them
 _UP = r"(g_s\.\d+|h_s\.[02])\.weight"
 _HPCM_UP = r"[gh]_s\.branch\.\d+\.weight"

@@ -10,8 +10,9 @@ import pytest
 from benchmarks.common import codec_programs, on_device_programs, two_slices
 from mlic_jax.check import subjects
 from mlic_jax.forward.example import Example
+from mlic_jax.runtime import compile_cache
 from mlic_jax.runtime.programs import Program
-from mlic_jax.training import fitting, hardware, process
+from mlic_jax.training import fitting, hardware
 from mlic_jax.training.recipes import read_config
 from tests.helpers import SMALL_SETTINGS, run
 from tests.perceptual.narrow import narrow_weights
@@ -21,7 +22,7 @@ pytestmark = pytest.mark.cuda
 
 @pytest.fixture(autouse=True)
 def uncached():
-    with process.caching_in(None):
+    with compile_cache.kept_in(None):
         yield
 
 

@@ -16,9 +16,9 @@ from mlic_jax.model.contexts import LocalContext
 from mlic_jax.ops import checkerboard
 from mlic_jax.training.loss import rate_distortion
 from mlic_jax.training.recipes import TrainConfig
+from mlic_jax.weights import torch_names
 from mlic_jax.weights.tensors import flatten
 from mlic_jax.weights.torch_import import convert
-from mlic_jax.weights.torch_names import torch_name
 from tests.helpers import ROOT, astronaut
 from tests.reference.synthetic import state_dict
 
@@ -73,7 +73,10 @@ def test_the_training_loss_and_every_gradient_norm_match(monkeypatch):
     gradient = jax.jit(jax.grad(functools.partial(rate_distortion, TrainConfig(model.config)), has_aux=True))
     gradients, (scores, _) = gradient(model.params, x, jax.random.split(jax.random.key(0), 1))
     np.testing.assert_allclose([scores["loss"], scores["bpp"]], [expected["train_loss"], expected["train_bpp"]], 1e-5)
-    norms = {torch_name(name): np.linalg.norm(np.asarray(g, np.float64)) for name, g in flatten(gradients).items()}
+    norms = {
+        torch_names.MLIC.torch_name(name): np.linalg.norm(np.asarray(g, np.float64))
+        for name, g in flatten(gradients).items()
+    }
     with open(ROOT / "tests/reference/weights_2024.tsv") as table:
         names = [row["name"] for row in csv.DictReader(table, delimiter="\t")]
     np.testing.assert_allclose([norms[name] for name in names], expected["grad_norms"], rtol=1e-3, atol=1e-8)

@@ -10,6 +10,7 @@ import pytest
 
 from mlic_jax.cli import common
 from mlic_jax.errors import BucketError
+from mlic_jax.runtime import compile_cache
 from mlic_jax.storage.files import cache_folder
 from mlic_jax.training import mesh, process
 from mlic_jax.training.batches import Prefetch
@@ -26,9 +27,9 @@ def test_xla_is_given_no_path_in_a_bucket(tmp_path):
         return jax.config.values["jax_persistent_cache_enable_xla_caches"]
 
     before = caches()
-    with process.caching_in("gs://bucket/run/compiled"):
+    with compile_cache.kept_in("gs://bucket/run/compiled"):
         assert caches() == "none" != before
-    with process.caching_in(str(tmp_path)):
+    with compile_cache.kept_in(str(tmp_path)):
         assert caches() == before
 
 
@@ -149,7 +150,7 @@ def test_a_bucket_that_is_lost_at_any_request_raises_and_prints_nothing():
 def test_a_pod_keeps_its_compiled_steps_in_the_users_cache_unless_it_is_told_a_place(monkeypatch):
     monkeypatch.setattr(jax, "default_backend", lambda: "tpu")
     monkeypatch.setattr(jax, "process_count", lambda: 8)
-    with process.caching_in(None):
+    with compile_cache.kept_in(None):
         assert process.cache_place(read_config("mlicpp_mse_5")) == str(cache_folder() / "training")
     assert process.cache_place(read_config("mlicpp_mse_5", ["compile_cache=gs://a/b"])) == "gs://a/b"
 

@@ -30,7 +30,7 @@ def test_the_recipe_is_the_papers():
     rates = learning_rate(config, np.array([5000, 1_499_999, 1_500_000, 1_800_000, 1_900_000, 1_999_999]))
     np.testing.assert_allclose(rates, [1e-4, 1e-4, 3e-5, 1e-5, 3e-6, 1e-6], rtol=1e-5)
     assert (config.crop_at(1_199_999), config.crop_at(1_200_000)) == (256, 512)
-    lambdas = [read_config(path).model.lambdas[0] for path in sorted(CONFIGS.glob("mlicpp_ms*.toml"))]
+    lambdas = [read_config(path).model.lambdas[0] for path in sorted(CONFIGS.rglob("mlicpp_ms*.toml"))]
     assert lambdas == [0.0018, 0.0035, 0.0067, 0.013, 0.025, 0.0483, 2.4, 4.58, 8.73, 16.64, 31.73, 60.5]
 
 
@@ -83,7 +83,7 @@ def test_the_papers_recipes_are_listed_first_and_the_embedded_ones_last_under_th
 
 
 def test_every_recipe_reads_and_a_later_setting_may_switch_its_keys_off():
-    for path in CONFIGS.glob("*.toml"):
+    for path in CONFIGS.rglob("*.toml"):
         config = read_config(path)
         assert TrainConfig.from_table(json.loads(json.dumps(config.to_table()))) == config
     assert not read_config("embedded_2", ["model.lambdas=[0.01]"]).model.variable_rate
@@ -107,7 +107,7 @@ def test_a_sum_of_distortions_is_replaced_whole_or_changed_term_by_term():
 
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16"])
 def test_a_config_saved_on_windows_reads_the_same(tmp_path, encoding):
-    text = (CONFIGS / "tiny.toml").read_text(encoding="utf-8")
+    text = (CONFIGS / "embedded/tiny.toml").read_text(encoding="utf-8")
     (tmp_path / "a.toml").write_bytes(text.replace("\n", "\r\n").encode(encoding))
     assert read_config(tmp_path / "a.toml") == read_config(CONFIGS / "tiny.toml")
 
@@ -124,7 +124,7 @@ def test_a_recipe_is_found_by_name_and_can_be_extended_from_anywhere(tmp_path, m
     (tmp_path / "mine.toml").write_text('extends = "mlicpp_mse_2"\nsteps = 7')
     assert read_config("mine.toml") == read_config("mlicpp_mse_2", settings={"steps": 7})
     assert read_config("mlicpp_mse_2") == read_config(CONFIGS / "mlicpp_mse_2.toml")
-    with pytest.raises(MlicError, match="The recipes are ablation_1, "):
+    with pytest.raises(MlicError, match="The recipes are mlicpp, "):
         read_config("mlicpp_mse_7")
 
 
