@@ -35,7 +35,7 @@ class Distribution(Protocol):
 
 
 def at_least(x: ArrayLike, bound: float) -> Array:
-    """max(x, bound), with a gradient that can still raise x from below: the usual guard on a scale.
+    """Returns max(x, bound), with a gradient that can still raise x from below: the usual guard on a scale.
 
     d.Normal(mean, d.at_least(raw_scale, 0.11))
     """
@@ -47,7 +47,7 @@ def _float32(x: Any) -> Array:
 
 
 def mass(distribution: Distribution, x: Array) -> Array:
-    """cdf(x + ½) − cdf(x − ½), without the cancellation in the upper tail where that can be avoided."""
+    """Returns cdf(x + ½) − cdf(x − ½), without the cancellation in the upper tail where that can be avoided."""
     if type(distribution) in (*SYMMETRIC, Mixture, Factorized):  # a subclass may have another cdf
         return distribution._mass(x)  # type: ignore[attr-defined]
     return _float32(distribution.cdf(x + 0.5)) - _float32(distribution.cdf(x - 0.5))
@@ -59,7 +59,7 @@ class _Symmetric:
     scale: Any
 
     def cdf(self, x: ArrayLike) -> Array:
-        """The probability of a value up to x."""
+        """Returns the probability of a value up to x."""
         return self._standard((_float32(x) - _float32(self.mean)) / at_least(_float32(self.scale), SMALLEST_SCALE))
 
     def _mass(self, x: Array) -> Array:
@@ -133,7 +133,7 @@ class Mixture:
         return 0.0
 
     def cdf(self, x: ArrayLike) -> Array:
-        """The probability of a value up to x."""
+        """Returns the probability of a value up to x."""
         return self._mixed(self.components.cdf(_float32(x)[..., None]))
 
     def _mass(self, x: Array) -> Array:
@@ -162,18 +162,18 @@ class Categorical:
         return 0.0
 
     def choices(self) -> Array:
-        """The logits, in float32."""
+        """Returns the logits, in float32."""
         if jnp.ndim(self.logits) == 0 or jnp.shape(self.logits)[-1] == 0:
             raise MlicError(f"Categorical needs logits on its last axis, not the shape {jnp.shape(self.logits)}")
         return _float32(self.logits)
 
     def cdf(self, x: ArrayLike) -> Array:
-        """The probability of an index up to x."""
+        """Returns the probability of an index up to x."""
         probabilities = jax.nn.softmax(self.choices())
         return jnp.where(jnp.arange(probabilities.shape[-1]) <= _float32(x)[..., None], probabilities, 0).sum(-1)
 
     def bits(self, indexes: Array) -> Array:
-        """−log₂ of each index's probability, which is infinite for one that is ruled out or out of range."""
+        """Returns −log₂ of each index's probability, which is infinite for one that is ruled out or out of range."""
         logs = jax.nn.log_softmax(self.choices())
         logs = logs.reshape((1,) * (indexes.ndim + 1 - logs.ndim) + logs.shape)
         picked = jnp.take_along_axis(logs, indexes[..., None].astype(jnp.int32), axis=-1, mode="clip")[..., 0]
@@ -201,7 +201,7 @@ class Factorized(nn.Module):
         return self()["medians"]
 
     def cdf(self, x: ArrayLike) -> Array:
-        """The probability of a value up to x [..., channels]."""
+        """Returns the probability of a value up to x [..., channels]."""
         return lax.logistic(self._logits(_float32(x)))
 
     def _logits(self, x: Array) -> Array:

@@ -2,7 +2,7 @@
 
 
 class MlicError(ValueError):
-    """An image, model, config or argument that cannot be used. The message says why."""
+    """An image, model, config or argument that cannot be used. The message says why, and what to do."""
 
 
 class BadFileError(MlicError):
@@ -18,7 +18,7 @@ class BucketError(Exception):
 
 
 def first_line(error: Exception) -> str:
-    """The gist of a library's error, which may be pages long or empty."""
+    """Returns the gist of a library's error, which may be pages long or empty."""
     return str(error).strip().partition("\n")[0] or type(error).__name__
 
 

@@ -38,7 +38,7 @@ Dense = functools.partial(nn.Dense, kernel_init=_UNIFORM)  # `nn.Linear`, or a 1
 
 
 def leaky_relu(x: Array, slope: float = 0.01) -> Array:
-    """x where it is positive, and slope · x elsewhere."""
+    """Returns x where it is positive, and slope · x elsewhere."""
     return jnp.where(x < 0, slope * x, x)
 
 
@@ -174,7 +174,7 @@ class GDN(nn.Module):
 
 
 def from_torch(layer: Any, tensors: Mapping[str, np.ndarray], name: str) -> dict[str, Any]:
-    """A layer's `params`, from the tensors of its PyTorch counterpart.
+    """Returns a layer's `params`, from the tensors of its PyTorch counterpart.
 
         params["prior"] = layers.from_torch(d.Factorized, tensors, "entropy_bottleneck")
 

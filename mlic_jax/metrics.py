@@ -24,7 +24,7 @@ def psnr(a: Array, b: Array) -> Array:
 
 
 def distortion(metric: str, a: Array, b: Array) -> Array:
-    """What λ multiplies in the paper's loss."""
+    """Returns what λ multiplies in the paper's loss."""
     if metric == "mse":
         return 255**2 * mse(a, b)
     # One negative term makes MS-SSIM a flat zero, as random weights can. Its shortfall gives a way out.
@@ -34,7 +34,7 @@ def distortion(metric: str, a: Array, b: Array) -> Array:
 
 @jax.jit
 def ms_ssim(a: Array, b: Array) -> Array:
-    """Five-scale SSIM as `pytorch-msssim` defines it: for each channel, then averaged."""
+    """Returns five-scale SSIM as `pytorch-msssim` defines it: for each channel, then averaged."""
     return _weighted_product(_scale_terms(a, b))
 
 
@@ -45,7 +45,7 @@ def _weighted_product(terms: Array) -> Array:
 
 
 def _scale_terms(a: Array, b: Array) -> Array:
-    """[scales, batch, channels]."""
+    """Returns each scale's term, as [scales, batch, channels]."""
     if min(a.shape[1:3]) < MS_SSIM_MIN_SIDE:
         raise MlicError(f"MS-SSIM needs sides of at least {MS_SSIM_MIN_SIDE} pixels, not {a.shape[2]}×{a.shape[1]}")
     terms = []
@@ -65,7 +65,7 @@ def _scale_terms(a: Array, b: Array) -> Array:
 
 
 def _blur(x: Array) -> Array:
-    """Without padding. Shifted products stay in full float32 on every backend."""
+    """Blurs without padding. Shifted products stay in full float32 on every backend."""
     for axis in (1, 2):
         length = x.shape[axis] - len(_WINDOW) + 1
         taps = (weight * jax.lax.slice_in_dim(x, i, i + length, axis=axis) for i, weight in enumerate(_WINDOW))
@@ -74,7 +74,7 @@ def _blur(x: Array) -> Array:
 
 
 def _halve(x: Array) -> Array:
-    """2×2 means. An odd side gains a leading zero that counts, as in PyTorch's pooling."""
+    """Takes 2×2 means. An odd side gains a leading zero that counts, as in PyTorch's pooling."""
     x = jnp.pad(x, ((0, 0), (x.shape[1] % 2, 0), (x.shape[2] % 2, 0), (0, 0)))
     x = x[:, ::2] + x[:, 1::2]
     return (x[:, :, ::2] + x[:, :, 1::2]) / 4

@@ -25,7 +25,7 @@ def on_terminal() -> contextlib.AbstractContextManager[None]:
 
 
 def hidden() -> contextlib.AbstractContextManager[None]:
-    """Within work that runs side by side, whose bars would jostle."""
+    """Hides the bars within work that runs side by side, where they would overwrite each other."""
     return _showing(False)
 
 

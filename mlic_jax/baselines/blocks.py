@@ -18,7 +18,7 @@ up = functools.partial(ConvTranspose, size=5, stride=2)  # doubles it
 
 
 def check_sizes(multiple: int = 1, count: int | None = None, **sizes: Any) -> None:
-    """Each is a width, or with `count` that many of them."""
+    """Refuses a size that is not a width, or with `count` a tuple of that many widths."""
     for name, value in sizes.items():
         widths = [value] if count is None else value
         if len(widths) != (count or 1) or not all(type(n) is int and n > 0 and n % multiple == 0 for n in widths):
@@ -28,7 +28,7 @@ def check_sizes(multiple: int = 1, count: int | None = None, **sizes: Any) -> No
 
 
 def normal(parameters: Array) -> d.Normal:
-    """From the scales, followed by the means."""
+    """Returns the Normal whose parameters are given as the scales, followed by the means."""
     scale, mean = jnp.split(parameters, 2, axis=-1)
     return d.Normal(mean, d.at_least(scale, LOWEST_SCALE))
 

@@ -25,13 +25,13 @@ _HEADS = 32
 
 
 def _cells(x: Array) -> np.ndarray:
-    """[h, w, 1]: each position's place in its 2×2 block."""
+    """Returns each position's place in its 2×2 block, as [h, w, 1]."""
     rows, columns = np.indices((*x.shape[1:3], 1))[:2]
     return 2 * (rows % 2) + columns % 2
 
 
 def _by_group(values: Any, x: Array) -> np.ndarray:
-    """One for each channel of x, from one for each group."""
+    """Returns one value for each channel of x, from one for each group."""
     return np.repeat(values, x.shape[-1] // len(values))
 
 
@@ -41,13 +41,13 @@ def _coarser(x: Array, cells: Sequence[int]) -> Array:
 
 
 def _finer(x: Array, cells: Sequence[int], rest: Array | float) -> Array:
-    """The inverse of `_coarser`, with `rest` in the other cells."""
+    """Inverts `_coarser`, and fills the other cells from `rest`."""
     x = x.repeat(2, axis=1).repeat(2, axis=2)
     return jnp.where(jnp.equal(_cells(x), _by_group(cells, x)), x, rest)
 
 
 def _as_trained(hyper: Array) -> Array:
-    """The hyperprior at the second scale, as the authors' code lays it out and so as their checkpoints expect it.
+    """Returns the hyperprior at the second scale, laid out as the authors' code has it and their checkpoints expect it.
 
     It leaves out cells 0, 0, 1 and 1, and pours the rest in raster order into the places that the first scale left.
     """
@@ -61,7 +61,7 @@ def _as_trained(hyper: Array) -> Array:
 
 
 def _schedule(scale: int, y: Array) -> list[Array]:
-    """What each step of a scale codes, as masks [h, w, c]. The coarser scale has coded the rest."""
+    """Returns what each step of a scale codes, as masks [h, w, c]. The coarser scale has coded the rest."""
     cells, groups = _cells(y), np.arange(2**scale)
     if scale == 1:
         classes, turns = (cells // 2 + cells) % 2, [groups ^ step for step in range(2)]

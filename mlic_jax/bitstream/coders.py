@@ -12,10 +12,10 @@ from mlic_jax.model.schema import require
 
 class Reader(Protocol):
     def __call__(self, indexes: np.ndarray) -> np.ndarray:
-        """The values of the next symbols, given their tables."""
+        """Returns the values of the next symbols, given their tables."""
 
     def trellis(self, indexes: np.ndarray, odd_tables: int) -> np.ndarray:
-        """A whole pass in the trellis's order, in half steps. An odd state's table is `odd_tables` further on."""
+        """Decodes a pass in the trellis's order, in half steps. An odd state's table is `odd_tables` further on."""
 
 
 class RangeCoder(Protocol):

@@ -103,7 +103,7 @@ class File(NamedTuple):
 
     @property
     def mode(self) -> str:
-        """As Pillow names it at 8 bits."""
+        """The picture's mode, as Pillow names it at 8 bits."""
         return ("L" if self.grey else "RGB") + ("A" if self.alpha else "")
 
     @property
@@ -112,7 +112,7 @@ class File(NamedTuple):
 
     @property
     def boxes(self) -> list[Box]:
-        """In cells; or for a registered model, in pixels."""
+        """The tiles' boxes: in cells, or for a registered model in pixels."""
         if "tiling" not in self.chunks:
             return tiles(*self.cells)
         sides = TILING.unpack(self.chunks["tiling"])
@@ -122,7 +122,7 @@ class File(NamedTuple):
 
 
 def pack(file: File) -> bytes:
-    """In version 1 if that can hold it."""
+    """Returns the file's bytes, in format 1 if that can hold it."""
     lowest, highest = _QUALITIES[1]
     fits = not file.tags and not file.chunks and (file.quality is None or lowest <= file.quality <= highest)
     return seal(_pack_1(file) if fits else _pack_2(file))
@@ -219,7 +219,7 @@ def _body(chunk: Chunk, stored: bytes) -> bytes:
 
 
 def _read_chunks(data: bytes) -> tuple[dict[str, bytes], bytes]:
-    """Each chunk's body by its type, and what follows them."""
+    """Returns each chunk's body by its type, and what follows them."""
     chunks, start, last = {}, 0, 0
     while data[start : start + 1] != b"\0":
         end = start + 5 + int.from_bytes(data[start + 1 : start + 5])
@@ -234,7 +234,7 @@ def seal(body: bytes) -> bytes:
 
 
 def unseal(data: bytes, least: int) -> bytes:
-    """The bytes before the checksum, of which there are at least `least`."""
+    """Verifies the checksum and returns the bytes before it, of which there are at least `least`."""
     if len(data) < least + 4:
         raise BadFileError("the file is cut short")
     if zlib.crc32(data[:-4]) != int.from_bytes(data[-4:], "little"):
@@ -243,7 +243,7 @@ def unseal(data: bytes, least: int) -> bytes:
 
 
 def join(parts: Sequence[bytes]) -> bytes:
-    """The lengths of all parts but the last, then the parts."""
+    """Returns the lengths of all parts but the last, then the parts."""
     return b"".join([*(len(part).to_bytes(4) for part in parts[:-1]), *parts])
 
 
@@ -270,7 +270,7 @@ def inflate(data: bytes, limit: int, what: str) -> bytes:
 
 
 def pack_alpha(alpha: np.ndarray) -> bytes:
-    """A count, then zlib of the plane after that many differences (down, then across): whichever is smallest."""
+    """Returns a count, then zlib of the plane after that many differences (down, then across): whichever is least."""
     zero, stored = alpha.dtype.type(0), alpha.dtype.newbyteorder(">")
     down = np.diff(alpha, axis=0, prepend=zero)
     planes = (plane.astype(stored, copy=False) for plane in (alpha, down, np.diff(down, axis=1, prepend=zero)))

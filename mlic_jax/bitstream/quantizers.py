@@ -18,11 +18,11 @@ class Rounding:
     odd_tables = 0  # how far on the tables for a value and a half lie, if there are any
 
     def choose(self, offsets: ndarray, scales: ndarray, indexes: ndarray) -> ndarray:
-        """`offsets` are y − μ, and `scales` are σ in fixed point."""
+        """Returns the quantised values of `offsets`, which are y − μ. `scales` are σ in fixed point."""
         return 2 * np.rint(offsets).astype(np.int32)
 
     def symbols(self, indexes: ndarray, half_steps: ndarray) -> tuple[ndarray, ndarray]:
-        """Their tables and their values, in the order in which they are sent."""
+        """Returns the symbols' tables and their values, in the order in which they are sent."""
         return indexes, half_steps >> 1
 
     def read(self, reader: Reader, indexes: ndarray) -> ndarray:

@@ -27,7 +27,7 @@ _INDEX_OF = np.arange(SCALE_COUNT, dtype=np.uint8).repeat(np.diff(THRESHOLDS, pr
 
 
 def scale_indexes(scales: np.ndarray) -> np.ndarray:
-    """The table for each fixed-point σ."""
+    """Returns the table for each fixed-point σ."""
     indexes = np.empty(scales.shape, np.uint8)
     kernels.call("scale_indexes", _INDEX_OF, np.ascontiguousarray(scales, np.int32), indexes)
     return indexes
@@ -43,7 +43,7 @@ class Tables(NamedTuple):
 
     @classmethod
     def of(cls, rows: Sequence[tuple[int, Sequence[int] | np.ndarray]]) -> "Tables":
-        """From each table's lowest value and CDF."""
+        """Builds the tables from each one's lowest value and CDF."""
         lengths = np.array([len(cdf) for _, cdf in rows])
         parts = (
             np.concatenate([cdf for _, cdf in rows]),
@@ -54,7 +54,7 @@ class Tables(NamedTuple):
         return cls(*(np.asarray(part, np.int32) for part in parts))
 
     def locate(self, indexes: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Each value's place in `cdf`; which values are escaped; and for those, ±their distance from the table."""
+        """Returns each value's place in `cdf`; which are escaped; and for those, ±their distance from the table."""
         symbols, sizes = values - self.lowest.take(indexes), self.sizes.take(indexes)
         escaped = np.flatnonzero((symbols < 0) | (symbols >= sizes))
         beyond = np.where(symbols[escaped] < 0, symbols[escaped], symbols[escaped] - sizes[escaped] + 1)
@@ -69,7 +69,7 @@ class Tables(NamedTuple):
 
 
 def table_row(lowest: int, edges: np.ndarray) -> tuple[int, np.ndarray]:
-    """A table from a CDF's values at lowest - ½, lowest + ½ and so on. No count is zero."""
+    """Returns a table from a CDF's values at lowest - ½, lowest + ½ and so on. No count is zero."""
     masses = np.diff(edges)
     kept = np.flatnonzero(masses >= min(_RAREST, masses.max()))
     first, last = kept[0], kept[-1] + 1
@@ -81,7 +81,7 @@ def table_row(lowest: int, edges: np.ndarray) -> tuple[int, np.ndarray]:
 
 @functools.cache
 def _scale_rows(distribution: str, odd: bool = False) -> list[tuple[int, np.ndarray]]:
-    """If `odd`, symbol k stands for k + ½, as in the odd states of a trellis."""
+    """Returns a row for each scale. If `odd`, symbol k stands for k + ½, as in the odd states of a trellis."""
     scales = _scale(np.arange(SCALE_COUNT))
     reaches = np.ceil(6 * scales).astype(int)
     x = np.concatenate([(np.arange(r + 1) - r - (1 if odd else 0.5)) / s for r, s in zip(reaches, scales, strict=True)])
@@ -114,7 +114,7 @@ def prior_rows(prior: Params) -> list[tuple[int, np.ndarray]]:
 
 
 def model_tables(distribution: str, prior: Params, trellis: bool = False) -> Tables:
-    """SCALE_COUNT tables for y, then one for each channel of z; then for a trellis, y's again for odd states."""
+    """Returns SCALE_COUNT tables for y, then one for each channel of z; and for a trellis, y's for odd states."""
     return Tables.of(
         _scale_rows(distribution) + prior_rows(prior) + (_scale_rows(distribution, True) if trellis else [])
     )

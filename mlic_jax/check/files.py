@@ -39,7 +39,7 @@ class RoundTrip(NamedTuple):
 
 @contextlib.contextmanager
 def variable(name: str, value: str) -> Iterator[None]:
-    """An environment variable, for a while."""
+    """Sets an environment variable for the duration of the block."""
     before, os.environ[name] = os.environ.get(name), value
     try:
         yield
@@ -77,7 +77,7 @@ def _derived_coder(portable: bool) -> RoundTrip:
 
 @functools.cache
 def coder(name: str, device: Any, portable: bool = True) -> RoundTrip:
-    """On that device, or for None on the kernels."""
+    """Returns a coder that computes on `device`, or on the C kernels if that is None."""
 
     def run_there(function: Callable[[Any], Any], argument: Any) -> Any:
         token = programs.DEVICE.set(device)
@@ -110,14 +110,14 @@ def _compare(reader: RoundTrip, data: bytes, wanted: Decoded) -> list[str]:
 
 
 def golden(name: str, device: Any) -> list[str]:
-    """A file from another machine decodes to its ŷ, bit for bit, and to its pixels within ±1."""
+    """Checks that a file from another machine decodes to its ŷ, bit for bit, and to its pixels within ±1."""
     wanted = Decoded(json.loads((subjects.KNOWN / "y_hat.json").read_bytes())[name], subjects.picture(name))
     data = (subjects.KNOWN / ("derived.bin" if name == "derived" else f"{name}.mlic")).read_bytes()
     return _compare(coder(name, device), data, wanted)
 
 
 def crossing(name: str, device: Any) -> list[str]:
-    """What the device writes the kernels read alike, and the other way round. Both encoders are equally good.
+    """Checks that the device and the kernels read each other's files alike, and that both encode equally well.
 
     In a trellis, a last bit of y can send a whole path another way. So MLIC++'s encoders are compared by their y.
     """
@@ -136,7 +136,7 @@ def crossing(name: str, device: Any) -> list[str]:
 
 
 def on_device(name: str, device: Any) -> list[str]:
-    """With `portable=False`, a file decodes where it was written, and is as good as a portable one."""
+    """Checks that with `portable=False` a file decodes where it was written, and is as good as a portable one."""
     image = original(name)
     files, errors = [], []
     for each in (coder(name, device, False), coder(name, None)):

@@ -27,7 +27,7 @@ _STRIDE = 7  # of a long array, one value in so many is stored
 
 
 class Tolerance(NamedTuple):
-    """Of the error's length, as a share of the values' length."""
+    """Bounds on the error's length, as a share of the values' length."""
 
     forward: float
     gradient: float
@@ -43,13 +43,13 @@ def _config(name: str, dtype: str, rows: int = ROWS) -> TrainConfig:
 
 
 def _run(function: Any, device: Any, *arguments: Any) -> Any:
-    """On a CPU nearly all of the time goes into optimising machine code that runs once, so that is left out."""
+    """Compiles and runs a function. On a CPU it is not optimised, which would take far longer than its one run."""
     options = _UNOPTIMISED if device.platform == "cpu" else None
     return jax.device_get(function.lower(*arguments).compile(options)(*arguments))
 
 
 def _by_part(label: str, weights: Params) -> Values:
-    """The medians of z are left out, since they are found and not learned."""
+    """Groups the values by part of the model. The medians of z are left out, since they are found and not learned."""
     parts: dict[str, list[np.ndarray]] = {}
     for name, value in sorted(flatten(weights).items()):
         if not name.endswith("medians"):
@@ -67,7 +67,7 @@ def forward_values(name: str, dtype: str, device: Any) -> Values:
 
 @functools.cache
 def _step(name: str, dtype: str, devices: tuple[Any, ...]) -> tuple[Values, Params, Params]:
-    """The scores, the gradient and the new weights. The batch's mean is the same on any number of devices."""
+    """Returns the scores, the gradient and the new weights. The batch's mean is the same on any number of devices."""
     config = _config(name, dtype, math.lcm(ROWS, len(devices)))
     stacks, (whole, split) = Stacks(config), mesh.shardings(devices)
     state = jax.tree.map(lambda like: np.zeros(like.shape, like.dtype), mesh.state_shapes(config))
@@ -86,7 +86,7 @@ def gradient_values(name: str, dtype: str, devices: tuple[Any, ...]) -> Values:
 
 
 def sample(values: Values) -> Values:
-    """What is stored of them."""
+    """Returns the sample of the values that is stored for comparison."""
     return {key: np.ravel(value)[:: _STRIDE if value.size > 1000 else 1] for key, value in values.items()}
 
 
@@ -107,18 +107,18 @@ def _compare(got: Mapping[str, np.ndarray], wanted: Mapping[str, np.ndarray], to
 
 
 def forward(name: str, dtype: str, device: Any) -> list[str]:
-    """x̂ and the rate are as they were on another machine, in float32."""
+    """Checks that x̂ and the rate are as they were on another machine, in float32."""
     return _compare(sample(forward_values(name, dtype, device)), _stored(name, "forward"), TOLERANCES[dtype].forward)
 
 
 def gradient(name: str, dtype: str, device: Any) -> list[str]:
-    """So is the training loss's gradient, for each part of the model."""
+    """Checks that the training loss's gradient is as it was on another machine, for each part of the model."""
     got = sample(gradient_values(name, dtype, (device,)))
     return _compare(got, _stored(name, "gradient"), TOLERANCES[dtype].gradient)
 
 
 def step(name: str, dtype: str, device: Any, devices: tuple[Any, ...]) -> list[str]:
-    """A step on all devices finds the loss and the gradient that one device does, and moves the weights by them."""
+    """Checks that a step on all devices finds one device's loss and gradient, and moves the weights by them."""
     together = gradient_values(name, dtype, devices)  # first, since every host must come this far
     differences = _compare(together, gradient_values(name, dtype, (device,)), TOLERANCES[dtype].gradient)
     _, slopes, after = _step(name, dtype, devices)

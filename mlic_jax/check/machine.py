@@ -20,7 +20,7 @@ _TPUS = {"0x0027", "0x005e", "0x0062", "0x0063", "0x006f", "0x0076", "0x007c", "
 
 
 def kinds() -> list[Any]:
-    """One of this host's devices of each kind. The CPU comes last."""
+    """Returns one of this host's devices of each kind. The CPU comes last."""
     found: dict[str, Any] = {}
     for device in (*jax.local_devices(), programs.host()):
         found.setdefault(device.device_kind, device)
@@ -28,12 +28,12 @@ def kinds() -> list[Any]:
 
 
 def devices() -> list[dict[str, Any]]:
-    """Those of every host."""
+    """Describes the devices of every host."""
     return [{"platform": d.platform, "kind": d.device_kind, "process": d.process_index} for d in jax.devices()]
 
 
 def software() -> dict[str, Any]:
-    """For a bug report. It names no host, user or folder of its own accord."""
+    """Describes the software, for a bug report. It names no host, user or folder of its own accord."""
     versions = {"mlic-jax": __version__, "python": platform.python_version()}
     for name in _PACKAGES:
         with contextlib.suppress(importlib.metadata.PackageNotFoundError):
@@ -47,7 +47,7 @@ def software() -> dict[str, Any]:
 
 
 def _installed(root: Path) -> list[str]:
-    """The kinds of accelerator that Linux shows."""
+    """Returns the kinds of accelerator that Linux shows."""
     cards = []
     for folder in root.glob("sys/bus/pci/devices/*"):
         with contextlib.suppress(OSError):
@@ -63,7 +63,7 @@ def _installed(root: Path) -> list[str]:
 
 
 def warnings(platforms: Collection[str], root: Path = Path("/")) -> list[str]:
-    """Of accelerators that this machine has, and that are not among JAX's `platforms`."""
+    """Returns a warning for each accelerator that this machine has, and that is not among JAX's `platforms`."""
     remedies = {
         "NVIDIA GPU": 'pip install ".[cuda]"',
         "NVIDIA card": "install its driver, or give this container the GPU",

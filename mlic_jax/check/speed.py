@@ -21,13 +21,13 @@ _CPU_CROP = 128
 
 
 def _seconds(work: Callable[[], Any]) -> float:
-    """The median of three runs, after one that may compile."""
+    """Returns the median of three runs, after one that may compile."""
     work()
     return statistics.median(timeit.repeat(work, number=1, repeat=3))
 
 
 def coding() -> dict[str, Any]:
-    """The embedded model on a picture of Kodak's size, once compiled."""
+    """Times the embedded model on a picture of Kodak's size, once compiled."""
     image = np.pad(subjects.picture(), ((0, 512), (0, 768), (0, 0)), "symmetric")[:512, :768].copy()
     codec = Codec(*subjects.model("embedded"))
     with files.variable("MLIC_COMPILE", "always"):

@@ -46,7 +46,7 @@ class Gated(nn.Module):
 
 
 def _hashed(path: tuple[Any, ...], like: Any) -> np.ndarray:
-    """A weight from its name, so that no library's random generator is involved."""
+    """Derives a weight from its name, so that no library's random generator is involved."""
     stream = hashlib.shake_128("/".join(key.key for key in path).encode()).digest(2 * like.size)
     value, name = np.frombuffer(stream, "<i2").reshape(like.shape) / 2**15, path[-1].key
     if name == "kernel":
@@ -56,7 +56,7 @@ def _hashed(path: tuple[Any, ...], like: Any) -> np.ndarray:
 
 @functools.cache
 def model(name: str) -> Model:
-    """The "embedded" model, the "paper" one at a small width, or a "derived" one."""
+    """Returns the "embedded" model, the "paper" one at a small width, or a "derived" one."""
     if name != "derived":
         return read_embedded("embedded-2") if name == "embedded" else read_model(KNOWN / "small.safetensors")
     register_model("mlic-check", Gated, multiple=16)
@@ -65,13 +65,13 @@ def model(name: str) -> Model:
 
 
 def picture(name: str = "portrait") -> np.ndarray:
-    """What that model's golden file decodes to; or a portrait of 107×75 pixels."""
+    """Returns what that model's golden file decodes to; or a portrait of 107×75 pixels."""
     with Image.open(KNOWN / f"{name}.png") as image:
         return np.array(image)
 
 
 def batch(rows: int, crop: int) -> dict[str, np.ndarray]:
-    """Training crops of the portrait. They repeat after eight, noise and all."""
+    """Returns training crops of the portrait. They repeat after eight, noise and all."""
     numbers = np.arange(rows, dtype=np.int32) % len(_CORNERS)
     whole = np.pad(picture(), ((0, crop), (0, crop), (0, 0)), "symmetric")
     images = np.stack([whole[top : top + crop, left : left + crop] for top, left in _CORNERS[numbers]])

@@ -50,7 +50,7 @@ def checks() -> Iterator[Check]:
 
 
 def timings(figures: dict[str, Any]) -> Iterator[Check]:
-    """As checks, since they can run out of memory. They add their results to `figures`."""
+    """Returns the timings as checks, since they can run out of memory. They add their results to `figures`."""
 
     def record(key: str, measure: Callable[[], Any]) -> list[str]:
         figures[key] = measure()
@@ -64,7 +64,7 @@ def timings(figures: dict[str, Any]) -> Iterator[Check]:
 
 @contextlib.contextmanager
 def afresh() -> Iterator[None]:
-    """With JAX's usual settings and random numbers, and with nothing cached."""
+    """Runs the block with JAX's usual settings and random numbers, and with nothing cached."""
     with (
         tempfile.TemporaryDirectory() as empty,
         files.variable("MLIC_CACHE_DIR", empty),
@@ -77,7 +77,7 @@ def afresh() -> Iterator[None]:
 
 
 def outcome(check: Check) -> dict[str, Any]:
-    """Of every host, which must all call this. A check that raises has failed."""
+    """Runs a check on every host, which must all call this. A check that raises has failed."""
     start = time.perf_counter()
     try:
         differences = check.run()
@@ -90,7 +90,7 @@ def outcome(check: Check) -> dict[str, Any]:
 
 
 def from_every_host(lines: list[str]) -> list[str]:
-    """Each line once. One that only some hosts have names them."""
+    """Gathers every host's lines, each once. A line that only some hosts have names them."""
     said, merged = hosts.gather(lines), []
     for line in dict.fromkeys(itertools.chain(*said)):
         by = [str(process) for process, theirs in enumerate(said) if line in theirs]

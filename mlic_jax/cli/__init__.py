@@ -24,7 +24,7 @@ _EXAMPLES = """examples:
 
 
 def _mend_streams() -> None:
-    """A job may be started with one of them closed, or on a console that has no λ."""
+    """Makes stdout and stderr usable. A job may be started with one closed, or on a console that has no λ."""
     for name, mode in (("stdin", "r"), ("stdout", "w"), ("stderr", "w")):
         if getattr(sys, name) is None:
             setattr(sys, name, open(os.devnull, mode))  # noqa: SIM115
@@ -33,14 +33,14 @@ def _mend_streams() -> None:
 
 
 def _refuse_empty(parser: argparse.ArgumentParser, words: Sequence[str]) -> None:
-    """As a path, an empty word would mean the current folder."""
+    """Refuses an empty argument, which as a path would mean the current folder."""
     for before, word in zip(["mlic", *words], words, strict=False):
         if not word or re.fullmatch(r"--?[\w-]+=", word):
             parser.error(f"the argument after {word or before!r} is empty; is a shell variable not set?")
 
 
 def _fail(cause: str, status: int = 1) -> int:
-    """What a stream cannot take is dropped, or Python would try it again on the way out, and complain."""
+    """Reports a failure. What a stream cannot take is dropped, or Python would try it again on exit, and complain."""
     with contextlib.suppress(OSError):
         progress.say(f"mlic: {cause}", error=True)
     for stream in (sys.stdout, sys.stderr):

@@ -33,7 +33,7 @@ def check(arguments: argparse.Namespace) -> int:
 
 
 def _attempt(arguments: argparse.Namespace) -> tuple[bool, dict[str, Any]]:
-    """Whether this is the process that prints, and the report."""
+    """Returns whether this is the process that prints, and the report."""
     import jax
 
     if trouble := common.device_trouble():
@@ -84,5 +84,5 @@ def _speed_lines(speed: dict[str, Any]) -> Iterator[str]:
 
 
 def _round(value: float) -> str:
-    """To three figures, with no exponent."""
+    """Rounds to three figures, with no exponent."""
     return f"{float(f'{value:.3g}'):,.12g}"

@@ -105,7 +105,7 @@ def add_commands(commands: Any) -> None:
 def _loader(
     arguments: argparse.Namespace, source: str | None, prepare: Callable[["PictureCoder"], None] = lambda _: None
 ) -> Callable[[], "PictureCoder"]:
-    """The model loads when the first sound input needs it, so that a bad one is refused without that wait."""
+    """Loads the model when the first sound input needs it, so that a bad input is refused without that wait."""
 
     @forks.cached
     def loaded() -> "PictureCoder":
@@ -127,7 +127,7 @@ def _loader(
 
 
 def _inputs(arguments: argparse.Namespace, planned: list[jobs.Job]) -> set[str]:
-    """The real path of every file that the command reads."""
+    """Returns the real path of every file that the command reads."""
     from mlic_jax.weights.store import FOLDER_MODEL
 
     names = [*(job.source for job in planned), getattr(arguments, "roi", None), *(arguments.plugin or [])]
@@ -181,7 +181,7 @@ def compress(arguments: argparse.Namespace) -> int:
         picture = read_picture(original, keep_depth=arguments.keep_depth)
         picture = metadata.with_time_of(picture, job.source) if job.source else picture
         picture = picture if arguments.keep_metadata else metadata.stripped(picture)
-        from mlic_jax.coding.encoder import encode
+        from mlic_jax.coding.encoder import encode  # only now, so that a bad input is refused at once
 
         data = encode(codec(), picture, options())
         return functools.partial(finish, job, len(original), picture, data)
@@ -230,7 +230,7 @@ def decompress(arguments: argparse.Namespace) -> int:
     def convert(job: jobs.Job) -> Callable[[], str]:
         data, file = _read(job.source)
         kind = export.format_of(job.target)
-        from mlic_jax.coding.decoder import decode
+        from mlic_jax.coding.decoder import decode  # only now, so that a bad input is refused at once
 
         picture = decode(codec(), data, not arguments.no_texture, synthesis())
         return functools.partial(finish, job, file, *export.encode(picture, kind))

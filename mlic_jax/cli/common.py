@@ -86,7 +86,10 @@ def check_host_options(arguments: argparse.Namespace) -> None:
 
 
 def _local_devices(arguments: argparse.Namespace) -> list[int] | None:
-    """Left to itself, JAX gives a task of Slurm or Open MPI one GPU. An empty list leaves it all that it sees."""
+    """Returns the devices to ask JAX for.
+
+    By default a task of Slurm or Open MPI gets one GPU; with [], all it sees.
+    """
     if arguments.local_devices or os.environ.get("JAX_LOCAL_DEVICE_IDS"):
         return arguments.local_devices
     if neighbours := os.environ.get("OMPI_COMM_WORLD_LOCAL_SIZE"):
@@ -110,7 +113,7 @@ def join_hosts(arguments: argparse.Namespace) -> None:
 
 
 def leave_if_a_host_is_lost(arguments: argparse.Namespace, error: Exception) -> None:
-    """At once: on its way out, JAX would wait for that host, and then abort."""
+    """Exits at once if another host is lost. On its way out, JAX would wait for that host, and then abort."""
     joined = getattr(arguments, "distributed", False) or getattr(arguments, "coordinator", None)
     if joined and re.search(r"Gloo|NCCL|heartbeat|CoordinationService", str(error)):
         cause = first_line(error)
@@ -121,7 +124,7 @@ def leave_if_a_host_is_lost(arguments: argparse.Namespace, error: Exception) -> 
 
 
 def device_trouble() -> str | None:
-    """Why JAX cannot start, if it cannot."""
+    """Returns why JAX cannot start, if it cannot."""
     import jax
 
     try:
@@ -134,7 +137,7 @@ def device_trouble() -> str | None:
 
 
 def import_plugins(names: Sequence[str]) -> None:
-    """A name is also looked for in the current folder, as `python -m` would."""
+    """Imports the plugins. A name is also looked for in the current folder, as `python -m` would."""
     for name in names:
         path = Path(name)
         is_file = path.suffix == ".py"
@@ -170,7 +173,7 @@ def positive(text: str) -> float:
 
 
 def describe(error: BaseException, about: object = "") -> str:
-    """One line: the file, then the cause."""
+    """Describes an error in one line: the file, then the cause."""
     if isinstance(error, OSError) and error.strerror:
         about, cause = error.filename or about, error.strerror.lower()
     else:
@@ -190,7 +193,7 @@ def about(name: str) -> Iterator[None]:
 
 @contextlib.contextmanager
 def stdout_to_stderr() -> Iterator[None]:
-    """Gloo and NCCL print from C++, which would spoil the JSON."""
+    """Sends stdout to stderr, since Gloo and NCCL print from C++, which would spoil the JSON."""
     saved = os.dup(1)
     os.dup2(2, 1)
     try:
@@ -213,7 +216,10 @@ def plot_path(text: str) -> Path:
 
 
 def check_outputs(force: bool, *paths: Path | None) -> None:
-    """Before long work, so that its results are not lost to a bad name. Write them with `replace=force` too."""
+    """Checks the outputs before long work, so that no result is lost to a bad name.
+
+    Write them with `replace=force`.
+    """
     given = [path for path in paths if path]
     if len({os.path.realpath(path) for path in given}) < len(given):
         raise UsageError("each output needs a name of its own")
@@ -222,7 +228,7 @@ def check_outputs(force: bool, *paths: Path | None) -> None:
 
 
 def print_table(rows: Sequence[Mapping[str, Any]], columns: Mapping[str, tuple[str, str]]) -> None:
-    """`columns` maps a key to its heading and format. The first is text, and is aligned to the left."""
+    """Prints rows. `columns` maps a key to its heading and format. The first is text, and is aligned to the left."""
     lines = [[heading for heading, _ in columns.values()]]
     lines += [["-" if row.get(k) is None else format(row[k], spec) for k, (_, spec) in columns.items()] for row in rows]
     for line in tables.text(lines):

@@ -95,7 +95,10 @@ def add_scoring_options(parser: argparse.ArgumentParser) -> None:
 
 
 def open_bench(arguments: argparse.Namespace, *other_sets: str) -> "Bench":
-    """From the flags of `add_scoring_options`. `--data-dir` may also be meant for one of `other_sets`."""
+    """Opens the bench that `add_scoring_options`' flags describe.
+
+    `--data-dir` may be meant for one of `other_sets`.
+    """
     from mlic_jax.data.benchmark_sets import is_named
     from mlic_jax.evaluation.bench import Bench
 
@@ -109,7 +112,7 @@ def open_bench(arguments: argparse.Namespace, *other_sets: str) -> "Bench":
 
 
 def spare_inputs(inputs: Iterable[str | Path | None], *outputs: Path | None) -> None:
-    """Even `-f` replaces nothing that the command reads."""
+    """Refuses an output that is one of the command's inputs, which even `-f` must not replace."""
     read = {os.path.realpath(os.path.expanduser(name)) for name in inputs if name}
     for output in outputs:
         if output and os.path.realpath(output) in read:
@@ -153,7 +156,7 @@ def evaluate(arguments: argparse.Namespace) -> None:
 
 
 def deliver(report: "Report", out: Path | None, plot: Path | None, replace: bool, per_image: bool = False) -> None:
-    """Neither a closed pipe nor a full disk costs both the printed scores and the files."""
+    """Writes the files and prints the scores. A closed pipe or a full disk costs at most one of the two."""
     try:
         _print_points(report, per_image)
         _print_gaps(report)
@@ -184,7 +187,7 @@ def _print_points(report: "Report", per_image: bool) -> None:
 
 
 def _print_gaps(report: "Report") -> None:
-    """One picture without a score leaves the set without a mean."""
+    """Says why a mean is missing: one picture without a score leaves the set without one."""
     from mlic_jax.images.fidelity import MS_SSIM_MIN_SIDE
 
     gaps = {"ms-ssim-rgb": f"No MS-SSIM for the set, since it needs sides of {MS_SSIM_MIN_SIDE} pixels. Too small"}

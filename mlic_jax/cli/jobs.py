@@ -35,7 +35,7 @@ class Job(NamedTuple):
 
 
 def plan(inputs: Sequence[str], out: str | None, suffix: str, wanted: Callable[[Path], bool]) -> list[Job]:
-    """`wanted` picks files within folders. A file that is named is always tried."""
+    """Pairs each input with its output. `wanted` picks files within folders; a file that is named is always tried."""
     if is_remote(out):
         raise UsageError(f"{out} is not a local path; write the files here, and copy them there")
     several = len(inputs) > 1 or (inputs[0] != "-" and os.path.isdir(inputs[0]))
@@ -62,12 +62,12 @@ def plan(inputs: Sequence[str], out: str | None, suffix: str, wanted: Callable[[
 
 
 def _identity(path: Path) -> str:
-    """Equal for names that some file system takes for one file."""
+    """Returns a key that is equal for names that some file system takes for one file."""
     return unicodedata.normalize("NFC", os.path.realpath(path)).casefold()
 
 
 def _distinct(pairs: list[tuple[Path, Path]], suffix: str) -> list[Job]:
-    """a.png becomes a.mlic; but beside a.jpg they become a.png.mlic and a.jpg.mlic, and failing that get numbers."""
+    """Names outputs apart: a.png becomes a.mlic, but beside a.jpg it is a.png.mlic, and failing that gets a number."""
     plain = [place.with_suffix(suffix) if place.name else place for _, place in pairs]
     counts = collections.Counter(map(_identity, plain))
     taken, jobs = set(counts), []
@@ -87,7 +87,7 @@ class Fatal(Exception):
 
 
 def warn_of(jobs: list[Job], dropped: Findings, remedies: Sequence[str], others: Findings | None = None) -> None:
-    """One line, however many files there were."""
+    """Warns in one line, however many files there were."""
     gist = Findings.counts if len(jobs) > 1 else Findings.causes
     parts = [f"dropped {gist(dropped)}", *remedies] if dropped else []
     parts += [gist(others)] if others else []
@@ -97,8 +97,9 @@ def warn_of(jobs: list[Job], dropped: Findings, remedies: Sequence[str], others:
 
 
 def run_all(jobs: list[Job], force: bool, convert: Callable[[Job], Callable[[], str]], inputs: set[str]) -> int:
-    """`convert` runs side by side. What it returns runs here, in order: that writes, and gives the result line.
+    """Calls `convert` on the jobs side by side.
 
+    Each returns a function, called here in order, that writes its result.
     A file that fails is reported, and the rest are done. `inputs` are the real paths that no output may replace.
     """
     failures = 0

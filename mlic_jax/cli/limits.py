@@ -23,7 +23,7 @@ def add_option(*parsers: argparse.ArgumentParser) -> None:
 
 @contextlib.contextmanager
 def applied(arguments: argparse.Namespace) -> Iterator[None]:
-    """XLA and BLAS read their variables as they load, and know nothing of a container's quota."""
+    """Applies the limits. XLA and BLAS read their variables as they load, and know nothing of a container's quota."""
     changes = {}
     if hasattr(arguments, "threads") and (arguments.threads or threads.count() < (os.cpu_count() or 1)):
         changes = dict.fromkeys(("NPROC", "OPENBLAS_NUM_THREADS"), str(arguments.threads or threads.count()))

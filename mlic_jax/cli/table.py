@@ -45,7 +45,7 @@ def add_commands(commands: Any) -> None:
 
 
 def _by_set(files: list["Results"]) -> dict["Images", list["Results"]]:
-    """A file that does not name its images joins the others, if they are all of one set."""
+    """Groups the results by set. A file that does not name its images joins the others, if they are all of one set."""
     sets: dict[Images, list[Results]] = {}
     for file in files:
         if file.images.dataset:
@@ -136,7 +136,7 @@ class _Cell(NamedTuple):
 
 
 def _cells(dataset: str, compared: list["Curve"], anchors: list["Curve"]) -> list[_Cell]:
-    """Of one set, column by column."""
+    """Returns the cells of one set, column by column."""
     from mlic_jax.evaluation import curves
 
     cells = []

@@ -12,7 +12,7 @@ _M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3  # from malloc.h
 
 
 def tune_process() -> None:
-    """A codec makes many large temporary arrays, and JAX's import many objects that never die."""
+    """Tunes malloc and the collector: a codec makes many large temporary arrays, and JAX many lasting objects."""
     backend.owns_process = True
     gc.set_threshold(100_000)
     sys.setswitchinterval(0.0002)  # or a thread in a kernel would wait 5 ms after each call for one in Python

@@ -32,10 +32,16 @@ from mlic_jax.weights.store import read_model
 
 
 def load(model: str | Path | None = None, *, coder: str = "lax") -> "Codec":
-    """The codec for a `.safetensors` file, a training folder, a PyTorch checkpoint, "hf://…" or "compressai:NAME:Q".
+    """Returns the codec for a model's weights.
 
-    "embedded-2", which is the default, and "embedded-1" name the models that ship in the package.
-    A training folder keeps a copy of any weights that write a file, and its codec reads the files of them all.
+        codec = mlic_jax.load()
+        image = codec.decompress(codec.compress(image, quality=4))
+
+    Args:
+        model: a `.safetensors` file, a training folder, a PyTorch checkpoint, "hf://OWNER/REPO/FILE" or
+            "compressai:NAME:Q". "embedded-2", which is the default, and "embedded-1" ship in the package. A training
+            folder keeps a copy of any weights that write a file, and its codec reads the files of them all.
+        coder: the range coder, "lax" or "tfc". Both write the same bytes.
     """
     codec = Codec.__new__(Codec)
     codec._start(*read_model(model), coder, model)
@@ -45,12 +51,19 @@ def load(model: str | Path | None = None, *, coder: str = "lax") -> "Codec":
 class Codec:
     """A model, ready to write and read files. It may be shared between threads, and pickled.
 
-    `config` and `params` are what `MLIC` takes, or an instance of a registered model and its weights. Changes to
-    either are used from the next call on. `coder` is "lax" or "tfc"; both write the same bytes.
-    `lambdas` are what the model was trained for, as in `save`.
+        codec = mlic_jax.Codec(config, params)
+        data = codec.compress(image)
+
+    Changes to `codec.config` and `codec.params` are used from the next call on.
+
+    Args:
+        config: a `ModelConfig`, or an instance of a registered model.
+        params: its weights, bare or as Flax's variables. They are checked and copied.
+        coder: the range coder, "lax" or "tfc". Both write the same bytes.
+        lambdas: what the model was trained for, in place of the config's: one λ, or those of qualities 1 and 6.
     """
 
-    _lent: Params | None  # the copy of the weights that the caller has seen, and may have changed
+    _exposed_params: Params | None  # the copy of the weights that the caller has seen, and may have changed
 
     def __init__(self, config: Any, params: Params, *, coder: str = "lax", lambdas: Any = None) -> None:
         self._start(as_config(config, lambdas), params, coder)
@@ -58,22 +71,26 @@ class Codec:
     def _start(self, config: Any, params: Params, coder: str, source: str | Path | None = None) -> None:
         self.config: Any = as_config(config)
         self._coder = coder_for(tensors.checked_model(self.config, params), coder, source=source)
-        self._lent = None
+        self._exposed_params = None
 
     @property
     def params(self) -> Params:
-        if self._lent is None:
-            self._lent = copy.deepcopy(self._coder.model.params)  # a copy of a read-only array can be written
-        return self._lent
+        if self._exposed_params is None:
+            self._exposed_params = copy.deepcopy(self._coder.model.params)  # a copy of a read-only array can be written
+        return self._exposed_params
 
     @params.setter
     def params(self, params: Params) -> None:
+        """The weights, as a nested dictionary of NumPy arrays that may be changed in place."""
         self._start(self.config, params, self._coder.range_coder)
 
     def _current(self) -> PictureCoder:
+        """Returns the coder for the config and the weights as they now are."""
         self.config = as_config(self.config)
         config, params = self._coder.model
-        if self.config != config or (self._lent is not None and not tensors.same(self._lent, params)):
+        if self.config != config or (
+            self._exposed_params is not None and not tensors.same(self._exposed_params, params)
+        ):
             self._coder = coder_for(tensors.checked_model(self.config, self.params), self._coder.range_coder)
         return self._coder
 
@@ -86,7 +103,7 @@ class Codec:
 
     @property
     def model_id(self) -> str:
-        """What a file names the model by."""
+        """The twelve hexadecimal digits that a file names the model by."""
         return self._current().model_id
 
     def compress(
@@ -103,7 +120,9 @@ class Codec:
         roi: Any = None,
         texture: bool = False,
     ) -> bytes:
-        """The bytes of a `.mlic` file.
+        """Returns the bytes of a `.mlic` file.
+
+            data = codec.compress(Image.open("photo.png"), bpp=0.5)
 
         Args:
             image: a Pillow image, or a uint8 or uint16 array: H×W×3, H×W×4, H×W (grey) or H×W×2 (grey and alpha).
@@ -123,7 +142,7 @@ class Codec:
         return encode(self._current(), as_picture(image, keep_metadata, keep_depth), options)
 
     def decompress(self, data: bytes, *, texture: bool = True, synthesis: "Codec | None" = None) -> np.ndarray:
-        """The image, shaped as it was given: uint8, or if it is deep, uint16 in which white is 65,535.
+        """Returns the image, shaped as it was given: uint8, or if it is deep, uint16 in which white is 65,535.
 
         `texture=False` leaves out the noise of a file that was written with texture. `synthesis` is another codec with
         the same entropy model, such as one whose g_s was fine-tuned: its g_s then makes the picture.
@@ -134,7 +153,9 @@ class Codec:
     def compress_many(
         self, images: Iterable[Any], quality: float | None = None, *, return_errors: bool = False, **options: Any
     ) -> Iterator[Any]:
-        """`compress` for each image, lazily and in order, on every core and local device. The bytes are the same.
+        """Compresses each image, lazily and in order, on every core and local device.
+
+        The bytes are those of `compress`.
 
             for data in codec.compress_many(map(Image.open, paths), quality=4):
                 ...
@@ -168,7 +189,12 @@ class Codec:
         texture: bool = True,
         synthesis: "Codec | None" = None,
     ) -> Iterator[Any]:
-        """`decompress` for the bytes of each file, in the manner of `compress_many`."""
+        """Decompresses the bytes of each file, lazily and in order. The options are those of `decompress`.
+
+            images = list(codec.decompress_many(path.read_bytes() for path in paths))
+
+        As in `compress_many`, a bad file raises in its turn, or with `return_errors` its error is yielded.
+        """
         return Outcomes(_own_bytes, _decoder(self._current(), texture, synthesis), files, return_errors)
 
 

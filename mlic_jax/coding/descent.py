@@ -49,7 +49,7 @@ _HALO = 4  # cells around a piece that are optimised with it and then dropped
 def _rounded(
     config: ModelConfig, offsets: Array, scales: Array, noise: Array, noise_scale: Array, temperature: Array
 ) -> tuple[Array, Array]:
-    """Values and their bits. The cost of a mix of two symbols is the mix of their costs."""
+    """Returns values and their bits. The cost of a mix of two symbols is the mix of their costs."""
     values = soft_round(offsets, noise_scale * noise, temperature)
     return values, mixed_bits(values, lambda symbols: conditional_bits(symbols, scales, config.distribution))
 
@@ -57,7 +57,7 @@ def _rounded(
 def _in_trellis(
     config: ModelConfig, offsets: Array, scales: Array, noise: Array, *annealing: Array
 ) -> tuple[Array, Array]:
-    """Likewise for what `Trellis.choose` would choose, which lies nearer to μ than the offsets do."""
+    """Returns relaxed values and bits for a trellis, whose choices lie nearer to μ than the offsets do."""
     zero, one = (conditional_bits(jnp.float32(value), scales, config.distribution) for value in (0, 1))
     narrow = _rounded(config, offsets / stop_gradient(1 + (one - zero) / config.trellis), scales, noise, *annealing)
     # The pull of the rate is the logistic's slope, times a share that was tuned on validation photos.
@@ -82,7 +82,7 @@ def _gradient(
     settings: Array,
     steps: Array | None = None,
 ) -> Array:
-    """Of the cost in bits. `settings` are the gain, λ, the temperature and the scale of the noise.
+    """Returns the gradient for y of the cost in bits. `settings` are the gain, λ, temperature and noise scale.
 
     `pixels` are NaN past the picture's edge, where an error costs nothing.
     """
@@ -126,7 +126,10 @@ def _synthesised(config: ModelConfig, networks: Any, weights: Params, forms: For
 
 @functools.lru_cache(maxsize=8)
 def _program(config: ModelConfig, family: Family, text: str, version: Hashable) -> programs.Program:
-    """The family and the code's version are in the key, as either may change. `text` is the networks' ops as JSON."""
+    """Returns the compiled gradient.
+
+    The family and the code's version are in the key, as either may change. `text` is the networks' ops as JSON.
+    """
     networks = {name: plan.ops_from_json(steps) for name, steps in json.loads(text).items()}
     function = functools.partial(_gradient, config, networks)
     return programs.Program(function, lambda weights, hyper, *rest: (hyper.shape, rest[-1] is None))
@@ -149,7 +152,7 @@ def _anneal(
 def _regions(
     model: Model, runner: Runner, cells: boxes.Extent, z_by_tile: Sequence[np.ndarray]
 ) -> Iterator[tuple[Box, np.ndarray]]:
-    """Each tile and its Φh; or the whole picture, for a g_s that may look at all of it."""
+    """Yields each tile and its Φh; or the whole picture, for a g_s that may look at all of it."""
     tiles = boxes.tiles(*cells)
 
     def hyper(box: Box, z_symbols: np.ndarray) -> np.ndarray:
@@ -176,11 +179,12 @@ def descend(
     schedule: Schedule,
     uneven: StepSizes | None,
 ) -> np.ndarray:
-    """A better y. `rgb` is on a scale of 0 to 255, and `z_by_tile` holds each tile's z symbols."""
+    """Returns a better y. `rgb` is on a scale of 0 to 255, and `z_by_tile` holds each tile's z symbols."""
     config = model.config
     family = family_of(config)
     has_plan = "g_s" in runner.plans.networks
-    bound = {name: plan.bind(runner.plans, name, model.params) for name in ("mem", "g_s")[: 1 + has_plan]}
+    networks = ("mem", "g_s") if has_plan else ("mem",)
+    bound = {name: plan.bind(runner.plans, name, model.params) for name in networks}
     program = _program(
         config, family, json.dumps({name: each.ops for name, each in bound.items()}), code_version.of_the_model()
     )

@@ -43,7 +43,7 @@ def schedule_of(config: ModelConfig, effort: int) -> Schedule | None:
 
 
 def nearby(y: np.ndarray, count: int) -> Iterator[np.ndarray]:
-    """y, and then copies with a trace of noise.
+    """Yields y, and then copies with a trace of noise.
 
     One changed path through a trellis changes every later μ, so each copy's real cost is a fresh draw.
     The draws differ by about 1% of a thumbnail's bits, and by less in a larger picture.

@@ -22,7 +22,7 @@ from mlic_jax.runtime import float_mode
 
 @float_mode.standard()
 def encode(coder: PictureCoder, picture: Picture, options: Options = Options()) -> bytes:  # noqa: B008
-    """A `.mlic` file, with all of the picture's tags."""
+    """Returns a `.mlic` file, with all of the picture's tags."""
     options.check(coder.config)
     coder.keep_weights()
     if max(map(len, (b"", picture.profile, *picture.tags.values()))) > MAX_TAG_BYTES:
@@ -54,7 +54,7 @@ def encode(coder: PictureCoder, picture: Picture, options: Options = Options()) 
 def _textured(
     coder: PictureCoder, rgb: np.ndarray, plain: targets.Compress, quality: float, efforts: Sequence[int]
 ) -> tuple[int, bytes]:
-    """The plain file, with a map of the texture that it has lost, if there is any."""
+    """Returns the plain file, with a map of the texture that it has lost, if there is any."""
     effort, data = plain(quality, efforts)
     file = container.unpack(data)
     texture = analysis.fit(rgb, coder.synthesise(file, None), sum(len(tile.stream) for tile in file.tiles))
@@ -64,7 +64,7 @@ def _textured(
 
 
 def _seen_by_networks(picture: Picture) -> tuple[np.ndarray, dict[str, bytes]]:
-    """RGB, as uint8 or for a deep picture as floats from 0 to 1; and the chunks that lead back to its samples."""
+    """Returns RGB (uint8, or floats from 0 to 1 if deep), and the chunks that lead back to the picture's samples."""
     if picture.bits > 8:
         depth, hot = outliers.split(picture)
         rgb = picture.unit_rgb(depth)
@@ -78,7 +78,7 @@ def _seen_by_networks(picture: Picture) -> tuple[np.ndarray, dict[str, bytes]]:
 
 
 def _psnr(original: Picture, decoded: Picture, peak: int) -> float:
-    """Of the samples that can be seen, at their own depth."""
+    """Returns the PSNR of the samples that can be seen, at their own depth."""
     alpha = original.alpha
     total = count = 0
     for row, (before, after) in enumerate(zip(original.colours, decoded.colours, strict=True)):

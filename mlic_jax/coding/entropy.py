@@ -47,7 +47,7 @@ class EntropyCoder:
         )
 
     def z_symbols(self, y: ndarray) -> list[ndarray]:
-        """Of z, for each tile."""
+        """Returns the symbols of z for each tile."""
         _check_range(y)
         tiles = [y[box] for box in boxes.tiles(*y.shape[:2])]
         return list(workload.spread(self._tile_z_symbols, tiles, "summarising", "tile"))

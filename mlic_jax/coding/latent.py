@@ -1,4 +1,4 @@
-"""A latent to bytes and back, tile by tile."""
+"""`LatentCodec`: any latent to bytes and back, through MEM++'s integer path."""
 
 import functools
 import struct
@@ -48,7 +48,7 @@ class LatentCodec:
 
     @float_mode.standard()
     def compress(self, y: Any, *, return_output: bool = False) -> Any:
-        """y is float [h, w, M], within ±32,000 and of up to 2²² positions. Beside one tile's stream are 25 bytes.
+        """Returns the bytes for y, which is float [h, w, M], within ±32,000 and of up to 2²² positions.
 
         With `return_output`, the result is the bytes and ŷ.
         """
@@ -67,7 +67,7 @@ class LatentCodec:
 
     @float_mode.standard()
     def decompress(self, data: bytes) -> np.ndarray:
-        """ŷ, as float32 [h, w, M]. Raises `BadFileError` on damaged bytes, or those of another model."""
+        """Returns ŷ, as float32 [h, w, M]. Raises `BadFileError` on damaged bytes, or those of another model."""
         if not isinstance(data, bytes | bytearray | memoryview):
             raise BadFileError(f"expected the bytes from LatentCodec.compress, not {type(data).__name__}")
         if not _MAGIC.startswith(start := bytes(data[:4])):

@@ -65,12 +65,12 @@ class MlicCoder(PictureCoder):
             raise BadFileError(probe.DIFFERS)
 
     def decode_latents(self, file: File, bits: np.ndarray | None = None) -> np.ndarray:
-        """ŷ. Each cell's bits are added to `bits`, if it is given."""
+        """Returns ŷ. Each cell's bits are added to `bits`, if it is given."""
         self._check(file)
         return self.entropy.decode(file.cells, file.tiles, bits)
 
     def rgb(self, file: File, y_hat: np.ndarray) -> np.ndarray:
-        """It may change ŷ in place."""
+        """Returns the pixels for a file's ŷ, which it may change in place."""
         if uneven := step_sizes.read(self.config, file):
             y_hat = uneven.apply(y_hat, 1)
         return self._pixels(file, y_hat)[: file.height, : file.width]
@@ -150,7 +150,7 @@ class MlicCoder(PictureCoder):
 
 
 def _plain_cells(rgb: np.ndarray) -> np.ndarray:
-    """1 for a cell that is all white, -1 for all black, and otherwise 0."""
+    """Returns 1 for a cell that is all white, -1 for all black, and otherwise 0."""
     rows, columns = (np.arange(0, side, CELL) for side in rgb.shape[:2])
     least, most = (
         fold.reduceat(np.array([fold.reduce(rgb[top : top + CELL]) for top in rows]), columns, axis=1)

@@ -18,7 +18,7 @@ TUNES = ("psnr", "perceptual")
 
 
 class Options(NamedTuple):
-    """As `Codec.compress` describes them."""
+    """The encoder's options, which `Codec.compress` describes."""
 
     quality: Any = None
     bpp: Any = None

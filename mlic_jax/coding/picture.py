@@ -1,4 +1,4 @@
-"""What every model's picture coder has: `mlic.py` has one for MLIC++, and `registered.py` one for a forward pass."""
+"""What every model's picture coder has. mlic.py has the one for MLIC++, and registered.py that for a forward pass."""
 
 import dataclasses
 import functools
@@ -54,7 +54,7 @@ class PictureCoder:
         )
 
     def compressor(self, empty: container.File, rgb: np.ndarray) -> Compress:
-        """What fills a file with these pixels, which are uint8, or for a deep file floats from 0 to 1."""
+        """Returns the function that fills a file with these pixels: uint8, or for a deep file floats from 0 to 1."""
         raise NotImplementedError
 
     def at_quality(self, empty: container.File, quality: float) -> container.File:
@@ -77,7 +77,10 @@ class PictureCoder:
         return min(map(scored, candidates), key=lambda result: result[0])[1:]
 
     def synthesise(self, file: container.File, bits: np.ndarray | None) -> np.ndarray:
-        """RGB as uint8, or for a deep file as floats from 0 to 1. A model that can adds each cell's bits to `bits`."""
+        """Returns RGB as uint8, or for a deep file as floats from 0 to 1.
+
+        A model that can adds each cell's bits to `bits`.
+        """
         raise NotImplementedError
 
     def _as_synthesis_for(self, writer: "PictureCoder") -> "PictureCoder":
@@ -114,7 +117,7 @@ class PictureCoder:
     def decode(
         self, data: bytes, bits: np.ndarray | None = None, texture: bool = True, decoder: "PictureCoder | None" = None
     ) -> Picture:
-        """`decoder` is from `as_synthesis_for`, if another model's synthesis is to be used."""
+        """Returns a file's picture. `decoder` is from `as_synthesis_for`, to use another model's synthesis."""
         file = container.unpack(data)
         if decoder is None:
             decoder = self.decoder_of(file)
@@ -131,7 +134,7 @@ class PictureCoder:
 
 
 def samples(file: container.File, rgb: np.ndarray) -> np.ndarray:
-    """The file's grey or RGB pixels, at its depth."""
+    """Returns the file's grey or RGB pixels, at its depth."""
     depth = file.depth
     if not (file.grey or file.neutral):
         return depth.from_unit(rgb) if depth else rgb
@@ -146,7 +149,7 @@ def out_of_255(rgb: np.ndarray) -> np.ndarray:
 
 
 def distortion(metric: str, file: container.File, original: np.ndarray, synthesised: np.ndarray) -> float:
-    """What λ multiplies, between what a compressor was given and what `synthesise` gives."""
+    """Returns what λ multiplies, between what a compressor was given and what `synthesise` gives."""
     picture = Picture(samples(file, synthesised), bits=file.bits)
     decoded = picture.unit_rgb(file.depth) if file.depth else picture.rgb()
     pair = out_of_255(original), out_of_255(decoded)

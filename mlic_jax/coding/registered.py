@@ -37,7 +37,10 @@ _USUAL_TILE = 2048
 
 
 def exact_lambda(lambdas: Sequence[float], quality: float) -> np.float32:
-    """The λ that a file's quality stands for. Decimal arithmetic is the same everywhere, as the C library's is not."""
+    """Returns the λ that a file's quality stands for.
+
+    Decimal arithmetic is the same everywhere, as the C library's is not.
+    """
     first, last = TRAINED_QUALITIES
     with decimal.localcontext(decimal.Context(prec=28, rounding=decimal.ROUND_HALF_EVEN, traps=[])):
         low = decimal.Decimal(lambdas[0])
@@ -47,7 +50,7 @@ def exact_lambda(lambdas: Sequence[float], quality: float) -> np.float32:
 
 
 class RegisteredCoder(PictureCoder):
-    """It reads files of both kinds, and `portable` says which it writes."""
+    """The coder of a registered model. It reads portable and on-device files, and `portable` says which it writes."""
 
     config: RegisteredConfig
 
@@ -196,7 +199,7 @@ class RegisteredCoder(PictureCoder):
         return as_pixels(x_hat[0], bool(file.depth)), bit_map
 
     def estimate(self, rgb: np.ndarray, quality: float | None = None) -> tuple[np.ndarray, float]:
-        """The pixels and the bits, with no file."""
+        """Returns the pixels and the bits, with no file."""
         lmbda = self._lambda(quality)
         results = self._over_tiles(
             rgb, "estimating", lambda x: jax.device_get(self._estimate(self._placed(), x, lmbda))
@@ -206,7 +209,7 @@ class RegisteredCoder(PictureCoder):
 
 
 def _joined(places: Sequence[Box], tiles: Sequence[np.ndarray]) -> np.ndarray:
-    """Tiles fade into a strip, and strips into the picture."""
+    """Joins overlapping tiles. They fade into a strip, and strips fade into the picture."""
     if len(tiles) == 1:
         return tiles[0]
     result = np.zeros((places[-1][0].stop, places[-1][1].stop, 3), tiles[0].dtype)
@@ -219,7 +222,7 @@ def _joined(places: Sequence[Box], tiles: Sequence[np.ndarray]) -> np.ndarray:
 
 
 def _fade_in(whole: np.ndarray, part: np.ndarray, span: slice) -> None:
-    """Along the first axis."""
+    """Writes a part into the whole along the first axis, and blends it with what it overlaps."""
     before = whole[span][:OVERLAP].copy()
     whole[span] = part
     if span.start:

@@ -52,7 +52,7 @@ def _gradient(
     noise: Array,
     settings: Array,
 ) -> Array:
-    """Of the cost in bits. `settings` are a factor on λ, and the temperature."""
+    """Returns the gradient for `values` of the cost in bits. `settings` are a factor on λ, and the temperature."""
     lambda_factor, temperature = settings
 
     def cost(values: Array) -> Array:

@@ -27,7 +27,7 @@ class StepSizes(NamedTuple):
     details: np.ndarray  # [M]: where `cells` applies. Not to mean colours, or flat areas would gain slopes
 
     def sizes(self) -> np.ndarray:
-        """The step of each number of y."""
+        """Returns the step of each number of y."""
         return np.where(self.details, self.cells, np.float32(1)) * self.channels
 
     def within(self, box: tuple[slice, ...]) -> "StepSizes":
@@ -41,7 +41,7 @@ class StepSizes(NamedTuple):
 
 
 def read(config: ModelConfig, file: File) -> StepSizes | None:
-    """None if all are 1."""
+    """Returns the step sizes that a file holds, or None if all are 1."""
     tuning, cells = (file.chunks.get(name) for name in ("tuning", "steps"))
     if tuning is None and cells is None:
         return None
@@ -78,7 +78,7 @@ def _lined_up(mask: Picture, picture: Picture) -> Picture:
 
 
 def brightness(mask: Picture) -> np.ndarray:
-    """Of each cell's brightest pixel, where the brightest of all is 1. What is transparent is dark."""
+    """Returns each cell's brightest pixel, where the brightest of all is 1. What is transparent is dark."""
     alpha = mask.alpha
     rows = []
     for top in range(0, len(mask.pixels), CELL):
@@ -91,7 +91,7 @@ def brightness(mask: Picture) -> np.ndarray:
 
 
 def _softened(interest: np.ndarray) -> np.ndarray:
-    """Grown by a cell and then blurred, so that the steps change gradually, and outside the region."""
+    """Grows the region by a cell and then blurs it, so that the steps change gradually, and outside the region."""
     for reduce in (np.max, np.mean):
         interest = reduce(np.lib.stride_tricks.sliding_window_view(np.pad(interest, 1, "edge"), (3, 3)), axis=(2, 3))
     return interest

@@ -64,12 +64,12 @@ def pixel_digest(pixels: np.ndarray) -> str:
 
 
 def is_named(name: str) -> bool:
-    """Whether it is a set's name, and not a folder."""
+    """Returns whether this is a standard set's name, and not a folder."""
     return name == "kodak" or name in ARCHIVES or name.startswith("tfds:")
 
 
 def local_folder(name: str, data_dir: str | Path | None) -> Path | None:
-    """Where a set's files lie, if they are files on this machine."""
+    """Returns where a set's files lie, if they are files on this machine."""
     if name.startswith("tfds:"):
         return None
     folder = _home(name, data_dir) if is_named(name) else as_path(name)
@@ -81,7 +81,7 @@ def _home(name: str, data_dir: str | Path | None) -> Path:
 
 
 def open_dataset(name: str, data_dir: str | Path | None, may_prepare: bool = True) -> tuple[str, Source]:
-    """The name to report, and the images. Only a verified set gets a standard name.
+    """Returns the name to report, and the images. Only a verified set gets a standard name.
 
     `may_prepare` is false where several hosts might fetch into one folder at once.
     """
@@ -110,7 +110,7 @@ def open_dataset(name: str, data_dir: str | Path | None, may_prepare: bool = Tru
 
 
 def _listed(manifest: Path, archive: Archive) -> dict[str, str]:
-    """The digests that were taken as it was unpacked. Those of another set do not vouch for this one."""
+    """Returns the digests that were taken as it was unpacked. Those of another set do not vouch for this one."""
     try:
         digests = dict(json.loads(manifest.read_text()))
     except (ValueError, TypeError):
@@ -156,7 +156,7 @@ def _verified(folder: Path, digests: dict[str, str]) -> Source:
 
 
 def _fetching(folder: Path) -> contextlib.AbstractContextManager[Lock]:
-    """Two processes would append to one partial download."""
+    """Holds a lock, since two processes would otherwise append to one partial download."""
     busy = f"another process is fetching {folder}; run this again once it is done"
     return contextlib.closing(Lock(folder.with_name(f".{folder.name}.lock"), busy))
 

@@ -17,7 +17,7 @@ _PAUSE = 1.0  # seconds, doubled after each of those
 
 
 def download(url: str, path: Path) -> None:
-    """`path` appears only once it is whole. Raises OSError if the server cannot be reached."""
+    """Downloads to `path`, which appears only once it is whole. Raises OSError if the server cannot be reached."""
     partial = path.with_name(f".{path.name}.partial")
     path.parent.mkdir(parents=True, exist_ok=True)
     furthest, failures = _size(partial), 0
@@ -43,7 +43,7 @@ def _size(path: Path) -> int:
 
 
 def _may_pass(error: Exception) -> bool:
-    """A busy server, a time-out or a broken transfer; not a wrong address, no network or a full disk."""
+    """Returns whether to retry: after a busy server, a time-out or a broken transfer, but no other error."""
     if isinstance(error, urllib.error.HTTPError):
         return error.code >= 500 or error.code in (408, 429)
     cause = error.reason if isinstance(error, urllib.error.URLError) else error

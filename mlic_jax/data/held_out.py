@@ -40,7 +40,7 @@ class Without(Subset):
 
 
 def _whole(source: Source) -> Source:
-    """A sample of a folder holds out all of it."""
+    """Returns the whole set that a sample was taken from, since a sample of a folder holds out all of it."""
     return _whole(source.source) if isinstance(source, Subset) else source
 
 

@@ -15,7 +15,7 @@ class Source(Protocol):
     def __len__(self) -> int: ...
 
     def __getitem__(self, index: int) -> bytes:
-        """An image file's bytes."""
+        """Returns an image file's bytes."""
 
     def name(self, index: int) -> str: ...
 
@@ -126,7 +126,7 @@ class Subset:
 def open_source(
     name: str, splits: tuple[str, ...] = ("train",), data_dir: str | Path | None = None, may_prepare: bool = True
 ) -> Source:
-    """`splits` are the TFDS splits to prefer, where the name gives none."""
+    """Opens a source of images. `splits` are the TFDS splits to prefer, where the name gives none."""
     if name.startswith("tfds:"):
         return Tfds(name.removeprefix("tfds:"), splits, data_dir, may_prepare)
     return Folder(as_path(name))

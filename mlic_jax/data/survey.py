@@ -18,7 +18,7 @@ class Survey(NamedTuple):
 
 
 def survey(source: Source, indexes: Sequence[int], least_side: int = 1) -> Survey:
-    """Of the images at `indexes`. One with a side below `least_side` cannot be used."""
+    """Surveys the images at `indexes`. One with a side below `least_side` cannot be used."""
 
     def look(index: int) -> tuple[str, list[Loss]]:
         try:

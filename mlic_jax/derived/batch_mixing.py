@@ -20,14 +20,17 @@ _ALONG = {"rev": "dimensions", "sort": "dimension", **{f"cum{n}": "axis" for n i
 
 
 def prime_batch_size(plan: Plan) -> int:
-    """For a plan of one example."""
+    """Returns a prime that divides no side in this plan, which is of one example."""
     sides = {side for shape in plan.graph.shapes for side in getattr(shape, "shape", ()) if side}
     primes = (n for n in itertools.count(7) if all(n % factor for factor in range(2, n)))
     return next(prime for prime in primes if all(side % prime for side in sides))
 
 
 def first_mixing_node(plan: Plan, batch: int) -> Node | None:
-    """For a plan of that many examples. An output with no batch axis, such as a mean loss, may come from all."""
+    """Returns the first node that mixes the examples, in a plan of `batch` of them.
+
+    An output with no batch axis, such as a mean loss, may come from all.
+    """
     outputs = [value for value in plan.outputs if _factors(plan.graph, value, batch)]
     wanted = plan.analysis | plan.exact | plan.ancestors(outputs) | {plan.producers[c.outputs[0]] for c in plan.calls}
     return _search(plan.graph, (plan.graph.nodes[index] for index in sorted(wanted)), {plan.x, *plan.given}, batch)

@@ -23,7 +23,7 @@ Ask = Callable[[ndarray, Callable[[ndarray], ndarray]], ndarray]
 
 
 def _shortened(counts: ndarray) -> ndarray:
-    """To six significant bits, rounded half up."""
+    """Rounds half up to six significant bits."""
     step = 1 << np.maximum(np.frexp(counts)[1] - 6, 0)
     return (counts + step // 2) // step * step
 
@@ -33,12 +33,15 @@ _COUNTS, _TABLE_OF = np.unique(_shortened(np.arange(TOTAL // 2 + 1).clip(1)), re
 
 @functools.cache
 def tables() -> Tables:
-    """Symbol 0 is the likelier answer, and 1 the other. The coder's own escape gets one count, and is not used."""
+    """Returns a table for each probability that an answer may have.
+
+    Symbol 0 is the likelier answer, and 1 the other. The coder's own escape gets one count, and is not used.
+    """
     return Tables.of([(0, [0, TOTAL - 1 - count, TOTAL - 1, TOTAL]) for count in _COUNTS])
 
 
 def _table_for(probabilities: ndarray) -> tuple[ndarray, ndarray]:
-    """And the likelier answer."""
+    """Returns each probability's table index and its likelier answer."""
     counts = np.rint(probabilities * np.float32(TOTAL)).astype(np.int32)
     return _TABLE_OF.take(np.minimum(counts, TOTAL - counts)).astype(np.int16), counts > TOTAL // 2
 
@@ -48,6 +51,7 @@ def _share(part: ndarray, whole: ndarray) -> ndarray:
 
 
 def _binarize(count: int, tail: Tail, ask: Ask) -> ndarray:
+    """Asks until all numbers are known, and returns them. `at` holds the indexes of those still being asked about."""
     numbers, every, half = np.zeros(count, np.int32), np.arange(count), np.full(count, 0.5, np.float32)
     below, above = tail(every, -half), tail(every, half)
     at = np.flatnonzero(ask((below + above).clip(0, 1), lambda known: known != 0))

@@ -11,7 +11,10 @@ from mlic_jax.forward.raster import wavefront
 
 
 class BitMap:
-    """For one tile, as the model saw it. Each value's bits are stretched over the tile along its two spatial axes."""
+    """The bits of one tile, as the model saw it.
+
+    Each value's bits are stretched over the tile along its spatial axes.
+    """
 
     def __init__(self, height: int, width: int) -> None:
         self._sides = height, width
@@ -37,7 +40,7 @@ class BitMap:
         self._planes[plane.shape] = self._planes.get(plane.shape, 0) + plane
 
     def between(self, rows: ndarray, columns: ndarray) -> ndarray:
-        """The bits in each cell of a grid whose inner lines lie at those pixels."""
+        """Returns the bits in each cell of a grid whose inner lines lie at those pixels."""
         total = np.zeros((len(rows) + 1, len(columns) + 1))
         for plane in self._planes.values():
             total += (
@@ -67,6 +70,6 @@ def _bits(coded: Coded, numbers: ndarray) -> ndarray:
 
 
 def _shares(count: int, length: int, lines: ndarray) -> ndarray:
-    """[cells, count]: how much of each of `count` equal parts of a length lies in each cell."""
+    """Returns [cells, count]: how much of each of `count` equal parts of a length lies in each cell."""
     before = (np.array([0, *lines, length])[:, None] * count / length - np.arange(count)).clip(0, 1)
     return np.diff(before, axis=0)

@@ -29,7 +29,10 @@ _ANYTHING = object()
 
 
 class Snapshot:
-    """What has changed since `before` is the pass's own doing, as a log or a counter of traces is, and is left out."""
+    """All that some roots refer to, at one moment.
+
+    What has changed since `before` is the pass's own doing, as a log or a counter of traces is, and is left out.
+    """
 
     def __init__(self, roots: Sequence[Any] = (), before: "Snapshot | None" = None) -> None:
         self._holders: dict[int, tuple[Any, list[Any]]] = {}
@@ -72,7 +75,7 @@ def _is_users(module: Any) -> bool:
 
 
 def _held(holder: Any) -> list[Any] | None:
-    """What it refers to, or None if that is none of a forward pass's business."""
+    """Returns what it refers to, or None if that is none of a forward pass's business."""
     kind = type(holder)
     if issubclass(kind, _CONTAINERS):
         return gc.get_referents(holder)
@@ -106,6 +109,6 @@ def _held_by_function(function: types.FunctionType) -> list[Any]:
 
 @functools.lru_cache(maxsize=4096)
 def _names(code: types.CodeType) -> tuple[str, ...]:
-    """Of the globals and attributes that it reads."""
+    """Returns the names of the globals and attributes that the code reads."""
     inner = (name for each in code.co_consts if isinstance(each, types.CodeType) for name in _names(each))
     return tuple(dict.fromkeys([*code.co_names, *inner]))

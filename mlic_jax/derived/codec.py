@@ -22,7 +22,7 @@ from mlic_jax.runtime import float_mode, forks
 def plan_for(
     forward: calls.Forward, params: Any, shape: tuple[int, ...], check: bool = True, given: Any = calls.NOTHING
 ) -> Plan:
-    """For one example of that shape. With `check`, it refuses leaks and operations with no reproducible form."""
+    """Traces one example of that shape. With `check`, it refuses leaks and operations with no reproducible form."""
     plan = trace(forward, params, (1, *shape), given)
     if check:
         plan.refuse_leaks()
@@ -31,9 +31,17 @@ def plan_for(
 
 
 def check_decodable(forward: calls.Forward, params: Any, shape: tuple[int, ...], *, given: Any = calls.NOTHING) -> None:
-    """Refuses a pass that trains on what a decoder does not have.
+    """Refuses a forward pass that trains on what a decoder does not have, with the line at fault.
 
-    `shape` and the arrays in `given` are one example's, with no batch axis. They and `params` may be only shapes.
+        check_decodable(model.apply, variables, x.shape[1:])
+
+    It finds a leak of x around `code`, an operation with no reproducible form, and examples that see each other.
+
+    Args:
+        forward: `forward(params, x, code)`, with a fourth argument if anything is given.
+        params: its weights, or only their shapes.
+        shape: that of one example, with no batch axis.
+        given: one example's, likewise with no batch axis. Its arrays may be only shapes.
     """
 
     def batched(count: int) -> Any:
@@ -112,7 +120,7 @@ class DerivedCodec:
         return digest.hexdigest()[:12]
 
     def compress(self, x: Any, *, given: Any = calls.NOTHING, return_output: bool = False) -> Any:
-        """x is one float array of up to 2²⁶ values, with no batch axis. The header is 25 bytes and x's shape.
+        """Returns the bytes for x, which is one float array of up to 2²⁶ values, with no batch axis.
 
         `given` is any pytree that the decoder will have too. `forward` gets it as it is, with no axis added.
         With `return_output`, the result is the bytes and what `decompress` will give, with no second entropy pass.
@@ -140,7 +148,10 @@ class DerivedCodec:
         return (data, _unbatched(output)) if return_output else data
 
     def decompress(self, data: bytes, *, given: Any = calls.NOTHING) -> Any:
-        """What `forward` returns, less its batch axis. Raises `BadFileError` on bytes that it cannot decode rightly."""
+        """Returns what `forward` returns, less its batch axis.
+
+        Raises `BadFileError` on bytes that it cannot decode rightly.
+        """
         file = file_format.unpack(data)
         known = Given(given)
         if file.model.hex() != self.model_id and file.model.hex() != self._hash(imaginary=False):

@@ -53,7 +53,7 @@ def _double(function: Callable[..., ndarray]) -> Callable[..., ndarray]:
 
 
 def _polynomial(coefficients: Sequence[float], x: ndarray) -> ndarray:
-    """Horner's rule, from the highest power down."""
+    """Applies Horner's rule, from the highest power down."""
     total = x * coefficients[0]
     for coefficient in coefficients[1:-1]:
         total += coefficient
@@ -91,7 +91,7 @@ def _atan2(y: ndarray, x: ndarray) -> ndarray:
 
 
 def _lgamma(x: ndarray) -> ndarray:
-    """Stirling's series at x + 8, and the reflection formula below 0."""
+    """Sums Stirling's series at x + 8, and applies the reflection formula below 0."""
     z, product = np.where(x < 0, 1 - x, x), np.ones_like(x)
     for _ in range(8):
         z, product = z + 1, product * np.minimum(z, 1e30)
@@ -101,7 +101,7 @@ def _lgamma(x: ndarray) -> ndarray:
 
 
 def _gamma_tails(a: ndarray, x: ndarray) -> tuple[ndarray, ndarray]:
-    """The regularised incomplete gamma functions P and Q, for a up to 4,000: a series, or a continued fraction."""
+    """Returns the regularised incomplete gamma functions P and Q, for a ≤ 4,000, by series or continued fraction."""
     x = np.minimum(x, 1e30)
     log_gamma = _lgamma(a[:1]) if (a == a[:1]).all() else _lgamma(a)
     share = np.empty(len(x))

@@ -53,7 +53,7 @@ def _cast(x: ndarray, dtype: np.dtype) -> ndarray:
 
 
 def unsupported(equation: Equation) -> list[Equation]:
-    """Nothing if `apply` can run it. Else the equation at fault, then those that it is inside."""
+    """Returns nothing if `apply` can run the equation; else the one at fault, and then those that it is inside."""
     for variable in (*equation.invars, *equation.outvars):
         dtype = getattr(variable.aval, "dtype", complex)
         if jnp.issubdtype(dtype, jax.dtypes.extended) or jnp.issubdtype(dtype, jnp.complexfloating):
@@ -77,7 +77,7 @@ def _remainder(a: ndarray, b: ndarray) -> ndarray:
 
 
 def _integer_power(x: ndarray, *, y: int) -> ndarray:
-    """By squaring, from the lowest bit up."""
+    """Raises to a power by squaring, from the lowest bit up."""
     squares = [x]
     while len(squares) < abs(y).bit_length():
         squares.append(squares[-1] * squares[-1])
@@ -87,7 +87,7 @@ def _integer_power(x: ndarray, *, y: int) -> ndarray:
 
 
 def _polynomial(x: ndarray, *coefficients: ndarray) -> ndarray:
-    """Horner's rule. The coefficients start with the constant."""
+    """Applies Horner's rule. The coefficients start with the constant."""
     return functools.reduce(lambda total, coefficient: total * x + coefficient, coefficients[::-1])
 
 
@@ -145,7 +145,7 @@ def _running_log_sum(x: ndarray, *, axis: int, reverse: bool) -> ndarray:
 
 
 def _pairwise(jaxpr: Jaxpr) -> sums.Combine:
-    """A function of two scalars, on arrays."""
+    """Turns a function of two scalars into one of two arrays."""
     function = jax.vmap(lambda a, b: jaxprs.interpret(jaxpr, [a, b], jaxprs.replay))
     return lambda a, b: evaluate(jax.make_jaxpr(function)(a.ravel(), b.ravel()), a.ravel(), b.ravel())[0].reshape(
         a.shape

@@ -1,4 +1,13 @@
-"""Runs a plan, as the encoder or as the decoder."""
+"""Runs a plan, as the encoder or as the decoder.
+
+Both walk a list of stages with one dictionary of values, and differ only in what happens at a call of `code`:
+
+    encoder   the value and its distribution ─► whole numbers ─► range coder
+    decoder   range coder and the distribution ─► whole numbers
+
+Either way, the numbers plus the mean are the call's result, and go into a checksum that the file holds. A third role,
+the probe, puts a fixed pattern in place of each result, and runs only the synthesis.
+"""
 
 import functools
 import zlib
@@ -71,8 +80,10 @@ class DeviceCopies:
 
 
 class _Side(NamedTuple):
-    steps: list[Stage]
-    spent: list[set[int]]  # after each step, the values that no later one reads
+    """What one role runs, with all that does not depend on x computed beforehand."""
+
+    stages: list[Stage]
+    spent: list[set[int]]  # after each stage, the values that no later one reads
     start: Values  # those that are the same for every x
     constants: DeviceCopies  # the same, ready for a device
 
@@ -87,7 +98,10 @@ def _packed(*arrays: jax.Array) -> jax.Array:
 
 
 class Executor:
-    """For one shape of x. Whether its transforms are compiled depends on that shape, and on no earlier work."""
+    """The codec for one shape of x.
+
+    Whether its transforms are compiled depends on that shape, and on no earlier work.
+    """
 
     def __init__(self, plan: Plan, weights: DeviceCopies, coder: RangeCoder, portable: bool = True) -> None:
         self.plan = plan
@@ -109,7 +123,7 @@ class Executor:
         return jaxprs.any_narrow_float([*self.plan.graph.shapes, *(x for body in bodies for x in jaxprs.made_by(body))])
 
     def encode(self, x: ndarray, given: Sequence[Any] = (), choose: Callable[[ndarray], ndarray] = np.asarray) -> Tile:
-        """`choose` gets the value of each call in turn, and says what to code in its place."""
+        """Returns x's stream. `choose` gets the value of each call in turn, and says what to code in its place."""
         return self._encode("encoder", x, given, choose)[0]
 
     def encode_with_output(self, x: ndarray, given: Sequence[Any] = ()) -> tuple[Tile, Any]:
@@ -139,7 +153,7 @@ class Executor:
     def decode(
         self, tile: Tile, given: Sequence[Any] = (), watch: Callable[[Coded, ndarray], None] | None = None
     ) -> Any:
-        """What the forward pass returns, in NumPy. `watch` gets each call with its numbers."""
+        """Returns what the forward pass returns, in NumPy. `watch` gets each call with its numbers."""
         rest = 0 if self._portable else 2
         reader = binarization.Reader(self._coder, tile.stream[rest:])
 
@@ -158,7 +172,7 @@ class Executor:
     def decode_unprobed(
         self, tile: Tile, given: Sequence[Any] = (), watch: Callable[[Coded, ndarray], None] | None = None
     ) -> Any:
-        """For a file with no probe. Its encoder left the rounding of narrow floats to ml_dtypes, which has two ways."""
+        """Decodes a file with no probe, whose encoder left narrow floats to ml_dtypes. That rounds in two ways."""
         try:
             return self.decode(tile, given, watch)
         except BadFileError:
@@ -168,13 +182,13 @@ class Executor:
             return Executor(self.plan, self._weights, self._coder).decode(tile, given, watch)
 
     def compiled(self) -> dict[programs.Program, list[Any]]:
-        """Every program of a round trip, with the shapes of its arguments."""
-        steps = [*self._side("encoder").steps, *self._side("decoder").steps]
+        """Returns every program of a round trip, with the shapes of its arguments."""
+        stages = [*self._side("encoder").stages, *self._side("decoder").stages]
         shapes = self.plan.graph.shapes
-        return {s.program: [jaxprs.shape_of(shapes[v]) for v in s.inputs] for s in steps if isinstance(s, Compiled)}
+        return {s.program: [jaxprs.shape_of(shapes[v]) for v in s.inputs] for s in stages if isinstance(s, Compiled)}
 
     def _probe(self, given: float | None = None) -> Probe:
-        """The output when `code` returns a fixed pattern. What is given is a pattern too, or else that number."""
+        """Returns the output when `code` returns a fixed pattern. What is given is a pattern, or that number."""
         plan = self.plan
         values: Values = {}
         for number, node in enumerate(plan.calls):
@@ -199,7 +213,7 @@ class Executor:
         return Probe(probe.summary(outputs), checksum)
 
     def _choices(self, node: Node) -> int:
-        """Of a Categorical, and 0 for any other distribution."""
+        """Returns the number of a Categorical's choices, and 0 for any other distribution."""
         return (
             self.plan.graph.shapes[node.inputs[3]].shape[-1]
             if node.equation.params["signature"] == (Categorical,)
@@ -221,56 +235,59 @@ class Executor:
         return self._sides(role, mode == "always" or (mode == "auto" and self._macs > _WORTH_COMPILING))
 
     def _make_side(self, role: Role, compiling: bool) -> _Side:
-        plan, stages = self.plan, self._stages
+        plan, planner = self.plan, self._stages
         if role == "probe":
-            steps = stages.synthesis(compiling)
+            stages = planner.synthesis(compiling)
         else:
-            steps = stages.coding(role != "decoder", role != "encoder", compiling)
+            stages = planner.coding(role != "decoder", role != "encoder", compiling)
         needed = set() if role == "encoder" else set(plan.outputs)
         spent = []
-        for step in reversed(steps):
-            spent.append({*step.inputs, *step.outputs} - needed)
-            needed.update(step.inputs)
+        for stage in reversed(stages):
+            spent.append({*stage.inputs, *stage.outputs} - needed)
+            needed.update(stage.inputs)
 
-        early = {value for value in needed if plan.producers.get(value) in stages.early}
+        early = {value for value in needed if plan.producers.get(value) in planner.early}
         values = dict(self._early)
         with float_mode.standard(), np.errstate(all="ignore"):
             for index in sorted(plan.ancestors(early - values.keys())):
                 _apply(plan.graph.nodes[index], values)
         self._early = {value: values[value] for value in early} | self._early
         start = {value: self._early[value] for value in needed & self._early.keys()}
-        return _Side(steps, spent[::-1], start, DeviceCopies(list(start.values())))
+        return _Side(stages, spent[::-1], start, DeviceCopies(list(start.values())))
 
     def _run(self, side: _Side, values: Values, code: Any) -> Values:
         values = side.start | values
         # Alone, BLAS may take every core.
         with float_mode.standard(), blas.in_numpy() if threads.in_worker() else np.errstate(all="ignore"):
-            for step, spent in zip(side.steps, side.spent, strict=True):
+            for stage, spent in zip(side.stages, side.spent, strict=True):
                 threads.check_wanted()
-                if isinstance(step, Call):
-                    values[step.outputs[0]] = code(step, values)
+                if isinstance(stage, Call):
+                    values[stage.outputs[0]] = code(stage, values)
                 else:
-                    self._take(step, side, values)
+                    self._run_stage(stage, side, values)
                 for value in spent:
                     del values[value]
         return values
 
-    def _take(self, step: Node | Compiled, side: _Side, values: Values) -> None:
-        if isinstance(step, Node):
-            _apply(step, values)
+    def _run_stage(self, stage: Node | Compiled, side: _Side, values: Values) -> None:
+        if isinstance(stage, Node):
+            _apply(stage, values)
         else:
-            inputs = (side.constants.on_device(self._weights.on_device(values[value])) for value in step.inputs)
-            values.update(zip(step.outputs, step.program(*inputs), strict=True))
+            inputs = (side.constants.on_device(self._weights.on_device(values[value])) for value in stage.inputs)
+            values.update(zip(stage.outputs, stage.program(*inputs), strict=True))
 
     def _code(
         self,
         role: Role,
         values: Values,
         given: Sequence[Any],
-        settle: Callable[[Coded, Values], ndarray],
+        code_numbers: Callable[[Coded, Values], ndarray],
         wanted: int | None = None,
     ) -> tuple[Values, int]:
-        """Runs a side. The check is on all that `code` returned, and off the portable path on the distributions too."""
+        """Runs one role. Returns its values, and a checksum of all that `code` returned.
+
+        Off the portable path, the checksum covers the distributions too. A decoder passes the file's as `wanted`.
+        """
         side = self._side(role)
         check = 0
 
@@ -278,14 +295,15 @@ class Executor:
             nonlocal check
             known = {value: values[value] for value in call.inputs}
             if not self._portable:
-                known |= self._fetched(known, [*call.on_host, *call.node.inputs[: role != "decoder"]])
+                coded_value = () if role == "decoder" else call.node.inputs[:1]
+                known |= self._fetched(known, [*call.on_host, *coded_value])
                 for value in call.on_host:
                     if value not in side.start:
                         check = zlib.crc32(np.ascontiguousarray(known[value], "<f4").data, check)
             coded = self._distribution(call, side, known)
-            picked = settle(coded, known).astype(np.float32) + coded.means
+            picked = code_numbers(coded, known).astype(np.float32) + coded.means
             check = zlib.crc32(picked.astype("<f4", copy=False).data, check)
-            if call.node is self.plan.calls[-1] and wanted not in (None, check & 0xFFFF if self._portable else check):
+            if call.node is self.plan.calls[-1] and wanted not in (None, self._as_stored(check)):
                 raise BadFileError(_CHANGED if self._portable else _ELSEWHERE)  # before any time goes into the output
             result = np.zeros(coded.shape, np.float32)
             result.reshape(-1)[coded.chosen] = picked
@@ -294,8 +312,12 @@ class Executor:
         values = self._run(side, values | dict(zip(self.plan.given, given, strict=True)), code)
         return values, check
 
+    def _as_stored(self, check: int) -> int:
+        """Returns the part of a checksum that a file holds."""
+        return check & 0xFFFF if self._portable else check
+
     def _fetched(self, values: Values, wanted: Sequence[int]) -> Values:
-        """Those that are on the device, in one copy to the host."""
+        """Fetches those of the values that are on the device, in one copy to the host."""
         arrays = {value: values[value] for value in wanted if isinstance(values[value], jax.Array)}
         if not arrays:
             return {}
@@ -307,6 +329,7 @@ class Executor:
         }
 
     def _distribution(self, call: Call, side: _Side, values: Values) -> Coded:
+        """Returns what the range coder needs for one call, or refuses a distribution that is unsound."""
         node = call.node
         _, mean, where, *others = node.inputs
         means = np.asarray(values[mean])
@@ -314,8 +337,8 @@ class Executor:
 
         def cdf(points: ndarray) -> ndarray:
             known = values | {others[0]: points}
-            for step in call.cdf:
-                self._take(step, side, known)
+            for stage in call.cdf:
+                self._run_stage(stage, side, known)
             return np.asarray(known[others[1]])
 
         def checked(x: ndarray) -> ndarray:

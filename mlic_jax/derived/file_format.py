@@ -32,14 +32,14 @@ def check_shape(shape: tuple[int, ...], error: type[MlicError]) -> None:
 
 
 def _varint(number: int) -> bytes:
-    """The lowest first. All bytes but the last have their top bit set."""
+    """Writes seven bits to a byte, the lowest first. All bytes but the last have their top bit set."""
     return bytes([number]) if number < 128 else bytes([number & 127 | 128]) + _varint(number >> 7)
 
 
 def pack(signal: Signal) -> bytes:
     sides = b"".join(map(_varint, (len(signal.shape), *signal.shape)))
     flags = _GIVEN * bool(signal.given) | _EXACT * bool(signal.exact) | _ON_DEVICE * (not signal.portable)
-    header = [MAGIC, b"\2", signal.model, bytes([flags]), signal.probe, signal.given, signal.exact]
+    header = [MAGIC, bytes([2]), signal.model, bytes([flags]), signal.probe, signal.given, signal.exact]
     return container.seal(b"".join([*header, sides, signal.tile.to_bytes()]))
 
 
@@ -71,7 +71,7 @@ def unpack(data: bytes) -> Signal:
 
 
 def _read_varint(body: bytes, start: int) -> tuple[int, int]:
-    """And where it ends. A tile's check must still follow."""
+    """Returns a number and where it ends. A tile's check must still follow."""
     number = 0
     for i, byte in enumerate(body[start : min(start + 4, len(body) - 2)]):
         number |= (byte & 127) << 7 * i

@@ -80,13 +80,13 @@ class Graph:
         return self._seen[key]
 
     def _mixes(self, equation: Equation, inputs: Sequence[int]) -> bool:
-        """Whether x reaches some of its results, but perhaps not all."""
+        """Returns whether x reaches some of its results, but perhaps not all."""
         is_cond = equation.primitive.name == "cond"
         if self.encoder_only.isdisjoint(inputs) or (is_cond and inputs[0] in self.encoder_only):
             return False
         trial, reached = Graph(), set[int]()
         for body in jaxprs.inside(equation):
-            pairs = zip(body.in_avals, inputs[is_cond:], strict=True)
+            pairs = zip(body.in_avals, inputs[1:] if is_cond else inputs, strict=True)
             outputs = trial.add(body, [trial.new(aval, value in self.encoder_only) for aval, value in pairs])
             reached |= {i for i, output in enumerate(outputs) if output in trial.encoder_only}
         return len(reached) < len(equation.outvars)

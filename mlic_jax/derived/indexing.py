@@ -74,7 +74,7 @@ def select(which: ndarray, *cases: ndarray, **_: Any) -> ndarray:
 
 
 def _taken_axis(shape: tuple[int, ...], batch: int, numbers: Any, sizes: Any) -> int:
-    """If a gather is `take` along an axis; and else −1."""
+    """Returns the axis, if a gather is a `take` along one; and else −1."""
     if len(numbers.start_index_map) != 1 or numbers.operand_batching_dims:
         return -1
     (axis,) = numbers.start_index_map

@@ -50,7 +50,7 @@ class Plan:
         self._unsupported: dict[int, list[jaxprs.Equation]] = {}
 
     def ancestors(self, values: Iterable[int], known: set[int] | frozenset[int] = frozenset()) -> set[int]:
-        """The nodes that these values come from, back to the results of `code` and to the `known` nodes."""
+        """Returns the nodes that these values come from, back to the results of `code` and to the `known` nodes."""
         found = set()
         waiting = list(values)
         while waiting:
@@ -63,7 +63,7 @@ class Plan:
         return found
 
     def unsupported(self, node: Node) -> list[jaxprs.Equation]:
-        """What keeps the evaluator from running a node, if anything."""
+        """Returns what keeps the evaluator from running a node, if anything."""
         if (key := id(node.equation)) not in self._unsupported:
             self._unsupported[key] = (
                 [] if node.equation.primitive is tails.CDF_INPUT else evaluator.unsupported(node.equation)
@@ -80,7 +80,7 @@ class Plan:
             raise _leak(self._departure(value) or producer, "the output")
 
     def _departure(self, value: int) -> Node | None:
-        """Where the path from x to a value leaves the analysis, which is the likeliest place of a leak."""
+        """Returns where the path from x to a value leaves the analysis, which is the likeliest place of a leak."""
         node = None
         while value != self.x and self.producers[value] not in self.analysis:
             node = self.graph.nodes[self.producers[value]]

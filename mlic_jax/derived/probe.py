@@ -27,7 +27,7 @@ _LEVELS = (2.5 * _RAMP * _RAMP * _RAMP * _RAMP * _RAMP).astype(np.float32)  # mo
 
 
 class Summary(NamedTuple):
-    """Of an output. It is small, so that a decoder can keep it."""
+    """A few sums of an output. It is small, so that a decoder can keep it."""
 
     sums: ndarray  # an error of e in every element moves each by about e
     deviation: float
@@ -35,13 +35,13 @@ class Summary(NamedTuple):
 
 
 def noise(shape: Sequence[int], number: int = 0) -> ndarray:
-    """Bytes that are the same on every machine. Each `number` has its own."""
+    """Returns bytes that are the same on every machine. Each `number` has its own."""
     stream = hashlib.shake_128(f"probe {number}".encode()).digest(math.prod(shape))
     return np.frombuffer(stream, np.uint8).reshape(shape)
 
 
 def pattern(shape: Sequence[int], number: int = 0) -> ndarray:
-    """A stand-in for a latent."""
+    """Returns a stand-in for a latent."""
     return np.asarray(_LEVELS[noise(shape, number)])
 
 
@@ -55,7 +55,7 @@ def summary(outputs: Sequence[ndarray]) -> Summary:
 
 
 def pack(output: Summary, narrow: bool = False) -> bytes:
-    """A step's exponent, then each sum in steps, modulo 256. `narrow` allows for floats of 16 bits."""
+    """Returns a step's exponent, then each sum in steps, modulo 256. `narrow` allows for floats of 16 bits."""
     step = max(output.deviation / 16, output.size / 32) if narrow else max(output.deviation / 512, output.size / 2**15)
     exponent = min(max(math.frexp(step)[1] - 1, -128), 127) if step else -20
     return bytes([exponent + 128, *(round(each) % 256 for each in np.ldexp(output.sums, -exponent).tolist())])

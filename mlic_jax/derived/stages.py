@@ -1,4 +1,4 @@
-"""The steps that an encoder or a decoder takes through a plan.
+"""The stages that an encoder or a decoder takes through a plan.
 
 An operation waits until a call of `code` needs it. So each call is preceded by two groups of operations: the exact
 ones, which are the same group on both sides, and the encoder's own. The decoder ends with those of the output.
@@ -30,7 +30,7 @@ class Compiled(NamedTuple):
 
 
 class Call(NamedTuple):
-    """Of `code`."""
+    """A call of `code`."""
 
     node: Node
     cdf: Sequence[Node | Compiled]  # from the points that a user's CDF is asked for, to its answer
@@ -62,28 +62,28 @@ class Stages:
                 self._readers[value].add(index)
 
     def coding(self, encoding: bool, with_output: bool, compiling: bool) -> list[Stage]:
-        """The encoder's steps, or the decoder's, up to the last call or on to the output.
+        """Returns the encoder's stages, or the decoder's, up to the last call or on to the output.
 
         With `compiling`, products are worth a program.
         """
         plan = self._plan
-        steps: list[Stage] = []
+        stages: list[Stage] = []
         seen = set(self.early)
         for node in plan.calls:
             fresh = plan.ancestors(node.inputs, seen)
             seen |= fresh
             cdf = self._cdf_nodes(fresh)
             exact = (fresh & plan.exact) - cdf
-            steps += self._evaluated(exact) if self._portable else self._compiled(exact)
+            stages += self._evaluated(exact) if self._portable else self._compiled(exact)
             if encoding:
-                steps += self._placed(fresh - plan.exact, compiling)
-            steps.append(self._call(node, cdf, encoding))
+                stages += self._placed(fresh - plan.exact, compiling)
+            stages.append(self._call(node, cdf, encoding))
         if not with_output:
-            return steps
-        return steps + self._output(plan.synthesis - (seen & plan.exact), compiling)
+            return stages
+        return stages + self._output(plan.synthesis - (seen & plan.exact), compiling)
 
     def synthesis(self, compiling: bool) -> list[Stage]:
-        """From the results of `code` to the output, with no distributions."""
+        """Returns the stages from the results of `code` to the output, with no distributions."""
         return self._output(self._plan.synthesis, compiling)
 
     def _output(self, group: set[int], compiling: bool) -> list[Stage]:
@@ -92,7 +92,7 @@ class Stages:
         return self._evaluated_if_possible(exact) + self._placed(group - exact, compiling)
 
     def _cdf_nodes(self, group: set[int]) -> set[int]:
-        """The nodes of a user's CDF, which run anew for each set of points."""
+        """Returns the nodes of a user's CDF, which run anew for each set of points."""
         found, values = set(), set[int]()
         for index in sorted(group):
             node = self._nodes[index]
@@ -102,16 +102,17 @@ class Stages:
         return found
 
     def _call(self, node: Node, cdf: set[int], encoding: bool) -> Call:
-        steps = self._evaluated_if_possible(
+        stages = self._evaluated_if_possible(
             {i for i in cdf if self._nodes[i].equation.primitive is not tails.CDF_INPUT}
         )
         made = {value for index in cdf for value in self._nodes[index].outputs}
-        on_host = [*node.inputs[1:], *(value for step in steps if isinstance(step, Node) for value in step.inputs)]
-        inputs = {*node.inputs[0 if encoding else 1 :], *(value for step in steps for value in step.inputs)}
+        on_host = [*node.inputs[1:], *(value for stage in stages if isinstance(stage, Node) for value in stage.inputs)]
+        inputs = {*node.inputs[0 if encoding else 1 :], *(value for stage in stages for value in stage.inputs)}
         on_host = [value for value in dict.fromkeys(on_host) if value not in made]
-        return Call(node, steps, tuple(on_host), tuple(inputs - made), node.outputs)
+        return Call(node, stages, tuple(on_host), tuple(inputs - made), node.outputs)
 
     def _placed(self, group: set[int], compiling: bool) -> list[Any]:
+        """Compiles a group if that is worthwhile or required, and else leaves it to the evaluator."""
         has_products = compiling and any(jaxprs.macs(self._nodes[index].equation) for index in group)
         return self._compiled(group) if has_products or not self._portable else self._evaluated_if_possible(group)
 
@@ -123,6 +124,7 @@ class Stages:
         return [self._nodes[index] for index in sorted(group)]
 
     def _compiled(self, group: set[int]) -> list[Any]:
+        """Returns one stage that runs a group of nodes as a program. Groups with the same wiring share it."""
         if not group:
             return []
         graph = self._plan.graph

@@ -55,7 +55,7 @@ def tree_reduce(combine: Combine, x: ndarray, axes: Sequence[int], empty: Any) -
 
 
 def _rounded(x: ndarray, axis: int) -> ndarray:
-    """Along the axis that will be summed, half to even. A line that is not finite throughout becomes NaN."""
+    """Rounds half to even along the axis that will be summed. A line that is not finite throughout becomes NaN."""
     rows = np.ascontiguousarray(np.moveaxis(x, axis, -1), np.float32)
     terms = rows.shape[-1]
     result = np.empty(rows.shape)
@@ -68,7 +68,7 @@ def _operand(x: ndarray, axis: int, dtype: np.dtype) -> ndarray:
 
 
 def dot(a: ndarray, b: ndarray, *, dimension_numbers: Any, preferred_element_type: Any = None, **_: Any) -> ndarray:
-    """`lax.dot_general`."""
+    """Computes `lax.dot_general`."""
     (a_summed, b_summed), (a_batch, b_batch) = dimension_numbers
     dtype = np.dtype(bool if a.dtype.kind in "iub" and b.dtype.kind in "iub" else float)
 
@@ -102,7 +102,10 @@ def _panels(columns: ndarray, across: list[int]) -> tuple[ndarray, list[int]]:
 def taps(
     sides: Sequence[int], window: Sequence[int], strides: Any, padding: Any, spacing: Any, dilation: Any
 ) -> tuple[list[int], Iterator[Tap]]:
-    """The output's sides, and each tap that meets the input, row by row. `spacing` is that of the input's samples."""
+    """Returns the output's sides, and each tap that meets the input, row by row.
+
+    `spacing` is that of the input's samples.
+    """
     lengths, axes = [], []
     for side, size, stride, (before, after), gap, step in zip(
         sides, window, strides, padding, spacing, dilation, strict=True
@@ -122,7 +125,7 @@ def taps(
 
 
 def window(combine: Combine, x: ndarray, start: Any, **options: Any) -> ndarray:
-    """`lax.reduce_window`."""
+    """Computes `lax.reduce_window`."""
     keys = "window_dimensions", "window_strides", "padding", "base_dilation", "window_dilation"
     sides, places = taps(x.shape, *(options[key] for key in keys))
     result = np.full(sides, start, x.dtype)
@@ -134,7 +137,10 @@ def window(combine: Combine, x: ndarray, start: Any, **options: Any) -> ndarray:
 def convolve(
     x: ndarray, kernel: ndarray, *, dimension_numbers: Any, feature_group_count: int, **options: Any
 ) -> ndarray:
-    """`lax.conv_general_dilated`: each tap is a product over the channels, and the taps are added in order."""
+    """Computes `lax.conv_general_dilated`.
+
+    Each tap is a product over the channels, and the taps are added in order.
+    """
     (batch, channels, *spatial), (outputs, inputs, *window), result_axes = dimension_numbers
     x, turned = x.transpose(batch, *spatial, channels), kernel.transpose(*window, inputs, outputs)
     groups = feature_group_count * options["batch_group_count"]

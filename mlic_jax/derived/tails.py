@@ -68,7 +68,7 @@ def _fields(kind: type) -> list[str]:
 
 
 def _upper_tail(kind: type, distance: ndarray, scale: ndarray, shape: Any = None) -> ndarray:
-    """The mass past the mean plus `distance`, which is at least 0."""
+    """Returns the mass past the mean plus `distance`, which is at least 0."""
     t = distance / np.maximum(scale, np.float32(d.SMALLEST_SCALE))
     if kind is d.Normal:
         return elementary.erfc(t * np.float32(0.7071067811865476)) / 2
@@ -80,7 +80,7 @@ def _upper_tail(kind: type, distance: ndarray, scale: ndarray, shape: Any = None
 
 
 def built_in(signature: Signature, chosen: ndarray, shape: tuple[int, ...], arrays: Sequence[ndarray]) -> Tail:
-    """For the elements of a value of that shape whose flat indexes are `chosen`."""
+    """Returns a built-in distribution's tail, for the elements of a value whose flat indexes are `chosen`."""
     if signature[0] is d.Factorized:
         return _factorized(dict(zip(signature[1:], arrays, strict=True)), chosen)
     if signature[0] is d.Categorical:

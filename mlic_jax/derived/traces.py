@@ -34,7 +34,7 @@ def is_key(leaf: Any) -> bool:
 
 
 def _on_host(leaf: Any) -> Any:
-    """An array as NumPy's, of at most 32 bits whatever jax_enable_x64 says, and safe from its owner's writes."""
+    """Returns a NumPy array of at most 32 bits, whatever jax_enable_x64 says, that its owner cannot change."""
     if not is_array(leaf) or is_key(leaf):
         return leaf
     wide = leaf.dtype.kind in "fiu" and leaf.dtype.itemsize == 8
@@ -43,7 +43,7 @@ def _on_host(leaf: Any) -> Any:
 
 
 def _arrays_of(tree: Any) -> tuple[list[Any], Callable[[Sequence[Any]], Any]]:
-    """Their shapes, and what makes the tree again with others in their places."""
+    """Returns the shapes of a tree's arrays, and a function that rebuilds the tree with others in their places."""
     leaves, structure = jax.tree.flatten(tree)
 
     def rebuild(arrays: Sequence[Any]) -> Any:
@@ -56,7 +56,7 @@ def _arrays_of(tree: Any) -> tuple[list[Any], Callable[[Sequence[Any]], Any]]:
 def trace(
     forward: calls.Forward, params: Any, shape: tuple[int, ...], given: Any = calls.NOTHING, exact_output: bool = False
 ) -> Plan:
-    """For x of that shape, batch and all. Leaves that are not arrays, such as Equinox's functions, stay as they are."""
+    """Traces a pass on a batch x of that shape. Leaves that are not arrays, such as Equinox's functions, are kept."""
     weights, params_with = _arrays_of(params)
     known, given_with = _arrays_of(given)
 
@@ -89,7 +89,7 @@ class Given:
         return ", ".join(names) + (" and more" if leaves[8:] else "") or "none"
 
     def checksum(self) -> bytes:
-        """Empty if nothing is given."""
+        """Returns four bytes, or none if nothing is given."""
         if self.tree is calls.NOTHING or not self._leaves:
             return b""
         check = 0
@@ -105,7 +105,10 @@ class Given:
 
 
 class TraceCache:
-    """`owner` is whatever holds the pass's code, if `forward` does not lead there."""
+    """A forward pass with its weights, and an executor for each of the last few shapes.
+
+    `owner` is whatever holds the pass's code, if `forward` does not lead there.
+    """
 
     def __init__(
         self, forward: calls.Forward, params: Any, coder: str, exact_output: bool = False, owner: Any = None
@@ -124,7 +127,7 @@ class TraceCache:
         self._lock = forks.Lock()
 
     def executor(self, shape: tuple[int, ...], given: Given, portable: bool = True) -> Executor:
-        """For one example of that shape. It refuses a pass that cannot be decoded."""
+        """Returns the executor for one example of that shape, or refuses a pass that cannot be decoded."""
         key = shape, given.form, portable
         with self._lock.held():
             if self._snapshot.is_stale():

@@ -41,7 +41,7 @@ class FilterBank(nn.Module):
         return _filtered(from_blocks(y @ self._basis(), CELL), self._edge_filter(-1).T)
 
     def _basis(self) -> Array:
-        """[M, 768]: the functions with the most energy expected, over all three colours."""
+        """Returns [M, 768]: the functions with the most energy expected, over all three colours."""
         functions = block_dct()[0]
         channels = kept(self.config)
         planes = jnp.concatenate([np.tile(functions[:1], (3, 1, 1)), self.block_rotations @ functions[1:]], axis=1)
@@ -49,7 +49,7 @@ class FilterBank(nn.Module):
         return (chosen * COLOURS[channels // CELL**2, None]).reshape(len(channels), -1)
 
     def _edge_filter(self, power: int) -> Array:
-        """[16, 16]: the pre-filter of Tran, Liang and Tu (2003), or at a power of -1 its inverse's transpose."""
+        """Returns the pre-filter [16, 16] of Tran, Liang and Tu (2003), or at a power of -1 its inverse's transpose."""
         flip = np.eye(HALF)[::-1]
         odd = np.hstack([np.eye(HALF), -flip]) / np.sqrt(2)  # it changes only what differs across the edge
         outer, inner = jnp.split(self.edge_rotations.reshape(-1, HALF), 2)

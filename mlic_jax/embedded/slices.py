@@ -80,7 +80,10 @@ class LappedSlice(Slice):
 
 
 def _place(rounded: Array, guess: Prediction, half: int, width: int, rest: Known | tuple[int, int]) -> Known:
-    """The contexts read logarithms, and how far each value was from μ, which says most about σ nearby."""
+    """Puts one half's values among the rest.
+
+    The contexts read logarithms, and how far each value was from μ, which says most about σ nearby.
+    """
     view = join(signed_log(rounded), log_magnitude(rounded - guess.mean))
     return Known(checkerboard.put(rounded, half, width, rest[0]), checkerboard.put(view, half, width, rest[1]))
 

@@ -26,7 +26,7 @@ PATCH = 4  # pixels along a side of one position of a pixel branch
 
 
 def _averaging(pixels: int) -> np.ndarray:
-    """[3 · pixels, 3]: from a block to its mean colour."""
+    """Returns the matrix [3 · pixels, 3] that takes a block to its mean colour."""
     return np.tile(np.eye(3, dtype=np.float32), (pixels, 1)) / pixels
 
 

@@ -40,7 +40,7 @@ class Trellis:
         return jax.vmap(self.choose)(stop_gradient(offsets), stop_gradient(scales), wide) + _nudge(offsets, scales)
 
     def bits(self, offsets: Array, values: Array, scales: Array, noise: Array | None) -> Array:
-        """What the chosen values cost. The search left rate and error in balance, so the error gives the slope."""
+        """Returns the chosen values' cost. The search balanced rate and error, so the error gives the slope."""
         values = jnp.round(2 * values) / 2
         slope = 2 * self.weight * stop_gradient(offsets - values)
         bits = conditional_bits(values, scales, self.distribution)
@@ -49,7 +49,10 @@ class Trellis:
         return bits + slope * _nudge(offsets, scales)
 
     def _sent(self, values: Array, scales: Array) -> Array:
-        """Which values a file holds. A pass leaves out the zeros whose σ is narrower than that of all its others."""
+        """Returns which values a file holds.
+
+        A pass leaves out the zeros whose σ is narrower than that of all its others.
+        """
         tables = jnp.round(TABLES_PER_OCTAVE * jnp.log2(scales.clip(LOWEST_SCALE) / LOWEST_SCALE))
         needed = jnp.where((values != 0) | (scales >= WIDE), tables, jnp.inf)
         anchors = checkerboard.mask(values.shape[1], values.shape[2], checkerboard.ANCHORS)
@@ -62,7 +65,7 @@ class Trellis:
         return tables >= jnp.concatenate(narrowest, axis=3)
 
     def choose(self, offsets: Array, scales: Array, wide: Array) -> Array:
-        """The values for one pass of one image. `wide` marks those in the trellis."""
+        """Returns the values for one pass of one image. `wide` marks those in the trellis."""
         # Shapes must be static, so the others go to the end, and cost nothing there.
         marks = wide.ravel()
         places = jnp.where(marks, jnp.cumsum(marks), marks.sum() + jnp.cumsum(~marks)) - 1
@@ -79,7 +82,7 @@ class Trellis:
         return jnp.where(self._cost(cheaper, offsets, scales) < self._cost(nearer, offsets, scales), cheaper, nearer)
 
     def _search(self, offsets: Array, scales: Array, counted: Array) -> Array:
-        """Viterbi's algorithm on each chain of a row of numbers."""
+        """Runs Viterbi's algorithm on each chain of a row of numbers."""
         count = len(offsets)
         offsets, scales, counted = (_as_chains(x)[:, None] for x in (offsets, scales, counted))
         shifts = np.arange(4, dtype=np.float32)[:, None] / 2
@@ -103,12 +106,12 @@ class Trellis:
 
 
 def _as_chains(row: Array) -> Array:
-    """[place, chain]. The last chain is filled up by repeating its end, or with False."""
+    """Cuts a row into [place, chain]. The last chain is filled up by repeating its end, or with False."""
     length = min(len(row), CHAIN)
     filled = jnp.pad(row, (0, -len(row) % length), mode="constant" if row.dtype == bool else "edge")
     return filled.reshape(-1, length).T
 
 
 def _nudge(offsets: Array, scales: Array) -> Array:
-    """Zero, with the slope at which values follow offsets on average: 1 for a wide σ, and less where most are 0."""
+    """Returns zero, with the slope at which values follow offsets on average: 1 for a wide σ, and less for a narrow."""
     return stop_gradient(scales**2 / (scales**2 + WIDE**2)) * (offsets - stop_gradient(offsets))

@@ -20,24 +20,26 @@ def round_up(n: int, multiple: int) -> int:
 
 
 def spans(length: int, most: int, multiple: int = 1) -> list[slice]:
-    """The fewest spans of at most `most`, all but the last of one size that divides by `multiple`."""
+    """Returns the fewest spans of at most `most`, all but the last of one size that divides by `multiple`."""
     size = round_up(ceil_div(length, ceil_div(length, most)), multiple)
     return [slice(start, min(start + size, length)) for start in range(0, length, size)]
 
 
 def tiles(height: int, width: int) -> list[Box]:
-    """The parts of y that are coded independently, row by row. This is part of the file format."""
+    """Returns the parts of y that are coded independently, row by row. This is part of the file format."""
     return list(itertools.product(spans(height, TILE, 4), spans(width, TILE, 4)))
 
 
 def even_side(length: int, most: int, multiple: int) -> int:
-    """The side of the fewest `overlapping` tiles of at most `most` pixels, which divides by `multiple` as that does."""
+    """Returns the side of the fewest `overlapping` tiles of at most `most` pixels, which divides by `multiple` as that
+    does.
+    """
     count = max(ceil_div(length - OVERLAP, most - OVERLAP), 1)
     return min(round_up(max(ceil_div(length - OVERLAP, count), OVERLAP) + OVERLAP, multiple), most)
 
 
 def overlapping(height: int, width: int, sides: Extent) -> list[Box]:
-    """A registered model's tiles in pixels, row by row. This is part of the file format."""
+    """Returns a registered model's tiles in pixels, row by row. This is part of the file format."""
     rows, columns = (
         [slice(start, min(start + side, length)) for start in range(0, max(length - OVERLAP, 1), side - OVERLAP)]
         for length, side in zip((height, width), sides, strict=True)

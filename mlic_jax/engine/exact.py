@@ -36,19 +36,19 @@ def _max_bit_length(x: Array, axis: int) -> Array:
 
 
 def _shift_down(x: Array, shift: Array | int) -> Array:
-    """x · 2^-shift for 0 ≤ shift ≤ 30 and |x| ≤ LIMIT, rounded half up."""
+    """Returns x · 2^-shift for 0 ≤ shift ≤ 30 and |x| ≤ LIMIT, rounded half up."""
     return (x + ((1 << shift) >> 1)) >> shift
 
 
 def rescale(x: Array, shift: Array | int) -> Array:
-    """x · 2^-shift for any shift, rounded half up and saturated."""
+    """Returns x · 2^-shift for any shift, rounded half up and saturated."""
     down = ((x >> jnp.clip(shift - 1, 0, 31)) + 1) >> 1
     up = jnp.clip(-shift, 0, 29)
     return jnp.where(shift > 0, down, jnp.clip(x, -(LIMIT >> up), LIMIT >> up) << up)
 
 
 def _times_fraction(x: Array, fraction: Array | int) -> Array:
-    """x · fraction for |fraction| ≤ ONE, rounded half up; in two parts, as the product has 45 bits."""
+    """Returns x · fraction for |fraction| ≤ ONE, rounded half up; in two parts, as the product has 45 bits."""
     return (x >> FRACTION) * fraction + (((x & (ONE - 1)) * fraction + ONE // 2) >> FRACTION)
 
 
@@ -69,13 +69,13 @@ def _padded(x: Array, size: int) -> Array:
 
 
 def _product(rows: Array, shift: Array, tap: Weights) -> Array:
-    """Shortened rows [n, in], times one tap of a kernel."""
+    """Multiplies shortened rows [n, in] by one tap of a kernel."""
     return rescale(products.multiply(rows, tap.mantissa), tap.shift - shift)
 
 
 @jax.jit
 def conv(x: Array, kernel: Weights, bias: Array) -> Array:
-    """A convolution at stride 1: each tap is a matrix product, and they are added up with saturation."""
+    """Convolves at stride 1. Each tap is a matrix product, and they are added up with saturation."""
     size = math.isqrt(len(kernel.shift))
     if size == 4:
         return add(_winograd(x, kernel), bias)
@@ -93,7 +93,7 @@ def conv(x: Array, kernel: Weights, bias: Array) -> Array:
 
 
 def _winograd(x: Array, kernel: Weights) -> Array:
-    """A 3×3 convolution as Winograd's F(2×2, 3×3): 16 products for each 2×2 outputs, in place of 36."""
+    """Convolves by Winograd's F(2×2, 3×3), which takes 16 products for each 2×2 outputs in place of 36."""
     batch, height, width, _ = x.shape
     count = min(-(-height * width // _STRIP), (height + 1) // 2)
     span = 2 * -(-height // (2 * count))
@@ -106,7 +106,7 @@ def _winograd(x: Array, kernel: Weights) -> Array:
 
 
 def _winograd_strip(x: Array, kernel: Weights) -> Array:
-    """x is already padded, and its sides are even."""
+    """Convolves one strip. It is already padded, and its sides are even."""
     batch, rows, columns, channels = len(x), x.shape[1] // 2 - 1, x.shape[2] // 2 - 1, x.shape[3]
     x = x.reshape(batch, rows + 1, 2, -1, 2, channels)
 
@@ -142,7 +142,7 @@ def similarity(queries: Array, keys: Array, scale: float) -> Array:
 
 @jax.jit
 def attend(logits: Array, values: Array, where: Array | None = None) -> Array:
-    """softmax(logits) · values. The weights sum to below 2¹⁷ + 2¹³ and the values are cut to 13 bits."""
+    """Returns softmax(logits) · values. The weights sum to below 2¹⁷ + 2¹³ and the values are cut to 13 bits."""
     assert logits.shape[-1] <= MAX_POSITIONS
     logits = saturate(logits)
     if where is not None:
@@ -199,7 +199,7 @@ def exp(x: Array) -> Array:
 
 @jax.jit
 def log_magnitude(x: Array) -> Array:
-    """ln(1 + |x|)."""
+    """Returns ln(1 + |x|)."""
     size = jnp.abs(x) + ONE
     octaves = _bit_length(size) - FRACTION - 1
     return _look_up("log1p", (size >> octaves) - ONE) + octaves * 22713  # ln 2

@@ -40,12 +40,12 @@ def to_float(fixed: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
 
 
 def epsilon(width: int) -> int:
-    """LayerNorm's, as one more element of a row."""
+    """Returns LayerNorm's ε, in the form of one more element of a row."""
     return round(math.sqrt(width * 1e-5) * ONE)
 
 
 def for_op(op: str, place: int, constant: np.ndarray) -> Any:
-    """What an op takes in that place, for any constant but a convolution's kernel."""
+    """Returns what an op takes in that place, for any constant but a convolution's kernel."""
     if op in ("depthwise", "layer_norm") and place == 1:
         return channel_weights(constant)
     if op == "local_attention":  # its position table is added without saturation
@@ -54,14 +54,14 @@ def for_op(op: str, place: int, constant: np.ndarray) -> Any:
 
 
 def dense_weights(kernel: np.ndarray) -> Weights:
-    """[k, k, in, out] to [taps, in, out] with shifts [taps, out]. A 3×3 kernel becomes Winograd's 16 taps."""
+    """Quantises [k, k, in, out] to [taps, in, out], with shifts [taps, out]. A 3×3 kernel has Winograd's 16 taps."""
     taps = _winograd_taps(kernel.astype(np.float64)) if len(kernel) == 3 else kernel.reshape(-1, *kernel.shape[2:])
     mantissas, shifts = zip(*(_quantize(tap, 31 - ROW_BITS, ROW_BITS) for tap in taps), strict=True)
     return Weights(np.stack(mantissas, dtype=np.int16, casting="unsafe"), np.stack(shifts))
 
 
 def _winograd_taps(kernel: np.ndarray) -> Iterator[np.ndarray]:
-    """G·kernel·Gᵀ: down, then across. The taps come by column, then by row."""
+    """Yields the taps of G·kernel·Gᵀ, by column and then by row. The product is taken down, and then across."""
 
     def spread(a: np.ndarray, b: np.ndarray, c: np.ndarray) -> Iterator[np.ndarray]:
         yield from (a, (a + b + c) / 2, (a - b + c) / 2, c)
@@ -71,7 +71,7 @@ def _winograd_taps(kernel: np.ndarray) -> Iterator[np.ndarray]:
 
 
 def channel_weights(kernel: np.ndarray) -> Weights:
-    """A depthwise kernel [k, k, 1, c] or gains [c] to [k², c], with shifts [c]."""
+    """Quantises a depthwise kernel [k, k, 1, c] or gains [c] to [k², c], with shifts [c]."""
     return Weights(*_quantize(kernel.reshape(-1, kernel.shape[-1]), FRACTION, FRACTION))
 
 

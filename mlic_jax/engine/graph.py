@@ -73,7 +73,7 @@ def _from_blocks(x: Node, *, size: int) -> Node:
 
 
 def _pixel_shuffle(x: Node, *, factor: int) -> Node:
-    """It is `from_blocks` of the channels in another order, which a convolution gives for nothing."""
+    """A shuffle is `from_blocks` of the channels in another order, which a convolution gives for nothing."""
     order = np.arange(x.channels).reshape(-1, factor**2).T.ravel()
     if x.op == "conv":
         return _from_blocks(dataclasses.replace(x, options=x.options | {"order": order}), size=factor)
@@ -199,7 +199,7 @@ def _take_over(node: Node, source: Node) -> None:
 
 
 def _can_make(reader: Node, source: Node) -> bool:
-    """Whether a reader can make its source as it goes.
+    """Returns whether a reader can make its source as it goes.
 
     A 1×1 convolution can. So can a node that one makes, if its links treat all the parts of a concatenation alike.
     """

@@ -42,9 +42,8 @@ def violated_limit(
     exact = network in plan.EXACT
     unknown = "leads to μ or σ, and has no exact form" if exact else "has no kernel"
     if "picture" not in sources:
-        return (
-            None if op in (plan.ARITHMETIC if "gain" in sources else plan.MOVES if exact else plan.FOLDING) else unknown
-        )
+        on_weights = plan.MOVES if exact else plan.FOLDING
+        return None if op in (plan.ARITHMETIC if "gain" in sources else on_weights) else unknown
     is_elementwise = ("exact_" if exact else "float_") + op in kernels.library().operations
     # Positions may be moved only by named ops, so that the plan holds no size.
     if not (is_elementwise or op in (_EXACT if exact else _FLOAT)) or (op in plan.MOVES and options["axis"] != 3):

@@ -30,6 +30,12 @@ def scheduler(nodes: Sequence[Node], is_exact: bool) -> Callable[..., Schedule]:
 
 
 class _Lowering:
+    """Turns a graph into calls, for one size of input.
+
+    `schedule` first goes backwards, so that a concatenation can offer shares of its memory to the nodes that make its
+    parts. Then it goes forwards, and adds each node's calls. `_boxes` holds the positions that each node must compute.
+    """
+
     def __init__(self, kernels: Mapping[Node, Any], is_exact: bool, extent: Extent, wanted: Any, gain: float) -> None:
         self._kernels = kernels
         self._nodes = nodes = list(kernels)
@@ -127,7 +133,10 @@ class _Lowering:
         self._add_call(node, *inputs, self._linked(written(node), node.links, written))
 
     def _add_call(self, node: Node, *views: View) -> None:
-        """`views` are the kernel's inputs and its output. A convolution is first told how many parts it reads."""
+        """Adds a node's call.
+
+        `views` are the kernel's inputs and its output. A convolution is first told how many parts it reads.
+        """
         name, *weights = self._kernels[node]
         count = [len(views) - 1] if name.endswith("_conv") else []
         self._calls.append((name, [*count, *views, *weights]))
@@ -137,6 +146,8 @@ class _Lowering:
         return np.ravel(fixed_point.to_fixed(value) if self._is_exact else np.asarray(value, np.float32))
 
     def _linked(self, view: View, links: Sequence[Link], view_of: Callable[[Node], View]) -> View:
+        """Returns a view with elementwise ops attached, which the kernel applies as it reads or writes the view."""
+
         def argument(operand: Any) -> View | int:
             if isinstance(operand, Node):
                 return view_of(operand)

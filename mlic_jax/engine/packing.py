@@ -24,7 +24,7 @@ def float_kernel(node: Any) -> tuple[Any, ...]:
 
 
 def exact_kernel(node: Any) -> tuple[Any, ...]:
-    """As `float_kernel`, in the exact arithmetic."""
+    """Returns the same as `float_kernel` does, for the exact arithmetic."""
     name, options = f"exact_{node.op}", node.options
     if node.op == "conv":
         return "exact_winograd" if node.window == 3 else name, *_integers(*_ordered(**options))

@@ -20,13 +20,13 @@ class Piece(NamedTuple):
 
 
 def canvas_for(cells: Sequence[int]) -> Extent:
-    """The smallest that holds a tile."""
+    """Returns the smallest canvas that holds a tile."""
     fitting = [(shape[0], shape[1]) for shape in _CANVASES if shape[0] >= cells[0] and shape[1] >= cells[1]]
     return min(fitting, key=math.prod)
 
 
 def on_canvas(x: np.ndarray, canvas: Sequence[int], scale: int = 1, fill: float = 0) -> np.ndarray:
-    """[h, w, c] as a batch of one, with `fill` below and to the right. x has `scale` positions to a cell's side."""
+    """Pads x [h, w, c] with `fill`, to a batch of one. x has `scale` positions along a cell's side."""
     shape = canvas[0] * scale, canvas[1] * scale
     if x.shape[:2] == shape:
         return x[None]
@@ -56,7 +56,7 @@ def overlapping(cells: Extent, side: int, halo: int, box: Box | None = None) -> 
 
 
 def _cut(span: slice, length: int, side: int, halo: int) -> tuple[list[tuple[slice, slice]], int]:
-    """Along one axis, returns each core with what it sees, and the side of their canvas."""
+    """Cuts one axis. Returns each core with the span that it reads, and the side of their canvas."""
     cores = [slice(span.start + each.start, span.start + each.stop) for each in spans(span.stop - span.start, side)]
     seen = [slice(max(core.start - halo, 0), min(core.stop + halo, length)) for core in cores]
     halos = max((core.start > 0) + (core.stop < length) for core in cores)

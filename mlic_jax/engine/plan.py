@@ -77,7 +77,10 @@ def ops_from_json(ops: Mapping[str, Any]) -> dict[int, Op]:
 
 
 def bind(plans: Plans, network: str, params: Params) -> Bound:
-    """Each use of a weight or a constant gets a negative number of its own, so that a back end may convert it."""
+    """Gives a network its weights.
+
+    Each use of a weight or a constant gets a negative number of its own, so that a back end may convert it.
+    """
     known: dict[int, Any] = {}
     bound = Bound({}, {})
     for value, op in enumerate(plans.networks[network]):
@@ -98,7 +101,10 @@ def bind(plans: Plans, network: str, params: Params) -> Bound:
 
 
 def replay(ops: Mapping[int, Op], forms: Forms, values: Mapping[int, Any], wanted: Iterable[int]) -> list[Any]:
-    """From the `values` that the ops read, those that are `wanted`. Each other one is freed after its last use."""
+    """Runs the ops on the `values` that they read, and returns those `wanted`.
+
+    Others are freed after their last use.
+    """
     values = dict(values)
     last_use = {each: value for value, op in ops.items() for each in op.inputs} | dict.fromkeys(wanted, -1)
     for value, (name, inputs, options) in ops.items():

@@ -35,7 +35,7 @@ def shipped(model: Embedded) -> Plans | None:
 
 
 def shapes(config: ModelConfig) -> Mapping[str, tuple[int, ...]]:
-    """Of the weights, by their flat names. For a user's own transforms, those of g_a and g_s are the paper's."""
+    """Returns the weights' shapes by flat name. For a user's own transforms, those of g_a and g_s are the paper's."""
     return _first_trace(_plain(config), _version()).shapes
 
 

@@ -13,7 +13,7 @@ SQRT_TWO_PI = 2.5066282746310002
 
 
 def exp(x: ArrayLike) -> np.ndarray:
-    """2ⁿ times 14 terms of the Taylor series of the rest."""
+    """Returns 2ⁿ times 14 terms of the Taylor series of the rest."""
     x = np.clip(np.asarray(x, np.float64), -700, 700)
     n = np.rint(x / LN2)
     rest, total = x - n * LN2, np.ones_like(x)
@@ -23,7 +23,7 @@ def exp(x: ArrayLike) -> np.ndarray:
 
 
 def log1p(x: ArrayLike) -> np.ndarray:
-    """ln(1 + x) for x in [0, 1], as 18 terms of 2·atanh(x / (2 + x))."""
+    """Returns ln(1 + x) for x in [0, 1], as 18 terms of 2·atanh(x / (2 + x))."""
     x = np.asarray(x, np.float64)
     t = x / (2 + x)
     square, total = t * t, np.zeros_like(t)
@@ -45,7 +45,7 @@ def softplus(x: np.ndarray) -> np.ndarray:
 
 
 def normal_cdf(x: np.ndarray) -> np.ndarray:
-    """½ + φ(x)·(x + x³/3 + x⁵/15 + …) to 100 terms, with x held within ±7."""
+    """Returns ½ + φ(x)·(x + x³/3 + x⁵/15 + …) to 100 terms, with x held within ±7."""
     x = np.clip(x, -7, 7)
     square, total = x * x, np.ones_like(x)
     for k in range(199, 1, -2):

@@ -14,7 +14,7 @@ Matrix = Array | tuple[Array, Array, Array]
 
 @functools.cache
 def int8_is_fast(platform: str) -> bool:
-    """On accelerators, and on CPUs with 8-bit dot products. Elsewhere int32 is faster, also than float digits."""
+    """Returns true on accelerators and on CPUs with 8-bit dot products. Elsewhere int32 is the fastest."""
     if platform != "cpu":
         return True
     with contextlib.suppress(OSError), open("/proc/cpuinfo") as file:
@@ -23,14 +23,14 @@ def int8_is_fast(platform: str) -> bool:
 
 
 def _digits(x: Array | np.ndarray) -> tuple[Array, Array, Array]:
-    """x = 128·high + low with both within ±64, and their sum."""
+    """Splits x into 128·high + low, with both within ±64. Returns those two and their sum."""
     high = (x + 64) >> 7
     low = x - (high << 7)
     return high.astype(np.int8), low.astype(np.int8), (high + low).astype(np.int8)
 
 
 def prepare(matrix: np.ndarray, platform: str) -> Any:
-    """Weights [..., in, out], in the form that the platform multiplies faster."""
+    """Returns weights [..., in, out], in the form that the platform multiplies faster."""
     return _digits(matrix) if int8_is_fast(platform) and matrix.shape[-2] >= 64 else matrix.astype(np.int32)
 
 

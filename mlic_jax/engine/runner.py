@@ -25,7 +25,10 @@ _XLA_PIECE = 64  # cells along a piece's side on XLA, where a halo does not shri
 
 
 class Runner:
-    """`embedded` says which embedded model it is, if any. Their plans ship with them, and they start no accelerator."""
+    """Runs one model's five networks.
+
+    `embedded` says which embedded model it is, if any. Their plans ship with them, and they start no accelerator.
+    """
 
     def __init__(self, config: ModelConfig, params: Params, embedded: Embedded | None = None) -> None:
         self.config = config
@@ -75,13 +78,13 @@ class Runner:
         return schedule.run(functools.partial(_as_floats, x), finish, code)
 
     def analyse(self, rgb: ndarray, quality: float, tile: Box | None = None) -> ndarray:
-        """g_a, on uint8 pixels or floats from 0 to 1. Returns y, or one tile of it, with the same bits."""
+        """Runs g_a on uint8 pixels, or floats from 0 to 1. Returns y, or one tile of it with the same bits."""
         cells = boxes.ceil_div(rgb.shape[0], CELL), boxes.ceil_div(rgb.shape[1], CELL)
         y = np.empty((*(boxes.extent_of(tile) if tile else cells), self.config.latent_channels), np.float32)
         return self._transform("g_a", rgb, cells, [tile] if tile else boxes.tiles(*cells), quality, np.copyto, y)
 
     def synthesise(self, y_hat: ndarray, quality: float, deep: bool = False, box: Box | None = None) -> ndarray:
-        """g_s. Returns the pixels of all cells or of a box of them, as uint8, or if `deep` as float32 from 0 to 1."""
+        """Runs g_s. Returns the pixels of all cells or of a box, as uint8, or if `deep` as float32 from 0 to 1."""
         cells = y_hat.shape[0], y_hat.shape[1]
         box = box or boxes.whole(cells)
         rgb = np.empty((*boxes.extent_of(boxes.scaled(box, CELL)), 3), np.float32 if deep else np.uint8)
@@ -122,26 +125,29 @@ class Runner:
         return pieces.largest_side(boxes.extent_of(part), halo, _PIECE_NUMBERS // widest)
 
     def unclipped(self, y_hat: ndarray, quality: float) -> ndarray:
-        """g_s on a few cells, as it comes."""
+        """Runs g_s on a few cells, and returns x̂ unclipped."""
         cells = y_hat.shape[0], y_hat.shape[1]
         return self._run("g_s", y_hat, cells, pieces.canvas_for(cells), np.array, gain=gain_at(self.config, quality))
 
     def synthesis_is_narrow(self) -> bool:
-        """Whether g_s computes in floats of 16 bits anywhere, which machines round far less alike."""
+        """Returns whether g_s computes in floats of 16 bits anywhere, which machines round far less alike."""
         return "g_s" not in self.plans.networks and self._prepared("g_s", True).is_narrow
 
     def side_information(self, y: ndarray) -> ndarray:
-        """h_a, on one tile."""
+        """Runs h_a on one tile."""
         y = _extended(y, HYPER_CELL)
         return self._run("h_a", y, (y.shape[0], y.shape[1]), pieces.canvas_for(y.shape[:2]), np.array)
 
     def hyper(self, extent: Extent, z_hat: ndarray) -> ndarray:
-        """h_s on one tile, in fixed point."""
+        """Runs h_s on one tile, in fixed point."""
         cells = z_hat.shape[0] * HYPER_CELL, z_hat.shape[1] * HYPER_CELL
         return self._run("h_s", z_hat, cells, pieces.canvas_for(extent), lambda x: x[: extent[0], : extent[1]].copy())
 
     def rebuild(self, extent: Extent, z_hat: ndarray, code: Code, finish: Callable[[ndarray], Any]) -> Any:
-        """h_s and MEM++ on one tile. Returns what `finish` makes of ŷ, which is in fixed point, and not its to keep."""
+        """Runs h_s and MEM++ on one tile.
+
+        Returns what `finish` makes of ŷ, which is in fixed point and only lent to it.
+        """
         return self._run("mem", self.hyper(extent, z_hat), extent, pieces.canvas_for(extent), finish, code=code)
 
 

@@ -47,7 +47,10 @@ class Schedule:
                 )
 
     def run(self, fill: Callable[[np.ndarray], object], finish: Callable[[np.ndarray], T], code: Any = None) -> T:
-        """`fill` writes the input, and `finish` reads the result. Neither they nor `code` may keep their arrays."""
+        """Makes every call.
+
+        `fill` writes the input, and `finish` reads the result. Neither they nor `code` may keep their arrays.
+        """
         arena = _arena(self.arena_bytes)
         table = self._table.copy()
         table[self._in_arena, 2] += arena.ctypes.data

@@ -75,6 +75,8 @@ def _inputs(config: ModelConfig, cells: tuple[int, int]) -> dict[str, list[jax.S
 
 
 def trace(config: ModelConfig) -> Plans:
+    """Returns the plans of a config's networks, and the shapes of its weights."""
+
     def initialised(inputs: dict[str, list[Array]], _: None) -> Any:
         return MLIC(config).init_with_output(jax.random.key(0), inputs, method=_networks)
 
@@ -120,6 +122,8 @@ def _plans(function: Callable[..., Any], inputs: Any, variables: Any, side: int,
 
 
 def _flattened(jaxpr: jaxprs.Jaxpr, inputs: Sequence[_Node], around: Sequence[jaxprs.Equation] = ()) -> list[_Node]:
+    """Returns the nodes that make a jaxpr's results. Calls are inlined, except for ops."""
+
     def apply(equation: jaxprs.Equation, inputs: list[_Node]) -> Sequence[_Node]:
         where = equation, *around
         if equation.primitive.name in ("jit", "pjit") and equation.params["name"].startswith("op:"):
@@ -140,7 +144,7 @@ def _flattened(jaxpr: jaxprs.Jaxpr, inputs: Sequence[_Node], around: Sequence[ja
 
 
 def _primitive(equation: jaxprs.Equation) -> list[tuple[str, dict[str, Any]]]:
-    """An op for each of its results, in a form that all releases of JAX agree on."""
+    """Returns an op for each of its results, in a form that all releases of JAX agree on."""
     name, options = equation.primitive.name, equation.params
     shape = equation.invars[0].aval.shape if equation.invars else ()
     result = equation.outvars[0].aval.shape if equation.outvars else ()
@@ -169,7 +173,7 @@ def _primitive(equation: jaxprs.Equation) -> list[tuple[str, dict[str, Any]]]:
 
 
 def _plan(name: str, inputs: Sequence[_Node], output: _Node, side: int, constants: dict[str, np.ndarray]) -> list[Op]:
-    """Ops that are alike are made once."""
+    """Returns one network's ops in order. Those that are alike are made once."""
     ops: list[Op] = []
     numbers: dict[str, int] = {}
     facts: list[tuple[str, int]] = []  # each op's source and half, as in `limits.Operand`
@@ -184,13 +188,18 @@ def _plan(name: str, inputs: Sequence[_Node], output: _Node, side: int, constant
         if node in inputs or repr(op) not in numbers:
             numbers[repr(op)] = len(ops)
             ops.append(op)
-            source = "weights" if node not in inputs else "gain" if facts else "picture"
-            known = [facts[each] for each in op.inputs]
-            facts.append(_checked(name, node, known, side) if node.where else (source, WHOLE))
+            if node.where:
+                facts.append(_checked(name, node, [facts[each] for each in op.inputs], side))
+            elif node in inputs:
+                facts.append(("picture" if node is inputs[0] else "gain", WHOLE))
+            else:
+                facts.append(("weights", WHOLE))
         return numbers[repr(op)]
 
     made = [each for each in plan.ancestors(output, operator.attrgetter("inputs")) if each.inputs]
-    if [add(node) for node in (*inputs, *made, output)][-1] != len(ops) - 1 or facts[-1][0] != "picture" or not made:
+    for node in (*inputs, *made):
+        add(node)
+    if add(output) != len(ops) - 1 or facts[-1][0] != "picture" or not made:
         raise MlicError(f"{name} makes nothing of its input")
     return ops
 

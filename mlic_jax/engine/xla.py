@@ -5,7 +5,6 @@ at other positions is given a mask, and so behaves as if the arrays ended where 
 """
 
 import functools
-import itertools
 import json
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
@@ -48,12 +47,12 @@ _EXACT: dict[str, Callable[..., Any]] = {
 
 
 def forms(is_exact: bool, extent: Any, canvas: Extent) -> Forms:
-    """For a picture that takes `extent` (rows and columns, which may be traced) of the canvas."""
+    """Returns each op's function, for a picture that fills `extent` of the canvas. `extent` may be traced."""
     plain = OPS | _FLOAT | (_EXACT if is_exact else {})
     attentions: dict[str, Any] = {"attend": exact.attend, "similarity": exact.similarity} if is_exact else {}
 
     def inside(x: Array) -> Array:
-        """[1, h, w, 1], at any resolution."""
+        """Returns [1, h, w, 1] at x's resolution, true where the picture is."""
         rows, columns = (jnp.arange(x.shape[1 + i]) * canvas[i] < extent[i] * x.shape[1 + i] for i in (0, 1))
         return (rows[:, None] & columns)[None, :, :, None]
 
@@ -104,13 +103,18 @@ def bind(plans: Plans, network: str, params: Params, platform: str) -> Bound:
 
 
 def in_segments(ops: Mapping[int, Op], ends: Callable[[int, Op], bool]) -> list[tuple[Any, list[int], list[int]]]:
-    """Runs of ops, with the values that each reads from outside and those that it leaves.
+    """Splits the ops into runs, each with the values that it reads from outside and those that it leaves.
 
     An op for which `ends(place, op)` holds is a run of its own.
     """
-    numbered = itertools.groupby(enumerate(ops.items()), lambda each: ends(each[0], each[1][1]) and each[0] + 1)
+    runs: list[dict[int, Op]] = [{}]
+    for place, (value, op) in enumerate(ops.items()):
+        if ends(place, op):
+            runs += [{value: op}, {}]
+        else:
+            runs[-1][value] = op
     segments, needed = [], {next(reversed(ops))}
-    for run in reversed([dict(item for _, item in group) for _, group in numbered]):
+    for run in filter(None, reversed(runs)):
         reads = {each for op in run.values() for each in op.inputs} - run.keys()
         segments.append((run, sorted(reads), sorted(needed & run.keys())))
         needed |= reads
@@ -118,7 +122,7 @@ def in_segments(ops: Mapping[int, Op], ends: Callable[[int, Op], bool]) -> list[
 
 
 def run_for_gradient(bound: Bound, forms: Forms, *inputs: Array, remat: bool) -> Array:
-    """With `remat`, the backward pass recomputes a few ops at a time, and keeps none of their activations."""
+    """Runs a network. With `remat`, the backward pass recomputes a few ops at a time, and keeps no activations."""
     values = bound.constants | dict(enumerate(inputs))
     for run, reads, results in in_segments(bound.ops, lambda place, _: remat and place % _REMAT == _REMAT - 1):
         replay = functools.partial(plan.replay, run, forms, wanted=results)
@@ -134,7 +138,10 @@ def _replay(run: Any, reads: Sequence[int], results: Sequence[int], is_exact: bo
 
 @functools.lru_cache(maxsize=64)
 def programs_of(text: str, is_exact: bool, canvas: Extent) -> list[tuple[Any, list[int], list[int], programs.Program]]:
-    """For ops as JSON, so that codecs with the same networks share them."""
+    """Returns each segment with its program.
+
+    The ops are JSON, so that codecs with the same networks share programs.
+    """
     ops = plan.ops_from_json(json.loads(text))
     options = programs.AUTOTUNED if is_exact else None
     return [

@@ -28,7 +28,7 @@ def with_global_context(config: Config, wanted_by: str) -> ModelConfig:
 
 
 def attention_row(config: ModelConfig, query: Any, keys: Any, heads: int, where: np.ndarray) -> np.ndarray:
-    """The weights [n] that a query [c] gives to keys [n, c], averaged over the heads."""
+    """Returns the weights [n] that a query [c] gives to keys [n, c], averaged over the heads."""
     q, k = (np.asarray(attention.split_heads(x, heads)) for x in (query[None], keys))
     if config.global_attention == "vanilla":
         return softmax(np.where(where, q @ k.swapaxes(1, 2) * config.context_width**-0.5, -np.inf), -1).mean((0, 1))
@@ -37,7 +37,7 @@ def attention_row(config: ModelConfig, query: Any, keys: Any, heads: int, where:
 
 @functools.partial(jax.jit, static_argnums=(0, 1))
 def _embeddings(config: ModelConfig, index: int, params: Params, x: Any, quality: Any) -> dict[str, Any]:
-    """Only one slice's are returned, so the compiler drops all that comes after them."""
+    """Returns one slice's queries and keys, so that the compiler drops all that comes after them."""
     _, state = MLIC(config).apply(
         {"params": params}, x, quality=quality, capture_intermediates=lambda module, _: isinstance(module, Embedding)
     )
@@ -47,7 +47,7 @@ def _embeddings(config: ModelConfig, index: int, params: Params, x: Any, quality
 def attention_maps(
     model: Model, image: np.ndarray, index: int, query: tuple[int, int], quality: float | None = None
 ) -> dict[str, np.ndarray]:
-    """A map [h / 16, w / 16] for each global context of slice `index`, for the pixel `query` = (x, y)."""
+    """Returns a map [h / 16, w / 16] for each global context of slice `index`, for the pixel `query` = (x, y)."""
     config = with_global_context(model.config, "an attention map")
     height, width, _ = image.shape
     if not 1 <= index < len(config.slices):

@@ -16,7 +16,7 @@ class Front(NamedTuple):
 
     @classmethod
     def of(cls, bpp: ArrayLike, scores: ArrayLike) -> "Front":
-        """A point is dropped if another scores at least as well with no more bits."""
+        """Builds the frontier. A point is dropped if another scores at least as well with no more bits."""
         rates, values = np.log(np.asarray(bpp, float)), np.asarray(scores, float)
         order = np.lexsort((-values, rates))
         rates, values = rates[order], values[order]
@@ -24,11 +24,11 @@ class Front(NamedTuple):
         return cls(values[kept], rates[kept])
 
     def at(self, scores: ArrayLike) -> np.ndarray:
-        """Log rates, on straight lines between the points."""
+        """Returns log rates, on straight lines between the points."""
         return np.interp(np.asarray(scores), self.scores, self.log_rates)
 
     def covers(self, other: "Front") -> bool:
-        """Whether each of the other's points is matched or beaten by one of these."""
+        """Returns whether each of the other's points is matched or beaten by one of these."""
         beats = (self.scores[:, None] >= other.scores) & (self.log_rates[:, None] <= other.log_rates)
         return bool(beats.any(axis=0).all())
 
@@ -63,14 +63,14 @@ _MEAN_LOG_RATE: dict[str, Callable[[Front, float, float], float]] = {
 
 
 def percent(curve: Front, anchor: Front, method: str) -> float:
-    """The mean change in rate at an equal score, over the range that both cover."""
+    """Returns the mean change in rate at an equal score, over the range that both cover."""
     mean, span = _MEAN_LOG_RATE[method], overlap(curve, anchor)
     with np.errstate(over="ignore"):  # a cubic can swing without bound
         return 100 * float(np.expm1(mean(curve, *span) - mean(anchor, *span)))
 
 
 def plain_sign(curve: Front, anchor: Front) -> int:
-    """−1 if the curve needs fewer bits or as many at every point of both, +1 for the reverse, and otherwise 0."""
+    """Returns −1 if the curve needs no more bits at every point of both, +1 for the reverse, and otherwise 0."""
     knots = np.clip(np.append(curve.scores, anchor.scores), *overlap(curve, anchor))
     gaps = (curve.at(knots) - anchor.at(knots)).round(12)
     return int((gaps >= 0).all()) - int((gaps <= 0).all())

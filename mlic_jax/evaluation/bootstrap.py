@@ -33,7 +33,7 @@ def samples(
     means: Sequence[float],
     scale: Callable[[np.ndarray], np.ndarray],
 ) -> Samples | None:
-    """None unless every point has a row for each image, and `bpp` and `means` really are those rows' means."""
+    """Returns each image's scores, or None unless every point has them all and `bpp` and `means` are their means."""
 
     def identity(row: Mapping[str, Any]) -> str:
         return str(row.get("digest", row.get("image")))
@@ -51,7 +51,7 @@ def samples(
 
 
 def interval(curve: Samples, anchor: Samples, method: str) -> tuple[float, float] | None:
-    """The middle 95% of the BD-rates of sets that are drawn from the images, with replacement.
+    """Returns the middle 95% of the BD-rates of sets that are drawn from the images, with replacement.
 
     Both curves get the same draw, so what a picture costs both of them cancels. None if too many draws have no figure.
     """

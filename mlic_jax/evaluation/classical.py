@@ -18,7 +18,7 @@ class _Pillow(NamedTuple):
     knob: str = "quality"
 
     def library(self) -> str | None:
-        """Its name and version, or None if this build lacks it."""
+        """Returns its name and version, or None if this build lacks it."""
         if self.format == "jpeg":
             turbo = features.version("libjpeg_turbo")
             inner = f"libjpeg-turbo {turbo}" if turbo else f"libjpeg {features.version('jpg')}"
@@ -37,7 +37,7 @@ class _Pillow(NamedTuple):
 
 
 def _av1_codecs() -> str:
-    """They do libavif's work. Pillow has no public call for their versions."""
+    """Returns the AV1 codecs that do libavif's work. Pillow has no public call for their versions."""
     from PIL import AvifImagePlugin
 
     versions = getattr(getattr(AvifImagePlugin, "_avif", None), "codec_versions", None)

@@ -120,7 +120,7 @@ def _mlic_costs(config: ModelConfig, height: int, width: int) -> dict[str, Cost]
 
 
 def _own_macs(config: ModelConfig, height: int, width: int) -> Iterator[int]:
-    """Of a user's g_a and g_s, whose layers are unknown: every convolution and matrix product that they trace to."""
+    """Counts the MACs of a user's g_a and g_s, from every convolution and matrix product that they trace to."""
     family, cells = family_of(config), (ceil_div(height, CELL), ceil_div(width, CELL))
     shapes = {"g_a": (cells[0] * CELL, cells[1] * CELL, 3), "g_s": (*cells, config.latent_channels)}
     for name, shape in shapes.items():
@@ -138,7 +138,7 @@ class _AllAtOnce(tails.Marking):
 
 
 def _registered_costs(config: RegisteredConfig, height: int, width: int) -> Costs:
-    """A product of two activations counts as attention. The sides are those of the derived codec."""
+    """Counts a registered model's costs, on either side of its codec. A product of two activations is attention."""
     modules: dict[str, Cost] = collections.defaultdict(Cost)
     shapes = config.param_shapes()
     for name, value in flatten(shapes).items():
@@ -174,7 +174,7 @@ def _registered_costs(config: RegisteredConfig, height: int, width: int) -> Cost
 
 
 def _profile(config: ModelConfig, side: int, run: bool, memory_gb: float) -> dict[str, Any]:
-    """One forward pass. It gets a process of its own, so that the peak memory is its own."""
+    """Profiles one forward pass. It gets a process of its own, so that the peak memory is its own."""
     shapes, x = architecture_of(config).param_shapes(), jax.ShapeDtypeStruct((1, side, side, 3), jnp.float32)
     compiled = jax.jit(lambda params, x: MLIC(config).apply({"params": params}, x)[:4]).lower(shapes, x).compile()
     peak = memory_of(compiled)
@@ -190,7 +190,7 @@ def _profile(config: ModelConfig, side: int, run: bool, memory_gb: float) -> dic
 
 
 def peak_memory() -> int | None:
-    """In bytes: the accelerator's, or else this process's. Windows has no `resource` to ask, so there it is None."""
+    """Returns the accelerator's peak memory in bytes, or else this process's. On Windows it is None."""
     if stats := jax.local_devices()[0].memory_stats():
         return stats["peak_bytes_in_use"]
     if not importlib.util.find_spec("resource"):
@@ -207,7 +207,7 @@ def scaling(
     memory: float,
     prepare: Callable[[], None] | None = None,
 ) -> list[dict[str, Any]]:
-    """Where a size is not run, its memory is the compiler's figure and its time is scaled by MACs from the last run.
+    """Profiles each size. For one that is not run, memory is the compiler's figure and time is scaled by MACs.
 
     `memory` is in GB. Each new process first calls `prepare`.
     """

@@ -40,13 +40,13 @@ class Curve(NamedTuple):
         return bool(self._means(metric))
 
     def scores(self, metric: str) -> list[float]:
-        """In dB, for one of `METRICS`."""
+        """Returns the points' scores for a metric: in dB, for one of `METRICS`."""
         if not self.has(metric):
             raise MlicError(f"{self.name} has no {metric}")
         return list(map(decibels, self._means(metric))) if metric == "MS-SSIM" else self._means(metric)
 
     def sign(self, metric: str) -> int:
-        """What turns its scores into ones that rise with quality."""
+        """Returns the sign that turns a metric's scores into ones that rise with quality."""
         return -1 if metric in self.lower_is_better else 1
 
     def samples(self, metric: str) -> bootstrap.Samples | None:
@@ -58,7 +58,7 @@ class Curve(NamedTuple):
 
 
 def metrics_of(curves: Iterable[Curve]) -> list[str]:
-    """Those that any of them has."""
+    """Returns the metrics that any of the curves has."""
     found = dict.fromkeys(metric for curve in curves for metric in (*METRICS, *curve.others) if curve.has(metric))
     return [metric for metric in METRICS if metric in found] + [metric for metric in found if metric not in METRICS]
 
@@ -103,7 +103,7 @@ class BdRate(NamedTuple):
 
 
 def bd_rate(curve: Curve, anchor: Curve, metric: str = "PSNR") -> BdRate:
-    """Bjøntegaard's mean difference in rate at an equal score, over the range that both curves cover.
+    """Returns Bjøntegaard's mean difference in rate at an equal score, over the range that both curves cover.
 
     Raises `MlicError`, with the reason, where no figure could be trusted.
     """
@@ -155,7 +155,7 @@ def _why_too_narrow(ours: Front, theirs: Front, metric: str) -> str | None:
 
 
 def _method(ours: Front, theirs: Front) -> tuple[str, str | None]:
-    """The cubic where it can be trusted. Otherwise another, and a note that says why."""
+    """Chooses the cubic where it can be trusted; otherwise another method, with a note that says why."""
     pchip, sign = bjontegaard.percent(ours, theirs, "pchip"), bjontegaard.plain_sign(ours, theirs)
     if min(len(ours.scores), len(theirs.scores)) < 4:
         why = "too few points are left for a cubic fit"
@@ -173,7 +173,7 @@ def _method(ours: Front, theirs: Front) -> tuple[str, str | None]:
 def _interval(
     ours: bootstrap.Samples | None, theirs: bootstrap.Samples | None, method: str
 ) -> tuple[tuple[float, float] | None, str | None]:
-    """The interval, if there can be one, and any doubt about it."""
+    """Returns the interval, if there can be one, and any doubt about it."""
     if ours is None or theirs is None or ours.images != theirs.images or len(ours.images) < 2 or ours.same_as(theirs):
         return None, None
     if (interval := bootstrap.interval(ours, theirs, method)) is None:

@@ -31,7 +31,10 @@ def estimates(model: Model, qualities: Sequence[float | None]) -> Trial:
 
 
 def why_undecodable(model: Model) -> str | None:
-    """A registered model may read what it has not yet coded. It has likelihoods all the same."""
+    """Returns why a model's files would not decode, if so.
+
+    One that reads what it has not coded still has likelihoods.
+    """
     try:
         if not isinstance(model.config, ModelConfig):
             RegisteredCoder(model).check()

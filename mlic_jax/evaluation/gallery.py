@@ -13,7 +13,7 @@ from mlic_jax.storage.files import check_writable, walk, write_atomically
 
 
 class Gallery:
-    """Without `replace`, the folder must be empty."""
+    """A folder of decoded pictures. Without `replace`, it must start empty."""
 
     def __init__(self, folder: Path, source: Source, replace: bool) -> None:
         if folder.exists() and not folder.is_dir():
@@ -49,7 +49,7 @@ class Gallery:
 
 
 def _file_names(images: list[str]) -> dict[str, str]:
-    """The images' own, with .png for their endings. If two would then be one, all keep their endings too."""
+    """Returns the images' names with .png for their endings. If two would then be one, all keep their endings too."""
     stems = [name.removesuffix(PurePosixPath(name).suffix) for name in images]
     distinct = len({stem.casefold() for stem in stems}) == len(images)
     return {name: f"{stem if distinct else name}.png" for name, stem in zip(images, stems, strict=True)}

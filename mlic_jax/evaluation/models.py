@@ -55,7 +55,7 @@ def evaluate(
     name: str | None = None,
     gallery: Gallery | None = None,
 ) -> Report:
-    """One curve of all the models' points, set against the bench's anchors. With no model, it is the embedded one."""
+    """Scores the models as one curve, against the bench's anchors. With no model, it scores the embedded one."""
     read = functools.lru_cache(1)(read_model)
     high = max(settings.qualities, default=0) > TRAINED_QUALITIES[1]
     peers = bench.peers(high)
@@ -107,7 +107,7 @@ def _entry(source: str | None, model: Model, settings: Settings, alone: bool, ta
 
 
 def _claim(wanted: str, taken: list[str]) -> str:
-    """Two models may have one name, so the second gets a number."""
+    """Reserves a model's name. Two models may have one name, so the second gets a number."""
     name = wanted
     count = 1
     while name.casefold() in map(str.casefold, taken):

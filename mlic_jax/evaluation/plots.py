@@ -19,7 +19,7 @@ def _save(figure: Figure, path: Path, replace: bool) -> None:
 
 
 def plot_curves(path: Path, sets: Mapping[str, tuple[Sequence[Curve], Sequence[Curve]]], replace: bool) -> None:
-    """A row for each set of images, with its (results, anchors), and a column for each metric that a result has."""
+    """Plots a row for each set of images, as (results, anchors), and a column for each of the results' metrics."""
     metrics = metrics_of(curve for results, _ in sets.values() for curve in results)
     figure = Figure((7 * len(metrics), 5.2 * len(sets)), layout="constrained")
     grid = figure.subplots(len(sets), len(metrics), squeeze=False)

@@ -18,7 +18,7 @@ _CAPTION = 28
 
 
 def draw_preview(coder: PictureCoder, picture: Picture, data: bytes) -> bytes:
-    """As a PNG. The panels of a large image are scaled down."""
+    """Draws the preview as a PNG. The panels of a large image are scaled down."""
     bits = np.zeros(container.unpack(data).cells)
     original = picture.rgb()
     result = coder.decode(data, bits).rgb()

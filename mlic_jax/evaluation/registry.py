@@ -60,7 +60,7 @@ def register_metric(name: str, metric: Function, lower_is_better: bool = False, 
 
 
 def checked(names: Sequence[str]) -> tuple[str, ...]:
-    """Each name once. Whatever they need is fetched now, before any picture is coded."""
+    """Returns each name once. Whatever the metrics need is fetched now, before any picture is coded."""
     wanted = (name.lower() if name.lower() in _BUILT_IN else name for name in names)
     chosen = tuple(dict.fromkeys(name for name in wanted if name.lower() not in _ALWAYS_SCORED))
     for name in chosen:

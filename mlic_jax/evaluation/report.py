@@ -34,7 +34,7 @@ class Comparison(NamedTuple):
 
 
 def compare(curve: Curve, anchors: Sequence[Curve]) -> list[Comparison]:
-    """With each anchor, on each metric that both have."""
+    """Compares a curve with each anchor, on each metric that both have."""
     found = []
     for metric in curves.metrics_of([curve]):
         for anchor in (anchor for anchor in anchors if anchor.has(metric)):

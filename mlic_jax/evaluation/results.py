@@ -26,7 +26,7 @@ class Images(NamedTuple):
         return cls(dataset, names, digests)
 
     def same_as(self, other: "Images") -> bool | None:
-        """None if there is no telling."""
+        """Returns whether two sets are the same, or None if there is no telling."""
         if self.digests and other.digests:
             return self.digests == other.digests
         if self.names and other.names and self.names != other.names:
@@ -55,7 +55,7 @@ class Results(NamedTuple):
 
 
 def curve_of(name: str, points: Sequence[Scored], metrics: Sequence[str], source: str = "") -> Curve:
-    """It has those of `metrics` that every point has."""
+    """Returns the points as a curve, with those of `metrics` that every point has."""
     means = [point.means() for point in points]
 
     def column(key: str) -> list[float]:
@@ -71,7 +71,7 @@ def curve_of(name: str, points: Sequence[Scored], metrics: Sequence[str], source
 
 
 def read(path: str, dataset: str | None = None) -> Results:
-    """`dataset` is the set that it is of, if it does not say."""
+    """Reads a results file. `dataset` names its set, if the file does not."""
     try:
         report = json.loads(Path(path).expanduser().read_bytes())  # which finds a byte-order mark and UTF-16 itself
         table = report.get("results", report)
@@ -116,7 +116,7 @@ def _curve_from_json(anchor: Mapping[str, Any]) -> Curve:
 
 
 def _other_metrics(report: Mapping[str, Any], table: Mapping[str, Any]) -> list[str]:
-    """Only those that it lists, since other columns may hold anything: times, or LPIPS on another network."""
+    """Returns the other metrics that the file lists. Unlisted columns may hold anything, such as times."""
     listed = report.get("metrics", [])
     if not isinstance(listed, list) or not all(name in table for name in listed):
         raise MlicError(f"`metrics` must be a list of its columns' names, not {listed!r}")
@@ -124,7 +124,7 @@ def _other_metrics(report: Mapping[str, Any], table: Mapping[str, Any]) -> list[
 
 
 def _distances(report: Mapping[str, Any], others: Mapping[str, list[float]]) -> tuple[str, ...]:
-    """The metrics where lower is better: those that it lists so, and LPIPS and DISTS unless they are negated."""
+    """Returns the metrics where lower is better: those listed so, and LPIPS and DISTS unless they are negated."""
     listed = report.get("lower_is_better", [])
     if not isinstance(listed, list) or not all(name in report.get("metrics", []) for name in listed):
         raise MlicError(f"`lower_is_better` must be a list of names from `metrics`, not {listed!r}")
@@ -133,12 +133,12 @@ def _distances(report: Mapping[str, Any], others: Mapping[str, list[float]]) -> 
 
 
 def _spelling(table: Mapping[str, Any], key: str) -> str:
-    """CompressAI's older files leave out the `-rgb`."""
+    """Returns the file's name for a column. CompressAI's older files leave out the `-rgb`."""
     return f"{key}-rgb" if f"{key}-rgb" in table else key
 
 
 def _column(table: Mapping[str, Any], key: str) -> list[float]:
-    """Empty if it is absent."""
+    """Returns a column, which is empty if it is absent."""
     values = table.get(key)
     values = values if isinstance(values, list) else [values]
     if None in values:

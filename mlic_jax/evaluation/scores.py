@@ -45,7 +45,7 @@ Trial = Callable[[np.ndarray], list[Outcome]]  # a picture, at each of a codec's
 
 
 def round_trips(rates: Sequence[Compress], decompress: Decompress) -> Trial:
-    """Real files, timed warm. Call it for one picture at a time, while nothing else runs.
+    """Codes a picture to real files and times that, warm. Call it while nothing else runs.
 
     A codec traces, compiles and plans for each shape. So a picture of another shape than the last is first coded
     once off the clock. The first picture is coded so at every rate, since a codec may prepare each rate too.
@@ -71,7 +71,7 @@ def round_trips(rates: Sequence[Compress], decompress: Decompress) -> Trial:
 
 
 def read_image(source: Source, index: int) -> np.ndarray:
-    """Grey [h, w] or RGB [h, w, 3], as its file is."""
+    """Reads a picture as grey [h, w] or RGB [h, w, 3], as its file is."""
     try:
         picture = read_picture(source[index])
     except MlicError as error:
@@ -84,7 +84,7 @@ def identity(name: str, image: np.ndarray) -> Row:
 
 
 def row(name: str, image: np.ndarray, outcome: Outcome, metrics: Sequence[str] = ()) -> Row:
-    """Grey pictures are scored as RGB."""
+    """Returns one picture's row of scores. Grey pictures are scored as RGB."""
     original = Picture(image).rgb()
     decoded = Picture(outcome.decoded).rgb()
     ms_ssim = fidelity.ms_ssim(original, decoded) if min(image.shape[:2]) >= fidelity.MS_SSIM_MIN_SIDE else None
@@ -102,14 +102,14 @@ def row(name: str, image: np.ndarray, outcome: Outcome, metrics: Sequence[str] =
 
 
 def measure(source: Source, compress: Compress, decompress: Decompress, label: str) -> list[Row]:
-    """A row for each picture, with one codec at one rate."""
+    """Returns a row for each picture, with one codec at one rate."""
     trial = round_trips([compress], decompress)
     images = ((source.name(i), read_image(source, i)) for i in progress.track(range(len(source)), label, "image"))
     return [row(name, image, trial(image)[0]) for name, image in images]
 
 
 def psnr(original: np.ndarray, decoded: np.ndarray) -> float:
-    """Of 8-bit images; at most 100 dB, so that a perfect copy does not make an average infinite."""
+    """Returns the PSNR of 8-bit images, up to 100 dB, so that a perfect copy does not make an average infinite."""
     return -10 * math.log10(max(fidelity.mse(original, decoded) / 255**2, 1e-10))
 
 

@@ -15,23 +15,26 @@ def count() -> int:
 
 
 def leads() -> bool:
-    """Whether this is the host that prints and writes."""
+    """Returns whether this is the host that prints and writes."""
     return count() == 1 or jax.process_index() == 0
 
 
 def wait_for_all() -> None:
-    """Call it once at the start too. GPU hosts connect in their first exchange, and wait only ten minutes for that."""
+    """Waits for every host.
+
+    Call it at the start too: GPU hosts connect in their first exchange, within ten minutes.
+    """
     if count() > 1:
         hosts.gather(None)
 
 
 def over_images(total: int, score: Callable[[Sequence[int]], Iterable[Any]]) -> list[Any]:
-    """`score(range(total))`, made of one call for each host. Every host gets it all."""
+    """Returns `score(range(total))`, made of one call for each host. Every host gets it all."""
     return _gathered(range(total)[jax.process_index() :: count()] if count() > 1 else range(total), score)
 
 
 def on_first_host(total: int, score: Callable[[Sequence[int]], Iterable[Any]]) -> list[Any]:
-    """Likewise, but the first host does all of it."""
+    """Returns `score(range(total))` as `over_images` does, but the first host does all of the work."""
     return _gathered(range(total if leads() else 0), score)
 
 

@@ -49,7 +49,7 @@ _WEIGHTS = np.array([
 
 
 def ssimulacra2(original: np.ndarray, decoded: np.ndarray) -> float | None:
-    """Of two uint8 sRGB pictures [h, w, 3]: 100 if they are equal, and unbounded below. None if they are too small."""
+    """Scores two uint8 sRGB pictures [h, w, 3]: 100 if they are equal, unbounded below, and None if too small."""
     if min(original.shape[:2]) < MIN_SIDE:
         return None
     scales = zip(_pyramid(original), _pyramid(decoded), strict=True)
@@ -61,7 +61,7 @@ def ssimulacra2(original: np.ndarray, decoded: np.ndarray) -> float | None:
 
 
 def _pyramid(pixels: np.ndarray) -> Iterator[np.ndarray]:
-    """In linear light [3, h, w]. An odd side repeats its edge."""
+    """Gives the picture at each scale, in linear light [3, h, w]. An odd side repeats its edge."""
     light = _LINEAR[pixels.transpose(2, 0, 1)]
     yield light
     for _ in range(_SCALES - 1):
@@ -74,14 +74,14 @@ def _pyramid(pixels: np.ndarray) -> Iterator[np.ndarray]:
 
 
 def _xyb(light: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """X, Y and B − Y, each moved to lie between 0 and 1."""
+    """Returns x, Y and B − Y, each moved to lie between 0 and 1."""
     long, medium, short = np.cbrt(np.tensordot(_CONES, light, 1) + _CONE_BIAS) - np.cbrt(_CONE_BIAS)
     x, y = (long - medium) / 2, (long + medium) / 2
     return 14 * x + 0.42, y + 0.01, short - y + 0.55
 
 
 def _blur(plane: np.ndarray) -> np.ndarray:
-    """With zeros beyond the edges."""
+    """Blurs with zeros beyond the edges."""
     return ndimage.correlate1d(ndimage.correlate1d(plane, _TAPS, 1, mode="constant"), _TAPS, 0, mode="constant")
 
 

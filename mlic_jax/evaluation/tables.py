@@ -23,7 +23,7 @@ def _aligned(rows: Rows) -> list[list[str]]:
 
 
 def one_line(cell: str) -> str:
-    """Control characters, and the bytes of a file's name that is not UTF-8, are shown as escapes."""
+    """Shows control characters, and the bytes of a file's name that is not UTF-8, as escapes."""
     return "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in cell)
 
 

@@ -34,11 +34,11 @@ class Adapter:
         }
 
     def takes(self, argument: str) -> bool:
-        """Whether the module is to be passed `lmbda`, `train` or `given`."""
+        """Returns whether the module is to be passed `lmbda`, `train` or `given`."""
         return takes(self.model, argument)
 
     def needs(self, argument: str) -> bool:
-        """Whether `__call__` names that argument, and has no default for it."""
+        """Returns whether `__call__` names that argument, and has no default for it."""
         parameter = inspect.signature(self.model.__call__).parameters.get(argument)
         return parameter is not None and parameter.default is parameter.empty
 
@@ -46,7 +46,7 @@ class Adapter:
         return self.model(**settings)
 
     def made(self, instance: Any) -> bool:
-        """Whether a user's object is one of this class, or a module that `module` made."""
+        """Returns whether a user's object is one of this class, or a module that `module` made."""
         return type(instance) is self.model
 
     def settings_of(self, instance: Any) -> dict[str, Any]:
@@ -61,7 +61,7 @@ class Adapter:
 
 
 class PartsAdapter(Adapter):
-    """For a subclass of `MLICPlusPlus` that keeps its `__call__`."""
+    """The adapter for a subclass of `MLICPlusPlus` that keeps its `__call__`."""
 
     holds_lambdas = True
 

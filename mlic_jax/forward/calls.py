@@ -54,13 +54,13 @@ class Code:
         return self.rounded(value, mean, where, distribution, name).astype(dtype)
 
     def rounded(self, value: Array, mean: Array, where: Array, distribution: Distribution, name: str | None) -> Array:
-        """All three arrays have the value's shape."""
+        """Returns what the call gives back. `value`, `mean` and `where` have one shape."""
         if not isinstance(distribution, (*SYMMETRIC, Factorized, Categorical)):
             distribution.cdf(value)  # it may have weights to make
         return rounded(value, mean, where)
 
     def parallel_context(self, value: Array) -> Array | None:
-        """What a raster-order context may read in place of coded values, to run in parallel; or None."""
+        """Returns what a raster-order context may read in place of coded values, to run in parallel; or None."""
         return round_through(value)
 
 
@@ -76,7 +76,7 @@ class Layout(NamedTuple):
     places: Any  # [n], counted row by row. An idle one is −1
 
     def arranged(self, x: Array) -> Array:
-        """x as [b, h, w, c], with zeros at all other places."""
+        """Returns x as [b, h, w, c], with zeros at all other places."""
         whole = jnp.zeros_like(x, shape=(len(x), self.sides[0] * self.sides[1], x.shape[2]))
         return whole.at[:, self.places].add(x).reshape(len(x), *self.sides, -1)
 
@@ -148,7 +148,7 @@ def rounded(value: Array, mean: Array, where: Array) -> Array:
 
 
 def broadcast(x: Array, value: Array, what: str, extra: tuple[int, ...] = ()) -> Array:
-    """x at the value's shape, with `extra` axes after it."""
+    """Returns x at the value's shape, with `extra` axes after it."""
     shape = (*value.shape, *extra)
     if x.ndim > len(shape) or any(
         side not in (1, wanted) for side, wanted in zip(x.shape[::-1], shape[::-1], strict=False)
@@ -158,8 +158,9 @@ def broadcast(x: Array, value: Array, what: str, extra: tuple[int, ...] = ()) ->
 
 
 def marker(name: str) -> Primitive:
-    """A primitive that marks a place in a traced pass. It is never run, and its result is like its first input.
+    """Returns a primitive that marks a place in a traced pass.
 
+    It is never run, and its result is like its first input.
     `vmap` adds a first axis to its inputs, except to the last `shared` of them.
     """
     primitive = Primitive(name)

@@ -30,7 +30,7 @@ _TRAINED_ON = "trained on"  # a key of the stored table, which no field can have
 
 @dataclasses.dataclass(frozen=True)
 class RegisteredConfig:
-    """The `[model]` table of a registered model. It holds every field, so that a changed default changes no old run."""
+    """The `[model]` table of a registered model. It holds every field, so a changed default changes no old run."""
 
     name: str
     fields: tuple[tuple[str, Any], ...]
@@ -149,7 +149,7 @@ class RegisteredConfig:
         return lambda_at(self.lambdas, quality)
 
     def variables(self, params: Params) -> dict[str, Any]:
-        """The weights as `module.apply` takes them."""
+        """Returns the weights as `module.apply` takes them."""
         variables = {"params": learned(params)}
         for name, collection in params.get(COLLECTIONS, {}).items():
             variables[name] = collection
@@ -165,17 +165,26 @@ class RegisteredConfig:
         return {name: value for name, value in arguments.items() if self.adapter.needs(name)}
 
     def forward(self, params: Params, x: Array, code: Any, lmbda: Any = None, given: Any = None) -> Array:
-        """On pictures of any size, as the codec runs it. `lmbda` [b] is by default that of quality 4."""
+        """Returns x̂ for pictures of any size, as the codec runs the model.
+
+        `lmbda` [b] is by default that of quality 4.
+        """
         return self._forward(params, x, code, lmbda, given, None, sowing=False)[0]
 
     def forward_in_training(
         self, params: Params, x: Array, code: Any, lmbda: Any, key: Array | None, given: Any = None
     ) -> tuple[Array, dict[str, Any]]:
-        """x̂, and the collections that the pass sowed or changed. With a key, `train` is true and they may change."""
+        """Returns x̂, and the collections that the pass sowed or changed.
+
+        With a key, `train` is true and they may change.
+        """
         return self._forward(params, x, code, lmbda, given, key, sowing=True)
 
     def own_pass(self, params: Params, x: Array, key: Array | None, given: Any, **arguments: Any) -> tuple[Any, Any]:
-        """Likewise, for a model with rates of its own: it is passed `arguments`, and its whole output is returned."""
+        """Runs a model that returns its own bits, on `arguments`.
+
+        Returns its whole output, and its changed collections.
+        """
         arguments |= self._arguments(len(x), None, key is not None, given)
         arguments.pop("lmbda", None)
         return self._apply(params, key, True, x, **arguments)
@@ -211,7 +220,7 @@ class RegisteredConfig:
         return result, dict(changed)
 
     def _arguments(self, batch: int, lmbda: Any, train: bool, given: Any) -> dict[str, Any]:
-        """Those that the model asks for, after x and `code`."""
+        """Returns the arguments that the model asks for, after x and `code`."""
         adapter = self.adapter
         arguments: dict[str, Any] = {"train": train} if adapter.takes("train") else {}
         if adapter.takes("lmbda") and (self.variable_rate or not adapter.holds_lambdas):
@@ -225,7 +234,7 @@ class RegisteredConfig:
         return _as_stored(self._initial_variables(key))
 
     def _initial_variables(self, key: Array) -> dict[str, Any]:
-        """Those of the codec's pass, and any that only training makes."""
+        """Returns the variables of the codec's pass, and any that only training makes."""
         side = round_up(64, self.multiple)
         example = self.example or Example((side, side, 3))
         x, given = jax.tree.map(lambda like: jnp.zeros(like.shape, like.dtype), example.batch(1))
@@ -248,12 +257,15 @@ class RegisteredConfig:
 
 
 def random_streams(key: Array) -> dict[str, Array]:
-    """Flax serves a stream of any other name from that of `params`."""
+    """Returns the keys for `init` and `apply`. Flax serves a stream of any other name from that of `params`."""
     return {"params": key, "dropout": jax.random.fold_in(key, 1)}
 
 
 def _as_stored(variables: dict[str, Any]) -> Params:
-    """Floats are stored as float32, and other numbers keep their types. A random key is refused."""
+    """Returns the variables as one tree of weights.
+
+    Floats are stored as float32, and other numbers keep their types. A random key is refused.
+    """
 
     def stored(path: tuple[Any, ...], value: Any) -> Array:
         value = jnp.asarray(value)

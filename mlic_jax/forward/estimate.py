@@ -58,7 +58,7 @@ def estimate(
     given: Any = calls.NOTHING,
     detail: bool = False,
 ) -> tuple[Any, Any]:
-    """What `forward(params, x, code)` returns, and the bits of each example [b], in float32.
+    """Returns what `forward(params, x, code)` returns, and the bits of each example [b], in float32.
 
         x_hat, bits = mlic_jax.estimate(model.apply, variables, x, key=key)
         loss = bits.mean() / pixels + λ * jnp.square(x_hat - x).mean()

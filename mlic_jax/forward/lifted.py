@@ -26,7 +26,7 @@ from mlic_jax.model.config import CELL, TRAINED_QUALITIES
 
 
 def is_lifted(model: type) -> bool:
-    """Whether a Linen class is called as `MLIC` is, and so cannot be passed `code`."""
+    """Returns whether a Linen class is called as `MLIC` is, and so cannot be passed `code`."""
     parameters = inspect.signature(model.__call__).parameters
     if "code" in parameters:
         return False
@@ -48,7 +48,10 @@ class _Centred(NamedTuple):
 
 
 def _send_through(code: Any, symbols: Array, unrounded: Array, cdf: Any, name: str, where: Any) -> Array:
-    """`code` rounds the value to the copy's symbols. Noise in training, and effort, start from the unrounded one."""
+    """Stands for the copy's `send`.
+
+    `code` rounds to the copy's symbols, while noise and effort start from `unrounded`.
+    """
     value = symbols + jax.lax.stop_gradient(unrounded - symbols).clip(-0.49, 0.49)
     return code(value, _Centred(cdf), where=where, name=name)
 
@@ -65,7 +68,7 @@ def refuse_trellis(config: Any) -> None:
 
 
 def _quality_at(lambdas: tuple[float, ...], lmbda: Array) -> Array:
-    """The inverse of `lambda_at`."""
+    """Returns the quality that has this λ."""
     if len(lambdas) == 1:
         raise MlicError(parts.ONE_RATE)
     first, last = TRAINED_QUALITIES
@@ -82,7 +85,7 @@ class LiftedAdapter(Adapter):
         if not (package := _package_of(model)):
             raise MlicError(
                 f"{model.__name__} is from a copy of model/ that has no sending.py, so nothing says what its files "
-                "would hold. Copy that file too, and call `send` where today's entropy.py and priors.py do"
+                "would hold. Copy that file too, and call `send` where today's mem.py and priors.py do"
             )
         self.sender = sender = sys.modules[f"{package}.sending"].sender
         self.find_medians = getattr(sys.modules.get(f"{package}.priors"), "find_medians", None)

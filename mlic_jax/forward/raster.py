@@ -62,7 +62,7 @@ def raster(
 
 
 def wavefront(height: int, width: int, size: int) -> np.ndarray:
-    """The positions that each step codes, as [steps, lanes], counted row by row. An idle lane has −1.
+    """Returns the positions that each step codes, as [steps, lanes], counted row by row. An idle lane has −1.
 
     A position is coded once its window is known, so each row starts size // 2 + 1 steps after the one above. To keep
     its shape fixed, a step has one lane for each row under way, and a finished row's lane goes to the next that starts.

@@ -26,7 +26,7 @@ Kind = Callable[..., nn.Module]
 
 
 def takes(kind: Any, argument: str) -> bool:
-    """Whether a module class's `__call__` names that argument."""
+    """Returns whether a module class's `__call__` names that argument."""
     return argument in inspect.signature(kind.__call__).parameters
 
 
@@ -158,7 +158,7 @@ class _Head(_InSlice):
 
 
 def swap_in(own: Mapping[str, Kind], config: ModelConfig, train: bool, place: str, papers: Any) -> nn.Module:
-    """A `Slice.swap`, once its first three arguments are bound. `own` holds the user's classes by their places."""
+    """Returns the user's network for a place, or else the paper's. `own` holds the user's classes by their places."""
     if place not in own:
         return papers
     kind = own[place]

@@ -69,7 +69,7 @@ def _summed_to(shape: tuple[int, ...], bits: Array) -> Array:
 
 
 def _placeholder_size(equations: Sequence[jaxprs.Equation]) -> Array:
-    """The elements of all placeholders in them."""
+    """Counts the elements of all placeholders in these equations."""
 
     def size(equation: jaxprs.Equation) -> int:
         if equation.primitive is PLACEHOLDER:
@@ -106,7 +106,7 @@ def _replay(jaxpr: jaxprs.Jaxpr, fill: Fill, totals: Totals, *arguments: Any) ->
 
 
 def _through(equation: jaxprs.Equation, fill: Fill, totals: Totals, inputs: list[Any]) -> tuple[list[Any], Totals]:
-    """An operation that has a `code` inside it."""
+    """Replays an operation that has a `code` inside it, and carries the totals through it."""
     name, options = equation.primitive.name, equation.params
     if name == "cond":
 

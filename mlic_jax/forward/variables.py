@@ -29,7 +29,7 @@ def collections_of(params: Params) -> Params:
 
 
 def flatten(params: Params, prefix: str = "") -> dict[str, Any]:
-    """By sorted name, such as "h_a/conv0/kernel"."""
+    """Returns a tree's leaves by sorted name, such as "h_a/conv0/kernel"."""
     flat: dict[str, Any] = {}
     for key, value in params.items():
         flat |= flatten(value, f"{prefix}{key}/") if isinstance(value, Mapping) else {f"{prefix}{key}": value}

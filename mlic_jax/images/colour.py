@@ -32,7 +32,7 @@ ADOBE_RGB = {
 
 
 def code_points(primaries: int, curve: int) -> bytes:
-    """cICP for full-range RGB. Viewers take what is unspecified for sRGB."""
+    """Returns the cICP tag for full-range RGB. Viewers take what is unspecified for sRGB."""
     if not (0 < primaries < 256 and 0 < curve < 256):
         return _SRGB
     return bytes([1 if primaries == _UNSPECIFIED else primaries, 13 if curve == _UNSPECIFIED else curve, 0, 1])
@@ -47,7 +47,10 @@ def values(tag: bytes) -> np.ndarray:
 
 
 def in_force(found: Mapping[str, bytes], has_profile: bool) -> dict[str, bytes]:
-    """Less the tags that a viewer ignores, and those that only say sRGB. cICP outranks a profile, and that the rest."""
+    """Drops the tags that a viewer ignores, and those that only say sRGB.
+
+    cICP outranks a profile, and that the rest.
+    """
     kept = dict(found)
     gamma = values(found["gAMA"])[0] if "gAMA" in found else 0
     usual = "cHRM" not in found or np.abs(values(found["cHRM"]) - _PRIMARIES[1][1]).max() < 0.002
@@ -71,7 +74,7 @@ def describe(found: Mapping[str, bytes]) -> str | None:
 
 
 def as_profile(found: Mapping[str, bytes], grey: bool) -> bytes:
-    """An ICC profile that says what the tags do. Nothing where there are none, or where none can, as for HDR."""
+    """Returns an ICC profile that says what the tags do. It is empty where there are none, or none can, as for HDR."""
     if "cICP" in found:
         primaries, code, _, full_range = found["cICP"]
         if primaries not in _PRIMARIES or not full_range:
@@ -87,7 +90,9 @@ def as_profile(found: Mapping[str, bytes], grey: bool) -> bytes:
 
 
 def profile_of(points: np.ndarray | None, curve: np.ndarray, grey: bool) -> bytes:
-    """From x and y of white, red, green and blue (sRGB's by default), and the light of evenly spaced samples."""
+    """Builds a profile from x and y of white, red, green and blue (by default sRGB's), and evenly spaced samples'
+    light.
+    """
     import imagecodecs
 
     xyy = np.column_stack([np.reshape(_PRIMARIES[1][1] if points is None else points, (4, 2)), np.ones(4)])
@@ -104,12 +109,12 @@ def profile_of(points: np.ndarray | None, curve: np.ndarray, grey: bool) -> byte
 
 
 def space_of(profile: bytes) -> bytes:
-    """What it describes, such as b"RGB " or b"GRAY"; nothing if it is no ICC profile."""
+    """Returns the space that a profile describes, such as b"RGB " or b"GRAY"; or nothing if it is no ICC profile."""
     return profile[16:20] if profile[36:40] == b"acsp" else b""
 
 
 def for_rgb(grey_profile: bytes) -> bytes:
-    """An RGB profile that shows R = G = B as this one shows grey. Nothing if it cannot be read."""
+    """Returns an RGB profile that shows R = G = B as this one shows grey. Nothing if it cannot be read."""
     import imagecodecs
 
     ramp = np.linspace(0, 65535, 256).astype(np.uint16)[None]

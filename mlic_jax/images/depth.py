@@ -35,7 +35,7 @@ class Depth(NamedTuple):
 
 
 def scaled(samples: np.ndarray, white: int, bits: int) -> np.ndarray:
-    """From 0…white to the whole range of so many bits."""
+    """Scales samples from 0…white to the whole range of `bits` bits."""
     top, dtype = 2**bits - 1, np.uint8 if bits <= 8 else np.uint16
     if samples.dtype == dtype and white == top:
         return samples
@@ -46,7 +46,7 @@ def scaled(samples: np.ndarray, white: int, bits: int) -> np.ndarray:
 
 
 def count_levels(samples: np.ndarray) -> int:
-    """How many different values there are, among uint8 or uint16 samples."""
+    """Returns how many different values there are, among uint8 or uint16 samples."""
     seen = np.zeros(1 << 16, bool)
     for row in range(0, len(samples), _ROWS):
         seen[samples[row : row + _ROWS]] = True

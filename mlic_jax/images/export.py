@@ -42,7 +42,7 @@ def format_of(path: Path | None) -> str:
 
 
 def encode(picture: Picture, kind: str) -> tuple[bytes, list[Loss]]:
-    """The file's bytes, and what its format could not hold."""
+    """Returns the file's bytes, and what its format could not hold."""
     picture = _with_fitting_profile(_with_fitting_samples(picture._replace(dropped=()), kind), kind)
     if kind == "PNG":
         return _png(picture), list(picture.dropped)
@@ -83,7 +83,7 @@ def _over_white(picture: Picture) -> np.ndarray:
 
 
 def _with_fitting_profile(picture: Picture, kind: str) -> Picture:
-    """Only PNG has colour tags. Elsewhere a profile says the same, if one can."""
+    """Replaces colour tags, which only PNG has, with a profile that says the same, if one can."""
     profile, described = picture.profile, colour.describe(picture.tags)
     if not picture.grey and colour.space_of(profile) == b"GRAY":
         profile = colour.for_rgb(profile)
@@ -107,7 +107,7 @@ def _density(picture: Picture, kind: str) -> tuple[float, float] | None:
 
 
 def _png(picture: Picture) -> bytes:
-    """On photos, one filter and run lengths alone are as small as Pillow's quickest setting, and far quicker."""
+    """Writes a PNG with one filter and run lengths: on photos, as small as Pillow's quickest setting, and quicker."""
     import imagecodecs
 
     pixels = np.ascontiguousarray(picture.at_depth(8 * picture.pixels.itemsize).pixels)
@@ -118,7 +118,7 @@ def _png(picture: Picture) -> bytes:
 
 
 def _deep_tiff(picture: Picture, density: tuple[float, float] | None) -> bytes:
-    """Of the depths between 8 and 16, viewers know only 12-bit grey."""
+    """Writes a deep TIFF. Of the depths between 8 and 16, viewers know only 12-bit grey."""
     import tifffile
 
     bits = 12 if picture.bits == 12 and picture.pixels.ndim == 2 else 16
@@ -141,7 +141,10 @@ def _deep_tiff(picture: Picture, density: tuple[float, float] | None) -> bytes:
 
 
 def _twelve_bits(plane: np.ndarray) -> bytes:
-    """Two samples to three bytes, each row from a new byte. Only the newest imagecodecs would do this for tifffile."""
+    """Packs two samples into three bytes, each row from a new byte.
+
+    Only the newest imagecodecs does this for tifffile.
+    """
     even = np.pad(plane, ((0, 0), (0, plane.shape[1] % 2)))
     a, b = even[:, ::2], even[:, 1::2]
     packed = np.dstack([a >> 4, a << 4 | b >> 8, b]).astype(np.uint8).reshape(len(plane), -1)

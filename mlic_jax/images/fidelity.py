@@ -12,13 +12,13 @@ _WINDOW = (_WINDOW / _WINDOW.sum()).astype(np.float32)
 
 
 def mse(a: np.ndarray, b: np.ndarray) -> float:
-    """Exact for 8-bit images, and a few rows at a time to bound memory."""
+    """Returns the mean squared error. It is exact for 8-bit images, and takes a few rows at a time to bound memory."""
     bands = (a[i : i + 64].astype(np.float32) - b[i : i + 64] for i in range(0, len(a), 64))
     return sum(float(np.square(band).sum(dtype=np.float64)) for band in bands) / a.size
 
 
 def ms_ssim(a: np.ndarray, b: np.ndarray) -> float:
-    """Between two RGB images on a scale of 0 to 255, as `pytorch-msssim` defines it: the mean over the channels."""
+    """Returns the MS-SSIM of two RGB images from 0 to 255, as `pytorch-msssim` defines it: the channels' mean."""
     if min(a.shape[:2]) < MS_SSIM_MIN_SIDE:
         raise MlicError(f"MS-SSIM needs sides of at least {MS_SSIM_MIN_SIDE} pixels, not {a.shape[1]}×{a.shape[0]}")
     return float(np.mean([_of_planes(*(x[..., i].astype(np.float32) / 255 for x in (a, b))) for i in range(3)]))
@@ -47,7 +47,7 @@ def _blur(x: np.ndarray) -> np.ndarray:
 
 
 def _halve(x: np.ndarray) -> np.ndarray:
-    """2×2 means. An odd side gains a leading zero that counts, as in PyTorch's pooling."""
+    """Takes 2×2 means. An odd side gains a leading zero that counts, as in PyTorch's pooling."""
     x = np.pad(x, [(side % 2, 0) for side in x.shape])
     x = x[::2] + x[1::2]
     return (x[:, ::2] + x[:, 1::2]) / 4

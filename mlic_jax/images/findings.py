@@ -30,7 +30,7 @@ class Findings:
         return list(dict.fromkeys(loss.remedy for loss in losses if loss.remedy))
 
     def counts(self) -> str:
-        """Each cause with its number of files and an example, the commonest first."""
+        """Returns each cause with its number of files and an example, the commonest first."""
         return "; ".join(_count(*entry) for entry in sorted(self._found.values(), key=lambda entry: -len(entry[1])))
 
 

@@ -14,7 +14,7 @@ from mlic_jax.images.stored import Stored
 
 
 def finish(stored: Stored, keep_depth: bool = False) -> Picture:
-    """Upright, grey or RGB, and with only the tags that are sound and say something."""
+    """Makes a stored picture upright, grey or RGB, and keeps only the tags that are sound and say something."""
     exif = metadata.Exif(stored.tags.get("exif", b""))
     stored = _with_sound_tags(_in_rgb(_in_whole_bits(stored, keep_depth)), exif)
     pixels = stored.samples[..., 0] if stored.samples.shape[2:] == (1,) else stored.samples
@@ -25,7 +25,7 @@ def finish(stored: Stored, keep_depth: bool = False) -> Picture:
 
 
 def _in_whole_bits(stored: Stored, keep_depth: bool) -> Stored:
-    """At 8 bits, or with `keep_depth` at up to 16."""
+    """Converts the samples to 8 bits, or with `keep_depth` to at most 16."""
     before, depth = stored.samples, max(stored.white.bit_length(), 8)
     if before.dtype.kind == "f":
         stored, depth = _with_checked_floats(stored), 32
@@ -42,14 +42,17 @@ def _in_whole_bits(stored: Stored, keep_depth: bool) -> Stored:
 
 
 def _countable(samples: np.ndarray) -> np.ndarray:
-    """Floats and wider numbers, as 16 bits would hold them."""
+    """Returns floats and wider numbers as 16 bits would hold them."""
     if samples.dtype.kind == "f":
         return scaled(samples, 1, 16)
     return samples if samples.itemsize <= 2 else scaled(samples, max(int(samples.max()), 65535), 16)
 
 
 def _with_checked_floats(stored: Stored) -> Stored:
-    """White is 1. Sharpening and resampling overshoot a little; a scale that is plainly another is not guessed."""
+    """Checks floats against a white of 1.
+
+    Filters overshoot a little; a scale that is plainly another is not guessed.
+    """
     low, high = float(stored.samples.min()), float(stored.samples.max())
     if not -0.5 <= low <= high <= 1.5:
         raise MlicError(f"expected float samples from 0 to 1, not from {low:g} to {high:g}; scale them first")

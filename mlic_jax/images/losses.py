@@ -39,7 +39,7 @@ def converted(model: str, with_profile: bool) -> Loss:
 
 
 def block(name: str | bytes) -> Loss:
-    """Metadata that has no name of its own here. `name` may come from a file, so only its plain start is shown."""
+    """Names the loss of metadata of no known kind. `name` may come from a file, so only its plain start is shown."""
     text = name if isinstance(name, str) else name[:40].decode("latin-1")
     plain = re.split(r"[^\w ',./:-]", text, maxsplit=1, flags=re.ASCII)[0].strip()
     return Loss(f"other metadata ({plain})" if plain else "other metadata", Harm.NOTES)

@@ -48,20 +48,20 @@ class Exif:
             yield self._number(place, 2), place
 
     def _link(self, start: int) -> int:
-        """Where a directory says where the next one starts."""
+        """Returns the place where a directory says where the next one starts."""
         return start + 2 + 12 * self._number(start, 2)
 
     def _size(self, place: int) -> int:
         return {1: 1, 3: 2, 8: 2}.get(self._number(place + 2, 2), 4)
 
     def _numbers(self, place: int) -> list[int]:
-        """Of the entry at this place."""
+        """Returns the numbers of the entry at this place."""
         size, count = self._size(place), min(self._number(place + 4, 4), 1024)
         start = place + 8 if size * count <= 4 else self._number(place + 8, 4)
         return [self._number(start + i * size, size) for i in range(count)]
 
     def get(self, tag: int) -> int:
-        """A whole number, or 0."""
+        """Returns a tag's whole number, or 0."""
         return self._number(self._places[tag] + 8, self._size(self._places[tag])) if tag in self._places else 0
 
     def _fraction(self, tag: int) -> float:
@@ -70,7 +70,7 @@ class Exif:
 
     @property
     def pixel_shape(self) -> bytes:
-        """As a pHYs tag."""
+        """Returns the pixels' shape as a pHYs tag."""
         across, down = map(self._fraction, _RESOLUTIONS)
         return shape_tag(down, across)
 
@@ -99,7 +99,7 @@ class Exif:
         return spans
 
     def upright(self) -> bytes:
-        """With the orientation reset, and without a trace of the thumbnail if that would now lie on its side."""
+        """Returns the block with its orientation reset, and without the thumbnail if that would now lie on its side."""
         data = bytearray(self.data)
         for span in self.sideways_thumbnail:
             data[span] = bytes(len(data[span]))
@@ -129,7 +129,7 @@ def as_bytes(value: Any) -> bytes:
 
 
 def resolution_tag(dpi: Any) -> bytes:
-    """From dots per inch across and down; nothing if they are not two sensible numbers."""
+    """Returns a pHYs tag for dots per inch across and down; or nothing if they are not two sensible numbers."""
     with contextlib.suppress(TypeError, ValueError, ArithmeticError):
         across, down = (float(value) for value in dpi)
         if 1 < across < 1e6 and 1 < down < 1e6:
@@ -138,7 +138,7 @@ def resolution_tag(dpi: Any) -> bytes:
 
 
 def shape_tag(width: float, height: float) -> bytes:
-    """For pixels of these proportions and no known size; nothing if they are square, or are not sensible."""
+    """Returns a pHYs tag for pixels of these proportions and no known size; or nothing if square or not sensible."""
     if not (0 < width < 1000 * height and height < 1000 * width) or width == height:
         return b""
     ratio = Fraction(height / width).limit_denominator(1000)
@@ -151,7 +151,7 @@ def dpi_of(found: Mapping[str, bytes]) -> tuple[float, float] | None:
 
 
 def shape_of(found: Mapping[str, bytes]) -> float:
-    """A pixel's width over its height. What may come from rounding a resolution counts as square."""
+    """Returns a pixel's width over its height. What may come from rounding a resolution counts as square."""
     across, down, _ = struct.unpack(">IIB", found.get("pHYs", bytes(9)))
     return down / across if across and down and abs(down / across - 1) > 0.005 else 1
 
@@ -168,7 +168,7 @@ def with_time_of(picture: Picture, path: Path) -> Picture:
 
 
 def stripped(picture: Picture) -> Picture:
-    """Without its metadata. That counts as dropped where a person could miss it."""
+    """Removes a picture's metadata, and notes that as a loss where a person could miss it."""
     lost = [loss for loss in picture.dropped if loss != losses.THUMBNAIL]  # which goes with the rest of EXIF
     if "exif" in picture.tags and not Exif(picture.tags["exif"]).routine:
         lost.append(losses.EXIF)

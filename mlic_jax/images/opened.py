@@ -41,7 +41,7 @@ def from_pillow(image: Image.Image, keep_depth: bool = False) -> Picture:
 
 
 def _file_of(image: Any) -> bytes:
-    """The bytes that the image was opened from, if they can still be had."""
+    """Returns the bytes that the image was opened from, if they can still be had."""
     # `fp` goes once the image is loaded. Some formats keep it as `_fp`, which is private, so it may not be there.
     for name in ("fp", "_fp"):
         with contextlib.suppress(AttributeError, OSError, ValueError):
@@ -57,7 +57,7 @@ def _file_of(image: Any) -> bytes:
 
 
 def _opened_again(image: Image.Image, data: bytes) -> Image.Image | None:
-    """None unless one of our readers can give this frame of the file."""
+    """Reads the image's file again, or returns None if none of our readers can give this frame."""
     if reading.format_of(data) and image.format and (image.tell() == 0 or image.format == "TIFF"):
         with contextlib.suppress(MlicError, EOFError):
             twin = decoder.open_image(data, "JPEG" if image.format == "MPO" else image.format)
@@ -78,7 +78,7 @@ def _has_same_pixels(image: Image.Image, twin: Image.Image) -> bool:
 
 
 def _notes_of(info: dict[Any, Any]) -> dict[str, bytes]:
-    """The profile and the tags."""
+    """Returns the profile and the tags."""
     found = {name: metadata.as_bytes(info.get(name)) for name in ("icc_profile", "exif", "xmp")}
     found["pHYs"] = metadata.resolution_tag(info.get("dpi"))
     found["cICP"] = metadata.as_bytes(info.get("cicp"))  # from our own plugin
@@ -90,7 +90,10 @@ def _notes_of(info: dict[Any, Any]) -> dict[str, bytes]:
 
 
 def _orientation_of(image: Image.Image) -> int | None:
-    """The caller may have changed it. But Pillow would also take one from XMP, which viewers do not."""
+    """Returns the orientation, which the caller may have changed.
+
+    Pillow would also take one from XMP; viewers do not.
+    """
     if image.info.get("xmp") or image.info.get("XML:com.adobe.xmp"):
         return None
     with contextlib.suppress(Exception), warnings.catch_warnings(action="ignore"):

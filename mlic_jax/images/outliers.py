@@ -14,7 +14,7 @@ _GAP = 1 / 20  # of the range. A sample that is nearer widens it by less than 0.
 
 
 def split(picture: Picture) -> tuple[Depth, bytes]:
-    """The range of the samples that can be seen, less the outliers; and those, for `restore`."""
+    """Returns the range of the samples that can be seen, less the outliers; and those, for `restore`."""
     colours = picture.colours
     seen = np.ones(colours.shape[:2], bool) if picture.alpha is None else picture.alpha > 0
     counts = np.zeros(1 << 16, np.int64)
@@ -29,7 +29,7 @@ def split(picture: Picture) -> tuple[Depth, bytes]:
 
 
 def _range(counts: np.ndarray) -> tuple[int, int]:
-    """From a histogram: all but a few samples at each end, and then those as far as the first gap."""
+    """Finds the range in a histogram: all but a few samples at each end, and then those as far as the first gap."""
     levels = np.flatnonzero(counts)
     below = np.cumsum(counts[levels])
     total = below[-1]

@@ -40,7 +40,7 @@ class Picture(NamedTuple):
         return np.atleast_3d(self.pixels)[..., : 1 if self.grey else 3]
 
     def rgb(self) -> np.ndarray:
-        """uint8 H×W×3, without alpha. What lies under fully transparent pixels gives way to the colours around them."""
+        """Returns uint8 RGB [h, w, 3]. Fully transparent pixels take the colours around them."""
         colours, alpha = scaled(self.colours, 2**self.bits - 1, 8), self.alpha
         colours = colours.repeat(3, axis=2) if self.grey else colours
         if alpha is None or alpha.all():
@@ -50,7 +50,7 @@ class Picture(NamedTuple):
         return np.asarray(_spread(cut_out))
 
     def unit_rgb(self, depth: Depth) -> np.ndarray:
-        """`rgb` for a deep picture: float32, with the range of `depth` as 0 to 1."""
+        """Returns `rgb` for a deep picture: float32, with the range of `depth` as 0 to 1."""
         x, alpha = depth.to_unit(self.colours), self.alpha
         x = x.repeat(3, axis=2) if self.grey else x
         if alpha is not None and not alpha.all():
@@ -59,7 +59,7 @@ class Picture(NamedTuple):
         return x
 
     def at_depth(self, bits: int) -> "Picture":
-        """White stays white."""
+        """Returns the picture at another depth. White stays white."""
         return self._replace(pixels=scaled(self.pixels, 2**self.bits - 1, bits), bits=bits)
 
     def without(self, *what: Loss) -> "Picture":
@@ -75,7 +75,7 @@ class Picture(NamedTuple):
 
 
 def _spread(image: Image.Image) -> Image.Image:
-    """RGBA with an alpha of 0 or 255, as RGB. Holes are filled from the picture at half the size, and so on down."""
+    """Turns RGBA with an alpha of 0 or 255 into RGB. Holes are filled from the picture at half the size, and so on."""
     visible = image.getchannel("A")
     least, most = visible.getextrema()
     if most == 0:

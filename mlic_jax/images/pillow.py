@@ -21,6 +21,9 @@ def register_pillow(codec: Codec | None = None) -> None:
 
     `save` also takes the other options of `Codec.compress`, and Pillow's `icc_profile`, `exif`, `xmp` and `dpi`.
     Without a codec, the embedded model loads on first use.
+
+        mlic_jax.register_pillow()
+        Image.open("photo.jpg").save("photo.mlic", quality=4)
     """
     require(codec is None or isinstance(codec, Codec), "codec", "a Codec, as mlic_jax.load gives", codec)
     chosen = functools.cache(lambda: codec or load())
@@ -64,7 +67,7 @@ def _compress(codec: Codec, image: Image.Image, options: dict[str, Any]) -> byte
 
 
 def _with_passed(picture: Picture, options: dict[str, Any]) -> Picture:
-    """What is passed to `save` replaces what the image carries. An empty value, or None, removes it."""
+    """Lets what is passed to `save` replace what the image carries. An empty value, or None, removes it."""
     blocks = {name: _block(name, options[name]) for name in ("icc_profile", "exif", "xmp") if name in options}
     profile = blocks.get("icc_profile", picture.profile)
     found = dict(picture.tags)

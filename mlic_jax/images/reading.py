@@ -50,12 +50,12 @@ def has_image_suffix(name: str) -> bool:
 
 
 def is_listed(path: Path) -> bool:
-    """`is_image` for a large set, where opening a caption or a label beside every picture would take too long."""
+    """Stands for `is_image` in a large set, where opening a caption or label beside every picture is too slow."""
     return path.suffix.lower() not in _SIDECARS.split() and is_image(path)
 
 
 def is_image(path: Path) -> bool:
-    """True for an image under any name, and for a file named as one, so that a damaged one gets reported."""
+    """Accepts an image under any name, and a file named as one, so that a damaged one gets reported."""
     if has_image_suffix(path.name):
         return True
     try:
@@ -66,25 +66,25 @@ def is_image(path: Path) -> bool:
 
 
 def is_any_picture(path: Path) -> bool:
-    """`is_image`, or named as a kind of picture that cannot be read."""
+    """Accepts what `is_image` does, and a file named as a kind of picture that cannot be read."""
     return path.suffix.lower() in _FOREIGN.split() or is_image(path)
 
 
 def read_image_file(path: Path) -> bytes:
-    """Its bytes; but only the first few, if they are of no format that can be read."""
+    """Returns a file's bytes; but only the first few, if they are of no format that can be read."""
     with open(path, "rb") as file:
         start = file.read(_START)
         return start + file.read() if format_of(start) else start
 
 
 def read_picture(source: Path | bytes, least_side: int = 0, keep_depth: bool = False) -> Picture:
-    """`least_side` lets a JPEG be scaled down as it is decoded, to no shorter a side."""
+    """Reads a picture. `least_side` lets a JPEG be scaled down as it is decoded, to no shorter a side."""
     data = source if isinstance(source, bytes) else read_image_file(source)
     return finish(read_stored(data, least_side, keep_depth), keep_depth)
 
 
 def read_stored(data: bytes, least_side: int = 0, keep_depth: bool = False, page: int | None = None) -> Stored:
-    """`page` picks one of a TIFF's. Without `keep_depth`, a reader may give fewer bits than its file has."""
+    """Reads a picture as stored. `page` picks a TIFF's. Without `keep_depth`, it may have fewer bits than its file."""
     kind = format_of(data)
     if kind is None:
         raise UnreadableError(f"not a readable image; the known formats are {', '.join(list(FORMATS)[1:])}")

@@ -23,14 +23,14 @@ class Stored(NamedTuple):
     orientation: int | None = None  # as EXIF numbers it; None leaves it to the EXIF block
 
     def tagged(self, found: Mapping[str, bytes]) -> "Stored":
-        """These tags take the place of its own, unless they are empty."""
+        """Returns it with these tags in place of its own, unless they are empty."""
         return self._replace(tags={**self.tags, **{name: value for name, value in found.items() if value}})
 
     def without(self, *lost: Loss) -> "Stored":
         return self._replace(dropped=(*self.dropped, *lost))
 
     def only(self, colours: int, alpha: list[int]) -> "Stored":
-        """With so many planes of colour, and the one in `alpha` if there is one."""
+        """Keeps that many planes of colour, and the one in `alpha` if there is one."""
         bands = [i + 1 for i in range(colours, self.samples.shape[2]) if i not in alpha]
         if not bands:
             return self

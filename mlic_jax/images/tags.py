@@ -30,7 +30,7 @@ ALL = COLOUR | METADATA
 
 
 def transposed(found: Mapping[str, bytes]) -> dict[str, bytes]:
-    """For a picture whose rows become columns."""
+    """Returns the tags for a picture whose rows become columns."""
     size = found.get("pHYs")
     return {**found, "pHYs": size[4:8] + size[:4] + size[8:]} if size else dict(found)
 

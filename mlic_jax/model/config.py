@@ -23,7 +23,14 @@ FAMILIES: Registry[Any] = Registry("family of transforms", "register_transforms"
 
 @dataclasses.dataclass(frozen=True)
 class ModelConfig:
-    """docs/architecture.md describes each field."""
+    """The settings of MLIC++ or one of its variants. With no arguments, it is the authors' 2024 model.
+
+        config = ModelConfig(channels=64, slices=(16,) * 4, context_width=16)  # N = 64, M = 64
+        model = MLIC(config)
+
+    It is frozen and can be hashed; `dataclasses.replace` makes a changed copy. A bad value is refused by name.
+    docs/model.md describes each field.
+    """
 
     # What the model is trained for: one λ, or those of quality 1 and 6 for a variable-rate model.
     lambdas: tuple[float, ...] = (0.025,)
@@ -109,7 +116,9 @@ class ModelConfig:
         return slice(sum(self.slices[:index]), sum(self.slices[: index + 1]))
 
     def inter_heads(self, channels: int) -> int:
-        """Of the inter-slice context, over that many channels: as many equal heads as are wide enough, or one."""
+        """Returns the inter-slice context's heads over that many channels: as many equal ones as are wide enough, or
+        one.
+        """
         most = channels // (self.inter_head_width or self.context_width)
         return max((heads for heads in range(1, most + 1) if channels % heads == 0), default=1)
 

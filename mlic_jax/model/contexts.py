@@ -1,4 +1,7 @@
-"""The channel, local, intra-slice and inter-slice contexts of MEM++."""
+"""The channel, local, intra-slice and inter-slice contexts of MEM++.
+
+Each reads maps [b, h, w, c] of ŷ. S is the config's `context_width`, and K its `window`.
+"""
 
 import flax.linen as nn
 from jax import Array
@@ -14,7 +17,7 @@ HEADS = 2  # of the local and intra-slice contexts
 
 
 class ChannelContext(nn.Module):
-    """Φch: convolutions over the finished slices."""
+    """Φch [b, h, w, 4S]: convolutions over the finished slices."""
 
     config: ModelConfig
 
@@ -24,7 +27,7 @@ class ChannelContext(nn.Module):
 
 
 class LocalContext(nn.Module):
-    """Φlc: window attention over a slice's anchors. The result is packed, for one half of the positions."""
+    """Φlc [b, h, ⌈w / 2⌉, 2S]: window attention over a slice's anchors, packed for one half of the positions."""
 
     config: ModelConfig
 
@@ -77,12 +80,15 @@ class DepthRB(nn.Module):
 
 
 def _logit_scale(config: ModelConfig) -> float:
-    """Of the global contexts. Linear attention has none."""
+    """Returns the factor on the logits of the global contexts, or 0 for linear attention, which has none."""
     return 0 if config.global_attention == "linear" else config.context_width**-0.5
 
 
 class IntraContext(nn.Module):
-    """Φintra: how the previous slice's non-anchors resemble its anchors says which anchors of this slice to read."""
+    """Φintra [b, h, w, 2S]: attention from this slice's non-anchors to its anchors.
+
+    The non-anchors are not known yet, so the previous slice supplies the queries and the keys.
+    """
 
     config: ModelConfig
 
@@ -99,7 +105,7 @@ class IntraContext(nn.Module):
 
 
 class InterContext(nn.Module):
-    """Φinter: attention over the whole of the finished slices."""
+    """Φinter [b, h, w, 2S]: attention over the whole of the finished slices."""
 
     config: ModelConfig
     heads: int | None = None  # of S channels each; by default, as many as keep the input's width

@@ -12,7 +12,7 @@ PRIOR_WIDTHS = (1, 3, 3, 3, 3, 1)
 
 
 def cumulative_logits(params: Params, z: Any, softplus: Callable, tanh: Callable) -> Any:
-    """The logit of z's CDF, for z [..., channels] (Ballé et al. 2018, appendix 6.1).
+    """Returns the logit of z's CDF, for z [..., channels] (Ballé et al. 2018, appendix 6.1).
 
     The coding tables come from here, so the order of these sums is part of the file format.
     """

@@ -1,5 +1,11 @@
 """MEM++: the loop that rebuilds ŷ slice by slice, anchors first.
 
+For each slice, with `done` the slices before it:
+
+    Φh, Φch(done), Φinter(done) ─► g_ep ─► σ, μ ─► quantise the anchors ─► + LRP ─┐
+    ┌─────────────────────────────────────────────────────────────────────────────┘
+    └► the same three, Φlc(anchors), Φintra(done, anchors) ─► g_ep ─► σ, μ ─► quantise the rest ─► + LRP
+
 Training, encoding and decoding all run `rebuild`. They differ only in the `Quantize` that they pass.
 """
 
@@ -31,7 +37,7 @@ SLICE_METHODS = ("predict_anchors", "predict_nonanchors", "finish")
 
 
 class SliceModel(Protocol):
-    """A `Slice`, or its like. `done` holds what the finished slices left."""
+    """What `rebuild` needs of a slice's networks. `done` holds what each finished slice left for later ones."""
 
     def predict_anchors(self, hyper: Array, done: Sequence[Any]) -> tuple[list[Array], Prediction]: ...
 
@@ -45,7 +51,7 @@ class SliceModel(Protocol):
 
 
 def rebuild(models: Sequence[SliceModel], hyper: Array, quantize: Quantize) -> tuple[list[Array], list[Prediction]]:
-    """The slices of ŷ, and each pass's prediction."""
+    """Returns the slices of ŷ, and each pass's prediction."""
     slices = []
     predictions = []
     done: tuple[Any, ...] = ()
@@ -68,7 +74,7 @@ def packed(contexts: Sequence[Array], half: int) -> list[Array]:
 
 
 def unpack(passes: Sequence[Array], width: int) -> Array:
-    """One packed array for each pass, as one array of y's shape."""
+    """Joins the packed arrays of all passes into one array of y's shape."""
     anchors = checkerboard.put(join(*passes[::2]), ANCHORS, width)
     return checkerboard.put(join(*passes[1::2]), NONANCHORS, width, anchors)
 
@@ -86,7 +92,7 @@ class EntropyParameters(nn.Module):
 
 
 class ResidualPrediction(nn.Module):
-    """From all that is known of ŷ to a guess at the slice's rounding error, which ½ tanh then bounds."""
+    """LRP: guesses the slice's rounding error from all that is known of ŷ. ½ tanh then bounds the guess."""
 
     config: ModelConfig
     features: int
@@ -135,14 +141,14 @@ class Slice(nn.Module):
         self.lrp_nonanchor = self.swap("residual", ResidualPrediction(config, width))
 
     def predict_anchors(self, hyper: Array, done: Sequence[Any]) -> tuple[list[Array], Prediction]:
-        """Also returns the contexts that both passes share: Φinter, Φch and Φh."""
+        """Returns the contexts that both passes share (Φinter, Φch and Φh), and the anchors' σ and μ."""
         shared = [*self.from_slices(hyper, done), hyper]
         return shared, _split(self.parameters_anchor(join(*packed(shared, ANCHORS))))
 
     def predict_nonanchors(
         self, hyper: Array, done: Sequence[Any], shared: Sequence[Array], first: Prediction, rounded: Array
     ) -> tuple[Any, Prediction]:
-        """Also returns the slice's anchors."""
+        """Returns the slice's corrected anchors, and the non-anchors' σ and μ."""
         anchors = checkerboard.put(rounded, ANCHORS, hyper.shape[2])
         anchors = self._corrected(anchors, ANCHORS, self.lrp_anchor, hyper, done)
         contexts = [*self.from_anchors(hyper, anchors, done), *packed(shared, NONANCHORS)]
@@ -151,14 +157,14 @@ class Slice(nn.Module):
     def finish(
         self, hyper: Array, done: Sequence[Any], anchors: Any, second: Prediction, rounded: Array
     ) -> tuple[Array, Any]:
-        """The slice of ŷ, and what later slices read of it."""
+        """Returns the slice of ŷ, and what later slices read of it."""
         whole = checkerboard.put(rounded, NONANCHORS, hyper.shape[2], anchors)
         whole = self._corrected(whole, NONANCHORS, self.lrp_nonanchor, hyper, done)
         return whole, whole
 
     @nn.nowrap
     def from_slices(self, hyper: Array, done: Sequence[Array]) -> list[Array]:
-        """Φinter and Φch, at every position."""
+        """Returns Φinter and Φch, at every position."""
         finished, previous = (join(*done), done[-1]) if done else (None, None)
         contexts = []
         if self.config.inter_context != "none":
@@ -171,7 +177,7 @@ class Slice(nn.Module):
 
     @nn.nowrap
     def from_anchors(self, hyper: Array, anchors: Array, done: Sequence[Array]) -> list[Array]:
-        """Φlc and Φintra, packed for the non-anchors."""
+        """Returns Φlc and Φintra, packed for the non-anchors."""
         local = self.config.local_context
         contexts = []
         if local in ("attention", "both"):

@@ -24,9 +24,16 @@ class Latents(NamedTuple):
 
 
 class MEM(nn.Module):
-    """MEM++ in float, on any latent y [b, h, w, M] with side information Φh [b, h, w, 2M].
+    """MEM++ in float, on any latent and any side information.
 
-    `rounding` takes y - μ for each pass. By default it rounds, or searches the config's trellis.
+        model = MEM(ModelConfig(slices=(16,) * 4, context_width=16))  # M = 64
+        params = jax.jit(model.init)(key, y, side)["params"]
+        y_hat, means, scales = model.apply({"params": params}, y, side)
+        bits = conditional_bits(jnp.round(y - means), scales)  # from mlic_jax.model.priors
+
+    Attributes:
+        config: the slices, whose widths add up to M, and which contexts are used.
+        remat: saves memory in the backward pass, at the cost of a second forward pass.
     """
 
     config: ModelConfig
@@ -38,6 +45,13 @@ class MEM(nn.Module):
         self.slices = [kind(self.config, i) for i in range(len(self.config.slices))]
 
     def __call__(self, y: Array, hyper: Array, rounding: Callable[[Array], Array] | None = None) -> Latents:
+        """Returns ŷ, μ and σ, each [b, h, w, M].
+
+        Args:
+            y: the latent, float [b, h, w, M].
+            hyper: the side information Φh, [b, h, w, 2M].
+            rounding: quantises y − μ in each pass. By default it is rounded, or searched for in the config's trellis.
+        """
         quantizer = quantizer_of(self.config)
         inside = jnp.ones((1, *y.shape[1:3], 1), bool)
 

@@ -47,7 +47,7 @@ class Output(NamedTuple):
 
 
 def uniform_noise(keys: Array, like: Array, stream: int | Array) -> Array:
-    """In ±½. Each image has its own key, so its noise does not depend on how the batch is split."""
+    """Draws noise in ±½. Each image has its own key, so its noise does not depend on how the batch is split."""
 
     def draw(key: Array) -> Array:
         # Drawn flat, since XLA on a CPU takes many minutes to compile a draw of some small shapes, such as [8, 8, 12].
@@ -57,7 +57,7 @@ def uniform_noise(keys: Array, like: Array, stream: int | Array) -> Array:
 
 
 class _Hyperprior(nn.Module):
-    """From y to ŷ and the bits. `MLIC` and `EntropyModel` share it, so that their weights have the same names."""
+    """Takes y to ŷ and the bits. `MLIC` and `EntropyModel` share it, so that their weights have the same names."""
 
     config: ModelConfig
     remat: bool = False
@@ -79,6 +79,7 @@ class _Hyperprior(nn.Module):
 
     @nn.nowrap
     def _run(self, method: str, x: Array, *others: Any) -> Any:
+        """Calls a method. If the batch is split over explicit mesh axes, they are automatic within it."""
         if not sharding.is_explicit(x):
             return getattr(self, method)(jnp.asarray(x), *others)
         if self.is_initializing():
@@ -116,7 +117,18 @@ class EntropyModel(_Hyperprior):
 
 
 class MLIC(_Hyperprior):
-    """MLIC++ and its variants. `remat` trades memory in the backward pass for a second forward pass."""
+    """MLIC++ and its variants, as a plain Flax module.
+
+        model = MLIC(ModelConfig())
+        params = jax.jit(model.init)(key, x)["params"]  # x is float [b, h, w, 3] in [0, 1]
+        out = model.apply({"params": params}, x, noise_keys=jax.random.split(key, len(x)))
+        bpp = (out.y_bits.sum() + out.z_bits.sum()) / x[..., 0].size
+        loss = bpp + 0.025 * 255**2 * jnp.square(out.x_hat - x).mean()
+
+    Attributes:
+        config: the sizes, and which contexts are used.
+        remat: saves memory in the backward pass, at the cost of a second forward pass.
+    """
 
     def setup(self) -> None:
         super().setup()
@@ -127,12 +139,13 @@ class MLIC(_Hyperprior):
         self.g_a, self.g_s = (build(self.config, self.remat, **shared) for build in (family.g_a, family.g_s))
 
     def __call__(self, x: Array, *, quality: float | Array | None = None, noise_keys: Array | None = None) -> Output:
-        """Codes x: float [b, h, w, 3] in [0, 1], of any size.
+        """Returns x̂ [b, h, w, 3], ŷ [b, h/16, w/16, M], the bits of each element of y and z, and more.
 
         Args:
+            x: float [b, h, w, 3] in [0, 1], of any size.
             quality: 0 to 10, for all images or [b]; 4 if left out. A fixed-rate model takes none.
-            noise_keys: one random key for each image. With them, rates are those of training: of y and z
-                plus uniform noise. Without them, they are the rates of the rounded values.
+            noise_keys: one random key for each image. With them, rates are those of training: of y and z plus uniform
+                noise. Without them, they are the rates of the rounded values.
         """
         if x.ndim != 4 or x.shape[-1] != 3 or not jnp.issubdtype(x.dtype, jnp.floating):
             raise MlicError(f"expected float images [batch, height, width, 3] in [0, 1], not {x.dtype} {x.shape}")

@@ -18,34 +18,47 @@ from .sending import send
 
 
 def bits_of(mass: Array) -> Array:
-    """At most 29.9, as is the field's habit."""
+    """Returns −log₂ of a probability, but at most 29.9, as is the field's habit."""
     return -jnp.log2(lower_bound(mass, 1e-9))
 
 
 def _cdf(x: Array, distribution: str) -> Array:
-    """The CDF at a scale of 1. It must be symmetric about 0."""
+    """Returns the CDF at a scale of 1. It must be symmetric about 0."""
     return jax.nn.sigmoid(LOGISTIC_SLOPE * x) if distribution == "logistic" else jax.lax.erfc(-x * 0.5**0.5) / 2
 
 
 def conditional_cdf(offset: Array, scale: Array, distribution: str = "normal") -> Array:
-    """The probability that y - μ is at most `offset`, under a "normal" or "logistic" distribution of that scale."""
+    """Returns the probability that y - μ is at most `offset`, under a "normal" or "logistic" distribution of that
+    scale.
+    """
     return _cdf(offset / lower_bound(jnp.asarray(scale), LOWEST_SCALE), distribution)
 
 
 def conditional_bits(offset: Array, scale: Array, distribution: str = "normal") -> Array:
-    """-log₂ of the mass within ½ of `offset` = y - μ, under the distribution of `conditional_cdf`."""
+    """Returns the bits of each element of y: −log₂ of the probability within ½ of it.
+
+        bits = conditional_bits(jnp.round(y - means), scales)  # in training, y - means + noise
+
+    Args:
+        offset: y − μ, of any shape.
+        scale: σ, which broadcasts against it. One below 0.11 counts as 0.11.
+        distribution: "normal" or "logistic".
+    """
     distance = jnp.abs(offset)  # so both ends are in the lower tail, where float32 is fine
     scale = lower_bound(jnp.asarray(scale), LOWEST_SCALE)
     return bits_of(_cdf((0.5 - distance) / scale, distribution) - _cdf((-0.5 - distance) / scale, distribution))
 
 
 def prior_logits(params: Params, z: Array) -> Array:
-    """The logit of z's CDF, for z [..., channels]."""
+    """Returns the logit of z's CDF, for z [..., channels]."""
     return cumulative_logits(params, z, jax.nn.softplus, jnp.tanh)
 
 
 def find_medians(params: Params) -> Array:
-    """Where each channel's CDF crosses ½, within ±512. Each round tries 63 points at once, so four are enough."""
+    """Returns where each channel's CDF crosses ½, within ±512.
+
+    Each round tries 63 points at once, so four are enough.
+    """
     points = np.arange(1, 64, dtype=np.float32).reshape(-1, *[1] * params["medians"].ndim)
 
     def narrow(low: Array, step: Any) -> tuple[Array, None]:
@@ -56,7 +69,7 @@ def find_medians(params: Params) -> Array:
 
 
 def prior_weights(module: nn.Module, spread: np.ndarray) -> dict[str, Any]:
-    """The module's weights for `prior_logits`. Each channel's density starts about as wide as its `spread`."""
+    """Declares a module's weights for `prior_logits`. Each channel's density starts about as wide as its `spread`."""
     channels = len(spread)
     params = {"medians": module.param("medians", starting_at(0), (channels,))}
     for k, (inputs, outputs) in enumerate(itertools.pairwise(PRIOR_WIDTHS)):
@@ -69,14 +82,14 @@ def prior_weights(module: nn.Module, spread: np.ndarray) -> dict[str, Any]:
 
 
 def mass_between(lower: Array, upper: Array) -> Array:
-    """From the CDF's logits at two points."""
+    """Returns the probability between two points, from the CDF's logits there."""
     flip = lower + upper > 0  # in the upper tail, float32 would cancel
     lower, upper = jnp.where(flip, -upper, lower), jnp.where(flip, -lower, upper)
     return abs(jax.nn.sigmoid(upper) - jax.nn.sigmoid(lower))
 
 
 class FactorizedPrior(nn.Module):
-    """Returns ẑ and its bits; with `noise`, the bits of z + noise."""
+    """The learned density of z. It returns ẑ and its bits, or with `noise` the bits of z + noise."""
 
     spread: Callable[[int], np.ndarray]  # from the number of channels, how wide each one's density starts
 

@@ -16,11 +16,11 @@ class Rounding:
     distribution: str
 
     def __call__(self, offsets: Array, scales: Array, inside: Array) -> Array:
-        """The values for one pass, with a gradient. `inside` is false on padding."""
+        """Returns the values for one pass, with a gradient. `inside` is false on padding."""
         return round_through(offsets)
 
     def bits(self, offsets: Array, values: Array, scales: Array, noise: Array | None) -> Array:
-        """Of the values; or in training, of the offsets plus `noise`."""
+        """Returns the bits of the values; or in training, of the offsets plus `noise`."""
         return conditional_bits(jnp.round(offsets) if noise is None else offsets + noise, scales, self.distribution)
 
 

@@ -32,7 +32,7 @@ class Registry(Generic[T]):
         return iter(sorted({*self.reserved, *self.built_in, *self.entries}))
 
     def add(self, name: str, entry: T, home: str = "") -> None:
-        """`home` is the module that the entry comes from. Only its own may add a built-in name."""
+        """Adds an entry. `home` is the module that the entry comes from. Only its own may add a built-in name."""
         if not (isinstance(name, str) and name.strip()):
             raise MlicError(f"{self.function} takes a name as text, not {name!r}")
         if name in self.reserved or self.built_in.get(name, home) != home:

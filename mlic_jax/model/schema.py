@@ -13,7 +13,7 @@ _KINDS = {bool: "true or false", int: "a whole number", float: "a finite number"
 
 
 def build(kind: type[T], table: Any, prefix: str = "", **ready: Any) -> T:
-    """`ready` are fields that have been built already."""
+    """Builds a dataclass from a table. `ready` holds fields that have been built already."""
     if not isinstance(table, Mapping):
         raise MlicError(f"{prefix.rstrip('.') or 'the config'} must be a table, not {table!r}")
     hints = get_type_hints(kind)

@@ -25,6 +25,8 @@ class Transform(nn.Module):
 
 
 class Residual(nn.Module):
+    """Two convolutions beside a skip connection."""
+
     features: int
 
     @nn.compact
@@ -34,6 +36,8 @@ class Residual(nn.Module):
 
 
 class Down(nn.Module):
+    """A residual block that halves the resolution, with GDN."""
+
     features: int
 
     @nn.compact
@@ -43,6 +47,8 @@ class Down(nn.Module):
 
 
 class Up(nn.Module):
+    """A residual block that doubles the resolution, with inverse GDN."""
+
     features: int
 
     @nn.compact
@@ -60,6 +66,8 @@ class ChannelGains(nn.Module):
 
 
 class Analysis(Transform):
+    """g_a: takes x [b, 16h, 16w, 3] to y [b, h, w, M]."""
+
     @nn.compact
     def __call__(self, x: Array, gain: Array | None = None) -> Array:
         n, m = self.config.channels, self.config.latent_channels
@@ -76,6 +84,8 @@ class Analysis(Transform):
 
 
 class Synthesis(Transform):
+    """g_s: takes ŷ [b, h, w, M] to x̂ [b, 16h, 16w, 3]."""
+
     @nn.compact
     def __call__(self, y_hat: Array, gain: Array | None = None) -> Array:
         n, m = self.config.channels, self.config.latent_channels
@@ -93,21 +103,30 @@ class Synthesis(Transform):
 
 
 class HyperAnalysis(nn.Module):
+    """h_a: takes y [b, 4h, 4w, M] to z [b, h, w, N]."""
+
     config: ModelConfig
 
     @nn.compact
     def __call__(self, y: Array) -> Array:
-        for i, stride in enumerate((1, 1, 2, 1, 2)):
-            y = Conv(self.config.channels, stride=stride, name=f"conv{i}")(gelu(y) if i else y)
-        return y.astype(jnp.float32)
+        n = self.config.channels
+        x = gelu(Conv(n, name="conv0")(y))
+        x = gelu(Conv(n, name="conv1")(x))
+        x = gelu(Conv(n, stride=2, name="conv2")(x))
+        x = gelu(Conv(n, name="conv3")(x))
+        return Conv(n, stride=2, name="conv4")(x).astype(jnp.float32)
 
 
 class HyperSynthesis(nn.Module):
+    """h_s: takes ẑ [b, h, w, N] to Φh [b, 4h, 4w, 2M]."""
+
     config: ModelConfig
 
     @nn.compact
     def __call__(self, z_hat: Array) -> Array:
         m = self.config.latent_channels
-        x = gelu(up(gelu(Conv(m, name="conv0")(z_hat)), m, "conv1"))
-        x = gelu(up(gelu(Conv(3 * m // 2, name="conv2")(x)), 3 * m // 2, "conv3"))
+        x = gelu(Conv(m, name="conv0")(z_hat))
+        x = gelu(up(x, m, "conv1"))
+        x = gelu(Conv(3 * m // 2, name="conv2")(x))
+        x = gelu(up(x, 3 * m // 2, "conv3"))
         return Conv(2 * m, name="conv4")(x)

@@ -14,7 +14,10 @@ Similarity = Callable[[Array, Array, float], Array]
 
 
 def attend(logits: Array, values: Array, where: Array | None = None) -> Array:
-    """softmax(logits) · values, for [..., m, n] and [..., n, d]. `where` [n] picks the rows of values that count."""
+    """Returns softmax(logits) · values, for [..., m, n] and [..., n, d].
+
+    `where` [n] picks the rows of values that count.
+    """
     logits = logits.astype(jnp.promote_types(logits.dtype, jnp.float32))
     if where is not None:
         logits = jnp.where(where, logits, jnp.finfo(logits.dtype).min)
@@ -23,12 +26,12 @@ def attend(logits: Array, values: Array, where: Array | None = None) -> Array:
 
 
 def similarity(queries: Array, keys: Array, scale: float) -> Array:
-    """scale · Q · Kᵀ, for [..., m, d] and [..., n, d]."""
+    """Returns scale · Q · Kᵀ, for [..., m, d] and [..., n, d]."""
     return queries @ keys.swapaxes(-1, -2) * scale
 
 
 def split_heads(x: Array, heads: int) -> Array:
-    """[..., n, heads · d] to [..., heads, n, d]; a head is consecutive channels."""
+    """Reshapes [..., n, heads · d] to [..., heads, n, d]. A head is consecutive channels."""
     return x.reshape(*x.shape[:-1], heads, -1).swapaxes(-2, -3)
 
 
@@ -40,7 +43,7 @@ def join_heads(x: Array) -> Array:
 def linear_attention(
     queries: Array, keys: Array, values: Array, heads: int = 1, where: Array | None = None, *, attend: Attend = attend
 ) -> Array:
-    """softmax_channels(Q) · (softmax_positions(K)ᵀ · V) for each head, at a cost linear in positions.
+    """Returns softmax_channels(Q) · (softmax_positions(K)ᵀ · V) for each head, at a cost linear in positions.
 
     Inputs are [..., positions, channels]. `where` [positions] picks the keys and values that count.
     """
@@ -59,13 +62,13 @@ def vanilla_attention(
     attend: Attend = attend,
     similarity: Similarity = similarity,
 ) -> Array:
-    """softmax(scale · Q · Kᵀ) · V for each head: the quadratic form that `linear_attention` replaces."""
+    """Returns softmax(scale · Q · Kᵀ) · V for each head: the quadratic form that `linear_attention` replaces."""
     q, k, v = (split_heads(x, heads) for x in (queries, keys, values))
     return join_heads(attend(similarity(q, k, scale), v, where))
 
 
 def windows(x: Array, size: int, centres: Callable[[Array], Array] = lambda x: x) -> Array:
-    """[b, h, w, c] to [b, h, w, size², c]: the cells around each position, row by row, zero outside.
+    """Returns the cells around each position of x [b, h, w, c], as [b, h, w, size², c]: row by row, and zero outside.
 
     `centres` picks positions from a [b, h, w, c] array, where not all of them need a window.
     """
@@ -87,7 +90,7 @@ def window_attention(
     attend: Attend = attend,
     similarity: Similarity = similarity,
 ) -> Array:
-    """Masked checkerboard attention inside each window. Returns [..., size², channels].
+    """Attends within each window, under the checkerboard's mask. Returns [..., size², channels].
 
     Args:
         queries, keys, values: [..., size², channels], from `windows`. As in the authors' model, a head

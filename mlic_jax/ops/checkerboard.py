@@ -13,13 +13,17 @@ ANCHORS, NONANCHORS = 1, 0  # the parity of row + column
 
 
 def mask(height: int, width: int, half: int) -> np.ndarray:
-    """[h, w, 1], true on one half."""
+    """Returns [h, w, 1], true on one half."""
     return (np.add.outer(np.arange(height), np.arange(width)) % 2 == half)[..., None]
 
 
 @op("half")
 def take(x: Array, half: int) -> Array:
-    """Packs one half of x. An odd width is first extended by a column of zeros."""
+    """Packs one half of x [b, h, w, c] into [b, h, ⌈w / 2⌉, c]. An odd width first gains a column of zeros.
+
+    anchors = take(y, ANCHORS)
+    y_with_gaps = put(anchors, ANCHORS, width=y.shape[2])
+    """
     batch, height, width, channels = x.shape
     x = jnp.pad(x, ((0, 0), (0, 0), (0, 1), (0, 0))) if width % 2 else x
     pairs = x.reshape(batch, height, -1, 2, channels)

@@ -12,7 +12,7 @@ from .named import op
 
 
 def masked_window_attention(qkv: Array, table: Array, is_anchor: Any, size: int, half: int, **forms: Any) -> Array:
-    """`forms` are passed on to `window_attention`."""
+    """Attends within the window around each position of one half. `forms` are passed on to `window_attention`."""
     windows = functools.partial(attention.windows, size=size, centres=lambda x: checkerboard.take(x, half))
     queries, keys, values = jnp.split(windows(qkv), 3, axis=-1)
     cells = attention.window_attention(queries, keys, values, windows(is_anchor)[..., 0], table, **forms)
@@ -22,7 +22,7 @@ def masked_window_attention(qkv: Array, table: Array, is_anchor: Any, size: int,
 def global_attention(
     q: Array, k: Array, v: Array, where: Array | None, heads: int, scale: float, **forms: Any
 ) -> Array:
-    """Between all positions, of which `where` picks the keys. It is linear attention if `scale` is 0."""
+    """Attends between all positions, of which `where` picks the keys. It is linear attention if `scale` is 0."""
     queries, keys, values = (x.reshape(len(x), -1, x.shape[-1]) for x in (q, k, v))
     where = None if where is None else where.ravel()
     if scale:
@@ -41,7 +41,7 @@ def checkerboard_attention(
 
 @op("size", "half")
 def local_attention(qkv: Array, table: Array, *, size: int, half: int) -> Array:
-    """Within the window around each position of one half. The result is packed: [b, h, ⌈w / 2⌉, size² · c]."""
+    """Attends in the window around each position of one half. The result is packed: [b, h, ⌈w / 2⌉, size² · c]."""
     return masked_window_attention(qkv, table, checkerboard.mask(qkv.shape[1], qkv.shape[2], ANCHORS)[None], size, half)
 
 

@@ -12,7 +12,7 @@ from .named import op
 
 
 def plain_conv(x: Array, kernel: Array, stride: int = 1, groups: int = 1) -> Array:
-    """The formula, as XLA runs it. The kernel is [k, k, in / groups, out]."""
+    """Convolves with XLA's own operation. The kernel is [k, k, in / groups, out]."""
     padding = [(len(kernel) // 2,) * 2] * 2
     return lax.conv_general_dilated(
         x, kernel, (stride, stride), padding, dimension_numbers=("NHWC", "HWIO", "NHWC"), feature_group_count=groups
@@ -20,6 +20,7 @@ def plain_conv(x: Array, kernel: Array, stride: int = 1, groups: int = 1) -> Arr
 
 
 def conv(x: Array, kernel: Array, stride: int = 1) -> Array:
+    """Convolves x [b, h, w, in] with a kernel [k, k, in, out], in whichever form is fastest for those sizes."""
     if len(kernel) == 1:
         x = x[:, ::stride, ::stride]
         if x.shape[-1] <= 3:  # too thin for a matrix unit, and this way it fuses with what follows
@@ -40,7 +41,7 @@ _wide_conv.defjvp(lambda inputs, tangents: (_wide_conv(*inputs), jax.jvp(plain_c
 
 
 def depthwise(x: Array, kernel: Array) -> Array:
-    """The kernel is [k, k, 1, c]. XLA's grouped convolution is slow on the CPU."""
+    """Convolves each channel alone, with a kernel [k, k, 1, c]. XLA's grouped convolution is slow on the CPU."""
     grouped = functools.partial(plain_conv, groups=x.shape[-1])
     return lax.platform_dependent(x, kernel, cpu=_shifted_products, default=grouped)
 
@@ -53,13 +54,13 @@ def _shifted_products(x: Array, kernel: Array) -> Array:
 
 
 def _weighted_sum(pairs: Iterable[tuple[Array, Array]]) -> Array:
-    """In float32 at least: a weight's gradient is a sum over all positions, which stalls in bfloat16."""
+    """Sums in float32 at least, since a weight's gradient is a sum over all positions, which stalls in bfloat16."""
     return functools.reduce(jnp.add, (x * w.astype(jnp.promote_types(w.dtype, jnp.float32)) for x, w in pairs))
 
 
 @op("factor")
 def pixel_shuffle(x: Array, factor: int = 2) -> Array:
-    """PyTorch's `PixelShuffle`, from [b, h, w, f²·c] to [b, f·h, f·w, c].
+    """Shuffles as PyTorch's `PixelShuffle` does, from [b, h, w, f²·c] to [b, f·h, f·w, c].
 
     out[f·h + i, f·w + j, c] = x[h, w, f²·c + f·i + j], where f is `factor`.
     """

@@ -18,7 +18,7 @@ round_through.defjvp(lambda primals, tangents: (jnp.round(primals[0]), tangents[
 
 @functools.partial(jax.custom_vjp, nondiff_argnums=(1,))
 def lower_bound(x: Array, bound: float) -> Array:
-    """max(x, bound). The gradient passes where x ≥ bound, or where descent would raise x."""
+    """Returns max(x, bound). The gradient passes where x ≥ bound, or where descent would raise x."""
     return jnp.maximum(x, bound)
 
 

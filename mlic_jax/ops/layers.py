@@ -37,31 +37,31 @@ def half_tanh(x: Array) -> Array:
 
 @op()
 def bounded_exp(x: Array) -> Array:
-    """exp(min(x, 10))."""
+    """Returns exp(min(x, 10))."""
     return jnp.exp(jnp.minimum(x, 10))
 
 
 @op()
 def log_magnitude(x: Array) -> Array:
-    """ln(1 + |x|), with no gradient at 0."""
+    """Returns ln(1 + |x|), with no gradient at 0."""
     return jnp.log1p(x * jnp.sign(x))
 
 
 @op()
 def signed_log(x: Array) -> Array:
-    """sign(x) · ln(1 + |x|), with a gradient of 1 at 0."""
+    """Returns sign(x) · ln(1 + |x|), with a gradient of 1 at 0."""
     positive = jnp.log1p(jnp.where(x < 0, -x, x))
     return jnp.where(x < 0, -positive, positive)
 
 
 def neighbours(x: Array) -> Array:
-    """[b, h, w, c] to [b, h, w, 8, c], row by row and zero outside."""
+    """Returns each position's eight neighbours, as [b, h, w, 8, c]: row by row, and zero outside."""
     around = attention.windows(x, 3)
     return jnp.concatenate([around[..., :4, :], around[..., 5:, :]], axis=-2)
 
 
 @op()
 def differences(x: Array) -> Array:
-    """[b, h, w, 8c]: each of the eight neighbours minus the position itself, or 0 outside the image."""
+    """Returns [b, h, w, 8c]: each of the eight neighbours minus the position itself, or 0 outside the image."""
     inside = neighbours(jnp.ones((1, *x.shape[1:3], 1), bool))
     return jnp.where(inside, neighbours(x) - x[..., None, :], 0).reshape(*x.shape[:-1], -1)

@@ -12,7 +12,7 @@ _LAYOUT = "NHWC", "HWIO", "NHWC"
 
 
 def plain_up(x: Array, kernel: Array) -> Array:
-    """The formula. The kernel is as Flax's `ConvTranspose` holds it: PyTorch's, mirrored."""
+    """Convolves with XLA's own operation. The kernel is as Flax's `ConvTranspose` holds it: PyTorch's, mirrored."""
     padding = [(len(kernel) // 2, (len(kernel) + 1) // 2)] * 2
     return lax.conv_general_dilated(x, kernel, (1, 1), padding, (2, 2), dimension_numbers=_LAYOUT)
 

@@ -13,12 +13,15 @@ from jax.sharding import NamedSharding, PartitionSpec
 
 
 def is_explicit(x: Any) -> bool:
-    """Whether x's type says that it is split. Releases without `reshard` make no such meshes by themselves."""
+    """Returns whether x's type says that it is split. Releases without `reshard` make no such meshes by themselves."""
     return isinstance(x, jax.Array) and hasattr(jax.sharding, "reshard") and any(jax.typeof(x).sharding.spec)
 
 
 def with_auto_axes(function: Callable[..., Any], x: Array, *others: Any) -> Any:
-    """`function(x, *others)`. Results whose first axis is the batch are split as x's is, and the rest not at all."""
+    """Returns `function(x, *others)`.
+
+    Results whose first axis is the batch are split as x is, and others not at all.
+    """
     leaves, structure = jax.tree.flatten((x, *others))
     mesh, rows = jax.typeof(x).sharding.mesh, jax.typeof(x).sharding.spec[0]
     automatic = mesh.update_axis_types(dict.fromkeys(mesh.explicit_axes, jax.sharding.AxisType.Auto))

@@ -9,7 +9,7 @@ _STRIP = 8192  # positions at a time, so that the transformed tiles stay in the 
 
 
 def _evaluation(terms: int) -> np.ndarray:
-    """[6, terms]: from a polynomial's coefficients to its values at the points."""
+    """Returns the matrix [6, terms] that takes a polynomial's coefficients to its values at the points."""
     return np.vstack([np.vander(_POINTS, terms, increasing=True), np.eye(terms)[-1]])
 
 

@@ -20,7 +20,7 @@ WASSERSTEIN_MIN_SIDE = MIN_SIDE << (_SCALES - 1)
 
 
 def lpips(x: ArrayLike, x_hat: ArrayLike, weights: Weights | None = None) -> Array:
-    """LPIPS 0.1 on VGG-16 (Zhang et al., arXiv 1801.03924): Σ over layers of mean Σ_c w_c (f_c / ‖f‖ − g_c / ‖g‖)².
+    """Returns LPIPS 0.1 on VGG-16 (Zhang et al., arXiv 1801.03924): Σ_layers mean Σ_c w_c (f_c / ‖f‖ − g_c / ‖g‖)².
 
     Args:
         x, x_hat: [b, h, w, 3] in [0, 1], with sides of 16 or more. f and g are their features.
@@ -34,7 +34,7 @@ def lpips(x: ArrayLike, x_hat: ArrayLike, weights: Weights | None = None) -> Arr
 
 
 def dists(x: ArrayLike, x_hat: ArrayLike, weights: Weights | None = None) -> Array:
-    """DISTS (Ding et al., arXiv 2004.07728), at the pictures' own size.
+    """Returns DISTS (Ding et al., arXiv 2004.07728), at the pictures' own size.
 
     It is Σ_c α_c (μ_f − μ_g)² / (μ_f² + μ_g²) + β_c σ²_(f−g) / (σ²_f + σ²_g), over the channels of the picture and of
     five layers, with means and variances over the whole picture. Arguments and result are as for `lpips`.
@@ -43,7 +43,7 @@ def dists(x: ArrayLike, x_hat: ArrayLike, weights: Weights | None = None) -> Arr
 
 
 def wasserstein(x: ArrayLike, x_hat: ArrayLike, weights: Weights | None = None, *, log2_sigma: float = 3) -> Array:
-    """Wasserstein distortion, in the form of Ballé et al. (arXiv 2412.00505): Σ mean (μ_f − μ_g)² + (σ_f − σ_g)².
+    """Returns Wasserstein distortion as in Ballé et al. (arXiv 2412.00505): Σ mean (μ_f − μ_g)² + (σ_f − σ_g)².
 
     The means and deviations are local, so texture that is alike and not the same costs little. The sum is over the
     picture, and five layers of VGG-16 at each of three scales. Sides are 64 or more; the rest is as for `lpips`.
@@ -75,7 +75,10 @@ def _measure(
 
 
 def _check_range(name: str, x: Array, x_hat: Array) -> None:
-    """An original lies within [0, 1], give or take a filter's overshoot. An untrained model's x̂ may stray widely."""
+    """Refuses an original beyond [0, 1], give or take a filter's overshoot.
+
+    An untrained model's x̂ may stray widely.
+    """
     with jax.ensure_compile_time_eval():  # a compiled function may close over them
         original, decoded = (jnp.maximum(abs(each.astype(jnp.float32) - 0.5) - 0.5, 0) for each in (x, x_hat))
         if (original > 0.1).mean() > 0.01 or decoded.mean() > 1:
@@ -133,7 +136,10 @@ def _wasserstein(x: Array, x_hat: Array, weights: Weights, log2_sigma: float) ->
 
 
 def _local_distance(f: Array, g: Array, log2_sigma: float) -> Array:
-    """Level n of a pyramid has the statistics of about 2ⁿ positions. The levels either side of log2_sigma are mixed."""
+    """Mixes the two levels either side of log2_sigma.
+
+    Level n of a pyramid has the statistics of about 2ⁿ positions.
+    """
     wanted = jnp.full((1, *f.shape[1:3], 1), log2_sigma, f.dtype)
     total = (jax.nn.relu(1 - wanted) * jnp.square(f - g)).mean((1, 2, 3))
     powers = [f, g, f * f, g * g]
@@ -148,10 +154,10 @@ def _local_distance(f: Array, g: Array, log2_sigma: float) -> Array:
 
 
 def _deviation(mean: Array, mean_square: Array) -> Array:
-    """The floor keeps the root's gradient finite where a map is flat."""
+    """Returns the standard deviation. Its lower bound keeps the root's gradient finite where a map is flat."""
     return jnp.sqrt(jnp.maximum(mean_square - mean * mean, 1e-12))
 
 
 def _halve(x: Array) -> Array:
-    """`blur` at a stride of 2, aligned as a convolution with SAME padding is."""
+    """Applies `blur` at a stride of 2, aligned as a convolution with SAME padding is."""
     return vgg.blur(x)[:, 1 - x.shape[1] % 2 :: 2, 1 - x.shape[2] % 2 :: 2]

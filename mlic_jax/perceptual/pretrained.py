@@ -24,7 +24,7 @@ _SHA256 = "40acdda7c6b05249f81637b2571671ce938507c5f986db17af374cf62a2f42a6"  # 
 
 
 def weights() -> Weights:
-    """The pytree that `lpips`, `dists` and `wasserstein` take as `weights`, on the default device.
+    """Returns the pytree that `lpips`, `dists` and `wasserstein` take as `weights`, on the default device.
 
     The first call downloads VGG-16 (553 MB) into Hugging Face's cache. On a machine with no network, put that file
     where the error says.
@@ -56,7 +56,7 @@ def _find_vgg() -> Path:
 
 
 def _read_vgg(path: Path) -> list[list[dict[str, np.ndarray]]]:
-    """The layers of each stage, with HWIO kernels."""
+    """Returns the layers of each stage, with HWIO kernels."""
     digest = hashlib.sha256()
 
     def layer(file: Any, place: int) -> dict[str, np.ndarray]:

@@ -17,7 +17,7 @@ def standardise(x: Array) -> Array:
 
 
 def features(stages: Any, x: Array, pool: Callable[[Array], Array]) -> list[Array]:
-    """relu1_2, relu2_2, relu3_3, relu4_3 and relu5_3 of a standardised picture."""
+    """Returns relu1_2, relu2_2, relu3_3, relu4_3 and relu5_3 of a standardised picture."""
     found: list[Array] = []
     for stage in stages:
         if found:
@@ -30,7 +30,7 @@ def features(stages: Any, x: Array, pool: Callable[[Array], Array]) -> list[Arra
 
 
 def blur(x: Array) -> Array:
-    """The binomial filter [1, 2, 1] / 4 along both axes, with zeros outside."""
+    """Applies the binomial filter [1, 2, 1] / 4 along both axes, with zeros outside."""
     x = jnp.pad(x, ((0, 0), (1, 1), (1, 1), (0, 0)))
     x = x[:, :-2] + 2 * x[:, 1:-1] + x[:, 2:]
     return (x[:, :, :-2] + 2 * x[:, :, 1:-1] + x[:, :, 2:]) / 16
@@ -49,6 +49,6 @@ def l2_pool(x: Array) -> Array:
 
 
 def _blocks(x: Array) -> Array:
-    """[b, h / 2, 2, w / 2, 2, c]. An odd last row or column is dropped."""
+    """Reshapes to [b, h / 2, 2, w / 2, 2, c]. An odd last row or column is dropped."""
     b, h, w, c = x.shape
     return x[:, : h - h % 2, : w - w % 2].reshape(b, h // 2, 2, w // 2, 2, c)

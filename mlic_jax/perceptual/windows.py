@@ -31,7 +31,7 @@ class Moments(NamedTuple):
 
 
 def moments(maps: Maps, x: Array, x_hat: Array) -> list[Moments]:
-    """Of each map in `maps(x, x_hat)`, over its height and width."""
+    """Returns the moments of each map in `maps(x, x_hat)`, over its height and width."""
     height, rows = _windows(x.shape[1])
     width, columns = _windows(x.shape[2])
 
@@ -54,7 +54,7 @@ def moments(maps: Maps, x: Array, x_hat: Array) -> list[Moments]:
 
 
 def _windows(length: int) -> tuple[int, list[tuple[int, int, int]]]:
-    """Along one axis: the windows' common length, and where each starts and its own part begins and ends."""
+    """Returns the windows' common length along one axis, and where each starts and its own part begins and ends."""
     count = max(1, math.ceil((length - 2 * _HALO) / (SIDE - 2 * _HALO)))
     step = (length - 2 * _HALO) // (count * _STRIDE) * _STRIDE
     starts = [index * step for index in range(count)]
@@ -69,7 +69,7 @@ def _owned(window: Array, stride: int, length: int) -> Array:
 
 
 def _merged(parts: Moments) -> Moments:
-    """By the law of total variance, over a leading axis of windows."""
+    """Merges moments over a leading axis of windows, by the law of total variance."""
     share = (parts.size / parts.size.sum())[:, None, None]
     mean = (share * parts.mean).sum(0)
     return Moments(parts.size.sum(), mean, (share * (parts.variance + jnp.square(parts.mean - mean))).sum(0))

@@ -13,7 +13,7 @@ _forked_from_jax = False
 
 
 def _jax_has_started() -> bool:
-    """Whether XLA has its threads. JAX has no public way to ask."""
+    """Returns whether XLA has its threads. JAX has no public way to ask."""
     bridge = sys.modules.get("jax._src.xla_bridge")
     return bool(bridge) and getattr(bridge, "backends_are_initialized", lambda: True)()
 
@@ -28,14 +28,14 @@ forks.in_each_child(_after_fork)
 
 
 def setting() -> str:
-    """`MLIC_COMPILE`, except that a forked process cannot compile."""
+    """Returns the value of `MLIC_COMPILE`, or "never" in a forked process, which cannot compile."""
     chosen = os.environ.get("MLIC_COMPILE") or "auto"
     require(chosen in ("auto", "always", "never"), "MLIC_COMPILE", "auto, always or never", chosen)
     return "never" if _forked_from_jax else chosen
 
 
 def mode() -> str:
-    """`setting`, except that "auto" is "always" on an accelerator. JAX is started only if it could have one."""
+    """Returns `setting()`, with "always" for "auto" on an accelerator. JAX is started only if it could have one."""
     if (chosen := setting()) != "auto":
         return chosen
     if not _jax_has_started() and not any(map(importlib.util.find_spec, ("jax_plugins", "libtpu"))):

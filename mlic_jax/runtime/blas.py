@@ -35,7 +35,7 @@ _ONE_THREAD = forks.Override(_thread_counts, _set_thread_counts, [1])
 
 @contextlib.contextmanager
 def in_numpy() -> Iterator[None]:
-    """Around networks that run in NumPy. As in XLA, an overflow raises no warning.
+    """Wraps networks that run in NumPy. As in XLA, an overflow raises no warning.
 
     BLAS rounds differently with each number of threads, so it gets one, and the layers share out their own work.
     """

@@ -19,7 +19,7 @@ def _library() -> ctypes.CDLL:
 
 
 def reset() -> None:
-    """For good, in a thread of our own. It has inherited the mode of the one that started it."""
+    """Sets the default mode for good, in a thread of our own, which inherits its starter's mode."""
     if is_standard():
         return
     library = _library()
@@ -31,7 +31,7 @@ def reset() -> None:
 
 @contextlib.contextmanager
 def standard() -> Iterator[None]:
-    """The caller's mode is put back afterwards."""
+    """Sets the default mode while the block runs, and then puts the caller's back."""
     if is_standard():
         yield
         return

@@ -59,7 +59,7 @@ class Lock:
 
 
 def cached(function: Callable[..., T], size: int | None = None) -> Callable[..., T]:
-    """Like `functools.lru_cache`, except that threads wait for one result, where they would each compute it."""
+    """Caches as `functools.lru_cache` does, except that threads wait for one result, and do not each compute it."""
     remembering = functools.lru_cache(size)(function)
     lock = Lock()
 
@@ -71,7 +71,7 @@ def cached(function: Callable[..., T], size: int | None = None) -> Callable[...,
 
 
 class cached_property(Generic[T]):
-    """Like `functools.cached_property`, without the lock that it holds in Python 3.11."""
+    """A `functools.cached_property` without the lock that it holds in Python 3.11."""
 
     def __init__(self, method: Callable[[Any], T]) -> None:
         self._method = method

@@ -15,13 +15,16 @@ from mlic_jax.storage.files import write_bytes
 
 
 def gather(value: Any) -> list[Any]:
-    """Every process's value, which must suit JSON. All of them must call this at the same point."""
+    """Returns every process's value, which must suit JSON. All of them must call this at the same point."""
     return _exchange(value, None)
 
 
 @contextlib.contextmanager
 def failing_together() -> Iterator[None]:
-    """All processes leave together. If one loses a bucket or meets a bad example, all fail at their next `gather`."""
+    """Makes all processes leave together.
+
+    If one loses a bucket or meets a bad example, all fail at their next `gather`.
+    """
     try:
         yield
     except (BucketError, ExampleError) as error:

@@ -38,7 +38,7 @@ def inputs(jaxpr: Jaxpr) -> list[Any]:
 
 
 def walk(jaxpr: Jaxpr) -> Iterator[Equation]:
-    """Every equation, at any depth."""
+    """Yields every equation, at any depth."""
     for equation in equations(jaxpr):
         yield equation
         for inner in inside(equation):
@@ -53,7 +53,7 @@ def inside(equation: Equation) -> list[Jaxpr]:
 
 
 def called(equation: Equation) -> Jaxpr | None:
-    """The body, if the equation is a plain call of it when nothing is differentiated."""
+    """Returns the body, if the equation is a plain call of it when nothing is differentiated."""
     options = equation.params
     if equation.primitive.name in _CALLS:
         return next(options[key] for key in ("jaxpr", "call_jaxpr", "fun_jaxpr", "call") if key in options)
@@ -64,7 +64,7 @@ def called(equation: Equation) -> Jaxpr | None:
 
 
 def macs(equation: Equation) -> int:
-    """The multiply-accumulates of its convolutions and matrix products."""
+    """Returns the multiply-accumulates of its convolutions and matrix products."""
     options, name = equation.params, equation.primitive.name
     if name == "dot_general":
         summed = (equation.invars[0].aval.shape[axis] for axis in options["dimension_numbers"][0][0])
@@ -122,7 +122,7 @@ def replay(equation: Equation, inputs: Sequence[Any]) -> list[Any]:
 
 
 def scan_parts(options: dict[str, Any], inputs: Sequence[T]) -> tuple[list[T], list[T], list[T]]:
-    """A scan's constants, its carry, and what it goes along."""
+    """Returns a scan's constants, its carry, and what it goes along."""
     if "ft_in" in options:
         fixed, carried, _ = (len(list(part)) for part in options["ft_in"].update(list(range(len(inputs)))).unpack())
     else:
@@ -131,7 +131,7 @@ def scan_parts(options: dict[str, Any], inputs: Sequence[T]) -> tuple[list[T], l
 
 
 def default_platform(options: dict[str, Any]) -> int:
-    """The branch of `lax.platform_dependent` that suits any machine: its default, or else the CPU's."""
+    """Returns the branch of `lax.platform_dependent` that suits any machine: its default, or else the CPU's."""
     platforms = options["platforms"]
     if options.get("has_default"):
         return len(platforms)
@@ -145,14 +145,15 @@ def _is_library(path: str) -> bool:
 
 
 def caller() -> str:
-    """The user's line that led here."""
+    """Returns the user's line that led here."""
     frames = (frame for frame in traceback.extract_stack()[::-1] if not _is_library(frame.filename))
     return next((f"{frame.filename}:{frame.lineno}" for frame in frames), "the forward pass")
 
 
 def location(nesting: Sequence[Equation], ours: bool = False) -> str:
-    """The user's lines that led to an equation, from the innermost out. `nesting` is it, then the calls around it.
+    """Returns the user's lines that led to an equation, from the innermost out.
 
+    `nesting` is it, then the calls around it.
     With `ours`, the lines of this package's models count as the user's.
     """
     lines = []

@@ -107,10 +107,10 @@ def offer(job: Callable[[], None], workers: int) -> None:
 
 
 def is_busy(workers: int) -> bool:
-    """Whether all of so many threads are in a job just now."""
+    """Returns whether all of so many threads are in a job just now."""
     return len(_pool_of(workers).busy) == workers
 
 
 def offer_to_stand_in(job: Callable[[], None]) -> None:
-    """As `offer`, to one more thread. It uses the core of a thread that waits, which Ctrl-C may interrupt."""
+    """Offers a job to one more thread. That uses the core of a thread that is waiting, which Ctrl-C may interrupt."""
     _stand_in().offer(job)

@@ -25,7 +25,7 @@ _ENABLE_X64 = (jax if hasattr(jax, "enable_x64") else jax.experimental).enable_x
 
 @contextlib.contextmanager
 def usual_settings(*, only_tracing: bool = False) -> Iterator[None]:
-    """JAX's defaults in this thread, so that no setting of the user's changes a result.
+    """Applies JAX's defaults in this thread, so that no setting of the user's changes a result.
 
     A forked process is refused, unless it will only trace, which needs none of XLA's threads.
     """
@@ -44,19 +44,22 @@ def usual_settings(*, only_tracing: bool = False) -> Iterator[None]:
 
 
 def device() -> Any:
-    """Work that is spread takes the local devices in turn, if everything is compiled, as it is on an accelerator."""
+    """Returns this thread's device.
+
+    If all is compiled, as on an accelerator, spread work takes the local ones in turn.
+    """
     devices = jax.local_devices() if backend.mode() == "always" else jax.local_devices()[:1]
     return DEVICE.get() or devices[workload.TURN.get() % len(devices)]
 
 
 def per_device(make: Callable[[], T]) -> Callable[[], T]:
-    """`make()`, computed once for each device that it is wanted on."""
+    """Returns a function that gives `make()`, computed once for each device that it is wanted on."""
     made = forks.cached(lambda _: make())
     return lambda: made(device())
 
 
 def put(tree: Any, target: Any = None) -> Any:
-    """On the device that programs run on."""
+    """Copies a tree to the device that programs run on."""
     with usual_settings():
         return jax.device_put(tree, target or device())
 
@@ -69,7 +72,7 @@ def memory_of(compiled: Any) -> int:
 
 
 def host() -> Any:
-    """The CPU, unless JAX was told to use an accelerator alone."""
+    """Returns the CPU, unless JAX was told to use an accelerator alone."""
     try:
         return jax.local_devices(backend="cpu")[0]
     except RuntimeError:

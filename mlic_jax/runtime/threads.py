@@ -55,7 +55,7 @@ def control_groups(root: Path = Path("/")) -> Iterator[tuple[str, Path]]:
 
 @functools.cache
 def quota(root: Path = Path("/")) -> float:
-    """The cores' worth of time that this process's control groups allow."""
+    """Returns the cores' worth of time that this process's control groups allow."""
     least = math.inf
     for controllers, folder in control_groups(root):
         names = ["cpu.cfs_quota_us", "cpu.cfs_period_us"] if controllers else ["cpu.max"]
@@ -71,7 +71,7 @@ def cores() -> int:
 
 
 def count() -> int:
-    """`MLIC_THREADS`, or else one for each core that this process may use."""
+    """Returns `MLIC_THREADS`, or else one for each core that this process may use."""
     if not (text := os.environ.get("MLIC_THREADS")):
         return cores()
     if not (text.strip().isdecimal() and 1 <= int(text) <= 1024):
@@ -80,7 +80,7 @@ def count() -> int:
 
 
 def in_order(function: Callable[[T], R], items: Iterable[T], threads: int | None = None) -> Iterator[R]:
-    """Like `map`, with twice as many items under way as there are threads.
+    """Maps on several threads, and keeps the order. Twice as many items are under way as there are threads.
 
     The caller's thread works too, and waits only for an item that another has begun. So calls may nest.
     """

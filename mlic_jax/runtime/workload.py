@@ -15,7 +15,7 @@ TURN = contextvars.ContextVar("turn", default=0)  # picks among the local device
 def spread(
     function: Callable[[T], R], items: Iterable[T], label: str, unit: str = "piece", total: int = 0
 ) -> Iterator[R]:
-    """`map`, on every core and with the devices in turn. Only a few items are under way, however many there are.
+    """Maps on every core, with the devices in turn. Only a few items are under way, however many there are.
 
     An item's device follows from its place in the list, so that the same work needs the same compiled programs.
     """

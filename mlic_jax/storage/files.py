@@ -22,12 +22,12 @@ class ExistsError(MlicError):
 
 
 def cache_folder() -> Path:
-    """The user's cache, which may not exist or be writable."""
+    """Returns the user's cache, which may not exist or be writable."""
     return Path(os.environ.get("MLIC_CACHE_DIR") or platformdirs.user_cache_dir("mlic-jax"))
 
 
 def bucket_path(url: str) -> Any:
-    """A `gs://` address, with the methods of a `Path`."""
+    """Returns a `gs://` address, with the methods of a `Path`."""
     if not url.startswith("gs://"):
         raise MlicError(f"{url}: only local paths and gs:// paths are supported")
     if not importlib.util.find_spec("gcsfs"):
@@ -51,7 +51,7 @@ def is_remote(name: object) -> bool:
 
 
 def as_path(name: str | os.PathLike[str]) -> Any:
-    """A local `Path`, or its like for a bucket."""
+    """Returns a local `Path`, or its like for a bucket."""
     if name == "":
         raise MlicError("the path is empty")
     return bucket_path(str(name)) if is_remote(name) else Path(os.path.expanduser(name))
@@ -74,7 +74,7 @@ def check_writable(path: Path, replace: bool) -> None:
 
 
 def write_bytes(path: Any, data: bytes, *, replace: bool = True) -> None:
-    """`write_atomically`, to what `as_path` gave. An object in a bucket appears whole or not at all."""
+    """Writes atomically to what `as_path` gave. An object in a bucket appears whole or not at all."""
     if not is_remote(path):
         write_atomically(path, data, replace=replace)
     else:
@@ -88,7 +88,7 @@ def write_bytes(path: Any, data: bytes, *, replace: bool = True) -> None:
 
 
 def mode_for(source: Path, target: Path) -> int:
-    """The `mode` that lets nobody read `target` who may not read `source`."""
+    """Returns the `mode` that lets nobody read `target` who may not read `source`."""
     facts = source.stat()
     folder = next(folder for folder in Path(os.path.realpath(target)).parents if folder.exists())
     groups = {folder.stat().st_gid, getattr(os, "getegid", int)()}  # a new file gets one of these
@@ -99,8 +99,9 @@ def mode_for(source: Path, target: Path) -> int:
 
 
 def write_atomically(path: Path, data: bytes, *, replace: bool = True, mode: int | None = None) -> None:
-    """The file appears whole or not at all. Without `replace`, only one of several racing writers succeeds.
+    """Writes a file that appears whole or not at all.
 
+    Without `replace`, only one of several racing writers succeeds.
     It has the permissions of the file that it replaces, or else the umask's, but at no moment any that `mode` lacks.
     """
     limit = 0o777 if mode is None else mode & 0o777 | stat.S_IRUSR
@@ -139,7 +140,7 @@ def _write_beside(path: Path, data: bytes, replace: bool, limit: int) -> None:
 
 
 def _name_if_free(partial: Path, path: Path) -> None:
-    """The file system decides, in one step."""
+    """Gives the file its name unless that is taken. The file system decides, in one step."""
     with contextlib.suppress(OSError):
         os.link(partial, path)
         return
@@ -155,7 +156,7 @@ def _name_if_free(partial: Path, path: Path) -> None:
 
 
 def walk(folder: Path) -> list[Path]:
-    """The files below a folder in a fixed order, less hidden ones. A folder is visited once, links last.
+    """Lists the files below a folder in a fixed order, less hidden ones. A folder is visited once, links last.
 
     A listing says which entries are plain files, so only links cost a call of their own.
     """
@@ -185,7 +186,7 @@ def walk(folder: Path) -> list[Path]:
 
 
 def walk_bucket(folder: Any) -> list[Any]:
-    """`walk` for a `bucket_path`, in the same order, from one listing."""
+    """Lists a `bucket_path` as `walk` does a folder, in the same order, from one listing."""
     import fsspec
 
     system, root = fsspec.core.url_to_fs(str(folder))

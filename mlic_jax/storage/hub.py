@@ -54,14 +54,14 @@ def fetch(address: str) -> Path:
 
 
 def _reason(error: Exception) -> str:
-    """The hub's own words come after a line that gives only the status."""
+    """Returns the hub's own words, which come after a line that gives only the status."""
     said = getattr(error, "server_message", None) or ""
     lines = [line for line in str(error).splitlines() if line.strip()]
     return " ".join(dict.fromkeys([*lines, said] if said not in str(error) else lines)) or first_line(error)
 
 
 def _is_damaged(path: Path) -> bool:
-    """The cache links to a large file under its SHA-256, and never checks that."""
+    """Checks a cached file against the SHA-256 that it is named for, which the hub's library never does."""
     if not path.is_symlink() or not re.fullmatch("[0-9a-f]{64}", digest := path.readlink().name):
         return False
     with path.open("rb") as file:

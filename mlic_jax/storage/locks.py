@@ -45,7 +45,7 @@ class Lock:
 
 
 def _locked_file(path: Path, busy: str) -> filelock.BaseFileLock | None:
-    """The system frees this lock when its process dies. None where the file system has no such locks."""
+    """Locks a file until the process dies, or returns None where the file system has no such locks."""
     lock = filelock.FileLock(path, blocking=False, thread_local=False, fallback_to_soft=False)
     try:
         lock.acquire()

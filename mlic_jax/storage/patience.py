@@ -22,7 +22,7 @@ _said = -float("inf")
 
 @functools.cache
 def install() -> None:
-    """For every `gs://` request that goes through fsspec, Orbax's and TensorFlow Datasets' among them."""
+    """Adds retries to every `gs://` request that goes through fsspec, Orbax's and TensorFlow Datasets' among them."""
     import fsspec
     from gcsfs import GCSFileSystem
     from gcsfs.retry import HttpError
@@ -67,7 +67,7 @@ def install() -> None:
 
 
 def _login_error(error: BaseException | None) -> Exception | None:
-    """Why a token could not be refreshed, if that is the cause. gcsfs reports most such errors as a 401."""
+    """Returns why a token could not be refreshed, if that is the cause. gcsfs reports most such errors as a 401."""
     from google.auth.exceptions import GoogleAuthError
 
     if error is None:
@@ -76,7 +76,7 @@ def _login_error(error: BaseException | None) -> Exception | None:
 
 
 def _passes(error: Exception) -> bool:
-    """Whether waiting may help."""
+    """Returns whether waiting may help."""
     from gcsfs.retry import is_retriable
     from google.auth.exceptions import GoogleAuthError, TransportError
 

@@ -64,7 +64,7 @@ register_discriminator("patch", PatchDiscriminator)
 
 
 class Discriminator(NamedTuple):
-    """Its share of a run's state."""
+    """The discriminator's share of a run's state."""
 
     params: Params
     collections: Params
@@ -72,7 +72,7 @@ class Discriminator(NamedTuple):
 
 
 def optimizer(rate: Any) -> optax.GradientTransformation:
-    """Little momentum, as its target moves."""
+    """Returns the discriminator's Adam. It has little momentum, since its target moves."""
     return optax.adam(rate, b1=0.5)
 
 
@@ -99,7 +99,7 @@ class Adversary:
         return Discriminator(variables["params"], collections, optimizer(1.0).init(variables["params"]))
 
     def losses(self, state: Discriminator, x: Array, x_hat: Array, key: Array) -> tuple[Array, Array, Params]:
-        """The model's loss, the discriminator's, and its new collections.
+        """Returns the model's loss, the discriminator's, and its new collections.
 
         The first has a gradient only for x̂, and the second only for the discriminator, so one backward pass does both.
         """

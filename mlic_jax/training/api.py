@@ -31,7 +31,7 @@ def train(
     distortion: Distortion | None = None,
     optimizer: optax.GradientTransformation | None = None,
 ) -> None:
-    """`train.py` as a function: starts or resumes a run on every device. `mlic_jax.load(workdir)` is its model.
+    """Starts or resumes a run on every device, as `train.py` does. `mlic_jax.load(workdir)` is its model.
 
         def absolute_error(x, x_hat):
             return 255 * jnp.abs(x - x_hat).mean(axis=(1, 2, 3))

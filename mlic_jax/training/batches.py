@@ -45,7 +45,7 @@ def of_datasets(config: TrainConfig, training: Dataset, validation: Dataset | No
 
 
 def _check_fits(config: TrainConfig, example: Example) -> None:
-    """Validation examples may have another size, if the same weights take it."""
+    """Refuses validation examples that the weights cannot take. They may have another size."""
     assert config.example is not None
     x, given = example.batch(1)
     given = given if config.example.given_leaves else None
@@ -60,7 +60,7 @@ def _check_fits(config: TrainConfig, example: Example) -> None:
 
 
 def open_pictures(config: TrainConfig, name: str, data_dir: str | Path | None, excluded: Source | None) -> Data:
-    """No picture of the validation set, or of `excluded`, is trained on."""
+    """Opens the training and validation pictures. None of the latter, or of `excluded`, is trained on."""
     alone = jax.process_count() == 1
     whole = open_source(name, ("train",), data_dir, may_prepare=alone)
     held: list[Source] = [] if excluded is None else [excluded]
@@ -86,12 +86,12 @@ def open_validation(config: TrainConfig, data_dir: str | Path | None) -> Source:
 
 
 def _sample(source: Source, count: int) -> list[int]:
-    """Every host takes the same one."""
+    """Returns the indexes of a sample, which is the same on every host."""
     return sorted(np.random.default_rng(0).permutation(len(source))[:count].tolist())
 
 
 def _check(config: TrainConfig, name: str, source: Source) -> None:
-    """It checks a sample, so that a large set does not delay the start."""
+    """Refuses a set with no usable picture. It checks a sample, so that a large set does not delay the start."""
     usable, warning = survey(source, _sample(source, _CHECKED_IMAGES), config.crop // 4)
     if not usable:
         raise MlicError(f"{name}: {warning}")
@@ -111,7 +111,7 @@ def fingerprint(source: Source) -> str:
 
 
 def _share(rows: int) -> slice:
-    """This process's rows of a global batch."""
+    """Returns this process's rows of a global batch."""
     index = jax.process_index()
     count = jax.process_count()
     return slice(index * rows // count, (index + 1) * rows // count)
@@ -122,7 +122,7 @@ def globally(batch: Batch, split: NamedSharding) -> Batch:
 
 
 def training_batches(config: TrainConfig, source: Source | Dataset, step: int, position: int) -> Iterator[Batch]:
-    """This process's share of each, after `step` steps and `position` examples."""
+    """Returns this process's share of each batch, after `step` steps and `position` examples."""
     if isinstance(source, Dataset):
         return source.batches(config.seed, position, config.batch_size, _share(config.batch_size), config.threads)
     return _training_crops(config, source, step, position)
@@ -166,7 +166,7 @@ def validation_example(config: TrainConfig, source: Source | Dataset | None) -> 
 
 
 def validation_batches(config: TrainConfig, source: Source | Dataset, split: NamedSharding, parts: int) -> list[Batch]:
-    """Fixed crops or examples, in that many parts of a batch. Without a validation set, one batch will do."""
+    """Returns fixed crops or examples, in that many parts of a batch. Without a validation set, one batch will do."""
     rows = config.batch_size // config.accumulate
     count = round_up(_VALIDATION_CROPS, rows) if config.validation else rows
     rows = config.batch_size // parts

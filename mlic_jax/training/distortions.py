@@ -46,20 +46,20 @@ def _unwrapped(distortion: Distortion) -> Distortion:
 
 
 def name_of(distortion: Distortion) -> str:
-    """What a run records of a function that it was handed."""
+    """Returns what a run records of a function that it was handed."""
     distortion = _unwrapped(distortion)
     return getattr(distortion, "__name__", type(distortion).__name__)
 
 
 def vgg_argument(distortion: Distortion) -> str | None:
-    """The argument in which it takes VGG's weights, if it does."""
+    """Returns the argument in which it takes VGG's weights, if it does."""
     if _unwrapped(distortion) in _PERCEPTUAL:
         return "weights"
     return "vgg" if "vgg" in inspect.signature(distortion).parameters else None
 
 
 def measure(name: str, distortion: Distortion, x: Array, x_hat: Array, vgg: Any) -> Array:
-    """[b]. Without `vgg`, a distortion that needs those weights closes over them."""
+    """Returns each image's distortion [b]. Without `vgg`, one that needs those weights closes over them."""
     if argument := vgg_argument(distortion):
         distortion = functools.partial(distortion, **{argument: perceptual.weights() if vgg is None else vgg})
     errors = distortion(x, x_hat)

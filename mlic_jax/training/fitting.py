@@ -170,7 +170,7 @@ class _Compiler:
         return memory < USABLE * self._hardware.memory
 
     def _compile(self, task: _Task, accumulate: int, lowered: Any, tracing_seconds: float) -> Fit:
-        """`lowered` is None for a program that an earlier run has compiled."""
+        """Compiles and measures one program. `lowered` is None for a program that an earlier run has compiled."""
         start = time.monotonic()
         if lowered:
             self._compiled[task.name, accumulate] = _compiled_if_there_is_room(lowered)

@@ -176,7 +176,7 @@ class Folder:
         (self.path / _SAVING).unlink()
 
     def _check_room(self, step: int, size: int) -> None:
-        """Beforehand, since TensorStore answers a full disk with a traceback for each array."""
+        """Refuses a save that would not fit, since TensorStore answers a full disk with a traceback for each array."""
         if self._remote:
             return
         disk = shutil.disk_usage(self.path)
@@ -188,7 +188,7 @@ class Folder:
             )
 
     def restore(self, like: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
-        """Onto the host, so the devices may differ from those that saved."""
+        """Reads the last checkpoint onto the host, so the devices may differ from those that saved it."""
         try:
             return (self._checkpoints or self._manager()).restore(self.saved_step, args=ocp.args.StandardRestore(like))
         except BucketError:
@@ -200,7 +200,7 @@ class Folder:
             ) from error
 
     def _upload_logs(self) -> None:
-        """Each of TensorBoard's files goes up once."""
+        """Copies the logs to the bucket. Each of TensorBoard's files goes up once."""
         for path in sorted(path for path in self.logs.rglob("*") if path.is_file()):
             write_bytes(self.path / path.relative_to(self.logs).as_posix(), path.read_bytes())
             if path.name != "metrics.jsonl":
@@ -223,7 +223,7 @@ def _holds(path: Any, params: Params) -> bool:
 
 
 def _step_of(line: str) -> float:
-    """Of a line of metrics.jsonl. One that was cut off is past every step."""
+    """Returns the step of a line of metrics.jsonl. One that was cut off is past every step."""
     with contextlib.suppress(ValueError, LookupError, TypeError):
         return float(json.loads(line)["step"]) if line.endswith("\n") else math.inf
     return math.inf

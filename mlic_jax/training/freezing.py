@@ -45,7 +45,7 @@ def check_weights(config: TrainConfig) -> None:
 
 
 def hold(config: TrainConfig, moved: Params, still: Params) -> Params:
-    """`moved`, except that frozen weights come from `still`."""
+    """Returns `moved`, except that frozen weights come from `still`."""
 
     def choose(path: tuple[Any, ...], new: Any, old: Any) -> Any:
         return old if is_frozen(config, "/".join(key.key for key in path)) else new

@@ -20,7 +20,7 @@ from mlic_jax.weights.configs import Config
 
 
 def starting_params(config: TrainConfig) -> Params:
-    """What `init` has that fits this model, and random weights for the rest."""
+    """Returns what `init` has that fits this model, and random weights for the rest."""
     wanted = tensors.flatten(config.architecture.param_shapes())
     taken, widened = {}, {}
     if config.init:
@@ -45,7 +45,10 @@ def starting_params(config: TrainConfig) -> Params:
 
 
 def source_of(config: TrainConfig) -> tensors.Model:
-    """What `init` names. "embedded" is the one with the most tensors to give; of two that have as many, the older."""
+    """Returns what `init` names.
+
+    "embedded" is the one with the most tensors to give; of two that have as many, the older.
+    """
     if config.init != "embedded":
         return store.read_model(config.init)
     embedded = map(store.read_embedded, store.EMBEDDED_MODELS)
@@ -53,7 +56,7 @@ def source_of(config: TrainConfig) -> tensors.Model:
 
 
 def _check_numbering(init: str, old: Collection[str], new: Collection[str]) -> None:
-    """Flax numbers unnamed layers in order. After one is added or removed, later ones would get others' weights."""
+    """Refuses a model whose numbered layers differ from `init`'s, or later ones would get others' weights."""
     before = _numbered(old)
     for stem, numbers in sorted(_numbered(new).items()):
         had = before.get(stem, numbers)
@@ -68,7 +71,10 @@ def _check_numbering(init: str, old: Collection[str], new: Collection[str]) -> N
 
 
 def _numbered(names: Collection[str]) -> dict[str, set[int]]:
-    """Such as {"encoder/Conv": {0, 1}}. MEM++'s slices are numbered by their place in y, so they do not count."""
+    """Returns the layers' numbers, such as {"encoder/Conv": {0, 1}}.
+
+    MEM++'s slices go by their place, and do not count.
+    """
     numbers = defaultdict(set)
     for name in names:
         for match in re.finditer(r"[_/](\d+)/", name):
@@ -79,7 +85,7 @@ def _numbered(names: Collection[str]) -> dict[str, set[int]]:
 
 
 def _summary(some: set[str], every: Collection[str]) -> str:
-    """The parts that hold these tensors."""
+    """Returns the parts that hold these tensors."""
     mine, whole = (Counter(name.split("/")[0] for name in names) for names in (some, every))
     return ", ".join(part if mine[part] == whole[part] else f"{mine[part]} tensors of {part}" for part in sorted(mine))
 
@@ -89,7 +95,7 @@ def _both_are_mlic(source: tensors.Model, model: Config) -> bool:
 
 
 def _fitting(source: tensors.Model, model: Config) -> dict[str, Any]:
-    """Whole parts between two of MLIC++'s variants. Otherwise each tensor that has the same name and shape."""
+    """Returns the tensors to take: whole parts between two variants of MLIC++, and else each of one name and shape."""
     if _both_are_mlic(source, model):
         return tensors.flatten(_fitting_parts(source, model))
     shapes = tensors.shapes_of(architecture_of(model).param_shapes())

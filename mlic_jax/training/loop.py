@@ -59,7 +59,7 @@ def check_config(config: TrainConfig, devices: int) -> Any:
 
 
 def starting_state(config: TrainConfig, folder: Folder) -> State:
-    """Stacked, and on the host."""
+    """Returns the state to start or resume from, stacked and on the host."""
     stacks = Stacks(config)
     if folder.saved_step is None:
         with jax.default_device(host()):  # a GPU would compile a kernel for each shape of weight
@@ -125,7 +125,10 @@ def _memory_errors_in_one_line(folder: Folder, programs: fitting.Programs) -> It
 def _compile_and_run(
     config: TrainConfig, data: Data, folder: Folder, state: State, compiled: fitting.Compiled | None
 ) -> bool:
-    """Signals are not yet caught while it compiles, since there is nothing to save."""
+    """Compiles the run's programs, and takes its steps.
+
+    Signals are not yet caught while it compiles, since there is nothing to save.
+    """
     start = int(state.step)
     machine = hardware.present()
     prefetch = Prefetch(training_batches(config, data.training, start, int(state.examples)), AHEAD + 3)

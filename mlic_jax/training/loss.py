@@ -35,7 +35,7 @@ class Outcome(NamedTuple):
 def rate_distortion(
     config: TrainConfig, params: Params, x: Array, keys: Array | None = None
 ) -> tuple[Array, tuple[Scores, Array]]:
-    """The loss on images x, then its parts and x̂.
+    """Returns the loss on images x, then its parts and x̂.
 
     With a random key for each image this is the training loss, and a variable-rate model draws a
     quality for each. Without keys it is the evaluation loss at the default quality.
@@ -60,7 +60,10 @@ def outcome(
     given: Any = None,
     lmbda: Any = None,
 ) -> Outcome:
-    """For a fixed-rate model, `lmbda` takes the place of the config's λ, and may be traced."""
+    """Returns the loss on a batch, with its scores, x̂ and the changed collections.
+
+    For a fixed-rate model, `lmbda` takes the place of the config's λ, and may be traced.
+    """
     quality = draw_qualities(config, keys)
     x_hat, bits, variables = forward(config, params, x, quality, keys, given, lmbda)
     positions = math.prod(x.shape[1:-1] or x.shape[1:])  # the last axis holds the channels, unless it is the only one
@@ -90,7 +93,7 @@ def outcome(
 
 
 def draw_qualities(config: TrainConfig, keys: Array | None) -> Array | None:
-    """[b], when a variable-rate model trains."""
+    """Draws a quality for each image when a variable-rate model trains, and otherwise returns None."""
     if keys is None or not config.model.variable_rate:
         return None
     draw = jax.vmap(lambda key: jax.random.uniform(jax.random.fold_in(key, 2), dtype=jnp.float32))(keys)
@@ -100,12 +103,12 @@ def draw_qualities(config: TrainConfig, keys: Array | None) -> Array | None:
 
 
 def distortion_terms(config: TrainConfig, x: Array, x_hat: Array, vgg: Any) -> dict[str, Array]:
-    """Each [b], without its weight."""
+    """Returns each term of the distortion as [b], without its weight."""
     return {name: distortions.measure(name, function, x, x_hat, vgg) for name, _, function in config.terms()}
 
 
 def _sown(collection: Params, join: Any) -> Scores:
-    """By path, such as "quantizer/commitment". The means of what was sown under one name are joined."""
+    """Returns what was sown, by a path such as "quantizer/commitment". The means under one name are joined."""
     flat = flatten_dict(collection, sep="/")
     return {name: join([jnp.mean(x, dtype=jnp.float32) for x in jax.tree.leaves(each)]) for name, each in flat.items()}
 

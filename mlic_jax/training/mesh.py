@@ -19,18 +19,18 @@ from mlic_jax.training.step import Hyperparameters, State, initial_state, train_
 
 
 def every_device() -> list[Any]:
-    """Host by host, which is how the rows of a batch are shared out."""
+    """Returns the devices host by host, which is how the rows of a batch are shared out."""
     return sorted(jax.devices(), key=lambda device: device.process_index)
 
 
 def shardings(devices: Sequence[Any]) -> tuple[NamedSharding, NamedSharding]:
-    """For the state, which every device holds whole, and for a batch, which they split."""
+    """Returns the sharding of the state, which every device holds whole, and that of a batch, which they split."""
     mesh = Mesh(np.array(devices), ("batch",))
     return NamedSharding(mesh, PartitionSpec()), NamedSharding(mesh, PartitionSpec("batch"))
 
 
 def place(tree: Any, sharding: NamedSharding) -> Any:
-    """Arrays that every host holds whole."""
+    """Puts arrays that every host holds whole on the devices."""
     return jax.tree.map(lambda x: jax.make_array_from_callback(x.shape, sharding, x.__getitem__), tree)
 
 
@@ -44,7 +44,7 @@ def with_signals(batch: Mapping[str, Any], stop: bool = False, data_wait: float 
 
 
 def sharded_step(config: TrainConfig, devices: Sequence[Any]) -> Any:
-    """It takes a stacked state, as `state_shapes` describes it, a batch `with_signals`, and the hyperparameters."""
+    """Returns the jitted step. It takes a stacked state, a batch `with_signals`, and the hyperparameters."""
     whole, split = shardings(devices)
     stacks = Stacks(config)
 
@@ -60,7 +60,7 @@ def sharded_step(config: TrainConfig, devices: Sequence[Any]) -> Any:
 
 
 def sharded_validation(config: TrainConfig, devices: Sequence[Any]) -> Any:
-    """It scores stacked weights as the codec runs them: in full float32, and with `train` false.
+    """Returns a jitted function that scores stacked weights as the codec runs them: in float32, with `train` false.
 
     For pictures, it also returns the first four above their reconstructions.
     """
@@ -88,7 +88,10 @@ def sharded_validation(config: TrainConfig, devices: Sequence[Any]) -> Any:
 
 
 def _options(config: TrainConfig, devices: Sequence[Any]) -> dict[str, Any] | None:
-    """On a GPU, products go to cuBLAS. XLA would otherwise build and time Triton kernels for each of some 800."""
+    """Returns the compiler's options.
+
+    On a GPU, products go to cuBLAS. XLA would otherwise build and time Triton kernels for each of some 800.
+    """
     options = {"xla_gpu_enable_triton_gemm": False} if devices[0].platform == "gpu" else {}
     return options | (DETERMINISTIC if config.deterministic else {}) or None
 

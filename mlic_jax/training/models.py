@@ -161,7 +161,7 @@ def _dropout_key(keys: Array | None) -> Array | None:
 
 
 def _symbol_bits(out: mlic.Output, keys: Array, distribution: str) -> Array:
-    """The true cost of the rounded symbols, which trains σ, with the noisy cost's gradient for y and μ.
+    """Returns the true cost of the rounded symbols, which trains σ, with the noisy cost's gradient for y and μ.
 
     Noise overstates σ where nearly every symbol is zero, as in the embedded model.
     """

@@ -26,7 +26,7 @@ _FACTORIES: dict[str, Callable[..., optax.GradientTransformation]] = {
 
 
 def rate_factor(config: TrainConfig, step: Any) -> Array:
-    """The warm-up, times the schedule: half a cosine after the warm-up, or factors joined by straight lines."""
+    """Returns the warm-up, times the schedule: half a cosine after the warm-up, or factors joined by straight lines."""
     if isinstance(config.schedule, str):
         done = jnp.clip((step - config.warmup) / max(config.steps - config.warmup, 1), 0, 1)
         factor = jnp.square(jnp.cos(jnp.pi / 2 * done))
@@ -43,7 +43,10 @@ def learning_rate(config: TrainConfig, step: Any) -> Array:
 def optimizer(
     config: TrainConfig, stacked: bool = False, peak: Any = None, factor: Any = 1
 ) -> optax.GradientTransformation:
-    """Its rate is `factor` times `peak`, or else the config's. If `stacked`, the weights are as `Stacks` holds them."""
+    """Returns the config's optimiser.
+
+    Its rate is `factor` times `peak`, or else the config's. If `stacked`, the weights are as `Stacks` holds them.
+    """
     if not isinstance(config.optimizer, str):
         return _storable(config.optimizer)
     rate = factor * (config.learning_rate if peak is None else peak)
@@ -82,7 +85,7 @@ def _group(config: TrainConfig, stacked: bool, path: tuple[Any, ...], weight: Ar
 
 
 def _muon(config: TrainConfig, stacked: bool, rate: Any, options: dict[str, Any]) -> optax.GradientTransformation:
-    """It takes the kernels, and leaves the rest to Adam."""
+    """Returns Muon for the kernels, with Adam for the rest."""
 
     def as_matrix(kernel: Array) -> optax.contrib.MuonDimensionNumbers:
         return optax.contrib.MuonDimensionNumbers(tuple(range(stacked, kernel.ndim - 1)), kernel.ndim - 1)
@@ -101,7 +104,7 @@ def _muon(config: TrainConfig, stacked: bool, rate: Any, options: dict[str, Any]
 
 
 def _storable(inner: optax.GradientTransformation) -> optax.GradientTransformation:
-    """With any random keys in its state as plain integers, which NumPy can hold."""
+    """Wraps an optimiser so that any random keys in its state are plain integers, which NumPy can hold."""
 
     def is_key(x: Any) -> bool:
         return jnp.issubdtype(jnp.result_type(x), jax.dtypes.prng_key)
@@ -149,5 +152,5 @@ def check(config: TrainConfig) -> None:
 
 
 def first_step(config: TrainConfig, rate: Any, weights: Params) -> tuple[Any, optax.OptState]:
-    """To be traced."""
+    """Takes one step from a fresh state. It is only ever traced."""
     return optimizer(config, peak=rate).update(weights, optimizer(config).init(weights), weights)

@@ -46,7 +46,7 @@ def announce(line: str) -> None:
 
 @contextlib.contextmanager
 def stop_signal() -> Iterator[threading.Event]:
-    """Set by SIGTERM, Ctrl-C or a hang-up. A second Ctrl-C does not wait for the checkpoint."""
+    """Yields an event that SIGTERM, Ctrl-C or a hang-up sets. A second Ctrl-C does not wait for the checkpoint."""
     stopping = threading.Event()
 
     def handle(number: int, _: Any) -> None:
@@ -67,7 +67,10 @@ def stop_signal() -> Iterator[threading.Event]:
 
 
 def cache_place(config: TrainConfig) -> str | None:
-    """Where compiled steps are kept, if anywhere. They are machine code, so a run reads none from its folder."""
+    """Returns where compiled steps are kept, if anywhere.
+
+    They are machine code, so a run reads none from its folder.
+    """
     if config.compile_cache == "none":
         return None
     if jax.default_backend() == "cpu" and jax.device_count() > 1:

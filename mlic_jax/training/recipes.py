@@ -28,7 +28,7 @@ _SUMS = ("distortion", "optimizer_options")  # tables that are one value: a late
 
 
 def _ineffective_keys(config: TrainConfig) -> Iterator[tuple[str, str, str]]:
-    """Each key whose value can have no effect, with the key that makes it so, and the reason."""
+    """Yields each key whose value can have no effect, with the key that makes it so, and the reason."""
     model: Any = config.model
     if config.qualities != TrainConfig.qualities and not model.variable_rate:
         yield "qualities", "model.lambdas", "the model has one λ"
@@ -50,7 +50,7 @@ def read_config(
     settings: Mapping[str, Any] | None = None,
     example: Example | None = None,
 ) -> TrainConfig:
-    """From a TOML file, or a recipe's name. `example` is that of the dataset, if the run trains on one.
+    """Reads a TOML file, or a recipe by name. `example` is that of the dataset, if the run trains on one.
 
     `overrides` are `key=value`, where a value is TOML or bare text. `settings` hold values as they are. A key of
     either may be dotted. A key that can have no effect is refused, unless a later setting has switched it off.
@@ -86,7 +86,10 @@ def read_config(
 
 
 def _for_a_dataset(table: dict[str, Any], changed: Sequence[str], example: Example) -> TrainConfig:
-    """Examples are taken whole. So a recipe's keys for crops are dropped, and the caller's are refused."""
+    """Returns the config for a dataset.
+
+    Examples are taken whole. So a recipe's keys for crops are dropped, and the caller's are refused.
+    """
     uncropped = {"late_crop": 0, "late_crop_step": 0, "flips": False, "jpeg_short_side": []}
     for key in changed:
         says_their_size = key == "crop" and example.shape[:2] == (table[key], table[key])
@@ -147,7 +150,7 @@ def _find(name: str, folder: Path) -> Path:
 
 
 def _read_tables(path: Path, children: tuple[Path, ...]) -> list[dict[str, Any]]:
-    """Those that it extends, and then its own."""
+    """Returns the tables that a file extends, and then its own."""
     if path.resolve() in children:
         raise MlicError(f"{path} extends itself")
     data = path.read_bytes()

@@ -61,7 +61,7 @@ class Reports:
         )
 
     def add(self, number: int, scores: Scores, to_save: State | None) -> None:
-        """Of a step that has been dispatched. The next step will reuse the state's memory, so it is copied."""
+        """Queues a step that has been dispatched. The next step will reuse the state's memory, so it is copied."""
         snapshot = (
             jax.tree.map(_copy, to_save._replace(vgg=None)) if to_save is not None and self._folder.leads else None
         )
@@ -171,6 +171,6 @@ def _copy(x: Array) -> Array:
 
 
 def _means(scores: Sequence[Any]) -> dict[str, float]:
-    """Over the finite values, so that one skipped step does not blank a log line."""
+    """Averages the finite values, so that one skipped step does not blank a log line."""
     finite = {key: [float(s[key]) for s in scores if np.isfinite(s[key])] for key in scores[0]}
     return {key: sum(values) / len(values) if values else np.nan for key, values in finite.items()}

@@ -32,7 +32,7 @@ _AFRESH = "Use a new --workdir; --set init=THAT_FOLDER starts it from these weig
 
 
 def check_settings(folder: Any, config: TrainConfig, step: int) -> None:
-    """Of a folder whose last checkpoint is at `step`."""
+    """Refuses settings that would not have taken the folder's first `step` steps as they were taken."""
     path = folder / "config.json"
     try:
         stored = json.loads(path.read_text())
@@ -67,7 +67,7 @@ def check_settings(folder: Any, config: TrainConfig, step: int) -> None:
 
 
 def _read(path: Any) -> Record:
-    """Empty for a folder that has no such record."""
+    """Reads a record, which is empty if the folder has none."""
     try:
         return dict(json.loads(path.read_text())) if path.exists() else {}
     except (ValueError, TypeError) as error:
@@ -77,7 +77,7 @@ def _read(path: Any) -> Record:
 
 
 def check_examples(folder: Any, now: Record) -> None:
-    """The code is traced at the examples' shapes, so it could not be compared at others."""
+    """Refuses examples of other shapes, at which the traced code could not be compared."""
     then = _read(folder / "data.json")
     before, after = (record.get("examples", "crops of pictures") for record in (then, now))
     if then and before != after:
@@ -85,7 +85,7 @@ def check_examples(folder: Any, now: Record) -> None:
 
 
 def check_data(folder: Any, now: Record, finished: bool) -> str | None:
-    """A run may go on with other pictures. Returns a line that says so."""
+    """Refuses a change of data that would spoil the run. For any other change, returns a line that says so."""
     then = _read(folder / "data.json")
     if "fingerprint" not in then:
         return None
@@ -114,8 +114,9 @@ def _counted(data: Record) -> str:
 
 
 def code_record(config: TrainConfig, vgg: Any) -> Record:
-    """A hash of each piece of code that a user may edit. Tracing them also shows up their mistakes before any work.
+    """Returns a hash of each piece of code that a user may edit.
 
+    Tracing them also shows up their mistakes before any work.
     A trace holds what the code computes, with its helpers and the values that it closes over, and no comments.
     """
     config = dataclasses.replace(config, remat=False)
@@ -148,7 +149,7 @@ def code_record(config: TrainConfig, vgg: Any) -> Record:
 
 
 def check_code(folder: Any, now: Record) -> None:
-    """Other releases of the libraries trace the same code differently, so their hashes say nothing."""
+    """Refuses edited code. Other releases of the libraries trace differently, so their hashes are not compared."""
     then = _read(path := folder / "code.json")
     if then.get("traced_by") != now["traced_by"]:
         return
@@ -160,7 +161,10 @@ def check_code(folder: Any, now: Record) -> None:
 
 
 def init_record(folder: Any, config: TrainConfig, step: int | None) -> Record:
-    """The id of the weights that the run started from. A finished run is refused if `init` now holds others."""
+    """Returns the id of the weights that the run started from.
+
+    A finished run is refused if `init` now holds others.
+    """
     then = _read(folder / "init.json")
     if not config.init or (step is not None and step < config.steps):
         return then

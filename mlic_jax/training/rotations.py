@@ -34,7 +34,7 @@ def on_angles(inner: optax.GradientTransformation) -> optax.GradientTransformati
 
 
 def orthonormal(params: Params) -> Params:
-    """One Newton-Schulz step back to a rotation, which is enough after one update."""
+    """Takes one Newton-Schulz step back to a rotation, which is enough after one update."""
 
     def correct(path: tuple[Any, ...], q: Array) -> Array:
         return 1.5 * q - 0.5 * _product(_product(q, q.mT), q) if is_rotation(path) else q

@@ -70,7 +70,7 @@ class TrainConfig:
     deterministic: bool = False
     qualities: tuple[float, ...] = tuple(map(float, TRAINED_QUALITIES))
 
-    # These two are no keys.
+    # A config file cannot set these two.
     example: Example | None = None  # of the dataset, if it trains on one in place of crops
     accumulate_is_set: bool = dataclasses.field(default=False, compare=False)  # so a batch is not split further
 
@@ -124,7 +124,7 @@ class TrainConfig:
         return schema.build(cls, rest, model=model, accumulate_is_set="accumulate" in table, **ready)
 
     def to_table(self) -> dict[str, Any]:
-        """For JSON. A function or an optimiser object leaves only a name."""
+        """Returns the settings for JSON. A function or an optimiser object leaves only a name."""
         keys = (field.name for field in dataclasses.fields(self) if field.name not in _NO_KEYS)
         return {key: getattr(self, key) for key in keys} | {
             "model": self.architecture.to_table(),
@@ -135,7 +135,7 @@ class TrainConfig:
         }
 
     def terms(self) -> list[tuple[str, float, Distortion]]:
-        """Of the distortion: each one's name, weight and function."""
+        """Returns the name, weight and function of each term of the distortion."""
         if callable(self.distortion):
             return [(self._name(), 1.0, self.distortion)]
         return [(name, weight, DISTORTIONS[name]) for name, weight in self._weights().items()]
@@ -152,7 +152,7 @@ class TrainConfig:
         return self.example.shape if self.example else (self.crop, self.crop, 3)
 
     def example_at(self, step: int) -> Example:
-        """What the model is trained on after `step` finished steps."""
+        """Returns what the model is trained on after `step` finished steps."""
         return self.example or Example((self.crop_at(step), self.crop_at(step), 3))
 
     def examples_from(self, step: int) -> dict[int, Example]:
@@ -160,19 +160,21 @@ class TrainConfig:
         return {self.crop_at(each): self.example_at(each) for each in (step, self.steps - 1)}
 
     def crop_at(self, step: int) -> int:
-        """The crop size after `step` finished steps."""
+        """Returns the crop size after `step` finished steps."""
         return self.late_crop if self.late_crop and step >= self.late_crop_step else self.crop
 
 
 def rate_is_a_factor(optimizer: Any) -> bool:
-    """Whether this names an optimiser whose learning rate is 1 by default, as those that find their own step's is."""
+    """Returns whether this names an optimiser whose learning rate is 1 by default, as those that find their own step's
+    is.
+    """
     if not isinstance(optimizer, str) or not inspect.isfunction(factory := getattr(optax.contrib, optimizer, None)):
         return optimizer == "adadelta"  # whose default, None, stands for 1
     return getattr(inspect.signature(factory).parameters.get("learning_rate"), "default", None) == 1
 
 
 def is_optimizer(value: Any) -> bool:
-    """Some of Optax's, such as `MultiSteps`, have the two functions without being a `GradientTransformation`."""
+    """Returns whether it has `init` and `update`. Some of Optax's, such as `MultiSteps`, are of another class."""
     return not isinstance(value, type) and all(callable(getattr(value, name, None)) for name in ("init", "update"))
 
 
@@ -184,7 +186,7 @@ def _optimizer(value: Any) -> Any:
 
 
 def _pairs(key: str, value: Any) -> list[tuple[str, Any]]:
-    """From a table, or from what a config holds already."""
+    """Returns sorted pairs from a table, or from what a config holds already."""
     is_table = isinstance(value, Mapping) or (isinstance(value, tuple) and all(type(x) is tuple for x in value))
     schema.require(is_table, key, "a table", value)
     return sorted(dict(value).items())
@@ -214,7 +216,7 @@ def _schedule(value: Any) -> Any:
 
 
 def _distortion(value: Any) -> Any:
-    """A term of weight 0 is dropped."""
+    """Converts the `distortion` key. A term of weight 0 is dropped."""
     if isinstance(value, str) or callable(value):
         return value
     weights = {name: schema.convert(float, each, f"distortion.{name}") for name, each in _pairs("distortion", value)}

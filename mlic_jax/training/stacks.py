@@ -26,7 +26,7 @@ _STACKABLE = ("adam", "adamw", "muon")  # the first two treat each number alone,
 
 
 def _arrays(like: Any) -> Any:
-    """What is on the host stays there."""
+    """Returns NumPy for an array on the host, so that it stays there, and else `jax.numpy`."""
     return jnp if isinstance(like, jax.Array) else np
 
 
@@ -56,15 +56,17 @@ class Stacks:
         return unflatten_dict(flat, sep="/")
 
     def names(self, path: tuple[Any, ...]) -> list[str] | str:
-        """What a checkpoint calls a leaf of the stacked state: one name for each member, if it is a stack."""
+        """Returns what a checkpoint calls a leaf of the stacked state: one name for each member, if it is a stack."""
         words = [jax.tree_util.keystr((key,), simple=True) for key in path]
-        for start in range(0 if words[0] == "discriminator" or COLLECTIONS in words else len(words)):
+        if words[0] == "discriminator" or COLLECTIONS in words:  # which are never stacked
+            return "-".join(words)
+        for start in range(len(words)):
             if members := self._members.get("/".join(words[start:])):
                 return ["-".join([*words[:start], *name.split("/")]) for name in members]
         return "-".join(words)
 
     def to_checkpoint(self, state: Any) -> dict[str, Any]:
-        """Each weight under its own name, so that a checkpoint does not depend on how they were stacked."""
+        """Returns each weight under its own name, so that a checkpoint does not depend on how they were stacked."""
         named: dict[str, Any] = {}
         for path, leaf in jax.tree.leaves_with_path(state):
             names = self.names(path)
@@ -78,6 +80,6 @@ class Stacks:
                 return np.zeros(like.shape, like.dtype)
             names = self.names(path)
             stored = named[names] if isinstance(names, str) else np.stack([named[name] for name in names])
-            return np.asarray(stored, like.dtype)  # the fourth release held a collection's whole numbers as floats
+            return np.asarray(stored, like.dtype)  # release 0.4.0 held a collection's whole numbers as floats
 
         return jax.tree_util.tree_map_with_path(leaf, like)

@@ -19,11 +19,11 @@ class IdleClock:
         self._idle_since: concurrent.futures.Future[float] | None = None
 
     def wait_for_data(self, result: Array) -> None:
-        """Call it before fetching a batch, with a result of the last step that was dispatched."""
+        """Starts to watch a result of the last step that was dispatched. Call it before fetching a batch."""
         self._idle_since = self._watcher.submit(_time_when_ready, result)
 
     def idle_seconds(self) -> float:
-        """Call it when the batch has come."""
+        """Returns how long the devices have been idle. Call it when the batch has come."""
         if self._idle_since is None or not self._idle_since.done():
             return 0
         return time.monotonic() - self._idle_since.result()

@@ -51,7 +51,10 @@ class Hyperparameters(NamedTuple):
 
 
 class _Pair(NamedTuple):
-    """Of weights, their gradients, or collections. Without an adversary, the second is None."""
+    """The model's and the discriminator's weights, gradients or collections.
+
+    Without an adversary, the second is None.
+    """
 
     model: Any
     discriminator: Any
@@ -76,9 +79,22 @@ def train_step(
     stacks: Stacks | None = None,
     hyperparameters: Hyperparameters | None = None,
 ) -> tuple[State, Scores]:
-    """`axis_name` is the batch axis under `pmap`. Under `jit` the batch's sharding does the same work.
+    """Takes one step of the optimiser, and returns the new state and the batch's scores.
 
-    With `stacks`, the state's weights are stacked by it. `hyperparameters` are by default the config's.
+        config = read_config("mlicpp_mse_5")
+        step = jax.pmap(functools.partial(train_step, config, axis_name="batch"), "batch")
+        state, scores = step(state, batch)  # the first state is initial_state(config, params), on each device
+
+    A step whose loss or gradient is not finite, or whose gradient spikes, changes only the counters.
+
+    Args:
+        config: the run's settings, from `training.recipes.read_config`.
+        state: the weights, their EMA, the optimiser's state and the counters.
+        batch: "image", uint8 [b, crop, crop, 3]; "number", int32 [b], which seeds each example's noise; and
+            "bad_files", int32 [b].
+        axis_name: the batch axis under `pmap`. Under `jit`, the batch's sharding does the same work.
+        stacks: says how the state's weights are stacked, if they are.
+        hyperparameters: λ, the seed and the learning rate. By default they are the config's.
     """
     lmbda, seed, peak_rate = hyperparameters or Hyperparameters.of(config)
     discriminator = state.discriminator
@@ -135,7 +151,9 @@ def _loss(
     batch: Batch,
     keys: Array,
 ) -> tuple[Array, tuple[Scores, _Pair]]:
-    """The sum of the model's loss and the discriminator's, neither of which has a gradient for the other's weights."""
+    """Returns the sum of the model's loss and the discriminator's, neither of which has a gradient for the other's
+    weights.
+    """
     params = freezing.hold(config, weights.model, jax.lax.stop_gradient(weights.model))
     params = {**(stacks.unstack(params) if stacks else params), **collections.model}
     x, given = inputs_of(config, batch)
@@ -154,7 +172,7 @@ def _loss(
 def _gradients(
     config: TrainConfig, loss: Callable[..., Any], weights: _Pair, collections: _Pair, batch: Batch, seed: Any
 ) -> tuple[_Pair, Scores, _Pair]:
-    """With `accumulate`, gradients and scores are averaged, and the collections pass through each part in turn."""
+    """Returns gradients, scores and collections. With `accumulate`, the first two are averaged over the parts."""
 
     def of_part(collections: _Pair, part: Batch) -> tuple[_Pair, Scores, _Pair]:
         keys = jax.vmap(lambda number: jax.random.fold_in(jax.random.key(seed), number))(part["number"])

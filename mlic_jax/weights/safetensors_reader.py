@@ -11,12 +11,12 @@ from mlic_jax.weights import dtypes
 
 
 def is_safetensors(start: bytes) -> bool:
-    """From a file's first nine bytes."""
+    """Tells the format from a file's first nine bytes."""
     return start[8:9] == b"{"
 
 
 def read(data: bytes) -> tuple[dict[str, np.ndarray], dict[str, str]]:
-    """The tensors, which are read-only, and the metadata."""
+    """Returns the tensors, which are read-only, and the metadata."""
     start = 8 + int.from_bytes(data[:8], "little")
     try:
         header = json.loads(data[8:start])

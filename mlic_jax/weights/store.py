@@ -35,11 +35,12 @@ def save(path: str | Path, config: Any, params: Params, *, lambdas: Any = None) 
 
         mlic_jax.save("mine.safetensors", config, params)
 
-    `config` and `params` are what `MLIC` takes, or an instance of a registered model and its weights. Weights that do
-    not fit, or are not finite, are refused by name. A file already at `path` is replaced, and never left half written.
-
-    `lambdas` are what the model was trained for, in place of the config's: one λ, or for a model that serves every
-    rate, those of qualities 1 and 6, such as `(0.002, 0.05)`.
+    Args:
+        path: a local or `gs://` path. A file that is there is replaced, and never left half written.
+        config: a `ModelConfig`, or an instance of a registered model.
+        params: its weights. Those that do not fit, or are not finite, are refused by name.
+        lambdas: what the model was trained for, in place of the config's: one λ, or for a model that serves every rate
+            those of qualities 1 and 6, such as `(0.002, 0.05)`.
     """
     if format_of(str(path)) != "safetensors":
         raise MlicError(f"{path}: save writes safetensors; `mlic export` turns that into PyTorch's format")
@@ -47,7 +48,7 @@ def save(path: str | Path, config: Any, params: Params, *, lambdas: Any = None) 
 
 
 def format_of(name: str) -> str:
-    """By a file's ending: "torch" or "safetensors". Any ending that names no other format is safetensors."""
+    """Returns "torch" or "safetensors", by a file's ending. Any ending that names no other format is safetensors."""
     if name.lower().endswith(_TORCH_ENDINGS):
         return "torch"
     if name.lower().endswith(_FOREIGN_ENDINGS):
@@ -120,7 +121,7 @@ def _naming(source: str | Path) -> Iterator[None]:
 
 
 def read_model(source: str | Path | None = None) -> Model:
-    """From a `.safetensors` file, a folder, a PyTorch checkpoint, the zoo, Hugging Face or an embedded model's name."""
+    """Reads a `.safetensors` file, a folder, a PyTorch checkpoint, or a model by its address or its name."""
     if source is None or _is_embedded(source):
         return read_embedded(str(source or DEFAULT))
     path = _file_of(source)
@@ -147,7 +148,7 @@ def read_weights(source: str | Path) -> tuple[Any, dict[str, Any]]:
 
 
 def _training_folder(source: str | Path | None) -> Any:
-    """The folder in which training may replace the weights that `source` names, if there is one."""
+    """Returns the folder in which training may replace the weights that `source` names, if there is one."""
     if source is None or str(source).startswith(("compressai:", hub.PREFIX)):
         return None
     path = as_path(source) if is_remote(source) else as_path(source).resolve()
@@ -157,7 +158,10 @@ def _training_folder(source: str | Path | None) -> Any:
 
 
 def keep(source: str | Path | None, model: Model) -> None:
-    """Before `model` writes a file: if it came from a training folder, keeps a copy there for `find`."""
+    """Keeps a copy of the weights for `find`, if they came from a training folder.
+
+    Call it before they write a file.
+    """
     if (folder := _training_folder(source)) is None:
         return
     name = model_id(model).hex()
@@ -178,7 +182,7 @@ def keep(source: str | Path | None, model: Model) -> None:
 
 
 def find(source: str | Path | None, wanted: str | bytes) -> Model | None:
-    """The weights with this model id, among those that `source` has stood for.
+    """Returns the weights with this model id, among those that `source` has stood for.
 
     In a training folder they are kept, current or a milestone. From Hugging Face they are in its cache.
     """

@@ -29,7 +29,7 @@ class Model(NamedTuple):
 
 
 def nested(tensors: Mapping[str, np.ndarray]) -> Params:
-    """The inverse of `flatten`. It takes the arrays over, and makes them read-only."""
+    """Undoes `flatten`. It takes the arrays over, and makes them read-only."""
     params: dict[str, Any] = {}
     for name, tensor in tensors.items():
         tensor.flags.writeable = False
@@ -58,7 +58,7 @@ def same(a: Params, b: Params) -> bool:
 
 
 def model_id(model: Model, with_unused: bool = False) -> bytes:
-    """Six bytes that change with anything that decoding depends on.
+    """Returns six bytes that change with anything that decoding depends on.
 
     With `with_unused`, also with the settings that its networks never read. Files may name a model in either way.
     """
@@ -90,7 +90,7 @@ def check_tensors(tensors: Mapping[str, np.ndarray], shapes: Mapping[str, tuple[
 
 
 def checked_model(config: Any, params: Params) -> Model:
-    """From weights as a user holds them. Later changes to those do not reach the result."""
+    """Checks and copies weights as a user holds them. Later changes to those do not reach the result."""
     config, params = as_config(config), _unwrapped(params)
     checked_tensors = _of_mlic if isinstance(config, ModelConfig) else _of_registered
     return Model(config, nested(checked_tensors(config, params)))
@@ -125,7 +125,7 @@ def _of_registered(config: Any, params: Params) -> dict[str, np.ndarray]:
 
 
 def checked_entropy_model(config: Any, params: Params) -> Model:
-    """Likewise, but of `EntropyModel`'s parts alone."""
+    """Checks and copies the weights of an `EntropyModel`, or those parts of a whole model's."""
     if is_model_config(config):
         config = as_config(config)
     if not isinstance(config, ModelConfig):

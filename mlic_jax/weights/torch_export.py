@@ -45,7 +45,7 @@ def _check(config: ModelConfig) -> None:
 
 
 def _quantiles(prior: Params) -> np.ndarray:
-    """[channels, 1, 3]: the lower tail, the stored median and the upper tail."""
+    """Returns [channels, 1, 3]: the lower tail, the stored median and the upper tail."""
     wide = {name: value.astype(np.float64) for name, value in prior.items()}
     tails = np.zeros((2, len(prior["medians"])))
     for step in range(40):
@@ -66,7 +66,10 @@ def _to_torch(tensor: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
 
 
 def _coding_tables(prior: Params) -> dict[str, np.ndarray]:
-    """In CompressAI's layout. Their test script never calls `update()`, which would make these."""
+    """Returns the coding tables in CompressAI's layout.
+
+    The authors' test script never calls `update()` to make them.
+    """
     reaches = np.ceil(6 * _SCALES).astype(int)
     edges = (portable.normal_cdf(np.arange(-r - 0.5, r + 1) / s) for r, s in zip(reaches, _SCALES, strict=True))
     normal = [tables.table_row(-reach, each) for reach, each in zip(reaches, edges, strict=True)]
@@ -80,7 +83,7 @@ def _coding_tables(prior: Params) -> dict[str, np.ndarray]:
 
 
 def _buffers(config: ModelConfig, names: list[str]) -> dict[str, np.ndarray]:
-    """As their constructor makes them."""
+    """Returns the constant buffers, as the authors' constructor makes them."""
     constants = {
         "entropy_bottleneck.target": [-_TAIL, 0, _TAIL],
         "entropy_bottleneck.likelihood_lower_bound.bound": [1e-9],

@@ -31,7 +31,10 @@ class _Slot(NamedTuple):
 
 
 def convert(state: Mapping[str, Any]) -> Model:
-    """The tensors need only a `shape`, and a way for NumPy to read them. Each is read once."""
+    """Returns the model that a state dictionary holds.
+
+    The tensors need only a `shape`, and a way for NumPy to read them. Each is read once.
+    """
     family, spelt = _recognised(state)
     shapes = {name: tuple(state[given].shape) for name, given in spelt.items()}
     layouts = [(config, layout(family, config)) for config in _configs(family, shapes)]
@@ -52,7 +55,7 @@ def convert(state: Mapping[str, Any]) -> Model:
 
 
 def _recognised(names: Iterable[str]) -> tuple[Family, dict[str, str]]:
-    """The family; and for each learned tensor, its name in the family's table and its name as given."""
+    """Returns the family; and for each learned tensor, its name in the family's table and its name as given."""
     bare = {given: re.sub(WRAPPERS, "", given) for given in names}
     starts = collections.Counter(match[1] for name in bare.values() if (match := re.match(r"(|.*?\.)g_a\.", name)))
     prefixes = [start for start, count in starts.items() if count > 1] or [""]  # such as Lightning's "model."
@@ -84,7 +87,7 @@ def _configs(family: Family, shapes: dict[str, Shape]) -> list[configs.Config]:
 
 
 def layout(family: Family, config: configs.Config) -> dict[str, _Slot]:
-    """By PyTorch's names."""
+    """Returns each of our parameters, by its name in PyTorch."""
     slots = {}
     for ours, shape in architecture_of(config).tensor_shapes().items():
         name = family.torch_name(ours)

@@ -36,7 +36,9 @@ _MAX_MODULES = 100_000
 
 
 def read_torch(path: str | os.PathLike[str], key: str | None = None) -> dict[str, np.ndarray]:
-    """The state dictionary in a PyTorch checkpoint, as {name: NumPy array}. It needs no PyTorch, and runs no code.
+    """Returns the state dictionary in a PyTorch checkpoint, as {name: NumPy array}.
+
+    It needs no PyTorch, and runs no code.
 
         tensors = mlic_jax.read_torch("theirs.pth.tar")
         tensors["g_a.0.weight"].shape  # (128, 3, 5, 5)
@@ -209,7 +211,7 @@ def _open_archive(file: IO[bytes]) -> Any:
 
 
 def _open_legacy(file: IO[bytes]) -> Any:
-    """Five pickles: a mark, the protocol, the system, the object and its storages' keys. Then the storages."""
+    """Reads five pickles (a mark, the protocol, the system, the object and its storages' keys), then the storages."""
     stored: dict[str, bytes] = {}
     pickles = [_Unpickler(file, stored.__getitem__) for _ in range(5)]
     root = pickles[3].load()
@@ -225,7 +227,7 @@ def _item_size(dtype: str) -> int:
 
 
 def _state_dicts(value: Any, place: str, seen: set[int]) -> dict[str, dict[str, Any]]:
-    """Those within a value, by their keys. A few scalars, a generator's state or an optimiser's are none."""
+    """Finds the state dictionaries within a value, by their keys. Scalars and an optimiser's state do not count."""
     if id(value) in seen:
         return {}
     seen.add(id(value))
@@ -258,7 +260,7 @@ def _tensors_in(name: str, value: Any, depth: int = 2) -> Iterator[tuple[str, _T
 
 
 def _of_module(root: _Inert) -> dict[str, Any]:
-    """What its `state_dict()` would give."""
+    """Returns what its `state_dict()` would give."""
     tensors = {}
     modules = [("", root.state)]
     for prefix, state in modules:

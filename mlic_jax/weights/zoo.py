@@ -69,7 +69,7 @@ class Entry(NamedTuple):
 
 
 def find(source: object) -> Entry | None:
-    """None unless `source` is text that starts with "compressai:"."""
+    """Returns none unless `source` is text that starts with "compressai:"."""
     if not isinstance(source, str) or not source.startswith("compressai:"):
         return None
     _, name, *rest = source.split(":")
@@ -89,7 +89,7 @@ def find(source: object) -> Entry | None:
 
 
 def fetch(entry: Entry) -> Path:
-    """The checked file, in the cache."""
+    """Returns the checked file, in the cache."""
     path = cache_folder() / "compressai" / entry.file
     if not path.exists():
         _download(f"{ADDRESS}/{entry.file}", path)

@@ -27,7 +27,10 @@ _MOST_ERROR = 10**0.105 - 1  # that the noise may add, as a share of the file's 
 
 
 def fit(original: np.ndarray, decoded: np.ndarray, file_size: int) -> Map:
-    """Both are RGB, as uint8 or as floats from 0 to 1. A larger file gets smaller cells."""
+    """Returns the map of the texture that was lost.
+
+    Both are RGB, as uint8 or as floats from 0 to 1. A larger file gets smaller cells.
+    """
     height, width, _ = original.shape
     wanted = _SIDE * (height * width / (8 * max(file_size, 1))) ** 0.25
     side = min(SIDES, key=lambda side: abs(side - wanted))
@@ -68,7 +71,7 @@ def _levels(amplitudes: np.ndarray) -> np.ndarray:
 
 
 def _squared_error(original: np.ndarray, decoded: np.ndarray) -> float:
-    """Of one colour, on average."""
+    """Returns the sum of squared errors, averaged over the three colours."""
     rows = zip(original, decoded, strict=True)
     return (
         sum(float(np.square(out_of_255(one).astype(np.float32) - out_of_255(other)).sum()) for one, other in rows) / 3
@@ -106,14 +109,14 @@ def _per_pixel(blocks: np.ndarray) -> np.ndarray:
 
 
 def _under_patches(x: np.ndarray, side: int, unit: int) -> np.ndarray:
-    """[…, rows, columns, 2·side, 2·side] of a strip, where each number stands for `unit` pixels along a side."""
+    """Cuts a strip into patches […, rows, columns, 2·side, 2·side]. Each number stands for `unit` pixels of a side."""
     halo, stride = _HALO // unit, side // unit
     windows = sliding_window_view(x[..., halo:-halo, halo:-halo], (2 * stride, 2 * stride), axis=(-2, -1))
     return windows[..., ::stride, ::stride, :, :]
 
 
 def _measure(original: np.ndarray, residuals: np.ndarray, side: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """For each cell: the energy to restore in each octave, the most that its amplitude may be, and its grain.
+    """Returns for each cell the energy to restore in each octave, the most that its amplitude may be, and its grain.
 
     `original` is the brightness, and `residuals` are what each colour has lost.
     """
@@ -124,7 +127,7 @@ def _measure(original: np.ndarray, residuals: np.ndarray, side: int) -> tuple[np
         return np.einsum("...ij,ij->...", _under_patches(blocks, side, _BLOCK), window**2 / np.sum(window**2))
 
     def typical(octaves: np.ndarray) -> np.ndarray:
-        """The harmonic mean, in which an edge counts for little."""
+        """Returns the harmonic mean, in which an edge counts for little."""
         return 1 / mean(1 / (_block_means(octaves**2) + 0.02))
 
     whole, lost = _octaves(original), _octaves(residual)
@@ -148,7 +151,7 @@ def _measure(original: np.ndarray, residuals: np.ndarray, side: int) -> tuple[np
 
 
 def _regularity(detail: np.ndarray, side: int) -> np.ndarray:
-    """For each cell: the most that it is more like itself at some shift than on the way to that shift.
+    """Returns for each cell the most that it is more like itself at some shift than on the way to that shift.
 
     That is near 1 for a hatch or a grid. It is near 0 for grain, which no shift matches, and for streaks and edges,
     which match as well on the way.
@@ -168,7 +171,7 @@ def _regularity(detail: np.ndarray, side: int) -> np.ndarray:
 
 
 def _roughness(x: np.ndarray) -> np.ndarray:
-    """Each block's deviation from its mean. It is 0 in flat colour, however near an edge."""
+    """Returns each block's deviation from its mean. It is 0 in flat colour, however near an edge."""
     deviations = x - _per_pixel(_block_means(x))
     return np.sqrt(_block_means(deviations**2))
 
@@ -181,7 +184,7 @@ def _drawn(x: np.ndarray, roughness: np.ndarray) -> np.ndarray:
 
 
 def _gradients(x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Scharr's, which favour no direction."""
+    """Returns Scharr's gradients, which favour no direction."""
     x = np.pad(x, 1, "edge")
     across, down = x[:, 2:] - x[:, :-2], x[2:] - x[:-2]
     across = 3 * (across[:-2] + across[2:]) + 10 * across[1:-1]
@@ -192,7 +195,7 @@ def _gradients(x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 def _match(
     patches: noise.Patches, residual: np.ndarray, grains: np.ndarray, side: int
 ) -> tuple[np.ndarray, np.ndarray]:
-    """For each cell: the patch of its grain that is most like what was lost, and their inner product.
+    """Returns for each cell the patch of its grain that is most like what was lost, and their inner product.
 
     The products are of whole numbers, so they are exact, and no choice depends on BLAS or its threads.
     """

@@ -23,7 +23,7 @@ class Map(NamedTuple):
 
 
 def pack(texture: Map) -> bytes:
-    """Nothing, if no cell has texture."""
+    """Returns the map's bytes, which are empty if no cell has texture."""
     if not (used := texture.levels > 0).any():
         return b""
     rises = np.diff(texture.levels.ravel(), prepend=0) % LEVELS

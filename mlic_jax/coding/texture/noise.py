@@ -22,7 +22,7 @@ _ONE = FIELD_ONE * WINDOW_ONE**2 * GAIN_ONE
 
 
 def _hash(counters: np.ndarray) -> np.ndarray:
-    """MurmurHash3's finaliser, on multiples of 2³² over the golden ratio."""
+    """Applies MurmurHash3's finaliser to multiples of 2³² over the golden ratio."""
     h = counters.astype(np.uint32) * np.uint32(0x9E3779B9)
     h = (h ^ h >> 16) * np.uint32(0x85EBCA6B)
     h = (h ^ h >> 13) * np.uint32(0xC2B2AE35)
@@ -31,7 +31,7 @@ def _hash(counters: np.ndarray) -> np.ndarray:
 
 @functools.cache
 def _spectra() -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """In the layout of `rfft2`: the white noise, each octave's power, and each grain's amplitude."""
+    """Returns the white noise, each octave's power and each grain's amplitude, in the layout of `rfft2`."""
     white = (_hash(np.arange(_PERIOD**2)) >> 24).astype(np.float64).reshape(_PERIOD, _PERIOD)
     half = _PERIOD // 2
     v, u = np.meshgrid(np.r_[:half, -half:0], np.arange(half + 1), indexing="ij")
@@ -57,18 +57,18 @@ class Patches:
         self._window = np.outer(window(side), window(side))
 
     def __call__(self, grains: np.ndarray | int, numbers: np.ndarray) -> np.ndarray:
-        """[n, 2·side, 2·side], under the window."""
+        """Returns those patches under the window, as [n, 2·side, 2·side]."""
         return self._cut[grains, self._tops[numbers], self._lefts[numbers]] * self._window
 
 
 def window(side: int) -> np.ndarray:
-    """The root of a smoothstep, up and then down."""
+    """Returns the window along one side: the root of a smoothstep, up and then down."""
     rising = [math.isqrt(WINDOW_ONE**2 * n * n * (3 * side - n) // (4 * side**3)) for n in range(1, 2 * side, 2)]
     return np.array(rising + rising[::-1], np.int32)
 
 
 def add(rgb: np.ndarray, texture: Map) -> None:
-    """In place and a row of cells at a time, to uint8 pixels or to floats from 0 to 1."""
+    """Adds the noise in place, a row of cells at a time, to uint8 pixels or to floats from 0 to 1."""
     side, half = texture.side, texture.side // 2
     rows, columns = texture.levels.shape
     patches = Patches(side, texture.powers)

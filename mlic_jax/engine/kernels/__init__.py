@@ -32,7 +32,7 @@ _this_thread = threading.local()
 
 
 def empty(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
-    """Like NumPy's, but starting on a cache line, so that no vector straddles two."""
+    """Returns an empty array that starts on a cache line, so that no vector straddles two."""
     memory = np.empty(np.dtype(dtype).itemsize * math.prod(shape) + 64, np.uint8)
     return np.ndarray(shape, dtype, memory, -memory.ctypes.data % 64)
 
@@ -95,7 +95,7 @@ class Call(NamedTuple):
 
     @classmethod
     def checked(cls, name: str, table: np.ndarray) -> "Call":
-        """`table` has a row from `describe` for each argument."""
+        """Has the kernel check its arguments. `table` has a row from `describe` for each argument."""
         loaded, needs = library().loaded, (ctypes.c_int64 * 4)()
         loaded.check(getattr(loaded, name), table.ctypes.data, len(table), needs)
         if needs[0]:
@@ -118,7 +118,7 @@ class Call(NamedTuple):
 
 
 def _folder() -> Path:
-    """Where this source's libraries are: here, in an installed copy of the package, or else built now."""
+    """Returns the folder of this source's libraries: here, in an installed copy of the package, or else built now."""
     target = build.this_machine()
     name = build.file_name(target, list(build.sets_of(target))[-1])
     installed = (Path(place, "mlic_jax/engine/kernels/built") for place in sys.path)
@@ -134,7 +134,7 @@ def _folder() -> Path:
 
 @functools.cache
 def paths() -> list[Path]:
-    """Of the builds that this machine can run, from the plainest to the fastest."""
+    """Returns the libraries that this machine can run, from the plainest to the fastest."""
     folder, target = _folder(), build.this_machine()
     every = [folder / build.file_name(target, name) for name in build.sets_of(target)]
     return every[: ctypes.CDLL(str(every[0])).runnable()]

@@ -190,7 +190,7 @@ static Parts input_parts(Call *call, size type) {
   return parts;
 }
 
-// As `read_block`. If there are several parts, the block has all their columns.
+// Reads as `read_block` does. If there are several parts, the block has all their columns.
 static void read_parts(Parts parts, Block block, int32_t *packed) {
   for (const Tensor *t = parts.first; t < parts.end; t += 1 + t->links) {
     size width = min(columns_of(t), block.width);
@@ -210,7 +210,7 @@ INLINE Block group_of(const Tensor *t, size index, size positions) {
   return (Block){index * positions, min(positions, positions_of(t) - index * positions), 0, columns_of(t)};
 }
 
-// As `read_block`, with a position in each lane: a vector for each column. Lanes past the block's end get zeros.
+// Reads a block with a position in each lane, and so a vector for each column. Lanes past the block's end get zeros.
 static void read_lanes(const Tensor *t, Block block, int32_t *packed, ints *vectors) {
   read_block(t, block, packed);
   fill(packed + block.count * block.width, (LANES - block.count) * block.width, 0);

@@ -61,13 +61,13 @@ def _source() -> str:
 
 
 def file_name(target: str, instructions: str) -> str:
-    """It holds a hash of the source, so a library that is out of date is never loaded."""
+    """Returns a library's name. It holds a hash of the source, so a library that is out of date is never loaded."""
     digest = hashlib.sha256(repr((_source(), _FLAGS, SETS, _SYSTEMS)).encode()).hexdigest()[:12]
     return f"{target}-{instructions}-{digest}.{_SYSTEMS.get(target.partition('-')[0], ('', 'so'))[1]}"
 
 
 def compiler(target: str) -> list[str]:
-    """Zig's, or failing that this machine's own."""
+    """Returns the command for Zig's compiler, or failing that for this machine's own."""
     system, _, architecture = target.partition("-")
     if system in _SYSTEMS and importlib.util.find_spec("ziglang"):
         name, _, linking = _SYSTEMS[system]
@@ -76,7 +76,7 @@ def compiler(target: str) -> list[str]:
 
 
 def build(folder: Path, target: str, command: Sequence[str] = ()) -> list[Path]:
-    """A library for each of the target's instruction sets. Each appears whole or not at all."""
+    """Builds a library for each of the target's instruction sets. Each appears whole or not at all."""
 
     def one(instructions: str) -> Path:
         path = folder / file_name(target, instructions)

@@ -1,4 +1,4 @@
-// Steps that are the same in both arithmetics.
+// Ops that are the same in both arithmetics.
 
 #define BLOCK_WORDS 2048  // of a block, so that it stays in the first cache beside its operands
 

@@ -14,7 +14,7 @@ INLINE ints add(ints a, ints b) { return saturate(a + b); }
 INLINE ints shift_down(ints x, ints shift) { return (x + ((splat(1) << shift) >> 1)) >> shift; }
 INLINE ints with_sign_of(ints x, ints value) { return blend(x < 0, -value, value); }
 
-// Of x ≥ 0. With the bit below the highest cleared, the conversion cannot round up to the next power of two.
+// Takes x ≥ 0. With the bit below the highest cleared, the conversion cannot round up to the next power of two.
 INLINE ints bit_length(ints x) { return max_ints(((ints)convert(x & ~(x >> 1), floats) >> 23) - 126, splat(0)); }
 
 // The shift that leaves `peak` within 2^bits.

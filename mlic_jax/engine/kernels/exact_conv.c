@@ -137,7 +137,7 @@ INLINE void exact_tile_inputs(const Tensor *x, Point corner, const int32_t *zero
 
 typedef ints ExactTerms[GROUP + 1][2];
 
-// As `float_tile_outputs`, for 2×2 outputs.
+// Does what `float_tile_outputs` does, for 2×2 outputs.
 INLINE void exact_tile_outputs(ExactTerms *terms, Block group, size p, size k, const ints *bias, int32_t *results) {
   ints tile[16];
   UNROLLED for (int t = 0; t < 16; t++) tile[t] = terms[t][p][k / LANES % 2];

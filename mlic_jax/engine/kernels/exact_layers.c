@@ -81,11 +81,11 @@ KERNEL(exact_layer_norm) {
 // μ plus so many half steps.
 KERNEL(dequantize) {
   size n = next_length(call);
-  const int32_t *steps = input(call, INT32, n);
+  const int32_t *half_steps = input(call, INT32, n);
   const int32_t *means = input(call, INT32, n);
   int32_t *out = output(call, INT32, n);
   if (!begin(call, 1, 0)) return;
-  for (size i = 0; i < n; i++) out[i] = min(max((size)steps[i] * (ONE / 2) + means[i], -LIMIT), LIMIT);
+  for (size i = 0; i < n; i++) out[i] = min(max((size)half_steps[i] * (ONE / 2) + means[i], -LIMIT), LIMIT);
 }
 
 // Looks up each σ, less its four lowest bits, in a table that stands for all that lie past its ends.

@@ -100,7 +100,7 @@ INLINE floats quick_gelu(floats x) {
   return blend_floats(x < -6, near, x) / quick_one_plus_exp2(t * near);
 }
 
-// Of a positive number.
+// Takes a positive x.
 INLINE floats float_log(floats x) {
   const float series[] = {2. / 9, 2. / 7, 2. / 5, 2. / 3, 2};
   ints octaves = ((ints)x - (ints)splat_float(0.70710678f)) >> 23;

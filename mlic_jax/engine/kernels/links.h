@@ -1,4 +1,4 @@
-// Elementwise steps. A tensor carries them as links, which a kernel applies as it reads or writes that tensor, while
+// Elementwise ops. A tensor carries them as links, which a kernel applies as it reads or writes that tensor, while
 // the numbers are in the cache. Each link is one more argument after the tensor: an operation and its operand.
 
 // Each operation's name, and its formula in the number so far, a, and the operand, b. Python reads the names from here.

@@ -112,7 +112,7 @@ static void write_tiles(const Tensor *x, const Tensor *out, size side, Block til
       write_block(out, row_of_tiles(x, side, tiles, p, i), results + (i * GROUP + p) * side * tiles.width);
 }
 
-// As `list_group`. Of the next inputs it lists each window's last tap, since the others have been read before.
+// Lists lines as `list_group` does, but only each window's last tap, since the others have been read before.
 static void list_tiles(const Tensor *x, const Tensor *out, size side, size index, Lines *lines) {
   lines->count = 0;
   lines->fetched = 0;

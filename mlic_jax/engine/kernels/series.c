@@ -49,7 +49,7 @@ INLINE doubles double_polynomial(const double *coefficients, int count, doubles 
   return total;
 }
 
-// Of x within ±200, beyond which it is level.
+// Takes x as no further from zero than ±200.
 INLINE doubles double_exp(doubles x) {
   const double series[] = {1. / 362880, 1. / 40320, 1. / 5040, 1. / 720, 1. / 120, 1. / 24, 1. / 6, 1. / 2, 1, 1};
   x = blend_doubles((longs)(x < -200), splat_double(-200), blend_doubles((longs)(x > 200), splat_double(200), x));
@@ -84,7 +84,7 @@ KERNEL(series_double) {
   }
 }
 
-// Of the regularised incomplete gamma functions: P by its series where x < a + 2,
+// Sums the regularised incomplete gamma functions: P by its series where x < a + 2,
 // and Q by its continued fraction elsewhere.
 KERNEL(series_gamma) {
   size n = next_length(call);

@@ -35,7 +35,7 @@ typedef struct {
   Price price;
   const float *offsets;
   const int32_t *scales;  // in fixed point
-  int32_t *steps;
+  int32_t *half_steps;
 } Pass;
 
 // Viterbi's algorithm, with a chain in each lane. `places` says where their numbers are, one chain after another.
@@ -74,7 +74,7 @@ static void search_chains(const Pass *pass, const int32_t *places, size count) {
     ints parity = ways[t] >> state & 1;
     ints odd = state >> 3;
     ints chosen = convert(2 * best_of(convert(odd + 2 * parity, floats), offsets[t], scales[t]), ints);
-    for (size i = t; i < count; i += CHAIN) pass->steps[places[i]] = chosen[i / CHAIN];
+    for (size i = t; i < count; i += CHAIN) pass->half_steps[places[i]] = chosen[i / CHAIN];
     state = (state ^ 9 * odd ^ 2 * parity) << 1 | odd;
   }
 }
@@ -89,7 +89,7 @@ static void search_narrow(const Pass *pass, const int32_t *places, size count) {
     floats cheaper = nearer - blend_floats(offset < 0, splat_float(-1), splat_float(1));
     ints is_cheaper = cost_of(pass->price, cheaper, offset, scale) < cost_of(pass->price, nearer, offset, scale);
     ints chosen = convert(2 * blend_floats(is_cheaper, cheaper, nearer), ints);
-    for (int lane = 0; lane < min(LANES, count - i); lane++) pass->steps[from[lane]] = chosen[lane];
+    for (int lane = 0; lane < min(LANES, count - i); lane++) pass->half_steps[from[lane]] = chosen[lane];
   }
 }
 
@@ -133,11 +133,11 @@ KERNEL(trellis_search) {
   pass.offsets = input(call, FLOAT32, n);
   pass.scales = input(call, INT32, n);
   const uint8_t *indexes = input(call, UINT8, n);
-  pass.steps = output(call, INT32, n);
+  pass.half_steps = output(call, INT32, n);
   Places places = scratch_places(call, n);
   if (!begin(call, 1, 0)) return;
   pass.price.weight = *weight;
-  fill(pass.steps, n, 0);
+  fill(pass.half_steps, n, 0);
   list_places(&places, indexes, n, WIDE_INDEX, pass.offsets);
   search_narrow(&pass, places.narrow, places.narrows);
   for (size i = 0; i < places.wides; i += LANES * CHAIN)
@@ -150,14 +150,14 @@ KERNEL(trellis_symbols) {
   size odd_tables = number(call);
   size n = next_length(call);
   const uint8_t *indexes = input(call, UINT8, n);
-  const int32_t *steps = input(call, INT32, n);
+  const int32_t *half_steps = input(call, INT32, n);
   int32_t *sent_tables = output(call, INT32, n + 1);
   int32_t *sent_values = output(call, INT32, n + 1);
   Places places = scratch_places(call, n);
   if (!begin(call, 1, 0)) return;
   uint8_t lowest = WIDE_INDEX;
   for (size i = 0; i < n; i++) {
-    uint8_t index = indexes[i] | (steps[i] ? 0 : UINT8_MAX);
+    uint8_t index = indexes[i] | (half_steps[i] ? 0 : UINT8_MAX);
     lowest = index < lowest ? index : lowest;
   }
   sent_tables[0] = COUNT_TABLE;
@@ -166,12 +166,12 @@ KERNEL(trellis_symbols) {
   list_places(&places, indexes, n, lowest, 0);
   for (size i = 0; i < places.narrows; i++) {
     sent_tables[sent] = indexes[places.narrow[i]];
-    sent_values[sent++] = steps[places.narrow[i]] >> 1;
+    sent_values[sent++] = half_steps[places.narrow[i]] >> 1;
   }
   for (size t = 0; t < CHAIN; t++) {
     for (size i = t; i < places.wides; i += CHAIN) {
-      sent_tables[sent] = indexes[places.wide[i]] + odd_tables * (steps[places.wide[i]] & 1);
-      sent_values[sent++] = steps[places.wide[i]] >> 1;
+      sent_tables[sent] = indexes[places.wide[i]] + odd_tables * (half_steps[places.wide[i]] & 1);
+      sent_values[sent++] = half_steps[places.wide[i]] >> 1;
     }
   }
   call->result = sent;
@@ -186,7 +186,7 @@ KERNEL(trellis_decode) {
   Decoder d = input_stream(call);
   size n = next_length(call);
   const uint8_t *indexes = input(call, UINT8, n);
-  int32_t *steps = output(call, INT32, n);
+  int32_t *half_steps = output(call, INT32, n);
   size odd_tables = number(call);
   Places places = scratch_places(call, n);
   uint8_t *states = SCRATCH(uint8_t, ceil_div(n, CHAIN));
@@ -194,17 +194,17 @@ KERNEL(trellis_decode) {
   if (!begin(call, 1, 0) || all.count <= COUNT_TABLE || odd_tables < 0) return;
   d.at = *d.saved;
   size lowest = (size)decode_value(&d, all.list[COUNT_TABLE], all.cdf) + WIDE_INDEX / 2;
-  fill(steps, n, 0);
+  fill(half_steps, n, 0);
   list_places(&places, indexes, n, min(max(lowest, 0), WIDE_INDEX), 0);
   for (size i = 0; i < places.narrows; i++)
-    steps[places.narrow[i]] = in_half_steps(decode_value(&d, all.list[indexes[places.narrow[i]]], all.cdf), 0);
+    half_steps[places.narrow[i]] = in_half_steps(decode_value(&d, all.list[indexes[places.narrow[i]]], all.cdf), 0);
   for (size t = 0; t < CHAIN; t++) {
     for (size i = t; i < places.wides; i += CHAIN) {
       int state = t ? states[i / CHAIN] : 0;
       size table = indexes[places.wide[i]] + odd_tables * (state & 1);
       if (table >= all.count) return;
       int32_t whole = decode_value(&d, all.list[table], all.cdf);
-      steps[places.wide[i]] = in_half_steps(whole, state & 1);
+      half_steps[places.wide[i]] = in_half_steps(whole, state & 1);
       states[i / CHAIN] = next_state(state, whole);
     }
   }

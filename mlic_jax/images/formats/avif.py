@@ -39,7 +39,7 @@ def _open(data: bytes) -> Image.Image:
 
 
 def _depth(data: bytes) -> int:
-    """A grid has no `av1C` of its own, and an early file no `pixi`."""
+    """Returns the bit depth. A grid has no `av1C` of its own, and an early file no `pixi`."""
     found = dict(heif.properties(data))
     if len(found.get(b"pixi", b"")) > 5 and b"av1C" not in found:
         return found[b"pixi"][5]
@@ -48,7 +48,7 @@ def _depth(data: bytes) -> int:
 
 
 def _cropped(stored: Stored, crop: bytes) -> Stored:
-    """The clean aperture: its width, its height and its centre's offsets, each as a fraction. It precedes the turn."""
+    """Crops to the clean aperture (width, height and the centre's offsets, as fractions), before any rotation."""
     numbers = struct.unpack(">IIIIiIiI", crop) if len(crop) == 32 else (0,) * 8
     if all(numbers[1::2]):
         width, height, across, down = (n / d for n, d in zip(numbers[::2], numbers[1::2], strict=True))

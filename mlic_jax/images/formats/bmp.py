@@ -42,7 +42,7 @@ def read(data: bytes) -> Stored:
 
 
 def _from_bit_fields(data: bytes, header_size: int) -> Stored:
-    """A mask for each of red, green, blue and perhaps alpha says which bits of a pixel hold it."""
+    """Unpacks pixels by the masks that say which bits hold red, green, blue and perhaps alpha."""
     with decoder.decoding():
         start, width, height, bits, compression = struct.unpack_from("<10xI4xii2xHI", data)
         masks = struct.unpack_from("<4I" if header_size >= 56 or compression == 6 else "<3I", data, _HEADER + 40)
@@ -64,7 +64,10 @@ def _from_bit_fields(data: bytes, header_size: int) -> Stored:
 
 
 def _calibrated(stored: Stored, header: bytes) -> Stored:
-    """X, Y and Z of red, green and blue, then their gammas. Many programs leave them all zero."""
+    """Reads the calibration: X, Y and Z of red, green and blue, then their gammas.
+
+    Many programs leave them all zero.
+    """
     corners = np.frombuffer(header, "<i4", 9, 60).reshape(3, 3) / 2**30
     gammas, sums = np.frombuffer(header, "<u4", 3, 96) / 2**16, corners.sum(axis=1)
     if sums.min() <= 0:

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 
 
 def boxes(data: bytes) -> Iterator[tuple[bytes, bytes]]:
-    """Each one's name and body. That of `mdat`, which is large, is left out."""
+    """Lists each box's name and body. The body of `mdat`, which is large, is left out."""
     start = 0
     while start + 8 <= len(data):
         size, name = struct.unpack_from(">I4s", data, start)

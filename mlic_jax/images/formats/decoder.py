@@ -23,7 +23,7 @@ class UnreadableError(MlicError):
 
 @contextlib.contextmanager
 def decoding() -> Iterator[None]:
-    """Around a library's calls and nothing else, so that a fault of ours is never blamed on the file."""
+    """Blames errors on the file. Put it around a library's calls alone, so that a fault of ours is never so blamed."""
     try:
         yield
     except (MlicError, MemoryError):
@@ -38,7 +38,7 @@ def decoding() -> Iterator[None]:
 
 @contextlib.contextmanager
 def quiet(logger: str) -> Iterator[None]:
-    """Some decoders log each oddity of a file, which the user cannot act on."""
+    """Silences the decoders that log each oddity of a file, which the user cannot act on."""
 
     def never(_: logging.LogRecord) -> bool:
         return False
@@ -69,7 +69,7 @@ def load(image: Image.Image) -> Image.Image:
 
 
 def stored_of(image: Image.Image) -> Stored:
-    """With its profile, its EXIF and XMP, and its transparent colour."""
+    """Returns an image as `Stored`, with its profile, its EXIF and XMP, and its transparent colour."""
     deep = re.search(";16[BLN]", str(getattr(image, "tile", "")))  # the file's layout is known until it is loaded
     lost = []
     with contextlib.suppress(Exception):  # a later frame may be damaged
@@ -86,7 +86,7 @@ def stored_of(image: Image.Image) -> Stored:
 
 
 def samples_of(image: Image.Image, profile: bytes = b"") -> Stored:
-    """With this profile, and no tags."""
+    """Returns an image's samples as `Stored`, with this profile and no tags."""
     load(image)
     if image.mode in ("L", "LA", "RGB", "RGBA"):
         return Stored(np.asarray(image), profile=profile)
@@ -110,7 +110,7 @@ def samples_of(image: Image.Image, profile: bytes = b"") -> Stored:
 
 
 def with_colour_key(stored: Stored, key: Any, depth: int) -> Stored:
-    """PNG and GIF can name one colour as transparent, in the file's own bit depth."""
+    """Applies the one colour that a PNG or GIF can name as transparent, in the file's own bit depth."""
     planes = np.atleast_3d(stored.samples)
     if np.size(key) not in (1, planes.shape[2]):
         return stored

@@ -28,7 +28,7 @@ def read(data: bytes) -> Stored:
 
 
 def _before_first_frame(data: bytes) -> tuple[list[tuple[bytes, bytes]], bytes]:
-    """Each extension's label and body; and the frame's left, top, width and height."""
+    """Returns each extension's label and body; and the first frame's left, top, width and height."""
     extensions, place = [], 13 + (6 << (data[10] & 7) if data[10] & 0x80 else 0)
     while place < len(data) and data[place : place + 1] != b",":
         if data[place : place + 1] == b"!":
@@ -42,7 +42,7 @@ def _before_first_frame(data: bytes) -> tuple[list[tuple[bytes, bytes]], bytes]:
 
 
 def _on_screen(stored: Stored, left: int, top: int, width: int, height: int) -> Stored:
-    """What the frame does not cover is transparent, as in browsers."""
+    """Places the frame on the screen. What it does not cover is transparent, as in browsers."""
     planes, frame = np.atleast_3d(stored.samples), np.s_[top : top + height, left : left + width]
     if planes[frame].shape == planes.shape:
         return stored

@@ -19,7 +19,7 @@ _KNOWN = b"ftyp", b"meta", b"mdat", b"moov", b"free", b"skip"
 
 
 def properties(data: bytes) -> Iterator[tuple[bytes, bytes]]:
-    """Those of the main picture, and not of its alpha, thumbnail or gain map (ISO/IEC 23008-12, 9.3)."""
+    """Returns the main picture's properties, not those of its alpha, thumbnail or gain map (ISO/IEC 23008-12, 9.3)."""
     with contextlib.suppress(KeyError, IndexError):
         meta = dict(boxes(dict(boxes(data))[b"meta"][4:]))
         inner, main = dict(boxes(meta[b"iprp"])), int.from_bytes(meta[b"pitm"][4:])
@@ -34,7 +34,7 @@ def properties(data: bytes) -> Iterator[tuple[bytes, bytes]]:
 
 
 def annotated(stored: Stored, data: bytes) -> Stored:
-    """With the colour tags and the pixels' shape, and a note of the other pictures that go with it."""
+    """Adds the colour tags and the pixels' shape, and notes the other pictures that go with this one."""
     found, has_profile = {}, False
     for name, body in properties(data):
         has_profile |= name == b"colr" and body[:4] in (b"prof", b"rICC")

@@ -33,7 +33,7 @@ _IN_TRAILER = {  # by what it holds, or what XMP says of it
 
 
 def _segments(data: bytes) -> Iterator[tuple[int, bytes, int]]:
-    """Each one's marker, its body and where it starts. The end marker is the last."""
+    """Lists each segment's marker, its body and where it starts. The end marker is the last."""
     place = 2
     while match := _MARKER.search(data, place):
         start, marker = match.start(), match[0][1]
@@ -45,7 +45,7 @@ def _segments(data: bytes) -> Iterator[tuple[int, bytes, int]]:
 
 
 def read(data: bytes, least_side: int = 0) -> Stored:
-    """With `least_side`, the picture may be scaled down by up to 8, for speed, but to no shorter a side."""
+    """Reads a JPEG. With `least_side` it may be scaled down by up to 8, for speed, but to no shorter a side."""
     kept = [START]
     found: dict[str, bytes] = {}
     profile = {}
@@ -91,13 +91,13 @@ def read(data: bytes, least_side: int = 0) -> Stored:
 
 
 def _density(unit: int, across: int, down: int) -> bytes:
-    """JFIF's, as a pHYs tag. Its units are none, inches and centimetres."""
+    """Returns JFIF's density as a pHYs tag. Its units are none, inches and centimetres."""
     scale = {1: 1, 2: 2.54}.get(unit)
     return metadata.resolution_tag((across * scale, down * scale)) if scale else metadata.shape_tag(down, across)
 
 
 def _has_other_views(index: bytes) -> bool:
-    """Whether an MPF index lists the other half of a stereo pair or the like, and not only previews (CIPA DC-007)."""
+    """Returns whether an MPF index lists more than previews, such as the other half of a stereo pair (CIPA DC-007)."""
     start, order = metadata.Exif(index).get(0xB002), "<" if index.startswith(b"II") else ">"
     second = index[start + 16 : start + 20]
     return len(second) == 4 and struct.unpack(order + "I", second)[0] >> 16 & 0xFF == 2
@@ -131,7 +131,7 @@ def _decode_whole(data: bytes, least_side: int) -> Image.Image:
 
 
 def _has_every_scan(segments: list[tuple[int, bytes, int]]) -> bool:
-    """A progressive file that is cut between two scans decodes cleanly, but blurred."""
+    """Returns whether no scan is missing. A progressive file cut between two scans decodes cleanly, but blurred."""
     if segments[-1][0] == _END[1]:
         return True
     missing, progressive = set(), False

@@ -53,7 +53,7 @@ def read(data: bytes) -> Stored:
 
 
 def _colour_space(offers: list[bytes]) -> tuple[int, bytes]:
-    """Its number, and any profile: from the first that we know. A bare codestream names none."""
+    """Returns the first known colour space's number, and any profile. A bare codestream names none."""
     numbers = []
     for body in offers:
         if body[:1] in (b"\2", b"\3"):
@@ -68,7 +68,7 @@ def _colour_space(offers: list[bytes]) -> tuple[int, bytes]:
 
 
 def _samples(stream: bytes, header: dict[bytes, bytes], space: int) -> tuple[np.ndarray, int]:
-    """H×W×C without a sign, the palette applied and the colours first; and white."""
+    """Returns unsigned samples [h, w, c], with the palette applied and the colours first; and the value of white."""
     if len(stream) < 45 or not stream.startswith(_CODESTREAM):
         raise decoder.UnreadableError("the image is damaged (its codestream has no header)")
     right, bottom, left, top, count = struct.unpack_from(">4I16xH", stream, 8)
@@ -94,7 +94,10 @@ def _samples(stream: bytes, header: dict[bytes, bytes], space: int) -> tuple[np.
 
 
 def _through_pillow(data: bytes, depths: list[int]) -> np.ndarray:
-    """For components of unlike sizes or depths. It shifts each up to 8 bits, which leaves white short of 255."""
+    """Decodes components of unlike sizes or depths.
+
+    Pillow shifts each up to 8 bits, which leaves white short of 255.
+    """
     if max(depths) > 8:
         raise MlicError("JPEG 2000 with deep components of unlike sizes or depths is not supported; convert it")
     planes = np.atleast_3d(np.asarray(decoder.load(decoder.open_image(data, "JPEG2000"))))
@@ -103,7 +106,7 @@ def _through_pillow(data: bytes, depths: list[int]) -> np.ndarray:
 
 
 def _with_alpha(stored: Stored, colours: int, definitions: bytes) -> Stored:
-    """Where the file does not define its channels, one beside the colours is alpha."""
+    """Finds the alpha channel. Where the file does not define its channels, one beside the colours is alpha."""
     count = stored.samples.shape[2]
     rows = np.frombuffer(definitions[2:], ">u2", max(len(definitions) - 2, 0) // 6 * 3).reshape(-1, 3)
     extra = [kind for _, kind, _ in sorted(rows.tolist()) if kind] or [_ALPHA] * (count == colours + 1)
@@ -116,7 +119,7 @@ def _with_alpha(stored: Stored, colours: int, definitions: bytes) -> Stored:
 
 
 def _resolution(data: bytes) -> bytes:
-    """The one for display, or else that of capture."""
+    """Returns the resolution for display, or else that of capture."""
     found = dict(boxes(data))
     with contextlib.suppress(struct.error, ZeroDivisionError):
         down, per_down, across, per_across, *powers = struct.unpack(

@@ -11,7 +11,7 @@ _ROUTINE = 1005, 1061  # the resolution, and a digest of IPTC
 
 
 def losses_of(data: bytes) -> list[Loss]:
-    """Each resource is "8BIM", a number, a name and a body. The last two start with their sizes, and are padded."""
+    """Returns what the resources hold that is lost. Each is "8BIM", a number, and a sized and padded name and body."""
     lost = []
     start = 0
     while data.startswith(b"8BIM", start) and start + 7 <= len(data):

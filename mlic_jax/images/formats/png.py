@@ -23,7 +23,7 @@ _GREY, _RGB, _RGBA = 0, 2, 6  # colour types
 
 
 def _chunks(data: bytes) -> Iterator[tuple[str, memoryview]]:
-    """Each chunk's name, and the whole of it."""
+    """Lists each chunk's name, and the whole of it."""
     start, name = len(SIGNATURE), ""
     while start + 8 <= len(data) and name != "IEND":
         name, end = data[start + 4 : start + 8].decode("latin-1"), start + 12 + int.from_bytes(data[start : start + 4])
@@ -48,7 +48,7 @@ def _text(name: str, body: bytes) -> tuple[bytes, bytes]:
 
 
 def _notes(data: bytes) -> tuple[bytes, dict[str, bytes], list[Loss]]:
-    """The profile, the tags, and what else there is."""
+    """Returns the profile, the tags, and what else there is."""
     profile, found, others, is_srgb, name = b"", {}, {}, False, ""
     for name, chunk in _chunks(data):
         if name in _PIXELS:
@@ -116,7 +116,7 @@ def read(data: bytes) -> Stored:
 
 
 def with_tags(data: bytes, found: Mapping[str, bytes], profile: bytes = b"", significant: bytes = b"") -> bytes:
-    """A PNG file, with these chunks after its header. `significant` is the bits that count, for each plane."""
+    """Inserts these chunks after a PNG file's header. `significant` is the bits that count, for each plane."""
     bodies = {name: value for name, value in found.items() if name in (*tags.COLOUR, "pHYs")}
     if profile:
         bodies["iCCP"] = b"ICC Profile\0\0" + zlib.compress(profile)

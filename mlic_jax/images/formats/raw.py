@@ -15,7 +15,7 @@ def read(data: bytes) -> NoReturn:
 
 
 def check_tiff(pages: list[Any], file_size: int) -> None:
-    """Many raw formats are TIFF, with a preview as the first page."""
+    """Refuses a raw photo. Many raw formats are TIFF, with a preview as the first page."""
     first = pages[0]
     if (
         _DNG in first.tags
@@ -33,7 +33,7 @@ def _has_sensor(pages: list[Any]) -> bool:
 
 
 def _hides_more(pages: list[Any], file_size: int) -> bool:
-    """Whether EXIF tells of a far larger picture, and the file has room for it outside every page."""
+    """Returns whether EXIF tells of a far larger picture, and the file has room for it outside every page."""
     with contextlib.suppress(Exception):
         exif = pages[0].tags[_EXIF].value
         pixels = exif["PixelXDimension"] * exif["PixelYDimension"]

@@ -25,7 +25,7 @@ _INK_SET, _PROFILE = 332, 34675
 
 
 def read(data: bytes, number: int | None = None) -> Stored:
-    """Of page `number`; by default, of the first that is not a thumbnail."""
+    """Reads page `number`, or by default the first that is not a thumbnail."""
     with decoder.quiet("tifffile"):
         with decoder.decoding():
             file = tifffile.TiffFile(io.BytesIO(data), is_lsm=False, is_ndpi=False, is_scanimage=False)
@@ -55,7 +55,7 @@ def _is_mask(page: Any) -> bool:
 
 
 def _masked(stored: Stored, mask: Any, turned: bool) -> Stored:
-    """With a transparency mask's page as its alpha, or as a factor of the alpha that it has."""
+    """Takes a transparency mask's page as the alpha, or as a factor of the alpha that the picture has."""
     planes = np.atleast_3d(stored.samples)
     if turned or mask.shape != planes.shape[:2]:
         return stored.without(losses.MASK)
@@ -71,7 +71,7 @@ def _masked(stored: Stored, mask: Any, turned: bool) -> Stored:
 
 
 def _is_jpeg(page: Any) -> bool:
-    """Then the decoder gives RGB."""
+    """Returns whether the page is a JPEG, whose decoder gives RGB."""
     return page.compression == COMPRESSION.JPEG and page.planarconfig == 1
 
 
@@ -141,7 +141,7 @@ def _looked_up(stored: Stored, palette: Any) -> Stored:
 
 
 def _as_lab(stored: Stored) -> Stored:
-    """a and b are signed, so they are cut to 8 bits and not scaled."""
+    """Returns the samples as Lab. a and b are signed, so they are cut to 8 bits and not scaled."""
     if stored.white not in (255, 65535):
         raise MlicError("TIFF in Lab is supported at 8 or 16 bits; convert it to RGB")
     high_bytes = (stored.samples >> stored.white.bit_length() - 8).astype(np.uint8)

@@ -58,7 +58,7 @@ def value(page: Any, code: int) -> Any:
 
 
 def _fractions(page: Any, code: int) -> np.ndarray:
-    """Empty unless the tag holds some."""
+    """Returns a tag's fractions, if it holds any."""
     with contextlib.suppress(Exception):
         pairs = np.array(page.tags[code].value, float).reshape(-1, 2)
         if page.tags[code].dtype in (DATATYPE.RATIONAL, DATATYPE.SRATIONAL) and pairs[:, 1].all():
@@ -73,7 +73,7 @@ def _numbers(page: Any, code: int) -> np.ndarray:
 
 
 def _with_colorimetry(stored: Stored, page: Any) -> Stored:
-    """TIFF's own way to say what samples stand for: primaries, and a table of each sample's light."""
+    """Adds a profile from TIFF's own account of its samples: primaries, and a table of each sample's light."""
     white, corners = _fractions(page, _WHITE_POINT), _fractions(page, _PRIMARIES)
     points = np.concatenate([white if len(white) == 2 else colour.D65, corners]) if len(corners) == 6 else None
     if points is not None:
@@ -97,7 +97,7 @@ def _resolution(page: Any) -> bytes:
 
 
 def _exif(data: bytes, page: Any) -> bytes:
-    """The tags that describe the picture and not its storage, as an EXIF block."""
+    """Returns the tags that describe the picture and not its storage, as an EXIF block."""
     with contextlib.suppress(Exception), warnings.catch_warnings(action="ignore"):
         source, block = Image.Exif(), Image.Exif()
         source.bigtiff, source.endian = page.parent.is_bigtiff, page.parent.byteorder
