@@ -48,9 +48,9 @@ def encode(picture: Picture, kind: str) -> tuple[bytes, list[Loss]]:
         return _png(picture), list(picture.dropped)
     density = _density(picture, kind)
     if not density and metadata.shape_of(picture.tags) != 1:
-        picture = picture.without(losses.PIXEL_SHAPE)
+        picture = picture.with_losses(losses.PIXEL_SHAPE)
     elif not density and metadata.dpi_of(picture.tags):
-        picture = picture.without(losses.RESOLUTION)
+        picture = picture.with_losses(losses.RESOLUTION)
     blocks = {name: picture.tags[name] for name in _BLOCKS if name in picture.tags}
     if picture.bits > 8:
         data, held = (_deep_tiff(picture, density), ["xmp"]) if kind == "TIFF" else (_deep_ppm(picture), [])
@@ -63,11 +63,11 @@ def encode(picture: Picture, kind: str) -> tuple[bytes, list[Loss]]:
 
 def _with_fitting_samples(picture: Picture, kind: str) -> Picture:
     if kind == "JPEG":
-        picture = picture.without(losses.JPEG_DETAIL)
+        picture = picture.with_losses(losses.JPEG_DETAIL)
     if picture.bits > 8 and kind not in ("PNG", "TIFF", "PPM"):
-        picture = picture.at_depth(8).without(losses.BIT_DEPTH)
+        picture = picture.at_depth(8).with_losses(losses.BIT_DEPTH)
     if picture.alpha is not None and kind in ("JPEG", "PPM", "BMP"):
-        picture = picture._replace(pixels=_over_white(picture)).without(losses.ALPHA.detailed("laid over white"))
+        picture = picture._replace(pixels=_over_white(picture)).with_losses(losses.ALPHA.detailed("laid over white"))
     # Viewers ignore a profile for RGB in a grey file, and WebP has no grey.
     if picture.grey and (kind == "WEBP" or colour.space_of(picture.profile) == b"RGB "):
         planes = np.atleast_3d(picture.pixels)
@@ -91,9 +91,9 @@ def _with_fitting_profile(picture: Picture, kind: str) -> Picture:
     tagged = colour.as_profile(picture.tags, picture.grey) if room and kind != "PNG" else b""
     profile = tagged or (profile if len(profile) <= room else b"")
     if picture.profile and not profile:
-        picture = picture.without(losses.PROFILE)
+        picture = picture.with_losses(losses.PROFILE)
     if described and kind != "PNG" and not tagged:
-        picture = picture.without(losses.COLOUR_TAGS.detailed(described))
+        picture = picture.with_losses(losses.COLOUR_TAGS.detailed(described))
     return picture._replace(profile=profile)
 
 

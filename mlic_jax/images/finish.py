@@ -34,9 +34,9 @@ def _in_whole_bits(stored: Stored, keep_depth: bool) -> Stored:
     if bits == depth:
         return stored
     if stored.model or keep_depth:
-        return stored.without(losses.COLOUR_DEPTH if stored.model else losses.PRECISION)
+        return stored.with_losses(losses.COLOUR_DEPTH if stored.model else losses.PRECISION)
     had, left = (count_levels(Picture(x).colours) for x in (_countable(before), stored.samples))
-    return stored.without(
+    return stored.with_losses(
         losses.BIT_DEPTH.detailed(f"{had:,} levels become {left}" if had > 1 else "", weight=(had > left) / left)
     )
 
@@ -56,7 +56,7 @@ def _with_checked_floats(stored: Stored) -> Stored:
     low, high = float(stored.samples.min()), float(stored.samples.max())
     if not -0.5 <= low <= high <= 1.5:
         raise MlicError(f"expected float samples from 0 to 1, not from {low:g} to {high:g}; scale them first")
-    return stored.without(losses.FLOAT_RANGE) if low < -0.002 or high > 1.002 else stored
+    return stored.with_losses(losses.FLOAT_RANGE) if low < -0.002 or high > 1.002 else stored
 
 
 def _in_rgb(stored: Stored) -> Stored:
@@ -69,23 +69,25 @@ def _in_rgb(stored: Stored) -> Stored:
             srgb = ImageCms.createProfile("sRGB")
             rgb = ImageCms.profileToProfile(image, io.BytesIO(stored.profile), srgb, outputMode="RGB")
         except ImageCms.PyCMSError:
-            stored = stored.without(losses.UNUSABLE_PROFILE)
+            stored = stored.with_losses(losses.UNUSABLE_PROFILE)
     samples = np.dstack([np.asarray(rgb or image.convert("RGB")), stored.samples[..., count:]])
-    return stored.without(losses.converted(stored.model, bool(rgb)))._replace(samples=samples, model="", profile=b"")
+    return stored.with_losses(losses.converted(stored.model, bool(rgb)))._replace(
+        samples=samples, model="", profile=b""
+    )
 
 
 def _with_sound_tags(stored: Stored, exif: metadata.Exif) -> Stored:
     found = dict(stored.tags)
     if exif.data and not exif.sound:
-        stored = stored.without(losses.DAMAGED_METADATA)
+        stored = stored.with_losses(losses.DAMAGED_METADATA)
     if exif.sideways_thumbnail:
-        stored = stored.without(losses.THUMBNAIL)
+        stored = stored.with_losses(losses.THUMBNAIL)
     found["exif"] = exif.upright() if exif.sound else b""
     found["xmp"] = metadata.upright_xmp(found.get("xmp", b""))
     found["pHYs"] = found.get("pHYs") or exif.pixel_shape
     for title, value in (("an ICC profile", stored.profile), ("EXIF", found["exif"]), ("XMP", found["xmp"])):
         if len(value) > MAX_TAG_BYTES:
-            stored = stored.without(losses.oversized(title))
+            stored = stored.with_losses(losses.oversized(title))
     profile = stored.profile if len(stored.profile) <= MAX_TAG_BYTES else b""
     found = {name: value for name, value in found.items() if tags.fits(name, value)}
     if exif.adobe_rgb and np.atleast_3d(stored.samples).shape[2] > 2:

@@ -62,8 +62,8 @@ class Picture(NamedTuple):
         """Returns the picture at another depth. White stays white."""
         return self._replace(pixels=scaled(self.pixels, 2**self.bits - 1, bits), bits=bits)
 
-    def without(self, *what: Loss) -> "Picture":
-        return self._replace(dropped=(*self.dropped, *what))
+    def with_losses(self, *losses: Loss) -> "Picture":
+        return self._replace(dropped=(*self.dropped, *losses))
 
     def turned(self, orientation: int) -> "Picture":
         """Applies an EXIF orientation."""

@@ -26,8 +26,8 @@ class Stored(NamedTuple):
         """Returns it with these tags in place of its own, unless they are empty."""
         return self._replace(tags={**self.tags, **{name: value for name, value in found.items() if value}})
 
-    def without(self, *lost: Loss) -> "Stored":
-        return self._replace(dropped=(*self.dropped, *lost))
+    def with_losses(self, *losses: Loss) -> "Stored":
+        return self._replace(dropped=(*self.dropped, *losses))
 
     def only(self, colours: int, alpha: list[int]) -> "Stored":
         """Keeps that many planes of colour, and the one in `alpha` if there is one."""
@@ -35,7 +35,7 @@ class Stored(NamedTuple):
         if not bands:
             return self
         kept = self._replace(samples=self.samples[..., [*range(colours), *alpha]])
-        return kept.without(extra_bands(bands[0], more=len(bands) > 1))
+        return kept.with_losses(extra_bands(bands[0], more=len(bands) > 1))
 
 
 def unmultiplied(samples: np.ndarray, white: int) -> np.ndarray:

@@ -19,7 +19,7 @@ def read(data: bytes, keep_depth: bool = False) -> Stored:
         data = data[:header].replace(b"\0\0Exif", b"\0\0skip").replace(b"\0\0mime", b"\0\0skip") + data[header:]
         image = _open(data)
         lost.append(losses.DAMAGED_METADATA)
-    stored = heif.annotated(decoder.stored_of(image), data).without(*lost)
+    stored = heif.annotated(decoder.stored_of(image), data).with_losses(*lost)
     bits = _depth(data)
     if bits > 8 and keep_depth:
         import imagecodecs
@@ -28,7 +28,7 @@ def read(data: bytes, keep_depth: bool = False) -> Stored:
             samples = imagecodecs.avif_decode(data, 0)
         stored = stored._replace(samples=samples, white=255 if samples.itemsize == 1 else 2**bits - 1)
     elif bits > 8:
-        stored = stored.without(losses.BIT_DEPTH)
+        stored = stored.with_losses(losses.BIT_DEPTH)
     crop = dict(heif.properties(data)).get(b"clap")
     return _cropped(stored, crop) if crop else stored
 
@@ -57,4 +57,4 @@ def _cropped(stored: Stored, crop: bytes) -> Stored:
         right, bottom = left + round(width), top + round(height)
         if 0 <= left < right <= columns and 0 <= top < bottom <= rows:
             return stored._replace(samples=stored.samples[top:bottom, left:right])
-    return stored.without(losses.CROP)
+    return stored.with_losses(losses.CROP)

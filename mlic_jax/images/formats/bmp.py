@@ -37,8 +37,8 @@ def read(data: bytes) -> Stored:
     if space == _CALIBRATED:
         return _calibrated(stored, header)
     if space == _LINKED:
-        return stored.without(losses.PROFILE.detailed("it is in another file"))
-    return stored.without(losses.DAMAGED_PROFILE) if space == _EMBEDDED and not profile else stored
+        return stored.with_losses(losses.PROFILE.detailed("it is in another file"))
+    return stored.with_losses(losses.DAMAGED_PROFILE) if space == _EMBEDDED and not profile else stored
 
 
 def _from_bit_fields(data: bytes, header_size: int) -> Stored:
@@ -77,4 +77,6 @@ def _calibrated(stored: Stored, header: bytes) -> Stored:
     if gammas.min() > 0:
         found["gAMA"] = colour.fractions(1 / gammas[1:2])
     stored = stored.tagged(found)
-    return stored.without(losses.COLOUR_TAGS.detailed("a gamma for each colour")) if np.ptp(gammas) > 0.01 else stored
+    return (
+        stored.with_losses(losses.COLOUR_TAGS.detailed("a gamma for each colour")) if np.ptp(gammas) > 0.01 else stored
+    )

@@ -19,11 +19,11 @@ def read(data: bytes) -> Stored:
     stored = decoder.stored_of(image)
     stored = stored.tagged({"pHYs": metadata.shape_tag(data[12] + 15, 64) if data[12] else b""})
     if any(label == _COMMENT and not metadata.is_routine_comment(body) for label, body in extensions):
-        stored = stored.without(losses.COMMENTS)
+        stored = stored.with_losses(losses.COMMENTS)
     if b"\x0bXMP DataXMP" in data:
-        stored = stored.without(losses.GIF_XMP)
+        stored = stored.with_losses(losses.GIF_XMP)
     others = [body[:11] for label, body in extensions if label == _APPLICATION and not body.startswith(_KNOWN)]
-    stored = stored.without(*map(losses.block, others))
+    stored = stored.with_losses(*map(losses.block, others))
     return _on_screen(stored, *struct.unpack("<4H", descriptor)) if len(descriptor) == 8 else stored
 
 

@@ -30,6 +30,6 @@ def read(data: bytes) -> Stored:
         orientation=1,
     )
     others = [losses.block(item.get("content_type") or item["type"]) for item in file.info.get("metadata", ())]
-    stored = heif.annotated(stored, data).without(*others)
+    stored = heif.annotated(stored, data).with_losses(*others)
     on_its_side = int.from_bytes(dict(heif.properties(data)).get(b"irot", b"")) % 2
     return stored._replace(tags=tags.transposed(stored.tags)) if on_its_side else stored

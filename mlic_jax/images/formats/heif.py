@@ -51,4 +51,4 @@ def annotated(stored: Stored, data: bytes) -> Stored:
     top = dict(boxes(data))
     lost = [loss for sign, loss in _OTHER_PICTURES.items() if sign in top.get(b"meta", b"")]
     lost += [losses.VIDEO if name == b"mpvd" else losses.block(name) for name in top if name not in _KNOWN]
-    return stored.tagged(found).without(*lost)
+    return stored.tagged(found).with_losses(*lost)

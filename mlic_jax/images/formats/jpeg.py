@@ -87,7 +87,11 @@ def read(data: bytes, least_side: int = 0) -> Stored:
         lost.append(losses.DAMAGED_PROFILE)
 
     image = _decode_whole(b"".join(kept), least_side)
-    return decoder.samples_of(image, b"".join(part for _, part in sorted(profile.items()))).tagged(found).without(*lost)
+    return (
+        decoder.samples_of(image, b"".join(part for _, part in sorted(profile.items())))
+        .tagged(found)
+        .with_losses(*lost)
+    )
 
 
 def _density(unit: int, across: int, down: int) -> bytes:

@@ -49,7 +49,7 @@ def read(data: bytes) -> Stored:
     }
     unread = [name for name, body in top if name not in _KNOWN and body[:16] not in (*_UUIDS, _GEO)]
     others |= dict.fromkeys(map(losses.block, unread), True)
-    return stored.without(*(loss for loss, there in others.items() if there))
+    return stored.with_losses(*(loss for loss, there in others.items() if there))
 
 
 def _colour_space(offers: list[bytes]) -> tuple[int, bytes]:

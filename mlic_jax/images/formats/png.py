@@ -112,7 +112,7 @@ def read(data: bytes) -> Stored:
     if "tRNS" in bodies and colour_type in (_GREY, _RGB):
         key = np.frombuffer(bodies["tRNS"], ">u2", min(len(bodies["tRNS"]) // 2, 1 + colour_type))
         stored = decoder.with_colour_key(stored, key.astype(int), depth)
-    return stored.tagged(found).without(*others)
+    return stored.tagged(found).with_losses(*others)
 
 
 def with_tags(data: bytes, found: Mapping[str, bytes], profile: bytes = b"", significant: bytes = b"") -> bytes:

@@ -29,6 +29,6 @@ def read(data: bytes) -> Stored:
                 samples = np.array(re.sub(_COMMENT, b"", data[header.end() :]).split()[:size], np.uint16)
             stored = Stored(samples.astype(np.uint16).reshape(shape), white)
     if any(not metadata.is_routine_comment(line[1:].strip()) for line in re.findall(_COMMENT, header[0])):
-        stored = stored.without(losses.COMMENTS)
+        stored = stored.with_losses(losses.COMMENTS)
     end = header.end() + size * stored.samples.itemsize
-    return stored.without(losses.FRAMES) if kind >= 5 and _HEADER.match(data, end) else stored
+    return stored.with_losses(losses.FRAMES) if kind >= 5 and _HEADER.match(data, end) else stored

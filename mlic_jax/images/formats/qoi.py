@@ -8,4 +8,4 @@ from mlic_jax.images.stored import Stored
 def read(data: bytes) -> Stored:
     stored = decoder.stored_of(decoder.open_image(data, "QOI"))
     # The format calls this mark informative, and Pillow sets it on every picture. So it is named, and not obeyed.
-    return stored.without(losses.COLOUR_TAGS.detailed("a mark of linear light")) if data[13] else stored
+    return stored.with_losses(losses.COLOUR_TAGS.detailed("a mark of linear light")) if data[13] else stored

@@ -47,7 +47,7 @@ def read(data: bytes, number: int | None = None) -> Stored:
         if following and _is_mask(following[0]):
             stored = _masked(stored, following[0], turned=stored.orientation != tiff_tags.orientation(page))
         stored = tiff_tags.annotated(stored, page, data)
-    return stored.without(losses.FRAMES) if len(full) > 1 or page.imagedepth > 1 else stored
+    return stored.with_losses(losses.FRAMES) if len(full) > 1 or page.imagedepth > 1 else stored
 
 
 def _is_mask(page: Any) -> bool:
@@ -58,12 +58,12 @@ def _masked(stored: Stored, mask: Any, turned: bool) -> Stored:
     """Takes a transparency mask's page as the alpha, or as a factor of the alpha that the picture has."""
     planes = np.atleast_3d(stored.samples)
     if turned or mask.shape != planes.shape[:2]:
-        return stored.without(losses.MASK)
+        return stored.with_losses(losses.MASK)
     try:
         with decoder.decoding():
             opacity = mask.asarray(maxworkers=1) / np.float32(2**mask.bitspersample - 1)
     except MlicError:
-        return stored.without(losses.MASK)
+        return stored.with_losses(losses.MASK)
     colours = 4 if stored.model == "CMYK" else 1 if planes.shape[2] < 3 else 3
     alpha = opacity * (planes[..., -1] if planes.shape[2] > colours else stored.white)
     alpha = alpha if planes.dtype.kind == "f" else np.rint(alpha, dtype=np.float64).clip(0, stored.white)
@@ -137,7 +137,7 @@ def _looked_up(stored: Stored, palette: Any) -> Stored:
     if not stored.profile and (table == table[:, :1]).all():
         table = table[:, :1]
     looked_up = stored._replace(samples=np.dstack([table[indexes], scaled(alpha, stored.white, 8)]), white=255)
-    return looked_up.without(losses.COLOUR_DEPTH) if stored.white > 255 else looked_up
+    return looked_up.with_losses(losses.COLOUR_DEPTH) if stored.white > 255 else looked_up
 
 
 def _as_lab(stored: Stored) -> Stored:
@@ -146,4 +146,4 @@ def _as_lab(stored: Stored) -> Stored:
         raise MlicError("TIFF in Lab is supported at 8 or 16 bits; convert it to RGB")
     high_bytes = (stored.samples >> stored.white.bit_length() - 8).astype(np.uint8)
     lab = stored._replace(samples=high_bytes, white=255, model="LAB")
-    return lab.without(losses.COLOUR_DEPTH) if stored.white > 255 else lab
+    return lab.with_losses(losses.COLOUR_DEPTH) if stored.white > 255 else lab

@@ -37,11 +37,11 @@ def annotated(stored: Stored, page: Any, data: bytes) -> Stored:
         losses.GEOREFERENCING: any(code in page.tags for code in _GEO),
         losses.POSITION: any(_fractions(page, code).any() for code in _POSITION),
     }
-    stored = stored.tagged(found).without(*(loss for loss, there in others.items() if there))
+    stored = stored.tagged(found).with_losses(*(loss for loss, there in others.items() if there))
     unread = [tag for tag in page.tags if tag.code in _NAMES or (tag.code >= 32768 and tag.code not in _PRIVATE)]
-    stored = stored.without(*(losses.block(f"the tag {tag.name}") for tag in unread))
+    stored = stored.with_losses(*(losses.block(f"the tag {tag.name}") for tag in unread))
     if resources := page.tags.get(_PHOTOSHOP):
-        stored = stored.without(*photoshop.losses_of(data[resources.valueoffset :][: resources.valuebytecount]))
+        stored = stored.with_losses(*photoshop.losses_of(data[resources.valueoffset :][: resources.valuebytecount]))
     return stored if stored.model or stored.profile else _with_colorimetry(stored, page)
 
 
@@ -86,7 +86,7 @@ def _with_colorimetry(stored: Stored, page: Any) -> Stored:
         light = np.interp(np.linspace(0, 1, 256), np.linspace(0, 1, count), table[:count].clip(0, 65535) / 65535)
         if profile := colour.profile_of(points, light, grey=np.atleast_3d(stored.samples).shape[2] < 3):
             return stored._replace(profile=profile)
-    return stored.without(losses.COLOUR_TAGS.detailed("the transfer function"))
+    return stored.with_losses(losses.COLOUR_TAGS.detailed("the transfer function"))
 
 
 def _resolution(page: Any) -> bytes:

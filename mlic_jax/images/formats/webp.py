@@ -12,6 +12,6 @@ def read(data: bytes) -> Stored:
     start = 12
     while start + 8 <= len(data):
         name = data[start : start + 4]
-        stored = stored if name in _KNOWN else stored.without(losses.block(name))
+        stored = stored if name in _KNOWN else stored.with_losses(losses.block(name))
         start += 8 + (int.from_bytes(data[start + 4 : start + 8], "little") + 1 & ~1)
     return stored
