@@ -28,7 +28,9 @@ TARGETS = {"embedded-1": {1: -4.0, 3: -10.7, 4: -15.0}, "embedded-2": {1: -4.0, 
 
 def point(codec: mlic_jax.Codec, path: Path, quality: float, effort: int = 0) -> scores.Row:
     compress = functools.partial(codec.compress, quality=quality, effort=effort)
-    (row,) = scores.measure(Folder(path.parent, [path]), compress, codec.decompress, path.name)
+    image = scores.read_image(Folder(path.parent, [path]), 0)
+    (outcome,) = scores.round_trips([compress], codec.decompress)(image)
+    row = scores.row(path.name, image, outcome)
     return row | {"cost": row["bpp"] + codec.config.lambda_at(quality) * 255**2 / 10 ** (row["psnr-rgb"] / 10)}
 
 

@@ -63,12 +63,16 @@ def saying(words: str) -> Iterator[None]:
         yield
 
 
+def one_line(text: str) -> str:
+    """Shows control characters, and the bytes of a file's name that is not UTF-8, as escapes."""
+    return "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in text)
+
+
 def say(line: str, *, error: bool = False, stream: Any = None) -> None:
     """Prints a line clear of any bars. Control characters, as in a file's name, are shown as escapes."""
     stream = stream or (sys.stderr if error else sys.stdout)
     encoding = getattr(stream, "encoding", None) or "utf-8"
-    line = "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in line)
-    line = line.encode(encoding, "backslashreplace").decode(encoding)
+    line = one_line(line).encode(encoding, "backslashreplace").decode(encoding)
     try:
         if _SHOWN.get():
             from tqdm import tqdm

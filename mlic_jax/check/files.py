@@ -1,13 +1,12 @@
 """Checks of coding, with compiled programs on one device."""
 
-import contextlib
 import functools
 import hashlib
 import json
 import os
 import subprocess
 import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -20,7 +19,7 @@ from mlic_jax.coding.mlic import MlicCoder
 from mlic_jax.derived.codec import DerivedCodec
 from mlic_jax.errors import BadFileError
 from mlic_jax.model.config import DEFAULT_QUALITY
-from mlic_jax.runtime import programs
+from mlic_jax.runtime import environment, programs
 
 _DECIBELS = 0.1  # between two encoders of a derived codec
 _LATENTS = 1e-4  # between two analysis transforms, as a share of y's length
@@ -35,17 +34,6 @@ class RoundTrip(NamedTuple):
     encode: Callable[[np.ndarray], bytes]
     decode: Callable[[bytes], Decoded]
     analyse: Callable[[np.ndarray], np.ndarray] | None = None  # g_a, where it can be run alone
-
-
-@contextlib.contextmanager
-def variable(name: str, value: str) -> Iterator[None]:
-    """Sets an environment variable for the duration of the block."""
-    before, os.environ[name] = os.environ.get(name), value
-    try:
-        yield
-    finally:
-        del os.environ[name]
-        os.environ.update({} if before is None else {name: before})
 
 
 def _hash(y_hat: np.ndarray) -> str:
@@ -82,7 +70,7 @@ def coder(name: str, device: Any, portable: bool = True) -> RoundTrip:
     def run_there(function: Callable[[Any], Any], argument: Any) -> Any:
         token = programs.DEVICE.set(device)
         try:
-            with variable("MLIC_COMPILE", "always" if device else "never"):
+            with environment.variables(MLIC_COMPILE="always" if device else "never"):
                 return function(argument)
         finally:
             programs.DEVICE.reset(token)

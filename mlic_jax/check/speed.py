@@ -9,10 +9,11 @@ from typing import Any
 import jax
 import numpy as np
 
-from mlic_jax.check import files, subjects
+from mlic_jax.check import subjects
 from mlic_jax.coding.codec import Codec
 from mlic_jax.engine.boxes import round_up
 from mlic_jax.errors import MlicError
+from mlic_jax.runtime import environment
 from mlic_jax.training import fitting, hardware, mesh
 from mlic_jax.training.recipes import TrainConfig
 from mlic_jax.training.step import Hyperparameters
@@ -30,7 +31,7 @@ def coding() -> dict[str, Any]:
     """Times the embedded model on a picture of Kodak's size, once compiled."""
     image = np.pad(subjects.picture(), ((0, 512), (0, 768), (0, 0)), "symmetric")[:512, :768].copy()
     codec = Codec(*subjects.model("embedded"))
-    with files.variable("MLIC_COMPILE", "always"):
+    with environment.variables(MLIC_COMPILE="always"):
         data = codec.compress(image)
         encode, decode = _seconds(lambda: codec.compress(image)), _seconds(lambda: codec.decompress(data))
     return {"width": 768, "height": 512, "encode_seconds": encode, "decode_seconds": decode}

@@ -12,7 +12,7 @@ import jax
 
 from mlic_jax.check import files, learning, machine, speed
 from mlic_jax.errors import first_line
-from mlic_jax.runtime import compile_cache, hosts, programs
+from mlic_jax.runtime import compile_cache, environment, hosts, programs
 from mlic_jax.training import mesh
 from mlic_jax.training.recipes import RECIPES, read_config
 
@@ -67,7 +67,7 @@ def afresh() -> Iterator[None]:
     """Runs the block with JAX's usual settings and random numbers, and with nothing cached."""
     with (
         tempfile.TemporaryDirectory() as empty,
-        files.variable("MLIC_CACHE_DIR", empty),
+        environment.variables(MLIC_CACHE_DIR=empty),
         programs.usual_settings(),
         compile_cache.kept_in(None),
         jax.default_prng_impl("threefry2x32"),

@@ -9,7 +9,6 @@ from typing import Any
 
 from mlic_jax import progress
 from mlic_jax.cli import common
-from mlic_jax.cli.evaluate import spare_inputs
 from mlic_jax.errors import MlicError
 from mlic_jax.model.config import CELL
 from mlic_jax.storage.files import write_atomically
@@ -66,7 +65,7 @@ def complexity(arguments: argparse.Namespace) -> None:
     given = {key: value for key in _FOR_PLOT if (value := getattr(arguments, key)) is not None}
     if given and not arguments.plot:
         raise common.UsageError("--sides, --run-up-to and --memory go with --plot")
-    spare_inputs([arguments.model, arguments.config], arguments.out, arguments.plot)
+    common.spare_inputs([arguments.model, arguments.config], arguments.out, arguments.plot)
     common.check_outputs(arguments.force, arguments.out, arguments.plot)
     import jax
 
@@ -114,7 +113,7 @@ def complexity(arguments: argparse.Namespace) -> None:
 
 def attention(arguments: argparse.Namespace) -> None:
     """Draw the intra-slice and inter-slice attention of one position over a picture."""
-    spare_inputs([arguments.image, arguments.model], arguments.output)
+    common.spare_inputs([arguments.image, arguments.model], arguments.output)
     common.check_outputs(arguments.force, arguments.output)
     from mlic_jax.evaluation.attention_maps import attention_maps
     from mlic_jax.evaluation.plots import plot_attention

@@ -9,7 +9,7 @@ import re
 import signal
 import sys
 import traceback
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -225,6 +225,14 @@ def check_outputs(force: bool, *paths: Path | None) -> None:
         raise UsageError("each output needs a name of its own")
     for path in given:
         check_writable(path, replace=force)
+
+
+def spare_inputs(inputs: Iterable[str | Path | None], *outputs: Path | None) -> None:
+    """Refuses an output that is one of the command's inputs, which even `-f` must not replace."""
+    read = {os.path.realpath(os.path.expanduser(name)) for name in inputs if name}
+    for output in outputs:
+        if output and os.path.realpath(output) in read:
+            raise UsageError(f"{output} is an input too; give the output another name")
 
 
 def print_table(rows: Sequence[Mapping[str, Any]], columns: Mapping[str, tuple[str, str]]) -> None:

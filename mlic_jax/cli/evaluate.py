@@ -1,8 +1,6 @@
 """`mlic eval`, whose flags and printing `mlic sweep` shares."""
 
 import argparse
-import os
-from collections.abc import Iterable
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -111,14 +109,6 @@ def open_bench(arguments: argparse.Namespace, *other_sets: str) -> "Bench":
     )
 
 
-def spare_inputs(inputs: Iterable[str | Path | None], *outputs: Path | None) -> None:
-    """Refuses an output that is one of the command's inputs, which even `-f` must not replace."""
-    read = {os.path.realpath(os.path.expanduser(name)) for name in inputs if name}
-    for output in outputs:
-        if output and os.path.realpath(output) in read:
-            raise common.UsageError(f"{output} is an input too; give the output another name")
-
-
 def evaluate(arguments: argparse.Namespace) -> None:
     """Score models on a set of images."""
     for_files = {
@@ -132,7 +122,7 @@ def evaluate(arguments: argparse.Namespace) -> None:
         if given and arguments.estimate:
             raise common.UsageError(f"{flag} works on real files, so it cannot go with --estimate")
     common.check_host_options(arguments)
-    spare_inputs([*(arguments.model or ()), *arguments.anchor], arguments.out, arguments.plot)
+    common.spare_inputs([*(arguments.model or ()), *arguments.anchor], arguments.out, arguments.plot)
     common.check_outputs(arguments.force, arguments.out, arguments.plot)
     common.join_hosts(arguments)
     from mlic_jax.coding.options import Options

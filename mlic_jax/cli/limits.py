@@ -3,9 +3,8 @@
 import argparse
 import contextlib
 import os
-from collections.abc import Iterator
 
-from mlic_jax.runtime import threads
+from mlic_jax.runtime import environment, threads
 
 
 def _count(text: str) -> int:
@@ -21,8 +20,7 @@ def add_option(*parsers: argparse.ArgumentParser) -> None:
         )
 
 
-@contextlib.contextmanager
-def applied(arguments: argparse.Namespace) -> Iterator[None]:
+def applied(arguments: argparse.Namespace) -> contextlib.AbstractContextManager[None]:
     """Applies the limits. XLA and BLAS read their variables as they load, and know nothing of a container's quota."""
     changes = {}
     if hasattr(arguments, "threads") and (arguments.threads or threads.count() < (os.cpu_count() or 1)):
@@ -32,14 +30,7 @@ def applied(arguments: argparse.Namespace) -> Iterator[None]:
     if arguments.command in ("compress", "decompress"):
         # OpenBLAS quits if it is refused a thread, and only a registered model needs any. `start_blas` is for that.
         changes["OPENBLAS_NUM_THREADS"] = "1"
-    before = {key: os.environ[key] for key in changes.keys() & os.environ}
-    os.environ.update(changes)
-    try:
-        yield
-    finally:
-        for key in changes:
-            del os.environ[key]
-        os.environ.update(before)
+    return environment.variables(**changes)
 
 
 def start_blas() -> None:

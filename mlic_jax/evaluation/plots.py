@@ -9,7 +9,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from mlic_jax.evaluation.curves import METRICS, Curve, metrics_of
-from mlic_jax.evaluation.tables import one_line
+from mlic_jax.progress import one_line
 from mlic_jax.storage.files import write_bytes
 
 

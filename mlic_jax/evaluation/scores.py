@@ -7,7 +7,6 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from mlic_jax import progress
 from mlic_jax.data.benchmark_sets import pixel_digest
 from mlic_jax.data.sources import Source
 from mlic_jax.errors import MlicError
@@ -99,13 +98,6 @@ def row(name: str, image: np.ndarray, outcome: Outcome, metrics: Sequence[str] =
         "encoding_time": outcome.encoding_time,
         "decoding_time": outcome.decoding_time,
     }
-
-
-def measure(source: Source, compress: Compress, decompress: Decompress, label: str) -> list[Row]:
-    """Returns a row for each picture, with one codec at one rate."""
-    trial = round_trips([compress], decompress)
-    images = ((source.name(i), read_image(source, i)) for i in progress.track(range(len(source)), label, "image"))
-    return [row(name, image, trial(image)[0]) for name, image in images]
 
 
 def psnr(original: np.ndarray, decoded: np.ndarray) -> float:

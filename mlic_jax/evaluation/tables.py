@@ -6,6 +6,8 @@ Notes follow the table, where its readers will see them.
 import re
 from collections.abc import Sequence
 
+from mlic_jax.progress import one_line
+
 Rows = Sequence[Sequence[str]]
 _LATEX = {
     "\\": "textbackslash",
@@ -20,11 +22,6 @@ _LATEX = {
 def _aligned(rows: Rows) -> list[list[str]]:
     widths = [max(3, *map(len, column)) for column in zip(*rows, strict=True)]
     return [[first.ljust(widths[0]), *map(str.rjust, rest, widths[1:])] for first, *rest in rows]
-
-
-def one_line(cell: str) -> str:
-    """Shows control characters, and the bytes of a file's name that is not UTF-8, as escapes."""
-    return "".join(c if c.isprintable() else c.encode("unicode_escape").decode() for c in cell)
 
 
 def text(rows: Rows, notes: Sequence[str] = ()) -> list[str]:
