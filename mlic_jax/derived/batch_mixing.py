@@ -7,7 +7,8 @@ has that factor once. An operation mixes examples if it loses the factor, gains 
 
 import itertools
 import math
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
+from typing import Any
 
 from mlic_jax.derived.graph import Graph, Node
 from mlic_jax.derived.plan import Plan
@@ -16,7 +17,7 @@ from mlic_jax.runtime import jaxprs
 
 _TAKING = {"slice", "dynamic_slice", "split", "unstack"}  # one example at a time, as a Python loop does
 _JOINING = {"concatenate", "stack", "dynamic_update_slice", "scatter"}
-_ALONG = {"rev": "dimensions", "sort": "dimension", **{f"cum{n}": "axis" for n in ("sum", "prod", "max", "min")}}
+_RUNNING = {"cumsum", "cumprod", "cummax", "cummin", "cumlogsumexp"}
 
 
 def prime_batch_size(plan: Plan) -> int:
@@ -74,7 +75,31 @@ def _mixes(graph: Graph, node: Node, of_x: set[int], batch: int) -> bool:
         return name not in _TAKING or any(size * batch > math.prod(shape) for size in sizes)
     if name == "gather" and node.inputs[0] in of_x and node.inputs[1] not in of_x:
         return any(shape[axis] == batch for axis in options["dimension_numbers"].collapsed_slice_dims)
-    if name in _ALONG:
-        axes = options[_ALONG[name]]
-        return any(shape[axis] % batch == 0 for axis in ([axes] if isinstance(axes, int) else axes))
-    return False
+    operands = [(i, getattr(graph.shapes[value], "shape", ())) for i, value in enumerate(node.inputs) if value in of_x]
+    return any(sides[axis] % batch == 0 for i, sides in operands for axis in _axes_along(name, options, i, sides))
+
+
+def _axes_along(name: str, options: dict[str, Any], operand: int, shape: tuple[int, ...]) -> Sequence[int]:
+    """Returns the axes along which an operation moves or combines the values of one of its operands."""
+    if name in _RUNNING:
+        return [options["axis"]]
+    if name.startswith("reduce_window"):
+        sizes = zip(options["window_dimensions"], options["window_strides"], options["padding"], strict=True)
+        return [axis for axis, (size, stride, padding) in enumerate(sizes) if shape and (size > stride or any(padding))]
+    match name, operand:
+        case "rev", _:
+            return options["dimensions"]
+        case "sort", _:
+            return [options["dimension"]]
+        case "top_k", _:
+            return [options.get("axis", -1)]
+        case "fft", _:
+            return range(-len(options["fft_lengths"]), 0)
+        case "pad", 0:
+            return [axis for axis, padding in enumerate(options["padding_config"]) if any(padding)]
+        case "dot_general", _:
+            return options["dimension_numbers"][0][operand]
+        case "conv_general_dilated", 0:
+            spatial = options["dimension_numbers"].lhs_spec[2:]
+            return [axis for axis, padding in zip(spatial, options["padding"], strict=True) if any(padding)]
+    return []

@@ -22,6 +22,12 @@ MIXING = {
     "a reversal": lambda z: z[::-1],
     "a permutation": lambda z: z[np.roll(np.arange(len(z)), 1)],
     "a running sum": lambda z: z.cumsum(0),
+    "a running log-sum": lambda z: lax.cumlogsumexp(z, 0),
+    "a window": lambda z: nn.max_pool(z, (3, 1), padding="SAME"),
+    "a convolution": lambda z: lax.conv(z[None, None, ..., 0], jnp.ones((1, 1, 3, 1)), (1, 1), "SAME")[0, 0, ..., None],
+    "a shift": lambda z: lax.pad(z, 0.0, ((1, -1, 0), (0, 0, 0), (0, 0, 0))),
+    "the largest first": lambda z: lax.top_k(z.T, len(z))[0].T,
+    "a fixed matrix": lambda z: jnp.tensordot(np.tri(len(z), dtype="f4"), z, 1),
     "attention": lambda z: jnp.einsum("bhc,ahc,ahd->bhd", z, z, z),
     "a scan along the batch": lambda z: lax.scan(lambda last, row: (row, last), jnp.zeros(z.shape[1:]), z)[1],
     "a mean inside a scan": lambda z: lax.scan(lambda c, _: (c - c.mean(0), None), z, length=2)[0],
@@ -34,6 +40,9 @@ APART = {
     "a Python loop": lambda z: jnp.stack([one - one.mean() for one in z]),
     "indexes of its own": lambda z: z[jnp.arange(len(z))[:, None], z[..., 0].argsort(1)],
     "padding on one side": lambda z: jnp.pad(z, ((0, 0), (0, 2), (0, 0)), "edge")[:, 2:],
+    "windows that end with each": lambda z: nn.max_pool(z.reshape(-1, 7), (2,), (2,)).repeat(2, 0).reshape(z.shape),
+    "a pool": lambda z: nn.max_pool(z, (3,), padding="SAME"),
+    "a convolution": lambda z: lax.conv(z, jnp.ones((4, 4, 3)), (1,), "SAME"),
     "a sort": lambda z: jnp.take_along_axis(z, z.argsort(1), 1) + z[:, ::-1],
 }
 
@@ -51,6 +60,15 @@ def with_context(context):
 def test_mixing_is_refused_with_its_line(name):
     with pytest.raises(MlicError, match=rf"apart.py:{MIXING[name].__code__.co_firstlineno}\b.*see each other"):
         check_decodable(with_context(MIXING[name]), None, (4, 7))
+
+
+def test_a_spectrum_may_be_of_each_example_but_not_of_the_batch():
+    def forward(axis, params, x, code):
+        return jnp.fft.fft(code(x, d.Normal(0, 1)), axis=axis).real
+
+    check_decodable(functools.partial(forward, 1), None, (4, 7))
+    with pytest.raises(MlicError, match="see each other"):
+        check_decodable(functools.partial(forward, 0), None, (4, 7))
 
 
 @pytest.mark.parametrize("name", APART)
