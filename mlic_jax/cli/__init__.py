@@ -52,8 +52,8 @@ def _fail(cause: str, status: int = 1) -> int:
     return status
 
 
-def main(argv: Sequence[str] | None = None) -> int:
-    _mend_streams()
+def _parsers() -> tuple[argparse.ArgumentParser, dict[str, argparse.ArgumentParser]]:
+    """Returns the parser of `mlic`, and that of each command."""
     parser = argparse.ArgumentParser(
         "mlic",
         description="MLIC++, a learned image codec.",
@@ -64,6 +64,12 @@ def main(argv: Sequence[str] | None = None) -> int:
     commands = parser.add_subparsers(required=True, dest="command", metavar="COMMAND")
     for module in (coding, train, models, evaluate, sweep, table, analyse, check):
         module.add_commands(commands)
+    return parser, commands.choices
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    _mend_streams()
+    parser, commands = _parsers()
     _refuse_empty(parser, sys.argv[1:] if argv is None else argv)
     arguments = parser.parse_args(argv)
 
@@ -79,7 +85,7 @@ def main(argv: Sequence[str] | None = None) -> int:
             sys.stdout.flush()
         return status
     except common.UsageError as error:
-        commands.choices[arguments.command].error(str(error))
+        commands[arguments.command].error(str(error))
     except common.USER_ERRORS as error:
         return _fail(common.describe(error))
     except (RuntimeError, ValueError, AssertionError) as error:  # as JAX reports a failed collective, or no device

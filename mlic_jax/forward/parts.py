@@ -1,6 +1,6 @@
 """MLIC++ as a forward pass, in which any network can be replaced. The parts are the paper's model's own modules.
 
-docs/changing-the-model.md lists each part with its arguments and shapes.
+docs/model.md lists each part with its arguments and shapes.
 """
 
 import dataclasses

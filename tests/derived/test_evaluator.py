@@ -185,7 +185,7 @@ def test_zero_has_no_sign():
     assert all(positive == negative for positive, negative in evaluator.evaluate(jaxpr, np.array([0, -0.0], "f4")))
 
 
-# What has no reproducible form, as docs/porting.md says.
+# What has no reproducible form, as docs/portable-files.md says.
 REFUSED = """bessel_i0e bessel_i1e digamma erf_inv polygamma regularized_incomplete_beta zeta reduce eig"""
 
 

@@ -37,17 +37,22 @@ with open(here / "calls", "a") as calls:
 """
 
 
+def build_stand_in(tree):
+    for folder in ("bin", "cfg"):
+        (tree / folder).mkdir(parents=True)
+    (tree / "cfg/encoder_intra_vtm.cfg").write_text("IntraPeriod: 1")
+    for program in (tree / "bin/EncoderAppStatic", tree / "bin/DecoderAppStatic"):
+        program.write_text(f"#!{sys.executable} -IS\n{STAND_IN}")
+        program.chmod(0o755)
+
+
 @pytest.fixture(autouse=True)
 def here(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(vtm, "cache_folder", lambda: tmp_path / "cache")
-    for folder in ("set", "vtm/bin", "vtm/cfg"):
-        Path(folder).mkdir(parents=True)
+    Path("set").mkdir()
     Path("set/a.png").write_bytes(saved(IMAGE))
-    Path("vtm/cfg/encoder_intra_vtm.cfg").write_text("IntraPeriod: 1")
-    for program in (Path("vtm/bin/EncoderAppStatic"), Path("vtm/bin/DecoderAppStatic")):
-        program.write_text(f"#!{sys.executable} -IS\n{STAND_IN}")
-        program.chmod(0o755)
+    build_stand_in(Path("vtm"))
 
 
 def encodes():
