@@ -34,7 +34,13 @@ for program in pip hf 7z git cmake make sed gcloud on_all; do eval "$program() {
 mlic() { MLIC "$@"; }
 python() { case $1 in train.py | eval.py) MLIC "${1%.py}" "${@:2}" ;; esac; }
 """
-each_page = pytest.mark.parametrize("page", PAGES, ids=lambda page: str(page.relative_to(ROOT)))
+
+
+def page_name(page):
+    return str(page.relative_to(ROOT))
+
+
+each_page = pytest.mark.parametrize("page", PAGES, ids=page_name)
 
 
 def blocks(page):
@@ -73,19 +79,42 @@ def test_the_pages_that_the_source_names_exist():
     assert len(named) > 3 and [name for name in named if not (ROOT / name).exists()] == []
 
 
-@pytest.mark.skipif(sys.platform == "win32", reason="the commands are for a POSIX shell")
+def shell_code(page):
+    return "\n".join(code for language, code in blocks(page) if language == "sh" and ".venv" not in code)
+
+
 @each_page
-def test_every_command_parses_and_names_real_keys(page, tmp_path):
-    script = "\n".join(code for language, code in blocks(page) if language == "sh" and ".venv" not in code)
-    script = re.sub(r"on_all '.*?env/bin/(mlic [^'>]*)[^']*'", r"\1", script)
+def test_the_scripts_that_it_names_exist(page):
+    text = page.read_text(encoding="utf-8")
+    modules = [
+        f"{name.replace('.', '/')}.py" for name in re.findall(r"python -m ((?:benchmarks|scripts|tests)\.\w+)", text)
+    ]
+    files = re.findall(r"\b(?:benchmarks|scripts|tests|examples|mlic_jax)/[\w/]+\.py", text)
+    assert [name for name in modules + files if not (ROOT / name).exists()] == []
+
+
+def test_the_command_lines_page_has_the_options_that_the_commands_have():
+    shown = set(
+        re.findall(r"--[a-z-]{2,}", (ROOT / "docs/command-line.md").read_text(encoding="utf-8").replace("---", ""))
+    )
+    commands = cli._parsers()[1]
+    usage = " ".join(commands[name].format_usage() for name in ("compress", "decompress", "info"))
+    assert shown - {"--help"} == set(re.findall(r"--[a-z-]+", usage))
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="the commands are for a POSIX shell")
+@pytest.mark.parametrize("page", [page for page in PAGES if "mlic " in shell_code(page)], ids=page_name)
+def test_every_command_parses_and_names_real_recipes_and_keys(page, tmp_path):
+    script = re.sub(r"on_all '.*?env/bin/(mlic [^'>]*)[^']*'", r"\1", shell_code(page))
     printing = 'MLIC() { printf "%q " "$@"; echo; }; cp() { :; }\n'
     shell = subprocess.run(["bash", "-c", printing + SHELL + script], cwd=tmp_path, capture_output=True, check=True)
     commands = [shlex.split(line) for line in shell.stdout.decode().splitlines()]
-    assert len(commands) >= len(re.findall(r"^ *(mlic|python (train|eval).py) ", script, re.MULTILINE))
+    assert len(commands) >= len(re.findall(r"^ *(mlic|python (train|eval).py) ", script, re.MULTILINE)) > 0
     for words in commands:
-        arguments = cli._parsers()[0].parse_args(words)
-        if words[0] in ("train", "sweep") and not arguments.plugin:
-            read_config(arguments.config, arguments.set)
+        arguments = vars(cli._parsers()[0].parse_args(words))
+        # Plugins and a reader's own configs come with a guide, which is followed below.
+        if arguments.get("config") and not (arguments["plugin"] or arguments["config"].endswith(".toml")):
+            read_config(arguments["config"], arguments.get("set") or [])
 
 
 @pytest.mark.slow
