@@ -3,6 +3,7 @@
 Such a model trains on what no decoder has, since a file holds one example. The pass is traced with a batch whose size
 is a prime that divides no other side. Whatever reshapes follow, a value then holds every example once just if its size
 has that factor once. An operation mixes examples if it loses the factor, gains another, or works along the batch.
+Shapes cannot tell a wrong reshape or a scatter from a sound one, so those pass.
 """
 
 import itertools
@@ -75,31 +76,48 @@ def _mixes(graph: Graph, node: Node, of_x: set[int], batch: int) -> bool:
         return name not in _TAKING or any(size * batch > math.prod(shape) for size in sizes)
     if name == "gather" and node.inputs[0] in of_x and node.inputs[1] not in of_x:
         return any(shape[axis] == batch for axis in options["dimension_numbers"].collapsed_slice_dims)
-    operands = [(i, getattr(graph.shapes[value], "shape", ())) for i, value in enumerate(node.inputs) if value in of_x]
-    return any(sides[axis] % batch == 0 for i, sides in operands for axis in _axes_along(name, options, i, sides))
+    shapes = [getattr(graph.shapes[value], "shape", ()) for value in node.inputs]
+    is_convolution = name == "conv_general_dilated"
+    along = _convolved_axes(options, shapes[1], batch) if is_convolution else _axes_along(name, options)
+    operands = zip(node.inputs, shapes, along, strict=False)
+    return any(sides[axis] % batch == 0 for value, sides, axes in operands if value in of_x and sides for axis in axes)
 
 
-def _axes_along(name: str, options: dict[str, Any], operand: int, shape: tuple[int, ...]) -> Sequence[int]:
-    """Returns the axes along which an operation moves or combines the values of one of its operands."""
+def _axes_along(name: str, options: dict[str, Any]) -> Iterable[Sequence[int]]:
+    """Returns, for each of an operation's first operands, the axes along which it moves or combines values."""
     if name in _RUNNING:
-        return [options["axis"]]
+        return [[options["axis"]]]
     if name.startswith("reduce_window"):
-        sizes = zip(options["window_dimensions"], options["window_strides"], options["padding"], strict=True)
-        return [axis for axis, (size, stride, padding) in enumerate(sizes) if shape and (size > stride or any(padding))]
-    match name, operand:
-        case "rev", _:
-            return options["dimensions"]
-        case "sort", _:
-            return [options["dimension"]]
-        case "top_k", _:
-            return [options.get("axis", -1)]
-        case "fft", _:
-            return range(-len(options["fft_lengths"]), 0)
-        case "pad", 0:
-            return [axis for axis, padding in enumerate(options["padding_config"]) if any(padding)]
-        case "dot_general", _:
-            return options["dimension_numbers"][0][operand]
-        case "conv_general_dilated", 0:
-            spatial = options["dimension_numbers"].lhs_spec[2:]
-            return [axis for axis, padding in zip(spatial, options["padding"], strict=True) if any(padding)]
+        windows = zip(options["window_dimensions"], options["window_dilation"], options["window_strides"], strict=True)
+        return itertools.repeat([axis for axis, window in enumerate(windows) if _overlap(*window)])
+    match name:
+        case "rev":
+            return [options["dimensions"]]
+        case "sort":
+            return itertools.repeat([options["dimension"]])
+        case "top_k":
+            return [[options.get("axis", -1)]]
+        case "fft":
+            return [range(-len(options["fft_lengths"]), 0)]
+        case "pad":  # which shifts if it adds at one end and cuts at the other
+            return [[axis for axis, (low, high, _) in enumerate(options["padding_config"]) if low * high < 0]]
+        case "dot_general":
+            return options["dimension_numbers"][0]
+        case "triangular_solve":
+            return [[], [-2 if options["left_side"] else -1]]
     return []
+
+
+def _convolved_axes(options: dict[str, Any], kernel: tuple[int, ...], batch: int) -> list[Sequence[int]]:
+    """Returns the axes of a convolution's input, and of its kernel, along which it combines values."""
+    (_, channels, *spatial), (_, *summed), _ = options["dimension_numbers"]
+    strides = map(max, options["window_strides"], options["lhs_dilation"])
+    windows = zip(spatial, summed[1:], options["rhs_dilation"], strides, strict=True)
+    axes = [axis for axis, taps, dilation, stride in windows if _overlap(kernel[taps], dilation, stride)]
+    is_grouped = options["feature_group_count"] % batch == 0  # as `vmap` gives each example a kernel of its own
+    return [axes if is_grouped else [channels, *axes], summed]
+
+
+def _overlap(size: int, dilation: int, stride: int) -> bool:
+    """Returns whether a window reaches past the start of the next. If not, each may lie within one example."""
+    return (size - 1) * dilation >= stride

@@ -27,11 +27,13 @@ MIXING = {
     "a convolution": lambda z: lax.conv(z[None, None, ..., 0], jnp.ones((1, 1, 3, 1)), (1, 1), "SAME")[0, 0, ..., None],
     "a shift": lambda z: lax.pad(z, 0.0, ((1, -1, 0), (0, 0, 0), (0, 0, 0))),
     "the largest first": lambda z: lax.top_k(z.T, len(z))[0].T,
+    "the batch as channels": lambda z: lax.conv(z[None], jnp.ones((len(z), len(z), 1, 1)), (1, 1), "SAME")[0],
     "a fixed matrix": lambda z: jnp.tensordot(np.tri(len(z), dtype="f4"), z, 1),
     "attention": lambda z: jnp.einsum("bhc,ahc,ahd->bhd", z, z, z),
     "a scan along the batch": lambda z: lax.scan(lambda last, row: (row, last), jnp.zeros(z.shape[1:]), z)[1],
     "a mean inside a scan": lambda z: lax.scan(lambda c, _: (c - c.mean(0), None), z, length=2)[0],
 }
+ENLARGE = functools.partial(lax.conv_transpose, rhs=np.ones((2, 7, 7), "f4"), strides=(2,), padding="VALID")
 APART = {
     "windows in the batch": lambda z: jax.nn.softmax(z.reshape(-1, 2, 7), 1).reshape(z.shape),
     "the batch second": lambda z: lax.scan(lambda c, r: (c + r, c), z[:, 0], z.swapaxes(0, 1))[1].swapaxes(0, 1),
@@ -43,6 +45,10 @@ APART = {
     "windows that end with each": lambda z: nn.max_pool(z.reshape(-1, 7), (2,), (2,)).repeat(2, 0).reshape(z.shape),
     "a pool": lambda z: nn.max_pool(z, (3,), padding="SAME"),
     "a convolution": lambda z: lax.conv(z, jnp.ones((4, 4, 3)), (1,), "SAME"),
+    "zeros between tokens": lambda z: lax.pad(z.reshape(-1, 7), 0.0, ((0, 1, 1), (0, 0, 0))).reshape(-1, 8, 7)[:, :4],
+    "tokens enlarged": lambda z: ENLARGE(z.reshape(1, -1, 7)).reshape(-1, 8, 7)[:, :4],
+    "a padded batch": lambda z: jnp.pad(z, ((0, len(z)), (0, 0), (0, 0)))[: len(z)],
+    "a kernel for each": jax.vmap(lambda z: lax.conv(z[None], z[:, None, :3].repeat(4, 1), (1,), "SAME")[0]),
     "a sort": lambda z: jnp.take_along_axis(z, z.argsort(1), 1) + z[:, ::-1],
 }
 
