@@ -77,7 +77,7 @@ def afresh() -> Iterator[None]:
 
 
 def outcome(check: Check) -> dict[str, Any]:
-    """Runs a check on every host, which must all call this. A check that raises has failed."""
+    """Runs a check, and gathers the results of every host, which must all call this. A check that raises has failed."""
     start = time.perf_counter()
     try:
         differences = check.run()

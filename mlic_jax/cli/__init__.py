@@ -24,7 +24,7 @@ _EXAMPLES = """examples:
 
 
 def _mend_streams() -> None:
-    """Makes stdout and stderr usable. A job may be started with one closed, or on a console that has no λ."""
+    """Makes the standard streams usable. A job may be started with one closed, or on a console that has no λ."""
     for name, mode in (("stdin", "r"), ("stdout", "w"), ("stderr", "w")):
         if getattr(sys, name) is None:
             setattr(sys, name, open(os.devnull, mode))  # noqa: SIM115

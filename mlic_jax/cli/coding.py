@@ -105,7 +105,7 @@ def add_commands(commands: Any) -> None:
 def _loader(
     arguments: argparse.Namespace, source: str | None, prepare: Callable[["PictureCoder"], None] = lambda _: None
 ) -> Callable[[], "PictureCoder"]:
-    """Loads the model when the first sound input needs it, so that a bad input is refused without that wait."""
+    """Returns a function that loads the model once, so that a bad input can be refused without that wait."""
 
     @forks.cached
     def loaded() -> "PictureCoder":

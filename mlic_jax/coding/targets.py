@@ -10,6 +10,7 @@ from mlic_jax.model.config import DEFAULT_QUALITY, HIGHEST_QUALITY, LOWEST_QUALI
 
 Compress = Callable[[float, Sequence[int]], tuple[int, bytes]]  # at a quality: the best of some efforts, and its file
 _MOST_TRIALS = 40
+_LOG_SIZE_SLOPE, _PSNR_SLOPE = 0.4, 1.9  # about what one step of quality adds
 _JUMP = 0.01  # two qualities this close should score alike. If they lie on both sides of the window, the score jumps
 
 
@@ -26,11 +27,12 @@ def to_size(compress: Compress, bpp: float, pixels: int, effort: int) -> list[by
     """
     most = math.log(bpp * pixels / 8)
     window = most + math.log(0.97), most
-    searches = _search(compress, lambda data: math.log(len(data)), window, 0.4, effort)
+    searches = _search(compress, lambda data: math.log(len(data)), window, _LOG_SIZE_SLOPE, effort)
     files = []
     for trials in searches:
         under = [trial for trial in trials if trial.score <= most]
-        if under and (len(under) < len(trials) or under[-1].score >= window[0]):
+        passed_target = len(under) < len(trials)  # if none did, the model's range may end below the window
+        if under and (passed_target or under[-1].score >= window[0]):
             files.append(max(under).data)
     if not files:
         nearest = min(searches[-1], key=lambda trial: abs(trial.score - most))
@@ -47,7 +49,8 @@ def to_psnr(compress: Compress, psnr_of: Callable[[bytes], float], psnr: float, 
     def score(data: bytes) -> float:
         return min(psnr_of(data), psnr + 100)  # an exact copy has no finite PSNR
 
-    trials = [trial for each in _search(compress, score, (psnr, psnr + 0.1), 1.9, effort) for trial in each]
+    searches = _search(compress, score, (psnr, psnr + 0.1), _PSNR_SLOPE, effort)
+    trials = [trial for each in searches for trial in each]
     if max(trials).score < psnr:  # a model that drops fine colour may do best below its highest quality
         for quality in range(TRAINED_QUALITIES[1], HIGHEST_QUALITY):
             trials.append(_Trial(score(data := compress(quality, [0])[1]), quality, data))
@@ -66,7 +69,9 @@ def _search(
 
     There is a search at effort 0 and one at `effort`, since an effort that wins at one quality can lose at one score.
     """
-    searches, (low, high) = [], window
+    searches = []
+    least, most = window
+    aim = (least + 2 * most) / 3  # within the window, and nearer its better end
     quality: float = DEFAULT_QUALITY
     for level in sorted({0, effort}):  # the quick search gives the slow one its start
         trials: dict[float, _Trial] = {}
@@ -75,14 +80,15 @@ def _search(
             best, data = compress(quality, efforts)
             efforts = [best]  # a change of effort could jump over the window
             trials[quality] = _Trial(score(data), quality, data)
-            if low <= trials[quality].score <= high:
+            if least <= trials[quality].score <= most:
                 break
-            quality = _next_quality({each: trial.score for each, trial in trials.items()}, (low + 2 * high) / 3, slope)
+            quality = _next_quality({each: trial.score for each, trial in trials.items()}, aim, slope)
         searches.append(list(trials.values()))
     return searches
 
 
 def _next_quality(scores: Mapping[float, float], target: float, slope: float) -> float:
+    """Interpolates between the nearest qualities on either side of the target, or else extrapolates by `slope`."""
     low = max((quality for quality in scores if scores[quality] < target), default=None)
     high = min((quality for quality in scores if scores[quality] >= target), default=None)
     if low is not None and high is not None and high - low < _JUMP:

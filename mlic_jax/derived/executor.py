@@ -260,7 +260,7 @@ class Executor:
         # Alone, BLAS may take every core.
         with float_mode.standard(), blas.in_numpy() if threads.in_worker() else np.errstate(all="ignore"):
             for stage, spent in zip(side.stages, side.spent, strict=True):
-                threads.check_wanted()
+                threads.raise_if_abandoned()
                 if isinstance(stage, Call):
                     values[stage.outputs[0]] = code(stage, values)
                 else:

@@ -17,6 +17,7 @@ T = TypeVar("T")
 # An arena of up to _LARGE bytes is kept for the next run, which then has no page faults. One of more than _SMALL takes
 # that size at once, so that all the networks of a large picture fit it. Its pages cost nothing until they are used.
 _SMALL, _LARGE = 32 << 20, 192 << 20
+_ADDRESS = 2  # the column of an argument's row that says where its memory starts
 spare_arenas = collections.deque[np.ndarray](maxlen=2)  # a busy thread takes its arena back at once
 
 
@@ -36,6 +37,7 @@ class Schedule:
         self._memory = [memory for rows in described for memory, _ in rows]
         self._table = np.array([row for rows in described for _, row in rows], np.int64)
         self._in_arena = np.array([isinstance(memory, Buffer) for memory in self._memory])
+        # Each is a kernel's call and where its rows start in the table, in bytes; or a `code` op and its views.
         self._calls: list[tuple[Any, Any]] = []
         ends = itertools.pairwise(itertools.accumulate(map(len, described), initial=0))
         for (name, arguments), (start, stop) in zip(calls, ends, strict=True):
@@ -53,7 +55,7 @@ class Schedule:
         """
         arena = _arena(self.arena_bytes)
         table = self._table.copy()
-        table[self._in_arena, 2] += arena.ctypes.data
+        table[self._in_arena, _ADDRESS] += arena.ctypes.data
         address, memory = table.ctypes.data, (table, arena, self._memory)
 
         def array(view: Any) -> np.ndarray:
@@ -62,7 +64,7 @@ class Schedule:
 
         fill(array(self._first))
         for call, arguments in self._calls:
-            threads.check_wanted()
+            threads.raise_if_abandoned()
             if isinstance(call, dict):
                 code(*(array(view).ravel() for view in arguments), **call)
             else:
@@ -77,7 +79,7 @@ def _arena(size: int) -> np.ndarray:
     with contextlib.suppress(IndexError):
         if len(arena := spare_arenas.pop()) >= size:
             return arena
-        del arena
+        del arena  # it is too small, and should not be held beside the new one
     return kernels.empty((max(size, _LARGE) if size > _SMALL else size,), np.uint8)
 
 
@@ -88,7 +90,8 @@ def _lay_out(calls: Sequence[Sequence[Any]]) -> int:
         views = [each for each in arguments if isinstance(each, View)]
         for view in (*views, *(operand for each in views for _, operand in each.links)):
             if isinstance(view, View) and isinstance(view.memory, Buffer):
-                lives[view.memory] = range(lives.get(view.memory, range(time, 0)).start, time + 1)
+                start = lives[view.memory].start if view.memory in lives else time
+                lives[view.memory] = range(start, time + 1)
     taken: list[set[tuple[int, int]]] = [set() for _ in calls]
     for buffer in sorted(lives, key=lambda each: -each.size):  # the largest first, each as low as it fits
         size, life = round_up(buffer.size * buffer.dtype.itemsize, 64), taken[lives[buffer].start : lives[buffer].stop]

@@ -37,7 +37,7 @@ def attention_row(config: ModelConfig, query: Any, keys: Any, heads: int, where:
 
 @functools.partial(jax.jit, static_argnums=(0, 1))
 def _embeddings(config: ModelConfig, index: int, params: Params, x: Any, quality: Any) -> dict[str, Any]:
-    """Returns one slice's queries and keys, so that the compiler drops all that comes after them."""
+    """Returns one slice's queries, keys and values, so that the compiler drops all that comes after them."""
     _, state = MLIC(config).apply(
         {"params": params}, x, quality=quality, capture_intermediates=lambda module, _: isinstance(module, Embedding)
     )

@@ -70,7 +70,7 @@ def percent(curve: Front, anchor: Front, method: str) -> float:
 
 
 def plain_sign(curve: Front, anchor: Front) -> int:
-    """Returns −1 if the curve needs no more bits at every point of both, +1 for the reverse, and otherwise 0."""
+    """Returns −1 if the curve needs no more bits at any point of either, +1 for the reverse, and otherwise 0."""
     knots = np.clip(np.append(curve.scores, anchor.scores), *overlap(curve, anchor))
     gaps = (curve.at(knots) - anchor.at(knots)).round(12)
     return int((gaps >= 0).all()) - int((gaps <= 0).all())

@@ -44,7 +44,7 @@ Trial = Callable[[np.ndarray], list[Outcome]]  # a picture, at each of a codec's
 
 
 def round_trips(rates: Sequence[Compress], decompress: Decompress) -> Trial:
-    """Codes a picture to real files and times that, warm. Call it while nothing else runs.
+    """Returns a function that codes a picture to real files and times that, warm. Call it while nothing else runs.
 
     A codec traces, compiles and plans for each shape. So a picture of another shape than the last is first coded
     once off the clock. The first picture is coded so at every rate, since a codec may prepare each rate too.

@@ -74,7 +74,7 @@ def _pyramid(pixels: np.ndarray) -> Iterator[np.ndarray]:
 
 
 def _xyb(light: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Returns x, Y and B − Y, each moved to lie between 0 and 1."""
+    """Returns X, Y and B − Y, each moved to lie between 0 and 1."""
     long, medium, short = np.cbrt(np.tensordot(_CONES, light, 1) + _CONE_BIAS) - np.cbrt(_CONE_BIAS)
     x, y = (long - medium) / 2, (long + medium) / 2
     return 14 * x + 0.42, y + 0.01, short - y + 0.55

@@ -123,7 +123,7 @@ def _run(program: Path, options: list[str], folder: Path, output: str) -> float:
     ):
         try:
             while process.returncode is None:
-                threads.check_wanted()
+                threads.raise_if_abandoned()
                 with contextlib.suppress(subprocess.TimeoutExpired):
                     process.wait(0.2)
         finally:

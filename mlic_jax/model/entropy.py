@@ -33,11 +33,15 @@ class Prediction(NamedTuple):
 
 
 Quantize = Callable[[int, int, Prediction], Any]  # (slice, half, prediction) to round(y - μ) + μ, packed
-SLICE_METHODS = ("predict_anchors", "predict_nonanchors", "finish")
+SLICE_METHODS = ("predict_anchors", "predict_nonanchors", "finish")  # for `nn.remat` to wrap
 
 
 class SliceModel(Protocol):
-    """What `rebuild` needs of a slice's networks. `done` holds what each finished slice left for later ones."""
+    """What `rebuild` needs of a slice's networks.
+
+    `done` holds what each finished slice left for later ones; in the paper's model, that is its ŷ. `first` and `second`
+    are the two passes' predictions, which only the embedded models' slices read again.
+    """
 
     def predict_anchors(self, hyper: Array, done: Sequence[Any]) -> tuple[list[Array], Prediction]: ...
 
@@ -58,10 +62,10 @@ def rebuild(models: Sequence[SliceModel], hyper: Array, quantize: Quantize) -> t
     for i, model in enumerate(models):
         shared, first = model.predict_anchors(hyper, done)
         anchors, second = model.predict_nonanchors(hyper, done, shared, first, quantize(i, ANCHORS, first))
-        finished, context = model.finish(hyper, done, anchors, second, quantize(i, NONANCHORS, second))
+        finished, for_later = model.finish(hyper, done, anchors, second, quantize(i, NONANCHORS, second))
         slices.append(finished)
         predictions += [first, second]
-        done += (context,)
+        done += (for_later,)
     return slices, predictions
 
 
@@ -101,7 +105,7 @@ class ResidualPrediction(nn.Module):
     def __call__(self, known: Array) -> Array:
         if self.config.layout == 2024:
             return stack(known, (*self.config.residual_widths, self.features))
-        inputs = known.shape[-1]
+        inputs = known.shape[-1]  # the 2023 layout narrows from these to `features` in four equal steps
         return stack(known, [inputs - (inputs - self.features) * quarter // 4 for quarter in (1, 2, 3, 4)])
 
 

@@ -39,6 +39,6 @@ def in_numpy() -> Iterator[None]:
 
     BLAS rounds differently with each number of threads, so it gets one, and the layers share out their own work.
     """
-    threads.check_wanted()
+    threads.raise_if_abandoned()
     with _ONE_THREAD.applied(), np.errstate(all="ignore"):
         yield

@@ -100,7 +100,7 @@ class Program:
         self._lock = forks.Lock()
 
     def __call__(self, *arguments: Any) -> Any:
-        threads.check_wanted()
+        threads.raise_if_abandoned()
         with usual_settings():
             key = self._variant_of(*arguments), device()
             with self._lock.held():

@@ -31,7 +31,8 @@ class Abandoned(BaseException):
     """Ends work whose result nobody waits for any more, as after Ctrl-C."""
 
 
-def check_wanted() -> None:
+def raise_if_abandoned() -> None:
+    """Raises `Abandoned` if whoever asked for this thread's work has given up on it, as after Ctrl-C."""
     for flag in _ENDED.get():
         if flag.locked():
             raise Abandoned
@@ -121,7 +122,7 @@ def _waited_for(task: Task[R]) -> R:
 
 def _calls(function: Callable[[T], R], items: Iterable[T]) -> Iterator[Callable[[], R]]:
     def call(item: T) -> R:
-        check_wanted()
+        raise_if_abandoned()
         return function(item)
 
     def fail(error: Exception) -> R:

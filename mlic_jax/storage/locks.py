@@ -45,7 +45,7 @@ class Lock:
 
 
 def _locked_file(path: Path, busy: str) -> filelock.BaseFileLock | None:
-    """Locks a file until the process dies, or returns None where the file system has no such locks."""
+    """Takes a lock that the system frees if the process dies, or returns None where there are no such locks."""
     lock = filelock.FileLock(path, blocking=False, thread_local=False, fallback_to_soft=False)
     try:
         lock.acquire()

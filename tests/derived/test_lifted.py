@@ -31,9 +31,9 @@ EDITS = {
     },
     "the slice loop": {  # each second pass corrects the mean by the first one's surprise
         "model/entropy.py": (
-            "anchors, second = step.predict_nonanchors(hyper, done, shared, first, quantize(i, ANCHORS, first))",
+            "anchors, second = model.predict_nonanchors(hyper, done, shared, first, quantize(i, ANCHORS, first))",
             "sent = quantize(i, ANCHORS, first)\n"
-            "        anchors, second = step.predict_nonanchors(hyper, done, shared, first, sent)\n"
+            "        anchors, second = model.predict_nonanchors(hyper, done, shared, first, sent)\n"
             "        second = second._replace(mean=second.mean + (sent - first.mean)[:, :, :1] / 3)",
         )
     },
@@ -125,7 +125,7 @@ def test_the_commands_take_a_copy_that_has_gained_a_setting(tmp_path, monkeypatc
     "edits, complaint, in_files_too",
     [
         ({"model/quantizers.py": ("round_through(offsets)", "round_through(2 * offsets) / 2")}, "fractions", True),
-        ({"model/entropy.py": ("send(quantizer(offsets,", "send(0.25 * quantizer(4 * offsets,")}, "fractions", True),
+        ({"model/mem.py": ("send(quantizer(offsets,", "send(0.25 * quantizer(4 * offsets,")}, "fractions", True),
         ({"model/mlic.py": ("self.g_s(coded.y_hat", "self.g_s(coded.y")}, "a leak", True),
         ({"model/priors.py": ("distance = jnp.abs(offset)", "distance = offset**2")}, "`y_bits`.*in both", False),
         ({"model/mlic.py": ("y_hat - means, scales", "y_hat - means, 2 * scales")}, "`y_bits`.*in both", False),

@@ -54,7 +54,7 @@ def test_an_error_takes_its_turn_and_ends_the_work_behind_it():
         begun.set()
         try:
             while True:
-                threads.check_wanted()
+                threads.raise_if_abandoned()
         finally:
             ended.set()
 
@@ -143,8 +143,8 @@ def test_an_endless_list_is_read_only_a_little_ahead_and_its_buffer_may_be_reuse
 def test_a_folder_takes_as_many_threads_as_it_is_told_and_gives_the_same_files(tmp_path, monkeypatch):
     for i in range(5):
         (tmp_path / f"{i}.png").write_bytes(saved(photo(20 + i, 30)))
-    seen, check = set(), threads.check_wanted
-    monkeypatch.setattr(threads, "check_wanted", lambda: seen.add(threading.get_ident()) or check())
+    seen, check = set(), threads.raise_if_abandoned
+    monkeypatch.setattr(threads, "raise_if_abandoned", lambda: seen.add(threading.get_ident()) or check())
     for count in (1, 2):
         assert main(["compress", str(tmp_path), "-o", f"{tmp_path}/.{count}", "--threads", str(count)]) == 0
         assert len(seen) == count and threads.count() == 3
