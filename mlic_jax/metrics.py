@@ -7,12 +7,9 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from mlic_jax.errors import MlicError
+from mlic_jax import ssim
 
-_SCALE_WEIGHTS = np.array([0.0448, 0.2856, 0.3001, 0.2363, 0.1333], np.float32)  # Wang, Simoncelli and Bovik, 2003
-_WINDOW = np.exp(-((np.arange(11) - 5) ** 2) / (2 * 1.5**2))
-_WINDOW = (_WINDOW / _WINDOW.sum()).astype(np.float32)
-MS_SSIM_MIN_SIDE = 161  # the window must fit after four halvings
+_SCALE_WEIGHTS = ssim.SCALE_WEIGHTS.astype(np.float32)
 
 
 def mse(a: Array, b: Array) -> Array:
@@ -46,29 +43,15 @@ def _weighted_product(terms: Array) -> Array:
 
 def _scale_terms(a: Array, b: Array) -> Array:
     """Returns each scale's term, as [scales, batch, channels]."""
-    if min(a.shape[1:3]) < MS_SSIM_MIN_SIDE:
-        raise MlicError(f"MS-SSIM needs sides of at least {MS_SSIM_MIN_SIDE} pixels, not {a.shape[2]}×{a.shape[1]}")
-    terms = []
-    for scale in range(len(_SCALE_WEIGHTS)):
-        # Variances do not depend on the offset, and float32 cancels less around zero.
-        u, v = a - 0.5, b - 0.5
-        mean_u, mean_v = _blur(u), _blur(v)
-        covariance = _blur(u * v) - mean_u * mean_v
-        variances = _blur(u * u + v * v) - mean_u**2 - mean_v**2
-        term = (2 * covariance + 0.03**2) / (variances + 0.03**2)
-        if scale == len(_SCALE_WEIGHTS) - 1:
-            mean_a, mean_b = mean_u + 0.5, mean_v + 0.5
-            term *= (2 * mean_a * mean_b + 0.01**2) / (mean_a**2 + mean_b**2 + 0.01**2)
-        terms.append(term.mean(axis=(1, 2)))
-        a, b = _halve(a), _halve(b)
-    return jnp.stack(terms)
+    ssim.check_sides(*a.shape[1:3])
+    return jnp.stack([term.mean(axis=(1, 2)) for term in ssim.term_maps(a, b, _blur, _halve)])
 
 
 def _blur(x: Array) -> Array:
     """Blurs without padding. Shifted products stay in full float32 on every backend."""
     for axis in (1, 2):
-        length = x.shape[axis] - len(_WINDOW) + 1
-        taps = (weight * jax.lax.slice_in_dim(x, i, i + length, axis=axis) for i, weight in enumerate(_WINDOW))
+        length = x.shape[axis] - len(ssim.WINDOW) + 1
+        taps = (weight * jax.lax.slice_in_dim(x, i, i + length, axis=axis) for i, weight in enumerate(ssim.WINDOW))
         x = functools.reduce(jnp.add, taps)
     return x
 

@@ -28,8 +28,8 @@ def test_there_is_no_import_circle():
 
 
 def test_imports_point_one_way():
-    order = """errors torch_layouts ops model metrics distributions embedded progress storage perceptual runtime engine
-        forward layers baselines images data bitstream weights derived coding training evaluation check cli"""
+    order = """errors torch_layouts ops model ssim metrics distributions embedded progress storage perceptual runtime
+        engine forward layers baselines images data bitstream weights derived coding training evaluation check cli"""
     rank = {name: place for place, name in enumerate(order.split())}
     upward = {
         (name.removeprefix("mlic_jax."), other.removeprefix("mlic_jax."))

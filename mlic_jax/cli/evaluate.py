@@ -178,7 +178,7 @@ def _print_points(report: "Report", per_image: bool) -> None:
 
 def _print_gaps(report: "Report") -> None:
     """Says why a mean is missing: one picture without a score leaves the set without one."""
-    from mlic_jax.images.fidelity import MS_SSIM_MIN_SIDE
+    from mlic_jax.ssim import MS_SSIM_MIN_SIDE
 
     gaps = {"ms-ssim-rgb": f"No MS-SSIM for the set, since it needs sides of {MS_SSIM_MIN_SIDE} pixels. Too small"}
     gaps |= {

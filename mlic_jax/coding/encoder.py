@@ -13,11 +13,12 @@ from mlic_jax.coding.options import Options
 from mlic_jax.coding.picture import PictureCoder, distortion
 from mlic_jax.coding.texture import analysis, chunk
 from mlic_jax.errors import MlicError
-from mlic_jax.images import fidelity, outliers
+from mlic_jax.images import outliers
 from mlic_jax.images.limits import MAX_TAG_BYTES
 from mlic_jax.images.picture import Picture
 from mlic_jax.model.config import DEFAULT_QUALITY
 from mlic_jax.runtime import float_mode
+from mlic_jax.ssim import MS_SSIM_MIN_SIDE
 
 
 @float_mode.standard()
@@ -28,8 +29,8 @@ def encode(coder: PictureCoder, picture: Picture, options: Options = Options()) 
     if max(map(len, (b"", picture.profile, *picture.tags.values()))) > MAX_TAG_BYTES:
         raise MlicError(f"the ICC profile, EXIF or XMP is past the limit of {MAX_TAG_BYTES >> 20} MB")
     (height, width), effort = picture.pixels.shape[:2], int(options.effort)
-    if effort and coder.config.metric == "ms-ssim" and min(height, width) < fidelity.MS_SSIM_MIN_SIDE:
-        raise MlicError(f"with an MS-SSIM model, effort needs sides of at least {fidelity.MS_SSIM_MIN_SIDE} pixels")
+    if effort and coder.config.metric == "ms-ssim" and min(height, width) < MS_SSIM_MIN_SIDE:
+        raise MlicError(f"with an MS-SSIM model, effort needs sides of at least {MS_SSIM_MIN_SIDE} pixels")
     uneven = step_sizes.chunks(picture, options.tune, options.roi)
     rgb, chunks = _seen_by_networks(picture)
     alpha = b"" if picture.alpha is None else container.pack_alpha(picture.alpha)

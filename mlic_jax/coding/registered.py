@@ -26,9 +26,9 @@ from mlic_jax.errors import BadFileError, MlicError
 from mlic_jax.forward import calls
 from mlic_jax.forward.config import RegisteredConfig
 from mlic_jax.forward.estimate import estimate
-from mlic_jax.images.fidelity import MS_SSIM_MIN_SIDE
 from mlic_jax.model.config import CELL, DEFAULT_QUALITY, TRAINED_QUALITIES
 from mlic_jax.runtime import forks, programs, workload
+from mlic_jax.ssim import MS_SSIM_MIN_SIDE
 from mlic_jax.weights.tensors import Model
 
 _FADE = (np.arange(OVERLAP, dtype=np.float32)[:, None, None] + 0.5) / OVERLAP

@@ -14,6 +14,7 @@ from mlic_jax.evaluation import registry
 from mlic_jax.images import fidelity
 from mlic_jax.images.picture import Picture
 from mlic_jax.images.reading import read_picture
+from mlic_jax.ssim import MS_SSIM_MIN_SIDE
 
 Row = dict[str, Any]  # one picture at one rate, under CompressAI's names; None where a score does not exist
 Compress = Callable[[np.ndarray], bytes]
@@ -86,7 +87,7 @@ def row(name: str, image: np.ndarray, outcome: Outcome, metrics: Sequence[str] =
     """Returns one picture's row of scores. Grey pictures are scored as RGB."""
     original = Picture(image).rgb()
     decoded = Picture(outcome.decoded).rgb()
-    ms_ssim = fidelity.ms_ssim(original, decoded) if min(image.shape[:2]) >= fidelity.MS_SSIM_MIN_SIDE else None
+    ms_ssim = fidelity.ms_ssim(original, decoded) if min(image.shape[:2]) >= MS_SSIM_MIN_SIDE else None
     return {
         **identity(name, image),
         "bpp": outcome.bits / (original.size // 3),

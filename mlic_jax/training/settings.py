@@ -10,9 +10,9 @@ import optax
 
 from mlic_jax.errors import MlicError
 from mlic_jax.forward.example import Example
-from mlic_jax.metrics import MS_SSIM_MIN_SIDE
 from mlic_jax.model import schema
 from mlic_jax.model.config import HIGHEST_QUALITY, LOWEST_QUALITY, TRAINED_QUALITIES, ModelConfig
+from mlic_jax.ssim import MS_SSIM_MIN_SIDE
 from mlic_jax.training import distortions
 from mlic_jax.training.adversary import Adversary
 from mlic_jax.training.distortions import DISTORTIONS, Distortion
