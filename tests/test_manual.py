@@ -11,6 +11,7 @@ import numpy as np
 import pytest
 
 from mlic_jax import cli
+from mlic_jax.images.reading import read_picture
 from mlic_jax.training.recipes import read_config
 from tests.evaluation.test_vtm import build_stand_in
 from tests.helpers import ROOT, environment, photo, run, saved
@@ -147,3 +148,5 @@ def test_a_guide_can_be_followed_from_top_to_bottom(guide, tmp_path, monkeypatch
             result = subprocess.run(["bash", "-c", script], capture_output=True, env=variables)
             assert result.returncode == 0, code + result.stderr.decode()
     assert all(Path(name).stat().st_size for name in GUIDES[guide])
+    if guide == "changing-the-model.md":
+        assert all(read_picture(Path(name)).pixels.shape == pictures[0].shape for name in ("gated.png", "copied.png"))

@@ -90,7 +90,7 @@ class Plan:
     def refuse_unsupported(self) -> None:
         nodes = (self.graph.nodes[index] for index in sorted(self.exact))
         if faults := [[*found, *node.around] for node in nodes if (found := self.unsupported(node))]:
-            # An FFT comes with casts to complex, which are obstacles too, and say less.
+            # An FFT comes with casts to complex, which are unsupported too, and say less.
             fault = min(faults, key=lambda each: each[0].primitive.name in evaluator.RULES)
             raise MlicError(
                 f"{jaxprs.location(fault)}: {fault[0].primitive.name} has no reproducible form, and leads to a "

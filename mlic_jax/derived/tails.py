@@ -22,9 +22,8 @@ from mlic_jax.model.densities import cumulative_logits
 
 CODE = calls.marker("mlic_code")
 CDF_INPUT = calls.marker("mlic_cdf_input")
-Signature = tuple[
-    Any, ...
-]  # a distribution's class, then its components' class or its weights' names. Empty for a user's
+# A distribution's class, then its components' class or its weights' names. It is empty for a user's.
+Signature = tuple[Any, ...]
 
 
 class Marking(calls.Code):

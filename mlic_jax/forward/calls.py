@@ -94,7 +94,7 @@ class RunMode(NamedTuple):
     fixed_rate: bool = False
 
 
-run_mode = ContextVar("occasion", default=RunMode())  # noqa: B039
+run_mode = ContextVar("run_mode", default=RunMode())  # noqa: B039
 TRAINED_AS = "_trained_as"  # the attribute in which a module from `read_weights` keeps its config
 
 

@@ -69,7 +69,7 @@ class Entry(NamedTuple):
 
 
 def find(source: object) -> Entry | None:
-    """Returns none unless `source` is text that starts with "compressai:"."""
+    """Returns the entry that `source` names, or None unless it is text that starts with "compressai:"."""
     if not isinstance(source, str) or not source.startswith("compressai:"):
         return None
     _, name, *rest = source.split(":")
